@@ -1,0 +1,23 @@
+"""The format version that every saved config carries."""
+
+from typing import Any
+
+FORMAT_VERSION = 1
+_KEY = "format_version"
+
+
+def stamped(config: dict[str, Any]) -> dict[str, Any]:
+    """`config` with the current format version."""
+    return {**config, _KEY: FORMAT_VERSION}
+
+
+def checked(config: dict[str, Any], owner: str) -> dict[str, Any]:
+    """`config` without its format version, after refusing one that is too new."""
+    config = dict(config)
+    version = config.pop(_KEY, FORMAT_VERSION)
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise ValueError(
+            f"This {owner} was saved with {_KEY}={version!r}, and this tf_lowprec reads format "
+            f"versions up to {FORMAT_VERSION}. Upgrade tf_lowprec to open it."
+        )
+    return config

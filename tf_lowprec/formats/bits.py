@@ -1,0 +1,32 @@
+"""Exact arithmetic on the bits of float32 numbers."""
+
+import tensorflow as tf
+
+BIAS = 127
+FRACTION_BITS = 23
+NON_FINITE = 128  # The exponent of infinity and NaN.
+
+
+def largest_exponent(x: tf.Tensor) -> tf.Tensor:
+    """`floor(log2(max|x|))`: `NON_FINITE` if any value is, and -127 if all are zero.
+
+    A logarithm is wrong just below a power of two, and a float maximum drops NaN under XLA. The
+    maximum of the exponent fields has neither fault, and over bytes it is also the fastest.
+    """
+    fields = tf.bitwise.right_shift(tf.bitcast(x, tf.int32), FRACTION_BITS) & 0xFF
+    return tf.cast(tf.reduce_max(tf.cast(fields, tf.uint8)), tf.int32) - BIAS
+
+
+def power_of_two(exponent: tf.Tensor) -> tf.Tensor:
+    """`2 ** exponent` for exponents from -126 to 127, and infinity for `NON_FINITE`."""
+    return tf.bitcast(tf.bitwise.left_shift(exponent + BIAS, FRACTION_BITS), tf.float32)
+
+
+def to_integer(x: tf.Tensor, threshold: tf.Tensor | None) -> tf.Tensor:
+    """`x` rounded to whole numbers, as `Format.round` describes."""
+    if threshold is None:
+        return tf.round(x)
+    size = tf.abs(x)
+    low = tf.floor(size)
+    size = low + tf.cast(size - low > threshold, x.dtype)
+    return tf.where(x < 0, -size, size)

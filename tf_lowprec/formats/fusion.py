@@ -1,0 +1,106 @@
+"""Runs small pieces of arithmetic as single XLA kernels.
+
+The pieces are compiled, not the whole step, because XLA's float convolutions are slow on CPUs.
+XLA compiles once per shape, so free dimensions are padded with zeros to one of four sizes per
+doubling. Zeros change no maximum and no sum.
+"""
+
+import contextlib
+import contextvars
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from tf_lowprec import _internals
+
+# A tensor with fewer values is not worth a compilation of its own.
+_SMALL = 2**14
+
+_portable = contextvars.ContextVar("portable", default=False)
+
+
+@contextlib.contextmanager
+def portable() -> Iterator[None]:
+    """Traces stock ops only, for a runtime that has no XLA."""
+    token = _portable.set(True)
+    try:
+        yield
+    finally:
+        _portable.reset(token)
+
+
+def run(function: Callable[..., Any], *tensors: Any, jit: bool = True, **static: Hashable) -> Any:
+    """`function(*tensors, **static)` as one call, traced once per signature. It has no gradient."""
+    tensors = tf.nest.map_structure(
+        lambda x: tf.stop_gradient(x) if isinstance(x, tf.Tensor) else x, tensors
+    )
+    if not jit and tf.executing_eagerly():
+        return function(*tensors, **static)
+    signature = tuple(
+        None if x is None else (x.dtype, tuple(x.shape)) for x in tf.nest.flatten(tensors)
+    )
+    return _traced(function, jit, tuple(static.items()), signature)(*tensors)
+
+
+@functools.cache
+def _traced(function: Callable[..., Any], jit: bool, static: Any, signature: Any) -> Any:
+    # One `tf.function` per signature, so that TensorFlow sees no retracing to warn about.
+    bound = functools.partial(function, **dict(static))
+    bound.__name__ = function.__name__  # type: ignore[attr-defined]
+    return tf.function(bound, jit_compile=jit or None, autograph=False)
+
+
+def bucket(count: tf.Tensor) -> tf.Tensor:
+    """`count` rounded up to three significant bits."""
+    top = tf.bitwise.right_shift(tf.bitcast(tf.cast(count, tf.float32), tf.int32), 23) - 127
+    spare = tf.bitwise.left_shift(1, tf.maximum(top - 2, 0)) - 1
+    return (count + spare) & ~spare
+
+
+def pad_rows(x: tf.Tensor, minimum: int = 1) -> tf.Tensor:
+    """`x` with its first axis padded to a size that XLA has probably compiled for."""
+    if _internals.in_xla() or (x.shape[0] is not None and not tf.executing_eagerly()):
+        return x
+    rows = tf.shape(x)[0]
+    return pad_to(x, tf.maximum(bucket(rows), minimum))
+
+
+def pad_to(x: tf.Tensor, rows: tf.Tensor | int) -> tf.Tensor:
+    if isinstance(rows, int) and rows == x.shape[0]:
+        return x
+    padded = tf.pad(x, [[0, rows - tf.shape(x)[0]]] + [[0, 0]] * (x.shape.rank - 1))
+    padded.set_shape([rows if isinstance(rows, int) else None, *x.shape[1:]])
+    return padded
+
+
+def over_values(
+    function: Callable[..., Any], arrays: Sequence[tf.Tensor], *others: Any, **static: Hashable
+) -> Any:
+    """Runs a function that treats `arrays`, which share one shape, as plain lists of values.
+
+    Results of rank 1 come back in that shape, and scalars as they are.
+    """
+    like = arrays[0]
+    size = like.shape.num_elements()
+    jit = not (tf.executing_eagerly() or _internals.in_xla() or _portable.get())
+    jit = jit and (size is None or size >= _SMALL)
+    flat = [tf.reshape(x, [-1]) for x in arrays]
+    padded = jit and size is None
+    if padded:
+        known = math.prod(d for d in like.shape if d) if like.shape.rank is not None else 1
+        count = tf.size(like)
+        length = tf.maximum(bucket(count // known) * known, _SMALL)
+        flat = [pad_to(x, length) for x in flat]
+    results = run(function, *flat, *others, jit=jit, **static)
+
+    def restore(y: tf.Tensor) -> tf.Tensor:
+        if y.shape.rank == 0:
+            return y
+        y = tf.reshape(y[:count] if padded else y, tf.shape(like) if size is None else like.shape)
+        y.set_shape(like.shape)
+        return y
+
+    return tf.nest.map_structure(restore, results)

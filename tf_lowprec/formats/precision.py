@@ -1,0 +1,82 @@
+"""The formats of one layer."""
+
+import dataclasses
+from typing import Any, Self
+
+import keras
+
+from tf_lowprec import _versioning
+from tf_lowprec.formats.base import Format, checked_bits
+from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
+
+FormatLike = Format | int | None
+
+
+def as_format(value: FormatLike, name: str) -> Format | None:
+    """The format that the argument `name` stands for. `None` is float32."""
+    if value is None or isinstance(value, Format):
+        return value
+    if isinstance(value, dict):  # From a config.
+        return as_format(keras.saving.deserialize_keras_object(value), name)
+    try:
+        return DynamicFixedPoint(checked_bits(name, value, 2, MAX_BITS))
+    except ValueError:
+        raise ValueError(
+            f"`{name}` must be a number of bits from 2 to {MAX_BITS}, a DynamicFixedPoint, a "
+            f"FloatingPoint, or None for float32. Received: {name}={value!r}"
+        ) from None
+
+
+def describe(format: Format | None) -> str:
+    return "float32" if format is None else str(format)
+
+
+@keras.saving.register_keras_serializable("tf_lowprec")
+@dataclasses.dataclass(frozen=True, init=False)
+class Precision:
+    """The formats of a layer's weights, activations and gradients.
+
+    Each is a format, an int for `DynamicFixedPoint` of that many bits, or `None` for float32.
+
+    >>> print(Precision(weights=4, gradients=None))
+    int4 / int8 / float32
+    """
+
+    weights: Format | None
+    activations: Format | None
+    gradients: Format | None
+
+    def __init__(
+        self, weights: FormatLike = 8, activations: FormatLike = 8, gradients: FormatLike = 8
+    ) -> None:
+        given = {"weights": weights, "activations": activations, "gradients": gradients}
+        for name, value in given.items():
+            object.__setattr__(self, name, as_format(value, name))
+
+    def __str__(self) -> str:
+        return " / ".join(map(describe, self.formats))
+
+    @property
+    def formats(self) -> tuple[Format | None, Format | None, Format | None]:
+        return self.weights, self.activations, self.gradients
+
+    def get_config(self) -> dict[str, Any]:
+        serialize = keras.saving.serialize_keras_object
+        return _versioning.stamped({name: serialize(value) for name, value in vars(self).items()})
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        return cls(**_versioning.checked(config, cls.__name__))
+
+
+INT8 = Precision()
+FLOAT32 = Precision(None, None, None)
+
+
+def checked_precision(value: Any, name: str = "precision") -> Precision:
+    if not isinstance(value, Precision):
+        raise ValueError(
+            f"`{name}` must be a Precision, such as Precision(weights=8, activations=8, "
+            f"gradients=8). Received: {value!r}"
+        )
+    return value
