@@ -1,0 +1,1 @@
+"""The lazy update, and SGD and Adam on top of it."""

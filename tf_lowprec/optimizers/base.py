@@ -1,0 +1,286 @@
+"""What LazySGD and LazyAdam share: slots, Keras's options, and replicas."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals, _versioning, storage
+from tf_lowprec.formats import fusion, seeds
+from tf_lowprec.formats.base import Format, checked_bits
+from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
+from tf_lowprec.formats.precision import FormatLike, as_format
+from tf_lowprec.optimizers import replicas, step
+from tf_lowprec.optimizers.lazy import Encoded
+from tf_lowprec.optimizers.skips import SkipWarning
+
+ACCUMULATOR = "accumulator"
+
+
+class LazyOptimizer(_internals.OptimizerAccess):
+    """Turns a subclass's `_rule` into lazy updates.
+
+    Keras's own `apply` writes weight decay, constraints and averages straight into the variables.
+    This one sends them all through the accumulator.
+
+    Attributes:
+        skipped_updates: Counts, per variable and step, the updates dropped as non-finite.
+    """
+
+    def __init__(
+        self,
+        learning_rate: Any,
+        *,
+        state_bits: FormatLike,
+        accumulator_bits: int,
+        lazy: bool,
+        weight_bits: FormatLike,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(learning_rate=learning_rate, **kwargs)
+        if not isinstance(lazy, bool):
+            raise ValueError(f"`lazy` must be True or False. Received: lazy={lazy!r}")
+        self.lazy = lazy
+        self.accumulator_bits = checked_bits("accumulator_bits", accumulator_bits, 2, MAX_BITS)
+        self._state_format = as_format(state_bits, "state_bits")
+        self._unclaimed_format = as_format(weight_bits, "weight_bits")
+        self.skipped_updates = self.add_variable(
+            (), dtype="int64", aggregation="only_first_replica", name="skipped_updates"
+        )
+        self._skips = SkipWarning()
+
+    def _rule(self) -> step.Rule:
+        raise NotImplementedError
+
+    def _format_of(self, variable: Any) -> Format | None:
+        weight = storage.weight_of(variable)
+        return self._unclaimed_format if weight is None else weight.format
+
+    def _slot_formats(self, variable: Any) -> dict[str, Format | None]:
+        """The slots that `variable` needs, with their formats."""
+        format = self._format_of(variable)
+        slots = dict.fromkeys(self._rule().slots, format and self._state_format)
+        if self.lazy and format is not None:
+            fixed = isinstance(format, DynamicFixedPoint)
+            slots[ACCUMULATOR] = DynamicFixedPoint(self.accumulator_bits) if fixed else format
+        return slots
+
+    def build(self, variables: Sequence[Any]) -> None:
+        if self.built:
+            return
+        variables = _updatable(variables)
+        super().build(variables)
+        self._slots = [
+            {name: self._add_slot(v, name, f) for name, f in self._slot_formats(v).items()}
+            for v in variables
+        ]
+        formats = [self._state_format, *map(self._format_of, variables)]
+        self._seed = None
+        if any(f is not None and f.stochastic for f in formats):
+            state = seeds.initial_state()
+            self._seed = self.add_variable(
+                (2,), lambda shape, dtype: state, dtype="int32", name="rounding_seed"
+            )
+
+    def _add_slot(self, variable: Any, name: str, format: Format | None) -> list[keras.Variable]:
+        if not isinstance(format, DynamicFixedPoint):
+            return [self.add_variable_from_reference(variable, name)]
+        return [
+            self._add_like(variable, name, variable.shape, format.dtype.name),
+            self._add_like(variable, f"{name}_exponent", (), "int32"),
+        ]
+
+    def add_variable_from_reference(
+        self, reference_variable: Any, name: str | None = None, initializer: Any = "zeros"
+    ) -> keras.Variable:
+        like = reference_variable
+        return self._add_like(like, name or "var", like.shape, _float_dtype(like), initializer)
+
+    def _add_like(
+        self, variable: Any, name: str, shape: Any, dtype: str, initializer: Any = "zeros"
+    ) -> keras.Variable:
+        path = getattr(variable, "path", variable.name).replace("/", "_").replace(":", "_")
+        return self.add_variable(tuple(shape), initializer, dtype, name=f"{path}_{name}")
+
+    @tf.autograph.experimental.do_not_convert
+    def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> None:
+        """Updates the variables from their gradients, as `keras.optimizers.Optimizer.apply`."""
+        if len(grads) == 0:
+            return
+        if trainable_variables is None and not self.built:
+            raise ValueError(
+                "`apply(grads)` needs `trainable_variables`, or an earlier `build(variables)`."
+            )
+        given = self._known_variables() if trainable_variables is None else trainable_variables
+        variables = _updatable(given)
+        if len(grads) != len(variables):
+            raise ValueError(f"Received {len(grads)} gradients for {len(variables)} variables.")
+        with keras.name_scope(self.name, caller=self):
+            self.build(variables)
+            grads, variables = self._with_gradients(grads, variables)
+            grads = [self._dense(g, v) for g, v in zip(grads, variables, strict=True)]
+            if grads:
+                replicas.with_sums(grads, lambda sums: self._apply_sums(sums, variables))
+        self._step_counter().assign_add(1)
+
+    def _dense(self, gradient: Any, variable: Any) -> tf.Tensor:
+        gradient = tf.cast(tf.convert_to_tensor(gradient), _float_dtype(variable))
+        if not gradient.shape.is_compatible_with(variable.shape):
+            raise ValueError(
+                f"The gradient of {variable.name!r} has shape {gradient.shape}, "
+                f"and the variable has shape {variable.shape}."
+            )
+        gradient.set_shape(variable.shape)
+        return gradient if self.loss_scale_factor is None else gradient / self.loss_scale_factor
+
+    def _apply_sums(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
+        if self.gradient_accumulation_steps:
+            self._accumulate(grads, variables)
+        else:
+            self._update_all(grads, variables)
+        if self.use_ema:
+            self._update_averages()
+
+    def _accumulate(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
+        steps = self.gradient_accumulation_steps
+        buffers = [_internals.raw(self._gradient_sum(v)) for v in variables]
+        sums = [g + buffer for g, buffer in zip(grads, buffers, strict=True)]
+        due = (self._step_counter() + 1) % steps == 0
+        tf.cond(due, lambda: self._update_all([s / steps for s in sums], variables), lambda: None)
+        for buffer, total in zip(buffers, sums, strict=True):
+            replicas.assign(buffer, tf.where(due, tf.zeros_like(total), total))
+
+    def _update_all(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
+        rate = self.learning_rate
+        pairs = zip(self._clipped(grads), variables, strict=True)
+        finite = [self.update_step(gradient, variable, rate) for gradient, variable in pairs]
+        skipped = tf.reduce_sum(tf.cast(~tf.stack(finite), tf.int64))
+        counter = _internals.raw(self.skipped_updates)
+        total = counter + skipped
+        replicas.assign(counter, total)
+        if not _internals.in_xla():  # XLA cannot call back; `finalize_variable_values` warns then.
+            tf.cond(skipped > 0, lambda: self._skips.warn_from_graph(total), lambda: None)
+
+    def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: Any) -> tf.Tensor:
+        """Updates one variable and its slots. Returns whether the update was finite."""
+        weight = storage.weight_of(variable)
+        probe = None if weight is None else weight.owner.probe
+        if probe:
+            state = replicas.first(self._state(variable))
+            u, _ = step.wanted(
+                state, gradient, self._clock(variable, learning_rate), recipe=self._recipe(variable)
+            )
+            before = _parts(state)
+        finite = self._run(step.update, variable, gradient, learning_rate)
+        if probe:
+            moved = [new - old for new, old in zip(_parts(state), before, strict=True)]
+            probe.update(u, functools.reduce(tf.subtract, moved))
+        constraint = (variable if weight is None else weight).constraint
+        if constraint is not None:
+            value = replicas.first(self._state(variable)).exact_weight()
+            excess = tf.cast(value - constraint(value), gradient.dtype)
+            self._run(step.move, variable, tf.where(finite, excess, math.nan), learning_rate)
+        return finite
+
+    def _update_averages(self) -> None:
+        momentum = tf.cast(self.iterations != 0, tf.float32) * self.ema_momentum
+        variables = self._known_variables()
+        for variable in variables:
+            if (average := self._average(variable)) is not None:
+                kept = tf.cast(momentum, average.dtype)
+                value = tf.cast(replicas.first(self._state(variable)).exact_weight(), average.dtype)
+                replicas.assign(_internals.raw(average), kept * average + (1 - kept) * value)
+        if self.ema_overwrite_frequency:
+            due = (self.iterations + 1) % self.ema_overwrite_frequency == 0
+            tf.cond(due, lambda: self._adopt_averages(variables), lambda: None)
+
+    def _adopt_averages(self, variables: Sequence[Any]) -> None:
+        for variable in variables:
+            if (average := self._average(variable)) is not None:
+                self._run(step.overwrite, variable, tf.convert_to_tensor(average), 0.0)
+
+    def finalize_variable_values(self, var_list: Sequence[Any]) -> None:
+        """Replaces the weights by their averages if `use_ema`. `fit` calls this when it ends."""
+        if not self.built:
+            return
+        if self.use_ema:
+            self._adopt_averages(_updatable(var_list))
+        if tf.executing_eagerly():
+            self._skips.warn(int(self.skipped_updates.numpy()))
+
+    def _state(self, variable: Any) -> step.State:
+        raw = _internals.raw
+        weight = storage.weight_of(variable)
+        parts = [variable]
+        if isinstance(weight, storage.IntegerWeight):
+            parts = [weight.mantissa, weight.exponent]
+        slots = self._slots[self._index_of(variable)]
+        stored = {name: Encoded(*map(raw, slot)) for name, slot in slots.items()}
+        return step.State(Encoded(*map(raw, parts)), stored.pop(ACCUMULATOR, None), stored)
+
+    def _recipe(self, variable: Any) -> step.Recipe:
+        format = self._format_of(variable)
+        return step.Recipe(
+            rule=self._rule(),
+            weights=format,
+            state=format and self._state_format,
+            accumulator=DynamicFixedPoint(self.accumulator_bits),
+            weight_decay=float(self.weight_decay) if self._decays(variable) else 0.0,
+        )
+
+    def _clock(self, variable: Any, learning_rate: Any) -> step.Clock:
+        iteration = tf.cast(self.iterations, tf.int32)
+        seed = None
+        if self._seed is not None:
+            seed = seeds.branch(self._seed + tf.stack([0, iteration]), self._index_of(variable))
+        return step.Clock(tf.cast(learning_rate, tf.float32), iteration, seed)
+
+    def _run(
+        self, kernel: Callable[..., tf.Tensor], variable: Any, tensor: tf.Tensor, learning_rate: Any
+    ) -> tf.Tensor:
+        """Runs a kernel of `step` on each replica's copy of the variable and its slots."""
+        state, recipe = self._state(variable), self._recipe(variable)
+        clock = self._clock(variable, learning_rate)
+        return replicas.on_each(
+            state, lambda copy: fusion.run(kernel, copy, tensor, clock, recipe=recipe)
+        )
+
+    def get_config(self) -> dict[str, Any]:
+        serialize = keras.saving.serialize_keras_object
+        return _versioning.stamped(
+            {
+                **super().get_config(),
+                "state_bits": serialize(self._state_format),
+                "accumulator_bits": self.accumulator_bits,
+                "lazy": self.lazy,
+                "weight_bits": serialize(self._unclaimed_format),
+            }
+        )
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        return super().from_config(_versioning.checked(config, cls.__name__), custom_objects)
+
+
+def checked_fraction(name: str, value: Any, *, one_allowed: bool = False) -> float:
+    """`value` as a float, if it lies from 0 up to 1."""
+    if isinstance(value, int | float) and (0 <= value < 1 or (one_allowed and value == 1)):
+        return float(value)
+    limit = "1" if one_allowed else "just below 1"
+    raise ValueError(f"`{name}` must be a number from 0 to {limit}. Received: {name}={value!r}")
+
+
+def _updatable(variables: Sequence[Any]) -> list[Any]:
+    """The variables, with each float view replaced by the mantissas behind it."""
+    return [v.mantissa if isinstance(v, storage.IntegerWeight) else v for v in variables]
+
+
+def _float_dtype(variable: Any) -> str:
+    return "float64" if tf.as_dtype(variable.dtype) == tf.float64 else "float32"
+
+
+def _parts(state: step.State) -> list[tf.Tensor]:
+    return [part.decoded() for part in (state.weight, state.accumulator) if part is not None]

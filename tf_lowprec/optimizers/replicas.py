@@ -1,0 +1,64 @@
+"""Keeps the copies of a variable identical under `tf.distribute`.
+
+Gradients are summed once. Every copy then gets the same deterministic update from that sum.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import tensorflow as tf
+
+T = TypeVar("T")
+
+
+def with_sums(grads: list[tf.Tensor], update: Callable[[list[tf.Tensor]], None]) -> None:
+    """Calls `update` once, on behalf of all replicas, with their summed gradients."""
+    if not tf.distribute.has_strategy() or tf.distribute.in_cross_replica_context():
+        update(grads)
+        return
+    replica = tf.distribute.get_replica_context()
+
+    def merged(strategy: tf.distribute.Strategy, sums: list[Any]) -> None:
+        update([strategy.experimental_local_results(total)[0] for total in sums])
+
+    replica.merge_call(merged, args=(replica.all_reduce(tf.distribute.ReduceOp.SUM, grads),))
+
+
+def first(variables: T) -> T:
+    """A structure of variables, as the first local replica holds it."""
+    return _copies(variables)[0]
+
+
+def on_each(variables: T, function: Callable[[T], Any]) -> Any:
+    """Calls `function` on each local copy, on its device. Returns the first result."""
+    copies = _copies(variables)
+    if len(copies) == 1:
+        return function(copies[0])
+    results = []
+    for copy in copies:
+        with tf.device(tf.nest.flatten(copy)[0].device):
+            results.append(function(copy))
+    return results[0]
+
+
+def assign(variable: tf.Variable, value: tf.Tensor) -> None:
+    on_each(variable, lambda copy: copy.assign(value))
+
+
+def _copies(variables: T) -> list[T]:
+    leaves = [
+        v.values if isinstance(v, tf.distribute.DistributedValues) else None
+        for v in tf.nest.flatten(variables)
+    ]
+    count = max(len(values) if values else 1 for values in leaves)
+    pairs = list(zip(tf.nest.flatten(variables), leaves, strict=True))
+    copies = []
+    for i in range(count):
+        if count > 1 and any(v is not None and values is None for v, values in pairs):
+            raise ValueError(
+                "The model and its optimizer were not created under the same strategy. Create "
+                "both, and compile, inside `strategy.scope()`."
+            )
+        flat = [v if values is None else values[i] for v, values in pairs]
+        copies.append(tf.nest.pack_sequence_as(variables, flat))
+    return copies
