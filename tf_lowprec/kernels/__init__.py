@@ -1,0 +1,1 @@
+"""Products of integer mantissas, and the choice between them."""
