@@ -1,0 +1,29 @@
+"""Train Keras models in limited precision. The names in `__all__` are the whole public interface."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tf_lowprec import _launch
+
+__all__ = [
+    "ClassifierBitWidth",
+    "DynamicFixedPoint",
+    "FloatingPoint",
+    "LazyAdam",
+    "LazySGD",
+    "Precision",
+    "QuantizeWrapper",
+    "classifier_bits",
+    "dequantize_model",
+    "quantize",
+    "quantize_model",
+]
+
+if TYPE_CHECKING or not _launch.is_command():
+    from tf_lowprec._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module("tf_lowprec._api"), name)

@@ -1,0 +1,13 @@
+"""Imports the public names, which registers the saved classes with Keras."""
+
+from tf_lowprec.classifier import ClassifierBitWidth as ClassifierBitWidth
+from tf_lowprec.convert.class_count import classifier_bits as classifier_bits
+from tf_lowprec.convert.model import dequantize_model as dequantize_model
+from tf_lowprec.convert.model import quantize_model as quantize_model
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint as DynamicFixedPoint
+from tf_lowprec.formats.floating_point import FloatingPoint as FloatingPoint
+from tf_lowprec.formats.precision import Precision as Precision
+from tf_lowprec.formats.rounding import quantize as quantize
+from tf_lowprec.layers.wrapper import QuantizeWrapper as QuantizeWrapper
+from tf_lowprec.optimizers.adam import LazyAdam as LazyAdam
+from tf_lowprec.optimizers.sgd import LazySGD as LazySGD

@@ -1,0 +1,59 @@
+"""The callback that enforces the class-count rule."""
+
+import warnings
+from typing import Any
+
+import keras
+
+from tf_lowprec.convert.class_count import checked_alpha, classifier_bits, find_heads, widened
+from tf_lowprec.layers.site import site_of
+
+_ACTIONS = ("widen", "raise", "warn")
+
+
+class ClassifierBitWidth(keras.callbacks.Callback):
+    """Checks, when training begins, that every classifier has the bits that its classes need.
+
+    `quantize_model` has applied the rule already. This covers hand-wrapped and reloaded models.
+
+    Args:
+        alpha: The rule's tolerance. See `classifier_bits`.
+        action: What to do about a narrow classifier: `"widen"`, `"raise"` or `"warn"`. Integer
+            storage cannot be widened in place, so there `"widen"` raises.
+    """
+
+    def __init__(self, alpha: float = 0.5, action: str = "widen") -> None:
+        super().__init__()
+        if action not in _ACTIONS:
+            raise ValueError(f"`action` must be one of {_ACTIONS}. Received: action={action!r}")
+        self.alpha = checked_alpha(alpha)
+        self.action = action
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        changes = []
+        for head in find_heads(self.model):
+            for site in filter(None, map(site_of, head.layers)):
+                wide = widened(site.precision, head.classes, self.alpha)
+                if wide == site.precision:
+                    continue
+                problem = (
+                    f"Classifier {site.layer.name!r} has {head.classes} classes, which need "
+                    f"{classifier_bits(head.classes, self.alpha)} bits, and runs at {site.precision}."
+                )
+                fix = (
+                    f"Convert with `quantize_model(..., classifier='auto')`, or wrap it at {wide}."
+                )
+                if self.action == "warn":
+                    warnings.warn(f"{problem} {fix}", stacklevel=2)
+                elif self.action == "raise":
+                    raise ValueError(f"{problem} {fix}")
+                elif site.stores_integers and wide.weights != site.precision.weights:
+                    raise ValueError(f"{problem} Integer storage cannot be widened in place. {fix}")
+                else:
+                    changes.append((site, wide))
+        for site, wide in changes:
+            site.precision = wide
+        if changes:  # Traced steps have the old formats built in.
+            self.model.make_train_function(force=True)
+            self.model.make_test_function(force=True)
+            self.model.make_predict_function(force=True)

@@ -1,0 +1,1 @@
+"""`quantize_model` and `dequantize_model`."""

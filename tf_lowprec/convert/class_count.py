@@ -1,0 +1,104 @@
+"""The class-count rule: how many bits a softmax classifier needs, and which layers those are."""
+
+import numbers
+import warnings
+from fractions import Fraction
+from typing import Any
+
+import keras
+
+from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
+from tf_lowprec.formats.floating_point import FloatingPoint
+from tf_lowprec.formats.precision import Precision
+from tf_lowprec.layers import kinds, outputs, tree
+
+_WIDE_BITS = 16
+
+
+def classifier_bits(num_classes: int, alpha: float = 0.5) -> int:
+    """The bits that a classifier needs for its softmax gradient to survive rounding.
+
+    Early in training every wrong class has a gradient near `1 / num_classes`, beside -1 for the
+    right one. To keep the sum of what rounds away below `alpha`:
+
+        bits > log2(num_classes - 1) + log2(2 / alpha)
+
+    >>> [classifier_bits(n) for n in (10, 58, 65, 1000)]
+    [6, 8, 9, 12]
+    """
+    if not isinstance(num_classes, numbers.Integral) or num_classes < 2:
+        raise ValueError(
+            f"`num_classes` must be a whole number, at least 2. Received: num_classes={num_classes!r}"
+        )
+    return int(2 * (int(num_classes) - 1) / Fraction(checked_alpha(alpha))).bit_length()
+
+
+def checked_alpha(alpha: Any) -> float:
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise ValueError(
+            f"`alpha` must lie strictly between 0 and 1; 0.5 is usual. Received: alpha={alpha!r}"
+        )
+    return float(alpha)
+
+
+def widened(precision: Precision, classes: int, alpha: float) -> Precision:
+    """`precision` if it is wide enough for so many classes, otherwise one that is."""
+    if classes < 2:
+        return precision
+    need = classifier_bits(classes, alpha)
+    if all(_holds(format, need) for format in precision.formats):
+        return precision
+    if need > MAX_BITS:
+        raise ValueError(
+            f"{classes} classes need {need} bits at alpha={alpha}, and formats end at {MAX_BITS}. "
+            f"Leave the classifier in float32 with `overrides`, or raise `alpha`."
+        )
+    bits = max(need, _WIDE_BITS)
+
+    def widen(format: Format | None) -> Format | None:
+        enough = bits if isinstance(format, DynamicFixedPoint) else need
+        return (
+            format
+            if format is None or _holds(format, enough)
+            else DynamicFixedPoint(bits, format.rounding)
+        )
+
+    return Precision(*map(widen, precision.formats))
+
+
+def _holds(format: Format | None, bits: int) -> bool:
+    if isinstance(format, FloatingPoint):  # Small values keep their own exponent.
+        return format.smallest <= 2.0 ** (1 - bits)
+    return format is None or format.width >= bits
+
+
+def find_heads(model: keras.Model) -> list[outputs.Head]:
+    """The model's heads. One with no `call` to trace, such as a GAN, has those of its models."""
+    try:
+        return outputs.heads(outputs.trace(model))
+    except ValueError as error:
+        parts = [child for _, child in tree.children(model)]
+        models = [part for part in parts if isinstance(part, keras.Model)]
+        others = [part for part in parts if not isinstance(part, keras.Model)]
+        if any(kinds.is_dense_like(x) for part in others for x in tree.layers_in(part)):
+            warnings.warn(
+                f"The class-count rule cannot find the classifier. Name it with "
+                f"`quantize_model(..., classifier=...)`. {error}",
+                stacklevel=3,
+            )
+        return [head for part in models for head in find_heads(part)]
+
+
+def named_head(layer: keras.Layer) -> outputs.Head:
+    """The head that a user means by `layer`: itself, or the last Dense-like layer inside it."""
+    candidates = [inner for inner in tree.layers_in(layer) if kinds.is_dense_like(inner)]
+    if not candidates:
+        raise ValueError(
+            f"`classifier` names {layer.name!r} ({type(layer).__name__}), which has no kernel. "
+            f"Name the Dense or convolutional layer before the softmax."
+        )
+    head = candidates[-1]
+    kernel = max(head.weights, key=lambda weight: weight.ndim)
+    classes = getattr(head, "filters", None) or getattr(head, "units", None) or kernel.shape[-1]
+    return outputs.Head((head,), classes)

@@ -1,0 +1,56 @@
+"""Converts a subclassed model, whose config cannot hold wrappers.
+
+The copy stays an instance of the user's class, with its own `train_step` and other methods. A
+mixin saves the precisions beside the user's config.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import keras
+
+from tf_lowprec import _versioning
+from tf_lowprec.layers.site import Plan, Site, site_of, twin
+from tf_lowprec.layers.wrapper import plan_config, plan_from_config
+
+_register = keras.saving.register_keras_serializable("tf_lowprec", "QuantizedModel")
+
+
+@_register
+class QuantizedModel(keras.Layer):
+    """Mixed into a converted model's class. Loading finds every such class under this name."""
+
+    _original_class: type
+
+    def get_config(self) -> dict[str, Any]:
+        site = site_of(self)
+        assert site is not None
+        model = keras.saving.serialize_keras_object(twin(self, None, self._original_class))
+        # The config around this one builds and compiles.
+        model = {k: v for k, v in model.items() if k not in ("build_config", "compile_config")}
+        return _versioning.stamped({"model": model, **plan_config(site)})
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> keras.Model:
+        config = _versioning.checked(config, "quantized model")
+        model = keras.saving.deserialize_keras_object(config["model"], custom_objects)
+        return convert_in_place(model, plan_from_config(config))
+
+
+def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
+    model.__class__ = _converted_class(type(model))
+    Site(model, dataclasses.replace(plan, always=True, named=False))
+    return model
+
+
+def original_class(layer: keras.Layer) -> type:
+    return getattr(type(layer), "_original_class", type(layer))
+
+
+@functools.cache
+def _converted_class(cls: type) -> type:
+    attributes = {"_original_class": cls, "__module__": __name__}
+    converted = _register(type(cls.__name__, (QuantizedModel, cls), attributes))
+    _register(QuantizedModel)  # The name leads back to the mixin.
+    return converted

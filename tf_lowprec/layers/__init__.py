@@ -1,0 +1,1 @@
+"""`QuantizeWrapper`, and the rounding of each kind of layer."""

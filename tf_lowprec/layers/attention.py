@@ -1,0 +1,65 @@
+"""Attention: both products take rounded operands, and the gradient at each one's result is rounded."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals
+
+from tf_lowprec.layers.call import Call, running
+from tf_lowprec.layers.rules import Arguments
+
+_MASKED_SCORE = -1e30
+
+
+def projected(call: Call, arguments: Arguments) -> Any:
+    """MultiHeadAttention and GroupQueryAttention. Their projections are weighted layers."""
+    given = call.site.bind(arguments).arguments
+    parts = _internals.AttentionParts(call.site.layer)
+    key_mask = given.get("value_mask" if given.get("key") is None else "key_mask")
+    masks = [(layer, given.get("query_mask")) for layer in parts.query_projections]
+    masks += [(parts.key_projection, key_mask), (parts.value_projection, given.get("value_mask"))]
+    call.masks.update({id(layer): mask for layer, mask in masks if mask is not None})
+    call.wants_scores = bool(given.get("return_attention_scores"))
+    call.hold(call.site.weights)
+    return call.site.forward(arguments)
+
+
+class ProjectedProducts(_internals.AttentionHooks):
+    """Overrides for MultiHeadAttention and GroupQueryAttention."""
+
+    def attend(
+        self, original: Any, query: Any, key: Any, value: Any, mask: Any, training: Any
+    ) -> Any:
+        call = running()
+        parts = _internals.AttentionParts(call.site.layer)
+        projections = parts.query_projections[0], parts.key_projection, parts.value_projection
+        query, key, value = (
+            call.activation(x, call.masks.get(id(layer)))
+            for x, layer in zip((query, key, value), projections, strict=True)
+        )
+        if not parts.is_stock:
+            output, *rest = original(query, key, value)
+            return call.gradient(output), *rest
+        operands = (key, query) if parts.key_first else (query, key)
+        scores = call.gradient(tf.einsum(parts.score_equation, *operands)) * parts.scale
+        if mask is not None and not (
+            parts.dropout.rate or call.wants_scores or query.shape.rank != 4
+        ):
+            # As Keras does in this case: a query with no key to attend to takes them all alike.
+            while mask.shape.rank < 4:
+                mask = tf.expand_dims(mask, -3)
+            scores, mask = tf.where(tf.cast(mask, tf.bool), scores, _MASKED_SCORE), None
+        scores = parts.softmax(scores, mask)
+        weights = call.activation(parts.dropout(scores, training=training))
+        return call.gradient(tf.einsum(parts.combine_equation, weights, value)), scores
+
+
+class ScoredProducts(_internals.AttentionHooks):
+    """Overrides for Attention and AdditiveAttention, whose inputs are rounded as any layer's."""
+
+    def combine(self, original: Any, scores: tf.Tensor, value: tf.Tensor) -> Any:
+        call = running()
+        _, weights = original(call.gradient(scores), value)
+        return keras.ops.matmul(call.activation(weights), value), weights

@@ -1,0 +1,51 @@
+"""The kinds of layer that the arithmetic tells apart."""
+
+import keras
+
+from tf_lowprec import _internals
+from tf_lowprec.layers import tree
+
+_NORMALIZATIONS = (
+    keras.layers.BatchNormalization,
+    keras.layers.GroupNormalization,
+    keras.layers.LayerNormalization,
+    keras.layers.RMSNormalization,
+    keras.layers.UnitNormalization,
+)
+
+
+def is_normalization(layer: keras.Layer) -> bool:
+    return isinstance(layer, _NORMALIZATIONS)
+
+
+def is_projected_attention(layer: keras.Layer) -> bool:
+    return isinstance(layer, keras.layers.MultiHeadAttention | keras.layers.GroupQueryAttention)
+
+
+def is_cell(layer: keras.Layer) -> bool:
+    return hasattr(layer, "state_size") and not isinstance(layer, keras.layers.RNN)
+
+
+def is_dense_like(layer: keras.Layer) -> bool:
+    """Whether the layer multiplies by a kernel of its own, as Dense and convolutions do."""
+    if is_cell(layer) or is_normalization(layer) or isinstance(layer, keras.layers.Embedding):
+        return False
+    return any(
+        sum(d > 1 for d in w.shape) > 1 or "kernel" in w.name for w in _internals.own_weights(layer)
+    )
+
+
+def computes(layer: keras.Layer) -> bool:
+    """Whether the layer itself does arithmetic that has to be rounded."""
+    if _internals.is_preprocessing(layer):
+        return False
+    attention = is_projected_attention(layer) or isinstance(layer, keras.layers.Attention)
+    return attention or is_normalization(layer) or bool(_internals.own_weights(layer))
+
+
+def needs_wrapper(layer: keras.Layer) -> bool:
+    """Whether the layer or one inside it computes, or may once it is built."""
+    return any(
+        computes(inner) or not (inner.built or _internals.is_preprocessing(inner))
+        for inner in tree.layers_in(layer)
+    )

@@ -1,0 +1,271 @@
+"""Attaches rounding to a layer and to every layer inside it.
+
+No layer is replaced, so whatever the user's code does with a sublayer keeps working. Instead the
+layer object's `call` runs through a rule, and its `build` claims the weights that it creates.
+"""
+
+import dataclasses
+import functools
+import inspect
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals, storage
+from tf_lowprec.formats import seeds
+from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.precision import FLOAT32, Precision
+from tf_lowprec.layers import attention, integer, kinds, recurrent, rules, tree
+from tf_lowprec.layers import call as calls
+
+ENGINES = ("simulated", "integer")
+_PREFIX = "_lowprec_"
+_SITE = _PREFIX + "site"
+_SEED = _PREFIX + "seed"
+_METHODS = ("call", "build", "save_own_variables", "load_own_variables")
+
+
+def checked_engine(engine: Any) -> str:
+    if engine not in ENGINES:
+        raise ValueError(f"`engine` must be 'simulated' or 'integer'. Received: engine={engine!r}")
+    return engine
+
+
+def site_of(layer: keras.Layer) -> "Site | None":
+    return vars(layer).get(_SITE)
+
+
+def sites_in(model: keras.Layer) -> list["Site"]:
+    return [site for site in map(site_of, tree.layers_in(model)) if site is not None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How to run a layer and its sublayers.
+
+    Attributes:
+        sublayers: Precisions by `tree.children` keys, joined with "/". Other sublayers take their
+            parent's.
+        always: Round even when called from outside a wrapper, as a converted subclassed model's
+            layers are by its own methods.
+        named: The user asked for this very layer, so it is rounded even if it has no weights.
+    """
+
+    precision: Precision
+    engine: str
+    sublayers: dict[str, Precision] = dataclasses.field(default_factory=dict)
+    always: bool = False
+    named: bool = True
+
+    def for_child(self, key: str) -> "Plan":
+        prefix = key + "/"
+        inner = {
+            k.removeprefix(prefix): p for k, p in self.sublayers.items() if k.startswith(prefix)
+        }
+        precision = self.sublayers.get(key, self.precision)
+        return Plan(precision, self.engine, inner, self.always, key in self.sublayers)
+
+
+class Site:
+    """The rounding of one layer.
+
+    Attributes:
+        weights: The layer's own weights that are held in a format.
+        probe: Set by the monitor while it traces its own training step.
+    """
+
+    def __init__(self, layer: keras.Layer, plan: Plan) -> None:
+        if layer.quantization_mode is not None:
+            raise ValueError(
+                f"Layer {layer.name!r} is already quantized by Keras ({layer.quantization_mode}). "
+                f"Start from the float model."
+            )
+        self.layer, self.plan, self.precision = layer, plan, plan.precision
+        self.weights: list[storage.Weight] = []
+        self.probe: Any = None
+        self.index_inputs: dict[Any, list[int]] = {}
+        self.input_specs: Any = None
+        self._own_call, self._own_build = layer.call, layer.build
+        self._signature = inspect.signature(layer.call)
+        self.parameters = list(self._signature.parameters)
+        self._settled: Any = None
+        self._rule: rules.Rule = rules.unrounded
+        self._forward = self._own_call
+
+        # Sums are wide, and a 16-bit float could not hold every grid.
+        if layer.dtype_policy.name != "float32" and keras.backend.is_float_dtype(
+            layer.compute_dtype
+        ):
+            layer.dtype_policy = "float32"
+        setattr(layer, _SITE, self)
+        layer.call = functools.wraps(layer.call)(lambda *a, **k: self._call((a, k)))
+        layer.build = functools.wraps(layer.build)(lambda *a, **k: self._build((a, k)))
+        self.settle()
+
+    @property
+    def weight_format(self) -> Format | None:
+        is_float = kinds.is_normalization(self.layer) or _internals.is_preprocessing(self.layer)
+        return None if is_float else self.precision.weights
+
+    @property
+    def rounds(self) -> bool:
+        """Whether this layer rounds anything itself."""
+        return self._rule in (
+            rules.weighted,
+            rules.normalization,
+            attention.projected,
+            integer.integer,
+        )
+
+    @property
+    def stores_integers(self) -> bool:
+        return any(isinstance(w, storage.IntegerWeight) for w in self.weights)
+
+    def all_weights(self) -> list[storage.Weight]:
+        return [w for site in sites_in(self.layer) for w in site.weights]
+
+    def sublayer_precisions(self) -> dict[str, Precision]:
+        """The `Plan.sublayers` that reproduce the precisions as they are now."""
+        found = dict(self.plan.sublayers)
+        for key, child in tree.children(self.layer):
+            if (site := site_of(child)) is not None:
+                if site.precision != self.precision or key in found:
+                    found[key] = site.precision
+                found.update({f"{key}/{k}": p for k, p in site.sublayer_precisions().items()})
+        return found
+
+    def added(self, name: str, value: Any) -> bool:
+        """Whether this site, and not the user, gave the layer an attribute or variable."""
+        ours = [v for key, v in vars(self.layer).items() if key.startswith(_PREFIX)]
+        return name in _METHODS or any(value is v for v in ours)
+
+    def bind(self, arguments: rules.Arguments) -> inspect.BoundArguments:
+        return self._signature.bind(*arguments[0], **arguments[1])
+
+    def forward(self, arguments: rules.Arguments) -> Any:
+        """The layer's own `call`, with the overrides that its rule needs."""
+        return self._forward(*arguments[0], **arguments[1])
+
+    def next_seed(self) -> tf.Tensor | None:
+        """A new seed for stochastic rounding. `None`, and so nearest, outside training."""
+        state = vars(self.layer).get(_SEED)
+        if state is None or not _internals.is_training():
+            return None
+        return state.assign(state + tf.constant([0, 1]))
+
+    def _build(self, arguments: rules.Arguments) -> None:
+        self._own_build(*arguments[0], **arguments[1])
+        self.settle()
+
+    @tf.autograph.experimental.do_not_convert
+    def _call(self, arguments: rules.Arguments) -> Any:
+        outer = calls.current()
+        if outer is None and not self.plan.always:
+            return self._own_call(*arguments[0], **arguments[1])
+        self.settle()
+        with calls.Call(self) as call:
+            if call.inference is not None and not call.inference.round_activations:
+                return self._own_call(*arguments[0], **arguments[1])
+            outermost = outer is None or outer.site is None
+            if outermost and call.inference is None and not tf.executing_eagerly():
+                call.decode_ahead(self.all_weights())
+            return self._rule(call, arguments)
+
+    def settle(self) -> None:
+        """Takes in the sublayers and weights that have appeared since the last time."""
+        layer = self.layer
+        state = layer.built, len(_internals.sublayers(layer)), len(_internals.own_weights(layer))
+        if state == self._settled:
+            return
+        self._settled = state
+        for key, child in tree.children(layer):
+            if site_of(child) is None and not hasattr(type(child), "_is_quantize_wrapper"):
+                Site(child, self.plan.for_child(key))
+        if unclaimed := [v for v in _internals.own_weights(layer) if not self._owns(v)]:
+            with _internals.real_variables():
+                for variable in unclaimed:
+                    self._claim(variable)
+        self._choose_rule()
+        stochastic = any(f is not None and f.stochastic for f in self.precision.formats)
+        if stochastic and self.rounds and layer.built and _SEED not in vars(layer):
+            with _internals.real_variables():
+                seed = keras.Variable(seeds.initial_state(), trainable=False, name="rounding_seed")
+            self._add_state(_SEED, seed)
+
+    def _owns(self, variable: keras.Variable) -> bool:
+        weight = storage.weight_of(variable)
+        return weight is not None and weight.owner is self
+
+    def _claim(self, variable: keras.Variable) -> None:
+        weight = storage.weight_of(variable)  # Not `None` if another layer shares it.
+        if weight is None:
+            dtype = _internals.raw(variable).dtype
+            if not dtype.is_floating:
+                return
+            if dtype != tf.float32:
+                raise ValueError(
+                    f"Weight {variable.path!r} is {dtype.name}. Build the layer with float32 "
+                    f"variables, or use quantize_model, which copies them."
+                )
+            as_integer = self.plan.engine == "integer" and not self.storage_obstacle()
+            weight = (storage.IntegerWeight if as_integer else storage.Weight).claim(variable, self)
+            if weight.format is not None:
+                self.weights.append(weight)
+            if isinstance(weight, storage.IntegerWeight):
+                self._add_state(f"{_PREFIX}exponent_{len(self.weights)}", weight.exponent)
+        if isinstance(variable, storage.IntegerWeight):
+            _internals.replace_weight(self.layer, variable, variable.mantissa)
+
+    def storage_obstacle(self) -> str | None:
+        return integer.storage_obstacle(self.layer, self.precision)
+
+    def _add_state(self, name: str, variable: keras.Variable) -> None:
+        layer = self.layer
+        _internals.add_state(layer, name, variable)
+        # Dense and its kin save a fixed list of attributes. The base class saves every variable.
+        if type(layer).save_own_variables.__module__.startswith("keras."):
+            layer.save_own_variables = functools.partial(keras.Layer.save_own_variables, layer)
+            layer.load_own_variables = functools.partial(keras.Layer.load_own_variables, layer)
+
+    def _choose_rule(self) -> None:
+        self._rule, overrides = _rule_for(self)
+        self._forward = self._own_call
+        if overrides and getattr(self._own_call, "__self__", None) is self.layer:
+            self._forward = functools.partial(self._own_call.__func__, twin(self.layer, overrides))
+
+
+def _rule_for(site: Site) -> tuple[rules.Rule, type | None]:
+    """The rule for a layer, and a class with the methods that the rule needs overridden."""
+    layer = site.layer
+    if isinstance(layer, keras.layers.RNN):
+        return recurrent.recurrent, recurrent.StepByStep
+    if type(layer).call is keras.layers.TimeDistributed.call:
+        return recurrent.time_distributed, None
+    if site.precision == FLOAT32 or _internals.is_preprocessing(layer):
+        return rules.unrounded, None
+    if kinds.is_normalization(layer):
+        return rules.normalization, None
+    if kinds.is_projected_attention(layer):
+        return attention.projected, attention.ProjectedProducts
+    if isinstance(layer, keras.layers.Attention):
+        return rules.weighted, attention.ScoredProducts
+    has_weights = any(site._owns(v) for v in _internals.own_weights(layer))
+    if not has_weights and (not site.plan.named or any(map(kinds.computes, tree.layers_in(layer)))):
+        return rules.unrounded, None
+    fused = callable(vars(layer).get("activation")) and not kinds.is_cell(layer)
+    rule = integer.integer if site.stores_integers else rules.weighted
+    return rule, rules.FusedActivation if fused else None
+
+
+def twin(layer: keras.Layer, overrides: type | None, cls: type | None = None) -> Any:
+    """An object that shares the layer's attributes and differs only in its class."""
+    cls = cls or type(layer)
+    other: Any = object.__new__(cls if overrides is None else _with_overrides(cls, overrides))
+    object.__setattr__(other, "__dict__", vars(layer))
+    return other
+
+
+@functools.cache
+def _with_overrides(cls: type, overrides: type) -> type:
+    return type(cls.__name__, (overrides, cls), {"__module__": cls.__module__})

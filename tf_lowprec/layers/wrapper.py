@@ -1,0 +1,167 @@
+"""The layer that runs another layer in limited precision."""
+
+import warnings
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals, _versioning
+from tf_lowprec.formats.precision import INT8, Precision, checked_precision
+from tf_lowprec.layers import tree
+from tf_lowprec.layers.call import Call
+from tf_lowprec.layers.site import Plan, Site, checked_engine, site_of
+
+# The widest fixed-point mantissa, sign included, that each 16-bit float carries.
+_HALF_BITS = {"float16": 12, "bfloat16": 9}
+
+
+@keras.saving.register_keras_serializable("tf_lowprec")
+class QuantizeWrapper(keras.Layer):
+    """Runs any Keras layer, with all the layers inside it, at a given precision.
+
+    The wrapper takes the layer over: its weights go on the grid and it computes in float32. The
+    wrapper has the layer's name, takes the same arguments, and reads through to its attributes.
+
+    >>> wrapper = QuantizeWrapper(keras.layers.Dense(2), engine="integer")
+    >>> _ = wrapper(tf.ones((1, 3)))
+    >>> [v.dtype for v in wrapper.trainable_variables], wrapper.kernel.dtype
+    (['int8', 'int8'], 'float32')
+
+    Args:
+        layer: The layer, built or not.
+        precision: Its formats.
+        engine: `"simulated"` keeps float32 variables that hold on-grid values. `"integer"` stores
+            and multiplies integers where it has a kernel, and simulates elsewhere.
+        **kwargs: `name` and `trainable`.
+    """
+
+    _is_quantize_wrapper = True
+
+    def __init__(
+        self,
+        layer: keras.Layer,
+        precision: Precision = INT8,
+        engine: str = "simulated",
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(layer, keras.Layer):
+            raise ValueError(f"`layer` must be a Keras layer. Received: layer={layer!r}")
+        sublayers = kwargs.pop("_sublayers", None)
+        plan = Plan(checked_precision(precision), checked_engine(engine), sublayers or {})
+        if sublayers is None:
+            refuse_converted(layer)
+        trainable = kwargs.pop("trainable", None)
+        super().__init__(**{"name": layer.name, **kwargs, "dtype": "float32", "autocast": False})
+        _internals.accept_any_arguments(self)
+        self.supports_masking = True
+        self.layer = layer
+        self._site = site_of(layer) or Site(layer, plan)
+        self.built = layer.built
+        if trainable is not None:
+            self.trainable = trainable
+
+    @property
+    def precision(self) -> Precision:
+        return self._site.precision
+
+    @property
+    def engine(self) -> str:
+        return self._site.plan.engine
+
+    @property
+    def trainable(self) -> bool:
+        return self.layer.trainable if "layer" in vars(self) else True
+
+    @trainable.setter
+    def trainable(self, value: bool) -> None:
+        self.layer.trainable = value
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name.endswith("_assets") or "layer" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self.layer, name)
+
+    def build(self, *args: Any, **kwargs: Any) -> None:
+        if not self.layer.built:
+            self.layer.build(*args, **kwargs)
+
+    def get_build_config(self) -> None:
+        """None: the layer's config carries its own."""
+
+    @tf.autograph.experimental.do_not_convert
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        self.built = True  # The layer builds itself, from arguments that only it understands.
+        self._warn_of_narrow_inputs(keras.tree.flatten([args, kwargs]))
+        return super().__call__(*args, **kwargs)
+
+    def call(self, inputs: Any = None, *args: Any, **kwargs: Any) -> Any:
+        with Call(None):  # Switches the rounding on.
+            return self._run_layer(inputs, args, kwargs)
+
+    def compute_output_spec(self, inputs: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return self._run_layer(inputs, args, kwargs)
+
+    def _run_layer(self, inputs: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if inputs is None and not args:
+            return self.layer(**kwargs)
+        return self.layer(inputs, *args, **kwargs)
+
+    def compute_output_shape(self, *args: Any, **kwargs: Any) -> Any:
+        return self.layer.compute_output_shape(*args, **kwargs)
+
+    def compute_mask(self, inputs: Any, previous_mask: Any = None) -> Any:
+        if inputs is None or not self.layer.supports_masking:
+            return None
+        return self.layer.compute_mask(inputs, previous_mask)
+
+    def _warn_of_narrow_inputs(self, inputs: list[Any]) -> None:
+        bits = getattr(self.precision.activations, "bits", 0)
+        for x in inputs:
+            dtype = getattr(x, "dtype", None)
+            name = str(getattr(dtype, "name", dtype))
+            if bits > _HALF_BITS.get(name, bits):
+                warnings.warn(
+                    f"Layer {self.name!r} has {bits}-bit activations, but its input is already "
+                    f"rounded to {name}. Run the layer before it in float32, as quantize_model does.",
+                    stacklevel=3,
+                )
+
+    def get_config(self) -> dict[str, Any]:
+        layer = keras.saving.serialize_keras_object(self.layer)
+        return _versioning.stamped({"name": self.name, "layer": layer, **plan_config(self._site)})
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "QuantizeWrapper":
+        config = _versioning.checked(config, "QuantizeWrapper")
+        layer = keras.saving.deserialize_keras_object(config["layer"])
+        return wrap(layer, plan_from_config(config), config["name"])
+
+
+def wrap(layer: keras.Layer, plan: Plan, name: str) -> QuantizeWrapper:
+    """Wraps a layer whose sublayers have their own precisions, or belong to other wrappers too."""
+    return QuantizeWrapper(layer, plan.precision, plan.engine, name=name, _sublayers=plan.sublayers)
+
+
+def refuse_converted(model: keras.Layer) -> None:
+    for layer in tree.layers_in(model):
+        if isinstance(layer, QuantizeWrapper) or site_of(layer) is not None:
+            raise ValueError(
+                f"Layer {layer.name!r} is already quantized, and cannot be wrapped twice. Use it as "
+                f"it is, or start from the float model that `dequantize_model` returns."
+            )
+
+
+def plan_config(site: Site) -> dict[str, Any]:
+    serialize = keras.saving.serialize_keras_object
+    return {
+        "precision": serialize(site.precision),
+        "engine": site.plan.engine,
+        "sublayers": [[key, serialize(p)] for key, p in site.sublayer_precisions().items()],
+    }
+
+
+def plan_from_config(config: dict[str, Any]) -> Plan:
+    deserialize = keras.saving.deserialize_keras_object
+    sublayers = {key: deserialize(precision) for key, precision in config["sublayers"]}
+    return Plan(deserialize(config["precision"]), checked_engine(config["engine"]), sublayers)
