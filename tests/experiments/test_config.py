@@ -1,0 +1,132 @@
+import codecs
+import re
+from pathlib import Path
+
+import pytest
+
+from tf_lowprec.experiments.config.loading import load_config
+from tf_lowprec.experiments.errors import UserError
+
+CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    ("mark", "encoding"),
+    [
+        (b"", "utf-8"),
+        (codecs.BOM_UTF8, "utf-8"),
+        (codecs.BOM_UTF16_LE, "utf-16-le"),
+        (codecs.BOM_UTF16_BE, "utf-16-be"),
+        (b"", "utf-16-le"),
+        (b"", "utf-16-be"),
+        (codecs.BOM_UTF32_LE, "utf-32-le"),
+    ],
+)
+def test_encodings_and_line_ends_change_nothing(config_file, mark, encoding, line_end):
+    clean = load_config(config_file)
+    text = config_file.read_text(encoding="utf-8").replace("\n", line_end)
+    config_file.write_bytes(mark + text.encode(encoding))
+    assert load_config(config_file) == clean
+    assert clean.title == "Digits à la carte"
+
+
+def test_a_code_page_is_refused_not_guessed(config_file):
+    config_file.write_bytes(config_file.read_text(encoding="utf-8").encode("cp1252"))
+    with pytest.raises(UserError, match=r"line 1 .* save the file as UTF-8"):
+        load_config(config_file)
+
+
+def test_set_beats_the_profile_which_beats_the_base(config_file):
+    assert load_config(config_file).train.epochs == 2
+    small = load_config(config_file, "small")
+    assert (small.train.epochs, small.train.batch_size) == (1, 32)
+    assert load_config(config_file, "small", ["train.epochs=7"]).train.epochs == 7
+
+
+def test_set_reads_text_as_the_type_of_its_key(config_file):
+    assignments = [
+        "seeds=[3, 4]",
+        "arms=int8_lazy,fp32",
+        "title=2024",
+        'data.source="a=b.npz"',
+        "data.flip=true",
+        "train.learning_rate=1e-3",
+        "arm.int8_lazy.weights=4",
+        "arm.int8_lazy.gradients=bfloat16",
+    ]
+    config = load_config(config_file, None, assignments)
+    assert (config.seeds, config.arms, config.title) == ((3, 4), ("int8_lazy", "fp32"), "2024")
+    assert (config.data.source, config.data.flip) == ("a=b.npz", True)
+    assert config.train.learning_rate == 0.001
+    assert config.arm["int8_lazy"].formats == (4, 4, "bfloat16")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (
+            "learning_rate",
+            "learnin_rate",
+            "train.learnin_rate; the nearest valid key is train.lear",
+        ),
+        ("[model]", "[modle]", "unknown key modle; the nearest valid key is model"),
+        ("title =", "epochs = 3\ntitle =", "the nearest valid key is train.epochs"),
+        ("lazy = true", "lasy = true", "the nearest valid key is arm.int8_lazy.lazy"),
+        ("train.epochs", "train.epoch", "in profile small: unknown key train.epoch;"),
+        ("[profile.", "[profiles.", "the nearest valid key is profile"),
+        (
+            "epochs = 2",
+            'epochs = "2"',
+            'train.epochs must be a whole number of at least 1, got "2"',
+        ),
+        ("epochs = 2", "epochs = true", "train.epochs must be a whole number"),
+        ("epochs = 2", "epochs = 2.5", "train.epochs must be a whole number"),
+        ("epochs = 2", "epochs = 0", "train.epochs must be a whole number of at least 1"),
+        ("epochs = 2\n", "", "the key train.epochs is missing"),
+        ("= 0.1", "= inf", "train.learning_rate must be a number above 0"),
+        ("= 0.1", "= 0,1", "is not valid TOML"),
+        ("weights = 8", "weights = 25", "weights must be a bit width from 2 to 24 or one of"),
+        ("weights = 8, ", "", "arm.int8_lazy.lazy needs rounded weights"),
+        ('"mlp"', "\"__import__('os')\"", 'model.name must be one of "mlp"'),
+        ("fp32 = 12.34", "fp23 = 12.34", "unknown arm fp23; the nearest is fp32"),
+        ("int8_lazy =", '"../up" =', "name takes a-z, 0-9 and _ only"),
+        ('source = "digits.npz"', "", "the key data.source is missing"),
+    ],
+)
+def test_mistakes_in_the_file_are_named(config_file, old, new, message):
+    text = config_file.read_text(encoding="utf-8")
+    config_file.write_text(text.replace(old, new), encoding="utf-8")
+    with pytest.raises(UserError, match=re.escape(message)):
+        load_config(config_file)
+
+
+@pytest.mark.parametrize(
+    ("assignment", "message"),
+    [
+        ("epochs", "--set takes key=value"),
+        ("train.epochs=many", "train.epochs must be a whole number"),
+        ("train=1", "train must be a table"),
+        ("train.epochs.x=1", "train.epochs must be a whole number"),
+        ("seeds=1,1", "different seeds"),
+        ("arms=int8", "the nearest is int8_lazy"),
+        ("train.schedule=step", "needs train.decay_epochs"),
+    ],
+)
+def test_mistakes_in_set_are_named(config_file, assignment, message):
+    with pytest.raises(UserError, match=re.escape(message)):
+        load_config(config_file, None, [assignment])
+
+
+def test_an_unknown_profile_lists_the_known_ones(config_file):
+    with pytest.raises(UserError, match="no profile 'tiny'; it has: small"):
+        load_config(config_file, "tiny")
+
+
+@pytest.mark.parametrize("name", [path.stem for path in CONFIGS])
+def test_small_profiles_say_what_they_are(configs, name):
+    full, small = (load_config(configs / f"{name}.toml", profile) for profile in (None, "small"))
+    assert {"fp32", "int8", "int8_lazy"} <= set(full.arms) <= set(small.arms)
+    assert small.note.startswith("Not full scale")
+    assert bool(small.data.stand_in_for) != name.startswith("mnist")
+    assert not full.data.stand_in_for

@@ -1,0 +1,49 @@
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import tf_lowprec as lp
+
+
+@pytest.fixture
+def saved(tmp_path):
+    keras.utils.set_random_seed(0)
+    inputs = keras.Input((5,), name="features")
+    model = lp.quantize_model(keras.Model(inputs, keras.layers.Dense(3)(inputs)))
+    model.save(tmp_path / "model.keras")
+    return tmp_path / "model.keras", lp.dequantize_model(model).get_weights()
+
+
+def test_the_export_computes_the_layer_and_is_not_overwritten(command, refused, saved, tmp_path):
+    (source, (kernel, bias)), target = saved, tmp_path / "serving" / "1"
+    x = np.random.default_rng(0).normal(size=(4, 5)).astype(np.float32)
+    np.savez(tmp_path / "inputs.npz", features=x)
+    assert command("export", source, target, "--example_inputs", tmp_path / "inputs.npz")[0] == 0
+    loaded = tf.saved_model.load(str(target))
+    (served,) = loaded.signatures["serving_default"](features=tf.constant(x)).values()
+    np.testing.assert_allclose(served, x @ kernel + bias, atol=1e-6)
+
+    assert "--overwrite" in refused("export", source, target)
+    assert command("export", source, target, "--overwrite", "--activations", "dynamic")[0] == 0
+    loaded = tf.saved_model.load(str(target))
+    (rounded,) = loaded.signatures["serving_default"](features=tf.constant(x)).values()
+    assert 0 < np.abs(rounded - served).max() < 0.1
+
+
+def test_a_truncated_model_is_refused(refused, saved, tmp_path):
+    saved[0].write_bytes(saved[0].read_bytes()[:300])
+    assert "truncated" in refused("export", saved[0], tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_code_inside_a_model_file_is_not_run(refused, tmp_path):
+    model = keras.Sequential([keras.Input((2,)), keras.layers.Lambda(lambda x: x + 1)])
+    model.save(tmp_path / "lambda.keras")
+    assert "load it in Python" in refused("export", tmp_path / "lambda.keras", tmp_path / "out")
+
+
+def test_pickled_example_inputs_are_refused(refused, saved, tmp_path):
+    np.save(tmp_path / "x.npy", np.array([{}], dtype=object))
+    arguments = ("export", saved[0], tmp_path / "out", "--example_inputs", tmp_path / "x.npy")
+    assert "pickled" in refused(*arguments)

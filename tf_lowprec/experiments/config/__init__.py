@@ -1,0 +1,1 @@
+"""Experiment configs: their keys, and reading them from TOML without loading TensorFlow."""

@@ -1,0 +1,127 @@
+"""Reads a config file and applies a profile and `--set` assignments to it."""
+
+import codecs
+import dataclasses
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tf_lowprec.experiments.config.schema import Config
+from tf_lowprec.experiments.config.validate import Typed, nearest, parse
+from tf_lowprec.experiments.errors import UserError
+
+Table = dict[str, Any]
+
+
+def load_config(path: Path, profile: str | None = None, assignments: Sequence[str] = ()) -> Config:
+    """The resolved config. A mistake in any profile is an error, chosen or not."""
+    try:
+        base = tomllib.loads(_decode(path.read_bytes()))
+        profiles = base.pop("profile", {})
+        if not isinstance(profiles, dict) or not all(type(p) is dict for p in profiles.values()):
+            raise UserError("profile must hold tables, such as [profile.small.train]")
+        if "profiles" in base:
+            raise UserError("unknown key profiles; the nearest valid key is profile")
+        parse(Config, base)
+        for name, changes in profiles.items():
+            try:
+                parse(Config, _merge(base, changes))
+            except UserError as error:
+                raise UserError(f"in profile {name}: {error}") from None
+        if profile is not None and profile not in profiles:
+            raise UserError(f"no profile {profile!r}; it has: {', '.join(profiles) or 'none'}")
+    except OSError as error:
+        raise UserError(f"cannot read the config {path}: {error.strerror}") from None
+    except tomllib.TOMLDecodeError as error:
+        raise UserError(f"{path} is not valid TOML: {error}") from None
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
+
+    table = _merge(base, profiles.get(profile, {}))
+    for assignment in assignments:
+        table = _merge(table, _as_table(assignment))
+    config = parse(Config, table)
+    config = dataclasses.replace(
+        config, title=config.title or path.stem, arms=config.arms or tuple(config.arm)
+    )
+    _check_names(config)
+    _check_combinations(config)
+    return config
+
+
+def _decode(raw: bytes) -> str:
+    """Text from UTF-8, UTF-16 or UTF-32, with any kind of line end."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in raw[:2]:  # TOML begins with an ASCII character, so this is unmarked UTF-16.
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise UserError(f"line {line} is not {encoding} text: save the file as UTF-8") from None
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff"))
+
+
+def _merge(base: Table, changes: Table) -> Table:
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _merge(base[key], value) if both_tables else value
+    return merged
+
+
+def _as_table(assignment: str) -> Table:
+    key, equals, text = assignment.partition("=")
+    if not equals or not key.strip():
+        raise UserError(f"--set takes key=value, such as train.epochs=2, got {assignment!r}")
+    value: Any = Typed(text.strip())
+    for part in reversed(key.strip().split(".")):
+        value = {part: value}
+    return value
+
+
+def _check_names(config: Config) -> None:
+    if not config.arm:
+        raise UserError("the config has no arm: add a table such as [arm.fp32]")
+    for name in (*config.arm, *config.task):
+        if not re.fullmatch(r"[a-z0-9_]+", name):  # They become folder names.
+            raise UserError(f"an arm or task name takes a-z, 0-9 and _ only, got {name!r}")
+    if len(set(config.arms)) < len(config.arms):
+        raise UserError(f"arms names an arm twice: {', '.join(config.arms)}")
+    mentions = {"arms": config.arms, "paper": tuple(config.paper)}
+    mentions |= {f"task.{name}.paper": tuple(task.paper) for name, task in config.task.items()}
+    for key, names in mentions.items():
+        for name in names:
+            if name not in config.arm:
+                best = nearest(name, config.arm)
+                raise UserError(f"{key} names the unknown arm {name}; the nearest is {best}")
+
+
+def _check_combinations(config: Config) -> None:
+    tasks_have_sources = config.task and all(task.source for task in config.task.values())
+    if not config.data.source and not tasks_have_sources:
+        raise UserError("the key data.source is missing")
+    if config.is_gan and (config.task or config.pretrain):
+        raise UserError("[task] and [pretrain] are for classifiers: remove them from a GAN config")
+    if config.train.schedule == "step" and not config.train.decay_epochs:
+        raise UserError('train.schedule = "step" needs train.decay_epochs')
+    if config.model.name == "inception_v3" and config.model.width != 1:
+        raise UserError("inception_v3 has a fixed size: set model.width = 1")
+    for name, arm in config.arm.items():
+        if arm.weights == "float32" and arm.lazy:
+            raise UserError(f"arm.{name}.lazy needs rounded weights: set arm.{name}.weights")
+        if arm.is_float32 and arm.rounding != "nearest":
+            raise UserError(f"arm.{name}.rounding needs a format: set arm.{name}.weights")
+    if config.pretrain and config.pretrain.weights and config.model.name != "inception_v3":
+        raise UserError("pretrain.weights is for inception_v3: other models are pretrained here")
+    if config.pretrain and not (
+        config.pretrain.weights or config.pretrain.source or config.data.source
+    ):
+        raise UserError("the key pretrain.source is missing")

@@ -1,0 +1,1 @@
+"""Data sets, from NumPy archives, image folders and tensorflow-datasets."""

@@ -1,0 +1,17 @@
+"""Mistakes that the user can put right."""
+
+import importlib.util
+
+
+class UserError(Exception):
+    """The command prints this as one line, without a traceback, and exits with a failure."""
+
+
+def require(*modules: str) -> None:
+    """Raises unless the given modules of the `examples` extra are installed."""
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            raise UserError(
+                f"this needs {module}, which is part of the examples extra: "
+                "run pip install 'tf_lowprec[examples]', or pip install '.[examples]' in a checkout"
+            )

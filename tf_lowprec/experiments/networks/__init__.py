@@ -1,0 +1,1 @@
+"""The reference networks, as plain float32 Keras models."""

@@ -1,0 +1,1 @@
+"""Trains one arm with one seed, an epoch at a time."""

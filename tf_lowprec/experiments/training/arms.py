@@ -1,0 +1,58 @@
+"""Turns an arm of a config into a model and an optimizer. The baseline is stock Keras."""
+
+from typing import Any
+
+import keras
+
+import tf_lowprec as lp
+from tf_lowprec.experiments.config.schema import Arm, Train
+
+FLOATS = {"bfloat16": (8, 7), "float16": (5, 10)}
+
+
+def _format(name: int | str, rounding: Any) -> Any:
+    if isinstance(name, int):
+        return lp.DynamicFixedPoint(name, rounding=rounding)
+    return None if name == "float32" else lp.FloatingPoint(*FLOATS[name], rounding=rounding)
+
+
+def convert(model: keras.Model, arm: Arm, train: Train, *, classifier: bool = True) -> keras.Model:
+    """`model` at the arm's precision. Without `classifier`, the class-count rule is left out."""
+    if arm.is_float32:
+        return model
+    return lp.quantize_model(
+        model,
+        lp.Precision(*(_format(name, arm.rounding) for name in arm.formats)),
+        classifier="auto" if classifier and arm.widen_classifier else None,
+        engine=train.engine,
+    )
+
+
+def learning_rate(train: Train, steps_per_epoch: int) -> Any:
+    """A constant or a Keras schedule."""
+    schedules = keras.optimizers.schedules
+    if train.schedule == "cosine":
+        return schedules.CosineDecay(train.learning_rate, train.epochs * steps_per_epoch)
+    if train.schedule == "step":
+        last_steps = [epoch * steps_per_epoch - 1 for epoch in train.decay_epochs]
+        rates = [train.learning_rate * train.decay_factor**n for n in range(len(last_steps) + 1)]
+        return schedules.PiecewiseConstantDecay(last_steps, rates)
+    return train.learning_rate
+
+
+def make_optimizer(arm: Arm, train: Train, steps_per_epoch: int) -> keras.optimizers.Optimizer:
+    """The arm's optimizer. All arms get their hyperparameters from the same lines."""
+    adam = train.optimizer == "adam"
+    options: dict[str, Any] = {
+        "learning_rate": learning_rate(train, steps_per_epoch),
+        "weight_decay": train.weight_decay or None,
+    }
+    if adam:
+        options |= {"beta_1": train.momentum, "beta_2": train.beta_2, "epsilon": train.epsilon}
+    else:
+        options["momentum"] = train.momentum
+    if arm.is_float32:
+        return (keras.optimizers.Adam if adam else keras.optimizers.SGD)(**options)
+    if train.state_bits:
+        options["state_bits"] = train.state_bits
+    return (lp.LazyAdam if adam else lp.LazySGD)(lazy=arm.lazy, **options)
