@@ -12,11 +12,16 @@ __all__ = [
     "LazyAdam",
     "LazySGD",
     "Precision",
+    "PrecisionMonitor",
     "QuantizeWrapper",
     "classifier_bits",
     "dequantize_model",
+    "export_saved_model",
+    "memory_report",
     "quantize",
     "quantize_model",
+    "save_fixed_point",
+    "summary",
 ]
 
 if TYPE_CHECKING or not _launch.is_command():

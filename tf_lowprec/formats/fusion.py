@@ -7,6 +7,7 @@ doubling. Zeros change no maximum and no sum.
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -33,24 +34,52 @@ def portable() -> Iterator[None]:
 
 
 def run(function: Callable[..., Any], *tensors: Any, jit: bool = True, **static: Hashable) -> Any:
-    """`function(*tensors, **static)` as one call, traced once per signature. It has no gradient."""
-    tensors = tf.nest.map_structure(
-        lambda x: tf.stop_gradient(x) if isinstance(x, tf.Tensor) else x, tensors
-    )
+    """`function(*tensors, **static)` as one call, traced once per signature. It has no gradient.
+
+    The function may read and assign the variables among `tensors`.
+    """
+    leaves = [
+        tf.stop_gradient(x) if isinstance(x, tf.Tensor) else x for x in tf.nest.flatten(tensors)
+    ]
     if not jit and tf.executing_eagerly():
-        return function(*tensors, **static)
+        return function(*tf.nest.pack_sequence_as(tensors, leaves), **static)
     signature = tuple(
-        None if x is None else (x.dtype, tuple(x.shape)) for x in tf.nest.flatten(tensors)
+        None if x is None else (isinstance(x, tf.Variable), x.dtype, x.shape) for x in leaves
     )
-    return _traced(function, jit, tuple(static.items()), signature)(*tensors)
+    # A trace that was given variables stops working once those are deleted. Handles are safe.
+    leaves = [x.handle if isinstance(x, tf.Variable) else x for x in leaves]
+    traced = _traced(function, jit, tuple(static.items()), signature)
+    return traced(*tf.nest.pack_sequence_as(tensors, leaves))
 
 
 @functools.cache
 def _traced(function: Callable[..., Any], jit: bool, static: Any, signature: Any) -> Any:
-    # One `tf.function` per signature, so that TensorFlow sees no retracing to warn about.
-    bound = functools.partial(function, **dict(static))
-    bound.__name__ = function.__name__  # type: ignore[attr-defined]
-    return tf.function(bound, jit_compile=jit or None, autograph=False)
+    def call(*tensors: Any) -> Any:
+        pairs = zip(tf.nest.flatten(tensors), signature, strict=True)
+        leaves = [_Handle(x, *spec[1:]) if spec and spec[0] else x for x, spec in pairs]
+        return function(*tf.nest.pack_sequence_as(tensors, leaves), **dict(static))
+
+    # TensorFlow counts retracing by code object, and would take each signature for a retrace.
+    distinct = functools.partial(call)
+    distinct.__name__ = function.__name__  # type: ignore[attr-defined]
+    return tf.function(distinct, jit_compile=jit or None, autograph=False)
+
+
+@dataclasses.dataclass(eq=False)
+class _Handle:
+    """As much of a variable as a kernel needs."""
+
+    handle: tf.Tensor
+    dtype: tf.DType
+    shape: tf.TensorShape
+
+    def __tf_tensor__(self, dtype: Any = None, name: Any = None) -> tf.Tensor:
+        value = tf.raw_ops.ReadVariableOp(resource=self.handle, dtype=self.dtype)
+        value.set_shape(self.shape)
+        return value
+
+    def assign(self, value: tf.Tensor) -> None:
+        tf.raw_ops.AssignVariableOp(resource=self.handle, value=value)
 
 
 def bucket(count: tf.Tensor) -> tf.Tensor:

@@ -23,8 +23,9 @@ class LayerCall:
 
 @dataclasses.dataclass
 class Trace:
-    """A model's float outputs, and its layers' calls in the order in which they ended."""
+    """A model's inputs, its float outputs, and its layers' calls in the order in which they ended."""
 
+    inputs: list[tf.Tensor]
     outputs: list[tf.Tensor]
     calls: list[LayerCall]
 
@@ -56,14 +57,24 @@ def input_specs(model: keras.Model, batch_size: int | None = None) -> Iterator[A
         )
 
 
-def trace(model: keras.Model, batch_size: int | None = None, inputs: Any = None) -> Trace:
+def trace(
+    model: keras.Model,
+    batch_size: int | None = None,
+    *,
+    inputs: Any = None,
+    sample_shape: Any = None,
+) -> Trace:
     """Traces a training call. Raises `ValueError` if the model cannot be traced."""
     cause: Exception | str = "its input shapes are not known"
     for specs in [inputs] if inputs is not None else input_specs(model, batch_size):
+        if sample_shape is not None:
+            specs = keras.tree.map_structure(
+                lambda spec: tf.TensorSpec((batch_size, *sample_shape), spec.dtype), specs
+            )
         try:
             with _recording(model) as calls, tracing.in_float():
-                outputs = model(keras.tree.map_structure(tracing.placeholder, specs), training=True)
-            return Trace(_floats(outputs), calls)
+                x = keras.tree.map_structure(tracing.placeholder, specs)
+                return Trace(keras.tree.flatten(x), _floats(model(x, training=True)), calls)
         except Exception as error:
             cause = error if isinstance(cause, str) else cause
     raise ValueError(f"Cannot trace {model.name!r}: {cause}")

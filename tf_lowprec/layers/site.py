@@ -85,7 +85,6 @@ class Site:
         self.weights: list[storage.Weight] = []
         self.probe: Any = None
         self.index_inputs: dict[Any, list[int]] = {}
-        self.input_specs: Any = None
         self._own_call, self._own_build = layer.call, layer.build
         self._signature = inspect.signature(layer.call)
         self.parameters = list(self._signature.parameters)

@@ -52,7 +52,12 @@ def _trace_index_inputs(site: Any, arguments: Any, leaves: list[Any]) -> list[in
         # A layer that only runs eagerly is judged by the ops it made before it stopped.
         with contextlib.suppress(Exception):
             site.layer.call(*args, **kwargs)
-        return [i for i, x in enumerate(inputs) if call.is_float(x) and _becomes_integer(x)]
+        return [i for i, x in enumerate(inputs) if holds_ids(x)]
+
+
+def holds_ids(x: Any) -> bool:
+    """Whether `x` is a float tensor that its graph casts to integers."""
+    return call.is_float(x) and _becomes_integer(x)
 
 
 def _becomes_integer(x: tf.Tensor) -> bool:

@@ -1,5 +1,6 @@
 """The layer that runs another layer in limited precision."""
 
+import itertools
 import warnings
 from typing import Any
 
@@ -150,6 +151,15 @@ def refuse_converted(model: keras.Layer) -> None:
                 f"Layer {layer.name!r} is already quantized, and cannot be wrapped twice. Use it as "
                 f"it is, or start from the float model that `dequantize_model` returns."
             )
+
+
+def display_name(ancestors: tuple[keras.Layer, ...], layer: keras.Layer) -> str:
+    """The layer's name after those of the layers around it, the model and wrappers left out."""
+    chain = (*ancestors, layer)
+    names = [
+        x.name for above, x in itertools.pairwise(chain) if not isinstance(above, QuantizeWrapper)
+    ]
+    return "/".join(names) or layer.name
 
 
 def plan_config(site: Site) -> dict[str, Any]:

@@ -1,0 +1,33 @@
+import os
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+
+import keras  # noqa: E402
+import pytest  # noqa: E402
+import tensorflow as tf  # noqa: E402
+
+from tf_lowprec.kernels import choice  # noqa: E402
+
+# Two virtual CPUs for MirroredStrategy. This has to precede the first op.
+tf.config.set_logical_device_configuration(
+    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
+)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    keras.utils.set_random_seed(0)
+    yield
+    keras.config.set_dtype_policy("float32")
+
+
+@pytest.fixture(params=["simulated", "integer"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture
+def int8_kernels(monkeypatch):
+    """Takes the int8 kernel for every shape, on any CPU."""
+    monkeypatch.setattr(choice, "int8_matrix", lambda *_: True)
+    monkeypatch.setattr(choice, "int8_convolution", lambda *_: True)

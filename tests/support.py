@@ -1,0 +1,88 @@
+"""NumPy oracles, and helpers that several test files use."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+import tf_lowprec as lp
+
+ROOT = Path(__file__).parent.parent
+FINE = lp.Precision(24, 24, 24)
+
+
+def encode(x, bits):
+    x = np.asarray(x, np.float64)
+    top = np.abs(x).max(initial=0)
+    exponent = max(int(np.frexp(top)[1]) - 1 - (bits - 2), -100) if top else -100
+    limit = 2 ** (bits - 1) - 1
+    return np.clip(np.rint(np.ldexp(x, -exponent)), -limit, limit), exponent
+
+
+def q(x, bits=8):
+    return np.ldexp(*encode(x, bits))
+
+
+def on_grid(x, bits=8):
+    return np.array_equal(q(x, bits), np.asarray(x))
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape).astype("float32")
+
+
+def integers(high, *shape, seed=0):
+    return np.random.default_rng(seed).integers(high, size=shape).astype("int32")
+
+
+def floats(model):
+    """The model's weights as floats, on either engine."""
+    return lp.dequantize_model(model).get_weights()
+
+
+def assert_same(first, second):
+    first, second = keras.tree.flatten(first), keras.tree.flatten(second)
+    assert len(first) == len(second) > 0
+    for a, b in zip(first, second, strict=True):
+        np.testing.assert_array_equal(np.asarray(a), np.asarray(b), strict=True)
+
+
+def assert_close(actual, expected, tolerance=1e-4):
+    """Relative to each expected tensor's largest value."""
+    actual, expected = keras.tree.flatten(actual), keras.tree.flatten(expected)
+    assert len(actual) == len(expected) > 0
+    for a, b in zip(actual, expected, strict=True):
+        a, b = (np.asarray(tf.convert_to_tensor(x)) for x in (a, b))
+        assert a.shape == b.shape
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * max(np.abs(b).max(), 1e-2))
+
+
+def forward_backward(model, x, **kwargs):
+    """Outputs, input gradients and weight gradients, for fixed random output gradients."""
+    x = keras.tree.map_structure(tf.constant, x)
+    sources = [t for t in keras.tree.flatten(x) if t.dtype.is_floating]
+    with tf.GradientTape() as tape:
+        tape.watch(sources)
+        outputs = keras.tree.flatten(model(x, **kwargs))
+    seeds = [tf.constant(normal(*y.shape, seed=7)) for y in outputs]
+    dx, dw = tape.gradient(outputs, [sources, model.trainable_weights], seeds)
+    return outputs, [g for g in dx if g is not None], dw
+
+
+def mlp(*widths, inputs=6):
+    hidden = [keras.layers.Dense(w, "relu", name=f"hidden{i}") for i, w in enumerate(widths[:-1])]
+    head = keras.layers.Dense(widths[-1], name="head")
+    return keras.Sequential([keras.Input((inputs,), name="x"), *hidden, head])
+
+
+def run_python(*args, cwd=None, **environment):
+    env = {**os.environ, "PYTHONPATH": str(ROOT / "tests"), **environment}
+    result = subprocess.run(
+        [sys.executable, *map(str, args)], capture_output=True, text=True, cwd=cwd, env=env
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout

@@ -1,0 +1,1 @@
+"""What a model's formats are, what they cost, and where they run out."""

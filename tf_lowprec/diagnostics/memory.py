@@ -1,0 +1,172 @@
+"""Bytes for each kind of tensor in one training step."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals, storage
+from tf_lowprec.diagnostics.table import render
+from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.precision import FLOAT32
+from tf_lowprec.layers import integer, kinds, outputs, tree
+from tf_lowprec.layers.site import site_of
+from tf_lowprec.optimizers.base import ACCUMULATOR, LazyOptimizer
+from tf_lowprec.optimizers.sgd import LazySGD
+
+KINDS = ("weights", "activations", "gradients", "optimizer state", "accumulators")
+COLUMNS = ("fp32", "int16", "ideal", "stored")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class MemoryReport:
+    """`bytes[kind][column]`, with the kind `"total"` last. Print it for a table.
+
+    The columns are `fp32` and `int16` (everything at that width, no accumulators), `ideal` (every
+    tensor packed at its format's width) and `stored` (the dtypes that this package uses).
+    """
+
+    bytes: dict[str, dict[str, int]]
+    optimizer: str
+
+    def saving(self, column: str = "ideal", over: str = "int16") -> float:
+        """The share of memory that `column` saves over another."""
+        return 1 - self.bytes["total"][column] / self.bytes["total"][over]
+
+    def __repr__(self) -> str:
+        table = render([{"bytes": kind, **row} for kind, row in self.bytes.items()])
+        return (
+            f"{table}\nOptimizer: {self.optimizer}. Ideal hardware saves "
+            f"{self.saving(over='fp32'):.1%} over FP32 and {self.saving():.1%} over INT16."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Item:
+    kind: str
+    count: int
+    format: Format | None
+    stored_size: int = 4
+    only_stored: bool = False
+
+    def bytes(self) -> dict[str, int]:
+        count = 0 if self.only_stored else self.count
+        plain = 0 if self.kind == "accumulators" else count
+        ideal = math.ceil(count * (self.format.width if self.format else 32) / 8)
+        return dict(
+            zip(COLUMNS, (4 * plain, 2 * plain, ideal, self.stored_size * self.count), strict=True)
+        )
+
+
+def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = None) -> MemoryReport:
+    """Counts the memory of a training step. Scalar exponents are left out.
+
+    Activations are the inputs of the layers that compute. Gradients are those of the weights and of
+    those layers' outputs.
+
+    Args:
+        model: A built model. Its optimizer decides the state; without one, `LazySGD` with momentum.
+        batch_size: Samples per step.
+        input_shape: The shape of one sample, for a model of one input with free dimensions.
+    """
+    if isinstance(batch_size, bool) or not isinstance(batch_size, int) or batch_size < 1:
+        raise ValueError(
+            f"`batch_size` must be a positive int. Received: batch_size={batch_size!r}"
+        )
+    optimizer = getattr(model, "optimizer", None)
+    optimizer = getattr(optimizer, "inner_optimizer", optimizer)
+    label = "LazySGD with momentum (assumed)" if optimizer is None else type(optimizer).__name__
+    items = [
+        *_variables(model, optimizer or LazySGD(momentum=0.9)),
+        *_tensors(outputs.trace(model, batch_size, sample_shape=input_shape), batch_size),
+    ]
+    table = {kind: dict.fromkeys(COLUMNS, 0) for kind in (*KINDS, "total")}
+    for item in items:
+        for column, size in item.bytes().items():
+            table[item.kind][column] += size
+            table["total"][column] += size
+    return MemoryReport(table, label)
+
+
+def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Iterator[_Item]:
+    sites = [site for layer in tree.layers_in(model) if (site := site_of(layer))]
+    bookkeeping = {id(v) for s in sites for v in _internals.own_state(s.layer) if s.added("", v)}
+    trainable = set(map(id, model.trainable_weights))
+    float_slots = _float_slots(optimizer)
+    for variable in (v for v in model.weights if id(v) not in bookkeeping):
+        count, weight = math.prod(variable.shape), storage.weight_of(variable)
+        format = None if weight is None else weight.format
+        yield _Item("weights", count, format, tf.as_dtype(variable.dtype).size)
+        if id(variable) not in trainable:
+            continue
+        yield _Item("gradients", count, format and weight.owner.precision.gradients)
+        yield _Item("optimizer state", count * float_slots, None)
+        if isinstance(optimizer, LazyOptimizer):
+            for name, format in optimizer._slot_formats(variable).items():
+                kind = "accumulators" if name == ACCUMULATOR else "optimizer state"
+                yield _Item(kind, count, format, _size(format))
+
+
+def _float_slots(optimizer: keras.optimizers.Optimizer) -> int:
+    """How many float copies of each variable the optimizer keeps, a lazy one's slots aside."""
+    if isinstance(optimizer, LazyOptimizer):
+        return bool(optimizer.use_ema) + bool(optimizer.gradient_accumulation_steps)
+    twin = type(optimizer).from_config(optimizer.get_config())
+    twin.build([keras.Variable(tf.zeros((2, 3)))])
+    return sum(tuple(v.shape) == (2, 3) for v in twin.variables)
+
+
+def _tensors(traced: outputs.Trace, batch_size: int) -> Iterator[_Item]:
+    repeats = _repeats(traced)
+    counted: set[int] = set()
+
+    def count(x: tf.Tensor, record: outputs.LayerCall) -> int:
+        shape = [batch_size if d is None and i == 0 else d for i, d in enumerate(x.shape)]
+        if None in shape or repeats.get(id(record), 1) is None:
+            raise ValueError(
+                f"The size of {record.layer.name!r} depends on the input. Pass `input_shape`."
+            )
+        return math.prod(shape) * repeats.get(id(record), 1)
+
+    for record in (r for r in traced.calls if kinds.computes(r.layer)):
+        layer, site = record.layer, site_of(record.layer)
+        precision = site.precision if site else FLOAT32
+        on_integers = site and site.stores_integers and not integer.product_obstacle(precision)
+        inputs = [] if isinstance(layer, keras.layers.Embedding) else record.inputs
+        results = {id(y): y for y in record.outputs}.values()
+        if kinds.is_projected_attention(layer):  # The operands of its two products.
+            inputs, results = [y for c in record.inner_calls[:-1] for y in c.outputs], {}.values()
+        for x in inputs:
+            if id(x) not in counted:
+                counted.add(id(x))
+                size = _size(precision.activations) if on_integers else 4
+                yield _Item("activations", count(x, record), precision.activations, size)
+        activation = getattr(layer, "activation", None) or keras.activations.linear
+        for y in results:
+            yield _Item("gradients", count(y, record), precision.gradients)
+            if site and site.rounds and activation is not keras.activations.linear:
+                # What the activation keeps for its own gradient, beside the next rounded input.
+                size = 1 if on_integers and activation is keras.activations.relu else 4
+                yield _Item("activations", count(y, record), None, size, only_stored=True)
+
+
+def _repeats(traced: outputs.Trace) -> dict[int, Any]:
+    """How often each call inside a loop over time runs. Keras's trial step before it counts as 0."""
+    repeats = {}
+    for record in traced.calls:
+        if isinstance(record.layer, keras.layers.RNN | keras.layers.TimeDistributed):
+            x = record.inputs[0]
+            inner = {
+                id(c): c.outputs[0].graph is not x.graph for c in record.inner_calls if c.outputs
+            }
+            if any(inner.values()):
+                repeats.update({key: x.shape[1] if looped else 0 for key, looped in inner.items()})
+    return repeats
+
+
+def _size(format: Format | None) -> int:
+    return format.dtype.size if isinstance(format, DynamicFixedPoint) else 4

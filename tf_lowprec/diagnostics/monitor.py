@@ -1,0 +1,155 @@
+"""The callback that shows where precision runs out."""
+
+import os
+import statistics
+import warnings
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec.convert.class_count import checked_alpha, find_heads
+from tf_lowprec.diagnostics import plot
+from tf_lowprec.diagnostics.probe import Probe
+from tf_lowprec.layers import tree
+from tf_lowprec.layers.site import site_of
+from tf_lowprec.layers.wrapper import display_name
+
+_STARVED = 0.5  # The share of a tensor's magnitude that rounding may take away.
+_ENOUGH_SAMPLES = 3
+_ADVICE = {
+    "softmax_bias": (
+        "the classifier's rounded softmax gradient is biased by {value:.2f}, above alpha={alpha}. "
+        "Widen it with classifier='auto' or the ClassifierBitWidth callback."
+    ),
+    "update_lost": (
+        "up to {value:.0%} of the weight updates are lost to rounding. "
+        "Use the lazy update (lazy=True), or more weight or accumulator bits."
+    ),
+    "gradients_lost": "up to {value:.0%} of the gradient rounds to zero. Use more gradient bits.",
+    "activations_lost": (
+        "up to {value:.0%} of the input rounds to zero. Remove outliers or use more activation bits."
+    ),
+}
+
+
+class PrecisionMonitor(keras.callbacks.Callback):
+    """Measures each layer's rounding during `fit`, and warns when a layer is starved.
+
+    Every `interval` steps, a second copy of the training step runs in place of the first. It does
+    the same arithmetic and also takes the measurements.
+
+    Args:
+        log_dir: Where to write TensorBoard summaries, if anywhere.
+        interval: Steps between samples.
+        alpha: The bias of a classifier's softmax gradient above which to warn.
+
+    Attributes:
+        records: A dict per layer and sample: `step`, `layer` and the measurements.
+    """
+
+    def __init__(
+        self,
+        log_dir: str | os.PathLike[str] | None = None,
+        *,
+        interval: int = 100,
+        alpha: float = 0.5,
+    ) -> None:
+        super().__init__()
+        if isinstance(interval, bool) or not isinstance(interval, int) or interval < 1:
+            raise ValueError(f"`interval` must be a positive int. Received: interval={interval!r}")
+        self.log_dir, self.interval, self.alpha = log_dir, interval, checked_alpha(alpha)
+        self.records: list[dict[str, Any]] = []
+        self._probes: dict[str, Probe] = {}
+        self._plain_step: Any = None
+        self._measuring_step: Any = None
+        self._steps = 0
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draws the records, saves the figure to `path` if given, and returns it. Needs matplotlib."""
+        if not self.records:
+            raise ValueError("There is nothing to plot. Pass the monitor to `fit` first.")
+        figure = plot.overview(self.records, self.alpha)
+        if path is not None:
+            figure.savefig(path, dpi=110)
+        return figure
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self._due, self._first_record = self._steps, len(self.records)
+        self._warned: set[tuple[str, str]] = set()
+        self._writer = (
+            None if self.log_dir is None else tf.summary.create_file_writer(str(self.log_dir))
+        )
+
+    def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
+        if self._steps >= self._due:
+            if self.model.train_function is not self._plain_step:
+                self._prepare()
+            self.model.train_function = self._sample
+        else:
+            self._steps += self.model.steps_per_execution
+
+    def on_train_end(self, logs: Any = None) -> None:
+        self._diagnose(minimum=1)
+        if self._writer is not None:
+            self._writer.close()
+
+    def _prepare(self) -> None:
+        model = self.model
+        heads = {id(head.layers[0]) for head in find_heads(model) if head.classes > 1}
+        self._probes = {}
+        for ancestors, layer in tree.walk(model):
+            if (site := site_of(layer)) is not None and site.rounds:
+                axis = 1 if getattr(layer, "data_format", None) == "channels_first" else -1
+                probe = Probe(site, axis if id(layer) in heads else None)
+                self._probes[display_name(ancestors, layer)] = probe
+        if not self._probes:
+            raise ValueError("PrecisionMonitor needs a quantized model. See `quantize_model`.")
+        self._plain_step = model.train_function
+        model.make_train_function(force=True)
+        self._measuring_step = model.train_function
+
+    def _sample(self, iterator: Any) -> Any:
+        """Stands in for the model's training step, once."""
+        self.model.train_function = self._plain_step
+        try:
+            for probe in self._probes.values():
+                probe.start()
+                probe.site.probe = probe
+            logs = self._measuring_step(iterator)
+        finally:
+            for probe in self._probes.values():
+                probe.site.probe = None
+        for name, probe in self._probes.items():
+            self._record({"step": self._steps, "layer": name, **probe.result()})
+        self._due = self._steps + self.interval
+        self._steps += self.model.steps_per_execution
+        self._diagnose(minimum=_ENOUGH_SAMPLES)
+        return logs
+
+    def _record(self, record: dict[str, Any]) -> None:
+        self.records.append(record)
+        if self._writer is None:
+            return
+        # `tf.summary.scalar` would need the tensorboard package.
+        metadata = tf.compat.v1.SummaryMetadata(plugin_data={"plugin_name": "scalars"})
+        with self._writer.as_default():
+            for key, value in record.items():
+                if isinstance(value, float):
+                    tag = f"{key}/{record['layer']}"
+                    tf.summary.write(tag, tf.constant(value), record["step"], metadata)
+        self._writer.flush()
+
+    def _diagnose(self, minimum: int) -> None:
+        """Warns, once per layer and cause, when most samples of this `fit` are over the limit."""
+        for key, advice in _ADVICE.items():
+            limit = self.alpha if key == "softmax_bias" else _STARVED
+            samples: dict[str, list[float]] = {}
+            for record in self.records[self._first_record :]:
+                if record[key] is not None and (key, record["layer"]) not in self._warned:
+                    samples.setdefault(record["layer"], []).append(record[key])
+            typical = {n: statistics.median_low(v) for n, v in samples.items() if len(v) >= minimum}
+            if starved := {name: value for name, value in typical.items() if value > limit}:
+                self._warned |= {(key, name) for name in starved}
+                cause = advice.format(value=max(starved.values()), alpha=self.alpha)
+                warnings.warn(f"{', '.join(map(repr, starved))}: {cause}", stacklevel=2)

@@ -1,0 +1,58 @@
+"""The monitor's overview plot."""
+
+from typing import Any
+
+import numpy as np
+
+_SHARES = {
+    "activations_zeroed": "Activations rounded to zero",
+    "gradients_zeroed": "Gradients rounded to zero",
+    "weights_moved": "Weights that moved",
+    "update_lost": "Wanted update that was lost",
+}
+_MAX_LABELS = 24
+
+
+def overview(records: list[dict[str, Any]], alpha: float) -> Any:
+    """Heat maps of layers against steps, which stay readable for deep models, and the bias."""
+    try:
+        from matplotlib.figure import Figure
+        from matplotlib.ticker import MaxNLocator, PercentFormatter
+    except ImportError as error:
+        raise ImportError("Plotting needs matplotlib: `pip install matplotlib`.") from error
+
+    layers = list(dict.fromkeys(record["layer"] for record in records))
+    steps = sorted({record["step"] for record in records})
+    rows, columns = ({item: i for i, item in enumerate(items)} for items in (layers, steps))
+
+    def grid(key: str) -> np.ndarray:
+        values = np.full((len(layers), len(steps)), np.nan)
+        for record in records:
+            if record[key] is not None:
+                values[rows[record["layer"]], columns[record["step"]]] = record[key]
+        return values
+
+    height = 4 + 0.3 * min(len(layers), _MAX_LABELS)
+    figure = Figure(figsize=(13, height), layout="constrained")
+    *maps, bias_axes = figure.subplots(2, 3).flat
+    stride = -(-len(layers) // _MAX_LABELS)
+    edges = [*steps, steps[-1] + (steps[-1] - steps[-2] if len(steps) > 1 else 1)]
+    for axes, (key, title) in zip(
+        maps, [*_SHARES.items(), ("gradient_exponent", "Gradient exponent")], strict=True
+    ):
+        share = key in _SHARES
+        style = {"vmin": 0, "vmax": 1, "cmap": "YlOrRd"} if share else {"cmap": "viridis"}
+        mesh = axes.pcolormesh(edges, np.arange(len(layers) + 1) - 0.5, grid(key), **style)
+        ticks = {"format": PercentFormatter(1)} if share else {"ticks": MaxNLocator(integer=True)}
+        figure.colorbar(mesh, ax=axes, **ticks)
+        axes.set_yticks(range(0, len(layers), stride), layers[::stride], fontsize=8)
+        axes.set(title=title, xlabel="step", facecolor="0.85")
+        axes.invert_yaxis()
+
+    for layer, bias in zip(layers, grid("softmax_bias"), strict=True):
+        if not np.isnan(bias).all():
+            bias_axes.plot(steps, bias, marker=".", label=layer)
+    bias_axes.axhline(alpha, color="black", linestyle="--", label=f"alpha = {alpha}")
+    bias_axes.set(title="Bias of the softmax gradient", xlabel="step", ylim=(0, None))
+    bias_axes.legend(fontsize=8)
+    return figure

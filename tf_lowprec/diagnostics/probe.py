@@ -1,0 +1,100 @@
+"""Measures, inside a training step, what one layer's rounding takes away."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.rounding import on_grid
+from tf_lowprec.layers.site import Site
+
+# Each measurement is a ratio of two sums over the step.
+_RATIOS = (
+    *("activation_exponent", "activations_zeroed", "activations_lost"),
+    *("gradient_exponent", "gradients_zeroed", "gradients_lost"),
+    *("update_lost", "softmax_bias"),
+)
+
+
+class Probe:
+    """Sums for one layer. The layer and the optimizer call it while the step is traced."""
+
+    def __init__(self, site: Site, class_axis: int | None) -> None:
+        self.site = site
+        self._class_axis = class_axis
+        self._sums = tf.Variable(tf.zeros((len(_RATIOS), 2)), trainable=False)
+        self._before: list[np.ndarray] = []
+
+    def activation(self, x: tf.Tensor) -> None:
+        self._rounding("activation", tf.stop_gradient(x), self.site.precision.activations)
+
+    def gradient(self, y: tf.Tensor) -> tf.Tensor:
+        """`y`, with the gradient that arrives at it measured."""
+
+        @tf.custom_gradient
+        def watched(y: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
+            def measure(dy: tf.Tensor) -> tf.Tensor:
+                dy = tf.convert_to_tensor(dy)
+                with tf.control_dependencies(
+                    [self._rounding("gradient", dy, self.site.precision.gradients)]
+                ):
+                    return tf.identity(dy)
+
+            return y, measure
+
+        return watched(y)
+
+    def update(self, wanted: tf.Tensor, moved: tf.Tensor) -> None:
+        """Takes the decrement that the optimizer wanted, and the change in `theta - acc`."""
+        self._add(update_lost=_shortfall(wanted, -moved))
+
+    def start(self) -> None:
+        self._sums.assign(tf.zeros_like(self._sums))
+        self._before = [weight.on_grid().numpy() for weight in self.site.weights]
+
+    def result(self) -> dict[str, float | None]:
+        """The measurements since `start`. `None` where there was nothing to measure."""
+        found = {
+            name: float(part / whole) if whole > 0 and np.isfinite(part / whole) else None
+            for name, (part, whole) in zip(_RATIOS, self._sums.numpy(), strict=True)
+        }
+        after = [weight.on_grid().numpy() for weight in self.site.weights]
+        moved = sum(np.count_nonzero(a != b) for a, b in zip(after, self._before, strict=True))
+        size, format, self._before = sum(a.size for a in after), self.site.weight_format, []
+        found["weights_moved"] = float(moved / size) if size else None
+        found["weight_exponent"] = None
+        if size and isinstance(format, DynamicFixedPoint):
+            found["weight_exponent"] = float(format.exponent(max(after, key=np.size)))
+        return found
+
+    def _rounding(self, kind: str, x: tf.Tensor, format: Format | None) -> Any:
+        rounded = on_grid(x, format, seed=tf.constant([0, 0]))
+        sums = {
+            f"{kind}s_zeroed": (_count((x != 0) & (rounded == 0)), _count(x != 0)),
+            f"{kind}s_lost": _shortfall(x, rounded),
+        }
+        present = tf.cast(tf.reduce_any(x != 0), tf.float32)
+        if isinstance(format, DynamicFixedPoint):
+            sums[f"{kind}_exponent"] = tf.cast(format.exponent(x), tf.float32) * present, present
+        if kind == "gradient" and self._class_axis is not None:
+            # In the units of the class-count rule, where the largest gradient is 1.
+            bias = tf.abs(tf.reduce_sum(rounded - x, self._class_axis))
+            rows = _count(tf.reduce_any(x != 0, self._class_axis))
+            sums["softmax_bias"] = tf.reduce_sum(bias), rows * tf.reduce_max(tf.abs(x))
+        return self._add(**sums)
+
+    def _add(self, **sums: tuple[tf.Tensor, tf.Tensor]) -> Any:
+        rows = [tf.cast(tf.stack(sums.get(name, (0.0, 0.0))), tf.float32) for name in _RATIOS]
+        return self._sums.assign_add(tf.stack(rows), use_locking=True)
+
+
+def _count(flags: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(tf.cast(flags, tf.float32))
+
+
+def _shortfall(wanted: tf.Tensor, got: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """How far `got` falls short in the direction of `wanted`. Unbiased noise cancels out."""
+    return tf.reduce_sum((wanted - got) * tf.sign(wanted)), tf.reduce_sum(tf.abs(wanted))

@@ -1,0 +1,118 @@
+"""Each layer's formats, engine and stored bytes."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals, storage
+from tf_lowprec.diagnostics.table import render
+from tf_lowprec.formats.precision import FLOAT32, describe
+from tf_lowprec.layers import integer, kinds, tree
+from tf_lowprec.layers.site import Site, site_of
+from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """`rows` has a dict per layer: layer, type, weights, activations, gradients, engine, bytes, note."""
+
+    rows: list[dict[str, Any]]
+
+    @property
+    def stored_bytes(self) -> int:
+        return sum(row["bytes"] for row in self.rows)
+
+    def __str__(self) -> str:
+        return f"{render(self.rows)}\nStored: {self.stored_bytes:,} bytes"
+
+    def __repr__(self) -> str:
+        return f"<Summary of {len(self.rows)} layers, {self.stored_bytes:,} bytes>"
+
+
+def summary(model: keras.Model, print_fn: Callable[[str], Any] | None = print) -> Summary:
+    """Prints and returns a table of the layers, with the reason for anything left in float.
+
+    Args:
+        model: Any Keras model or layer.
+        print_fn: Takes the text. `None` prints nothing.
+    """
+    rows, counted = [], set()
+    for ancestors, layer in tree.walk(model):
+        is_graph = isinstance(layer, keras.Sequential) or _internals.graph_of(layer) is not None
+        variables = _internals.own_weights(layer) + _internals.own_state(layer)
+        if isinstance(layer, QuantizeWrapper) or (is_graph and not variables):
+            continue
+        site = site_of(layer)
+        rounds = site is not None and site.rounds
+        formats = site.precision if site and rounds else FLOAT32
+        rows.append(
+            {
+                "layer": display_name(ancestors, layer),
+                "type": type(layer).__name__,
+                "weights": describe(site and site.weight_format) if variables else "-",
+                "activations": describe(formats.activations),
+                "gradients": describe(formats.gradients),
+                "engine": _engine(site),
+                "bytes": sum(stored_bytes(v) for v in variables if id(v) not in counted),
+                "note": "; ".join(_notes(layer, site)),
+            }
+        )
+        counted |= set(map(id, variables))
+    result = Summary(rows)
+    if print_fn is not None:
+        print_fn(str(result))
+    return result
+
+
+def stored_bytes(variable: keras.Variable) -> int:
+    return math.prod(variable.shape) * tf.as_dtype(variable.dtype).size
+
+
+def _engine(site: Site | None) -> str:
+    if site is None or not site.rounds:
+        return "-"
+    return "integer" if site.stores_integers else "simulated"
+
+
+def _notes(layer: keras.Layer, site: Site | None) -> Iterator[str]:
+    if _internals.is_preprocessing(layer):
+        yield "preprocessing is left in float"
+    elif kinds.computes(layer) and (site is None or site.precision == FLOAT32):
+        yield "left in float: overridden with None, or not wrapped"
+    elif site is not None and site.rounds:
+        yield from _rounded_notes(layer, site)
+    elif not layer.built and not isinstance(layer, keras.Model):
+        yield "not built yet"
+    elif isinstance(layer, keras.layers.RNN):
+        yield "its cell is rounded at every time step" if site else "left in float with its cell"
+    elif tree.children(layer):
+        yield "ops between its layers run in float"
+    else:
+        yield "no weights: runs in float between rounded layers"
+
+
+def _rounded_notes(layer: keras.Layer, site: Site) -> Iterator[str]:
+    if kinds.is_normalization(layer):
+        yield "normalization keeps float parameters and statistics"
+        return
+    if unset := [name for name, format in vars(site.precision).items() if format is None]:
+        yield f"its Precision leaves {' and '.join(unset)} in float"
+    state = [v.name for v in _internals.own_state(layer) if not site.added("", v)]
+    if state:
+        yield f"non-trainable state is not rounded: {', '.join(state)}"
+    shared = map(storage.weight_of, _internals.own_weights(layer))
+    if owners := {w.owner.layer.name for w in shared if w is not None and w.owner is not site}:
+        yield f"shared weights have the format of {', '.join(sorted(owners))}"
+    if (
+        kinds.is_projected_attention(layer)
+        and layer.built
+        and not _internals.AttentionParts(layer).is_stock
+    ):
+        yield "custom attention: its probabilities stay in float"
+    if site.plan.engine == "integer":
+        obstacle = site.storage_obstacle() or integer.product_obstacle(site.precision)
+        yield from filter(None, [obstacle])

@@ -1,0 +1,1 @@
+"""Trained weights for TF-Serving and for hardware."""

@@ -1,0 +1,166 @@
+"""A SavedModel with integer weights on disk, for TF-Serving."""
+
+import contextlib
+import os
+import uuid
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals, storage
+from tf_lowprec.export import signature
+from tf_lowprec.export.atomic import staged
+from tf_lowprec.export.warmup import write_warmup
+from tf_lowprec.export.weights import Entry, entries
+from tf_lowprec.formats import fusion
+from tf_lowprec.formats.bits import power_of_two
+from tf_lowprec.layers import call, tree
+
+_PYTHON_OPS = ("PyFunc", "PyFuncStateless", "EagerPyFunc")
+
+
+def export_saved_model(
+    model: keras.Model,
+    path: str | os.PathLike[str],
+    *,
+    activations: str = "float",
+    example_inputs: Any = None,
+    input_signature: Any = None,
+    overwrite: bool = False,
+) -> None:
+    """Writes a SavedModel that holds each weight once, as integers, and needs only stock ops.
+
+    The weights are decoded once, when the model is loaded. The export appears at `path` whole or
+    not at all.
+
+    Args:
+        model: A converted or hand-wrapped model, on either engine.
+        path: The version directory, such as `"serving/mnist/1"`.
+        activations: `"float"` equals `dequantize_model`, and a sample's answer does not depend on
+            its batch. `"dynamic"` rounds activations as training did, and equals `model.predict` on
+            the same batch.
+        example_inputs: One batch of inputs. It becomes TF-Serving's warm-up request.
+        input_signature: `tf.TensorSpec`s in the structure of the inputs, to use instead of the
+            model's own.
+        overwrite: Whether to replace a SavedModel at `path`.
+    """
+    if activations not in ("float", "dynamic"):
+        raise ValueError(
+            f"`activations` must be 'float' or 'dynamic'. Received: activations={activations!r}"
+        )
+    path = _checked_path(path, overwrite)
+    weights = [entry for entry in entries(model) if isinstance(entry.variable, storage.Weight)]
+    specs = signature.input_specs(model, input_signature, example_inputs)
+    request = None if example_inputs is None else signature.request(specs, example_inputs)
+    with staged(path, overwrite) as directory:
+        root = tf.Module()
+        root.weights = _DecodedWeights([entry for entry in weights if entry.variable.format])
+        serve = _trace(model, root.weights, specs, activations == "dynamic")
+        root.float_variables = list(serve.variables)
+        root.tables = _lookup_tables(model)
+        options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
+        tf.saved_model.save(root, str(directory), {"serving_default": serve}, options)
+        if request is not None:
+            # A server does not load a version whose warm-up fails.
+            tf.saved_model.load(str(directory)).signatures["serving_default"](**request)
+            write_warmup(directory, request)
+    if not path.name.isdigit():
+        warnings.warn(
+            f"TF-Serving only loads directories named by a version number, such as {path / '1'}.",
+            stacklevel=2,
+        )
+
+
+def _checked_path(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    if "://" in str(path):
+        raise ValueError(f"`path` must be local; export there and copy. Received: path={path!r}")
+    path = Path(path).absolute()
+    is_empty = not path.exists() or (path.is_dir() and not any(path.iterdir()))
+    if overwrite and not is_empty and not (path / "saved_model.pb").exists():
+        raise FileExistsError(f"{path} is not a SavedModel, so it is not overwritten.")
+    return path
+
+
+class _DecodedWeights(tf.saved_model.experimental.TrackableResource):
+    """Saved mantissas, and unsaved float variables that the model's init op fills from them."""
+
+    def __init__(self, weights: list[Entry]) -> None:
+        super().__init__()
+        self.stored = {e.name: tf.Variable(e.values, trainable=False, name="w") for e in weights}
+        self.exponents = tf.Variable([e.exponent or 0 for e in weights], trainable=False)
+        self._ids = tuple(id(entry.variable) for entry in weights)
+        self._prefix = uuid.uuid4().hex[:12]
+
+    def _handles(self) -> list[tf.Tensor]:
+        # Handles of one name reach the same buffer from every function of a loaded model.
+        return [
+            tf.raw_ops.VarHandleOp(
+                dtype=tf.float32, shape=v.shape, shared_name=f"{self._prefix}{i}"
+            )
+            for i, v in enumerate(self.stored.values())
+        ]
+
+    def _create_resource(self) -> tf.Tensor:
+        return tf.raw_ops.VarHandleOp(dtype=tf.float32, shape=(), shared_name=self._prefix)
+
+    def _initialize(self) -> None:
+        steps = tf.unstack(power_of_two(self.exponents))
+        for handle, stored, step in zip(self._handles(), self.stored.values(), steps, strict=True):
+            tf.raw_ops.AssignVariableOp(resource=handle, value=tf.cast(stored, tf.float32) * step)
+
+    def _destroy_resource(self) -> None:
+        for handle in self._handles():
+            tf.raw_ops.DestroyResourceOp(resource=handle, ignore_lookup_error=True)
+
+    def read(self) -> dict[int, tf.Tensor]:
+        """The float weights, by the id of the model's variable."""
+        values = [tf.raw_ops.ReadVariableOp(resource=h, dtype=tf.float32) for h in self._handles()]
+        return dict(zip(self._ids, values, strict=True))
+
+
+def _trace(model: keras.Model, weights: _DecodedWeights, specs: Any, dynamic: bool) -> Any:
+    flat = keras.tree.flatten(specs)
+
+    def serve(**named: tf.Tensor) -> dict[str, tf.Tensor]:
+        inputs = keras.tree.pack_sequence_as(specs, [named[spec.name] for spec in flat])
+        values = weights.read()
+        mode = call.Inference(lambda weight: values[id(weight)], round_activations=dynamic)
+        with fusion.portable(), _inlined_functions(), call.inference(mode), call.Call(None):
+            results = model(inputs, training=False)
+        return {
+            name: tf.cast(y, tf.float32) if y.dtype in (tf.float16, tf.bfloat16) else y
+            for name, y in signature.named_outputs(model, results).items()
+        }
+
+    traced = tf.function(serve, autograph=False).get_concrete_function(**{s.name: s for s in flat})
+    graph = traced.graph.as_graph_def()
+    for node in [*graph.node, *(n for f in graph.library.function for n in f.node_def)]:
+        if node.op in _PYTHON_OPS or node.op.startswith("Xla"):
+            raise ValueError(
+                f"Cannot export {node.name!r}: TF-Serving cannot run its {node.op} op. "
+                f"Write that layer with TensorFlow or Keras ops."
+            )
+    return traced
+
+
+@contextlib.contextmanager
+def _inlined_functions() -> Iterator[None]:
+    """Traces through nested `tf.function`s, such as the XLA one in Keras's grouped convolution."""
+    before = tf.config.functions_run_eagerly()
+    tf.config.run_functions_eagerly(True)
+    try:
+        yield
+    finally:
+        tf.config.run_functions_eagerly(before)
+
+
+def _lookup_tables(model: keras.Model) -> list[Any]:
+    resource = tf.saved_model.experimental.TrackableResource
+    attributes = (
+        pair for layer in tree.layers_in(model) for pair in _internals.user_attributes(layer)
+    )
+    return [value for _, value in attributes if isinstance(value, resource)]

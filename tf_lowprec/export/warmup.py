@@ -1,0 +1,35 @@
+"""TF-Serving's warm-up file: a TFRecord of `PredictionLog` messages.
+
+The few fields are written by hand, because the package with TF-Serving's messages pins its own
+TensorFlow. Their numbers are those of `prediction_log.proto` and `predict.proto`.
+"""
+
+from pathlib import Path
+
+import tensorflow as tf
+
+_PREDICT_LOG = 6  # PredictionLog.predict_log
+_REQUEST = 1  # PredictLog.request
+_MODEL_SPEC, _INPUTS = 1, 2  # PredictRequest
+_SIGNATURE_NAME = 3  # ModelSpec.signature_name
+_KEY, _VALUE = 1, 2  # An entry of any map.
+
+
+def write_warmup(directory: Path, inputs: dict[str, tf.Tensor]) -> None:
+    request = _field(_MODEL_SPEC, _field(_SIGNATURE_NAME, b"serving_default"))
+    for name, value in inputs.items():
+        tensor = tf.make_tensor_proto(value.numpy(), value.dtype).SerializeToString()
+        request += _field(_INPUTS, _field(_KEY, name.encode()) + _field(_VALUE, tensor))
+    path = directory / "assets.extra" / "tf_serving_warmup_requests"
+    path.parent.mkdir()
+    with tf.io.TFRecordWriter(str(path)) as writer:
+        writer.write(_field(_PREDICT_LOG, _field(_REQUEST, request)))
+
+
+def _field(number: int, payload: bytes) -> bytes:
+    """A length-delimited protocol buffer field."""
+    size, header = len(payload), [number << 3 | 2]
+    while size >= 0x80:
+        header.append(size & 0x7F | 0x80)
+        size >>= 7
+    return bytes([*header, size]) + payload

@@ -1,0 +1,95 @@
+"""A model's weights as mantissas and exponents."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from tf_lowprec import _internals, _versioning, storage
+from tf_lowprec.export.atomic import staged
+from tf_lowprec.formats.bits import NON_FINITE
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.layers import tree
+from tf_lowprec.layers.site import site_of
+from tf_lowprec.layers.wrapper import display_name
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """One variable. `values` are mantissas if there is an `exponent`, and plain values if not."""
+
+    name: str
+    variable: keras.Variable
+    values: tf.Tensor
+    exponent: int | None = None
+    bits: int | None = None
+
+
+def entries(model: keras.Model) -> list[Entry]:
+    """Every variable once, named `layer/variable`. Refuses a model not worth exporting."""
+    if not isinstance(model, keras.Layer):
+        raise ValueError(f"`model` must be a Keras model. Received: model={model!r}")
+    found: dict[int, Entry] = {}
+    names: set[str] = set()
+    for ancestors, layer in tree.walk(model):
+        site = site_of(layer)
+        for variable in _internals.own_weights(layer) + _internals.own_state(layer):
+            weight = storage.weight_of(variable)
+            variable = variable if weight is None else weight
+            if id(variable) in found or (site and site.added("", variable)):
+                continue
+            name = f"{display_name(ancestors, layer)}/{variable.name}"
+            while name in names:
+                name += "_"
+            names.add(name)
+            found[id(variable)] = _entry(name, variable)
+    if not any(
+        isinstance(e.variable, storage.Weight) and e.variable.format for e in found.values()
+    ):
+        raise ValueError(
+            f"Model {model.name!r} has no quantized weights. Convert it with `quantize_model`, "
+            f"and build it, before exporting."
+        )
+    return list(found.values())
+
+
+def _entry(name: str, variable: keras.Variable) -> Entry:
+    if not isinstance(variable, storage.Weight):
+        return Entry(name, variable, tf.convert_to_tensor(variable))
+    format = variable.format
+    if not isinstance(format, DynamicFixedPoint):
+        return Entry(name, variable, variable.on_grid())
+    mantissa, exponent = format.split(variable.stored())
+    if exponent == NON_FINITE:
+        raise ValueError(f"Weight {name!r} holds NaN or infinity, and cannot be exported.")
+    return Entry(name, variable, mantissa, int(exponent), format.bits)
+
+
+def save_fixed_point(
+    model: keras.Model, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Writes the weights to a plain `.npz`, for loading onto hardware.
+
+    A fixed-point weight is `<layer>/<weight>/mantissa` times two to the power of `.../exponent`,
+    and `.../bits` is its width. Any other variable is `<layer>/<weight>/value`.
+
+    Args:
+        model: A converted or hand-wrapped model, on either engine.
+        path: The file to write.
+        overwrite: Whether to replace an existing file.
+    """
+    arrays = {key: np.int32(value) for key, value in _versioning.stamped({}).items()}
+    for entry in entries(model):
+        if entry.exponent is None:
+            arrays[f"{entry.name}/value"] = entry.values.numpy()
+        else:
+            arrays[f"{entry.name}/mantissa"] = entry.values.numpy()
+            arrays[f"{entry.name}/exponent"] = np.int32(entry.exponent)
+            arrays[f"{entry.name}/bits"] = np.int32(entry.bits)
+    if Path(path).is_dir():
+        raise IsADirectoryError(f"`path` must name a file, and {path} is a directory.")
+    with staged(Path(path), overwrite) as target, target.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
