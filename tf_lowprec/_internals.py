@@ -135,13 +135,17 @@ def variable_like(
 class StoragelessVariable(keras.Variable):
     """A Keras variable that checkpoints the variables it is computed from, and no value."""
 
-    _serialize_to_tensors = _Trackable._serialize_to_tensors
-    _restore_from_tensors = _Trackable._restore_from_tensors
     _export_to_saved_model_graph = _Trackable._export_to_saved_model_graph
 
     @property
     def _should_act_as_resource_variable(self) -> bool:
         raise AttributeError  # TensorFlow asks with `hasattr`.
+
+    def _serialize_to_tensors(self) -> dict[str, tf.Tensor]:
+        return {}
+
+    def _restore_from_tensors(self, restored_tensors: Any) -> None:
+        pass
 
     def _copy_trackable_to_cpu(self, object_map: Any) -> None:
         object_map[self] = self
@@ -213,12 +217,6 @@ def is_training() -> bool:
     """The `training` flag of the layer call that is under way."""
     context = global_state.get_global_attribute("current_call_ctx")
     return context is not None and context.get_value("training") is True
-
-
-def accept_any_arguments(layer: keras.Layer) -> None:
-    """Stops `layer.__call__` from converting or checking its arguments."""
-    layer._convert_input_args = False
-    layer._allow_non_tensor_positional_args = True
 
 
 def build_shape(layer: keras.Layer) -> Any:

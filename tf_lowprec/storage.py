@@ -148,7 +148,10 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
         """The tensor that takes this weight's gradient, the mantissas, and the exponent."""
         source = self.mantissa.value
         mantissa = tf.convert_to_tensor(source)  # Reading it is what makes a tape watch it.
-        handle = source.handle if isinstance(source, tf.Variable) else mantissa
+        try:
+            handle = source.handle
+        except (AttributeError, ValueError):  # A stateless call, or a mirrored one in no replica.
+            handle = mantissa
         return handle, mantissa, tf.convert_to_tensor(self.exponent.value)
 
     def _plain_value(self) -> tf.Tensor:

@@ -158,7 +158,7 @@ def _repeats(traced: outputs.Trace) -> dict[int, Any]:
     """How often each call inside a loop over time runs. Keras's trial step before it counts as 0."""
     repeats = {}
     for record in traced.calls:
-        if isinstance(record.layer, keras.layers.RNN | keras.layers.TimeDistributed):
+        if kinds.is_loop(record.layer):
             x = record.inputs[0]
             inner = {
                 id(c): c.outputs[0].graph is not x.graph for c in record.inner_calls if c.outputs

@@ -1,6 +1,5 @@
 """Measures, inside a training step, what one layer's rounding takes away."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,9 @@ from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.rounding import on_grid
 from tf_lowprec.layers.site import Site
+from tf_lowprec.optimizers import replicas
+
+_Sums = dict[str, tuple[tf.Tensor, tf.Tensor]]
 
 # Each measurement is a ratio of two sums over the step.
 _RATIOS = (
@@ -29,27 +31,25 @@ class Probe:
         self._before: list[np.ndarray] = []
 
     def activation(self, x: tf.Tensor) -> None:
-        self._rounding("activation", tf.stop_gradient(x), self.site.precision.activations)
+        sums = self._rounding("activation", tf.stop_gradient(x), self.site.precision.activations)
+        _add(self._sums.handle, sums)
 
     def gradient(self, y: tf.Tensor) -> tf.Tensor:
         """`y`, with the gradient that arrives at it measured."""
+        # The backward pass of a loop reaches only what its forward pass has captured.
+        handle = tf.convert_to_tensor(self._sums.handle)
 
-        @tf.custom_gradient
-        def watched(y: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
-            def measure(dy: tf.Tensor) -> tf.Tensor:
-                dy = tf.convert_to_tensor(dy)
-                with tf.control_dependencies(
-                    [self._rounding("gradient", dy, self.site.precision.gradients)]
-                ):
-                    return tf.identity(dy)
+        def measure(dy: tf.Tensor) -> tf.Tensor:
+            dy = tf.convert_to_tensor(dy)
+            sums = self._rounding("gradient", dy, self.site.precision.gradients)
+            with tf.control_dependencies([_add(handle, sums)]):
+                return tf.identity(dy)
 
-            return y, measure
-
-        return watched(y)
+        return tf.custom_gradient(lambda y: (y, measure))(y)
 
     def update(self, wanted: tf.Tensor, moved: tf.Tensor) -> None:
         """Takes the decrement that the optimizer wanted, and the change in `theta - acc`."""
-        self._add(update_lost=_shortfall(wanted, -moved))
+        _add(replicas.first(self._sums).handle, {"update_lost": _shortfall(wanted, -moved)})
 
     def start(self) -> None:
         self._sums.assign(tf.zeros_like(self._sums))
@@ -70,7 +70,7 @@ class Probe:
             found["weight_exponent"] = float(format.exponent(max(after, key=np.size)))
         return found
 
-    def _rounding(self, kind: str, x: tf.Tensor, format: Format | None) -> Any:
+    def _rounding(self, kind: str, x: tf.Tensor, format: Format | None) -> _Sums:
         rounded = on_grid(x, format, seed=tf.constant([0, 0]))
         sums = {
             f"{kind}s_zeroed": (_count((x != 0) & (rounded == 0)), _count(x != 0)),
@@ -84,11 +84,12 @@ class Probe:
             bias = tf.abs(tf.reduce_sum(rounded - x, self._class_axis))
             rows = _count(tf.reduce_any(x != 0, self._class_axis))
             sums["softmax_bias"] = tf.reduce_sum(bias), rows * tf.reduce_max(tf.abs(x))
-        return self._add(**sums)
+        return sums
 
-    def _add(self, **sums: tuple[tf.Tensor, tf.Tensor]) -> Any:
-        rows = [tf.cast(tf.stack(sums.get(name, (0.0, 0.0))), tf.float32) for name in _RATIOS]
-        return self._sums.assign_add(tf.stack(rows), use_locking=True)
+
+def _add(handle: tf.Tensor, sums: _Sums) -> Any:
+    rows = [tf.cast(tf.stack(sums.get(name, (0.0, 0.0))), tf.float32) for name in _RATIOS]
+    return tf.raw_ops.AssignAddVariableOp(resource=handle, value=tf.stack(rows))
 
 
 def _count(flags: tf.Tensor) -> tf.Tensor:

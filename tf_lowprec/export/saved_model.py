@@ -58,8 +58,9 @@ def export_saved_model(
     request = None if example_inputs is None else signature.request(specs, example_inputs)
     with staged(path, overwrite) as directory:
         root = tf.Module()
-        root.weights = _DecodedWeights([entry for entry in weights if entry.variable.format])
-        serve = _trace(model, root.weights, specs, activations == "dynamic")
+        root.decoded = _DecodedWeights([entry for entry in weights if entry.variable.format])
+        serve = _trace(model, root.decoded, specs, activations == "dynamic")
+        root.stored, root.exponents = root.decoded.stored, root.decoded.exponents
         root.float_variables = list(serve.variables)
         root.tables = _lookup_tables(model)
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
@@ -112,10 +113,6 @@ class _DecodedWeights(tf.saved_model.experimental.TrackableResource):
         for handle, stored, step in zip(self._handles(), self.stored.values(), steps, strict=True):
             tf.raw_ops.AssignVariableOp(resource=handle, value=tf.cast(stored, tf.float32) * step)
 
-    def _destroy_resource(self) -> None:
-        for handle in self._handles():
-            tf.raw_ops.DestroyResourceOp(resource=handle, ignore_lookup_error=True)
-
     def read(self) -> dict[int, tf.Tensor]:
         """The float weights, by the id of the model's variable."""
         values = [tf.raw_ops.ReadVariableOp(resource=h, dtype=tf.float32) for h in self._handles()]
@@ -131,6 +128,7 @@ def _trace(model: keras.Model, weights: _DecodedWeights, specs: Any, dynamic: bo
         mode = call.Inference(lambda weight: values[id(weight)], round_activations=dynamic)
         with fusion.portable(), _inlined_functions(), call.inference(mode), call.Call(None):
             results = model(inputs, training=False)
+        _keep_grouped_convolutions_apart(tf.compat.v1.get_default_graph())
         return {
             name: tf.cast(y, tf.float32) if y.dtype in (tf.float16, tf.bfloat16) else y
             for name, y in signature.named_outputs(model, results).items()
@@ -156,6 +154,13 @@ def _inlined_functions() -> Iterator[None]:
         yield
     finally:
         tf.config.run_functions_eagerly(before)
+
+
+def _keep_grouped_convolutions_apart(graph: tf.Graph) -> None:
+    """Gives each a second reader. Otherwise it is fused with its bias, into an op with no groups."""
+    for op in graph.get_operations():
+        if op.type == "Conv2D" and op.inputs[0].shape[-1] != op.inputs[1].shape[-2]:
+            tf.raw_ops.Assert(condition=True, data=list(op.outputs))
 
 
 def _lookup_tables(model: keras.Model) -> list[Any]:

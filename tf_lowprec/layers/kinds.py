@@ -22,6 +22,11 @@ def is_projected_attention(layer: keras.Layer) -> bool:
     return isinstance(layer, keras.layers.MultiHeadAttention | keras.layers.GroupQueryAttention)
 
 
+def is_loop(layer: keras.Layer) -> bool:
+    """Whether the layer calls its sublayers once per time step."""
+    return isinstance(layer, keras.layers.RNN | keras.layers.TimeDistributed)
+
+
 def is_cell(layer: keras.Layer) -> bool:
     return hasattr(layer, "state_size") and not isinstance(layer, keras.layers.RNN)
 

@@ -115,10 +115,11 @@ def _makers(traced: Trace) -> dict[int, LayerCall]:
     for record in traced.calls:
         weighted = [c for c in record.inner_calls if _internals.own_weights(c.layer) and c.outputs]
         for y in record.outputs:
-            if _internals.own_weights(record.layer) and not weighted:
-                made_by.setdefault(id(y), record)
-            elif weighted and weighted[-1].outputs[0].graph is not y.graph:  # Inside a loop.
-                made_by.setdefault(id(y), weighted[-1])
+            if not weighted:
+                if _internals.own_weights(record.layer):
+                    made_by.setdefault(id(y), record)
+            elif weighted[-1].outputs[0].graph is not y.graph or kinds.is_loop(record.layer):
+                made_by.setdefault(id(y), weighted[-1])  # The graph does not lead into a loop.
     return made_by
 
 

@@ -250,7 +250,7 @@ def _rule_for(site: Site) -> tuple[rules.Rule, type | None]:
     if isinstance(layer, keras.layers.Attention):
         return rules.weighted, attention.ScoredProducts
     has_weights = any(site._owns(v) for v in _internals.own_weights(layer))
-    if not has_weights and (not site.plan.named or any(map(kinds.computes, tree.layers_in(layer)))):
+    if not has_weights and (not site.plan.named or tree.children(layer)):
         return rules.unrounded, None
     fused = callable(vars(layer).get("activation")) and not kinds.is_cell(layer)
     rule = integer.integer if site.stores_integers else rules.weighted

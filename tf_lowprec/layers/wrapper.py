@@ -1,5 +1,6 @@
 """The layer that runs another layer in limited precision."""
 
+import functools
 import itertools
 import warnings
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, _versioning
+from tf_lowprec import _versioning
 from tf_lowprec.formats.precision import INT8, Precision, checked_precision
 from tf_lowprec.layers import tree
 from tf_lowprec.layers.call import Call
@@ -54,8 +55,7 @@ class QuantizeWrapper(keras.Layer):
             refuse_converted(layer)
         trainable = kwargs.pop("trainable", None)
         super().__init__(**{"name": layer.name, **kwargs, "dtype": "float32", "autocast": False})
-        _internals.accept_any_arguments(self)
-        self.supports_masking = True
+        self.supports_masking = layer.supports_masking
         self.layer = layer
         self._site = site_of(layer) or Site(layer, plan)
         self.built = layer.built
@@ -92,28 +92,26 @@ class QuantizeWrapper(keras.Layer):
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        self.built = True  # The layer builds itself, from arguments that only it understands.
-        self._warn_of_narrow_inputs(keras.tree.flatten([args, kwargs]))
-        return super().__call__(*args, **kwargs)
+        # The layer's own `__call__` builds it and sees to masks and `training`.
+        inputs = keras.tree.flatten([args, kwargs])
+        self._warn_of_narrow_inputs(inputs)
+        symbolic = any(isinstance(x, keras.KerasTensor) for x in inputs)
+        run = functools.partial(keras.Operation.symbolic_call, self) if symbolic else self.call
+        outputs = run(*args, **kwargs)
+        self.built = True
+        return outputs
 
-    def call(self, inputs: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def call(self, *args: Any, **kwargs: Any) -> Any:
         with Call(None):  # Switches the rounding on.
-            return self._run_layer(inputs, args, kwargs)
+            return self.layer(*args, **kwargs)
 
-    def compute_output_spec(self, inputs: Any = None, *args: Any, **kwargs: Any) -> Any:
-        return self._run_layer(inputs, args, kwargs)
-
-    def _run_layer(self, inputs: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if inputs is None and not args:
-            return self.layer(**kwargs)
-        return self.layer(inputs, *args, **kwargs)
+    def compute_output_spec(self, *args: Any, **kwargs: Any) -> Any:
+        return self.layer(*args, **kwargs)
 
     def compute_output_shape(self, *args: Any, **kwargs: Any) -> Any:
         return self.layer.compute_output_shape(*args, **kwargs)
 
     def compute_mask(self, inputs: Any, previous_mask: Any = None) -> Any:
-        if inputs is None or not self.layer.supports_masking:
-            return None
         return self.layer.compute_mask(inputs, previous_mask)
 
     def _warn_of_narrow_inputs(self, inputs: list[Any]) -> None:

@@ -1,0 +1,34 @@
+"""Times competitors in turn, so that all of them meet the same machine."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from benchmarks.workloads import Workload
+
+
+def medians(steps: dict[str, Callable[[], Any]], seconds: float) -> dict[str, float]:
+    """The median time of each step, over rounds that take about `seconds` together."""
+    for step in steps.values():
+        step()
+        step()
+    times: dict[str, list[float]] = {name: [] for name in steps}
+    end = time.perf_counter() + seconds
+    while time.perf_counter() < end or min(map(len, times.values())) < 5:
+        for name, step in steps.items():
+            start = time.perf_counter()
+            step()
+            times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def training_step(keras: Any, model: Any, optimizer: Any, work: Workload, jit: bool) -> Any:
+    """One whole step, as `fit` runs it."""
+    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+    model.compile(optimizer, loss, jit_compile=jit)
+    model.make_train_function()
+    batches = iter(tf.data.Dataset.from_tensors(work.data()).repeat())
+    return lambda: float(model.train_function(batches)["loss"])

@@ -1,0 +1,105 @@
+"""The same arithmetic in every way of running a step."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from keras import layers as L
+from support import assert_same, floats, mlp, normal, on_grid
+
+import tf_lowprec as lp
+
+X, Y = normal(16, 6), normal(16, 4, seed=1)
+
+
+def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(int8_kernels):
+    model, results = mlp(8, 4), []
+    for engine in ("simulated", "integer"):
+        for options in ({"run_eagerly": True}, {"jit_compile": False}, {"jit_compile": True}, None):
+            converted = lp.quantize_model(model, engine=engine)
+            optimizer = lp.LazySGD(0.05, 0.9)
+            if options:
+                converted.compile(optimizer, "mse", **options)
+                converted.fit(X, Y, epochs=6, shuffle=False, verbose=0)
+            for _ in range(0 if options else 6):
+                with tf.GradientTape() as tape:
+                    loss = keras.losses.MeanSquaredError()(Y, converted(X))
+                variables = converted.trainable_variables
+                optimizer.apply_gradients(
+                    zip(tape.gradient(loss, variables), variables, strict=True)
+                )
+            results.append([floats(converted), [v.numpy() for v in optimizer.variables]])
+    assert not np.array_equal(results[0][0][0], floats(lp.quantize_model(model))[0])
+    for result in results[1:]:
+        assert_same(result, results[0])
+
+
+def test_tape_around_a_function(engine):
+    model = lp.quantize_model(mlp(8, 4), engine=engine)
+    gradients = []
+    for run in (model, tf.function(model)):
+        with tf.GradientTape() as tape:
+            loss = tf.reduce_sum(run(X) * Y)
+        gradients.append(tape.gradient(loss, model.trainable_variables))
+    assert_same(*gradients)
+
+
+def test_every_batch_size_and_length_gives_the_simulated_result(int8_kernels):
+    model = keras.Sequential([keras.Input((None, 4)), L.Dense(8, "relu"), L.Conv1D(2, 2)])
+    steps = []
+    for engine in ("simulated", "integer"):
+        converted = lp.quantize_model(model, engine=engine)
+
+        def step(x, converted=converted):
+            with tf.GradientTape() as tape:
+                y = converted(x)
+            return y, tape.gradient(y, converted.trainable_variables, y)
+
+        steps.append(tf.function(step, input_signature=[tf.TensorSpec((None, None, 4))]))
+    for shape in [(1, 2, 4), (3, 7, 4), (5, 9, 4)]:
+        assert_same(*(step(normal(*shape)) for step in steps))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: lp.LazySGD(0.05, 0.9),
+        lambda: lp.LazyAdam(
+            0.03,
+            gradient_accumulation_steps=2,
+            use_ema=True,
+            ema_momentum=0.5,
+            ema_overwrite_frequency=4,
+        ),
+        lambda: keras.optimizers.LossScaleOptimizer(lp.LazySGD(0.1, weight_decay=0.1)),
+    ],
+)
+def test_mirrored_replicas_stay_identical_and_match_one_device(engine, make):
+    model, losses = mlp(8, 4), []
+    model.layers[0].kernel.constraint = keras.constraints.MaxNorm(1.0)
+    for strategy in (
+        tf.distribute.get_strategy(),
+        tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]),
+    ):
+        with strategy.scope():
+            converted = lp.quantize_model(model, engine=engine)
+            converted.compile(make(), "mse")
+        converted.fit(X, Y, epochs=12, shuffle=False, verbose=0)
+        losses.append(np.mean(np.square(lp.dequantize_model(converted)(X) - Y)))
+    assert losses[1] == pytest.approx(losses[0], rel=0.03)
+    assert losses[1] < 0.8 * np.mean(np.square(model(X) - Y))
+    assert all(map(on_grid, floats(converted)))
+    for variable in converted.weights + converted.optimizer.variables:
+        assert_same(*(copy.numpy() for copy in variable.value.values))
+
+
+def test_stochastic_weights_are_the_same_on_every_replica(engine):
+    format = lp.DynamicFixedPoint(8, "stochastic")
+    with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
+        model = lp.quantize_model(mlp(4), lp.Precision(format, format, format), engine=engine)
+        model.compile(lp.LazySGD(0.05, lazy=False), "mse")
+    before = floats(model)[0]
+    model.fit(X, Y, epochs=5, verbose=0)
+    assert not np.array_equal(before, floats(model)[0])
+    for variable in model.weights:
+        assert_same(*(copy.numpy() for copy in variable.value.values))

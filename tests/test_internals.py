@@ -1,0 +1,183 @@
+"""The private Keras and TensorFlow behaviour that `_internals` relies on, one test for each use."""
+
+import re
+
+import keras
+import pytest
+import tensorflow as tf
+import zoo
+from keras import layers as L
+from support import ROOT, assert_same, mlp, normal, run_python
+
+from tf_lowprec import _internals
+
+
+def test_graph_questions():
+    seen = {}
+
+    def look(name):
+        seen[name] = _internals.in_xla(), _internals.in_control_flow(), _internals.function_graph()
+        return tf.constant(0)
+
+    def body(x):
+        look("top")
+        return tf.cond(x, lambda: look("branch"), lambda: tf.constant(1))
+
+    look("eager")
+    assert seen["eager"] == (False, False, None)
+    for jit in (False, True):
+        graph = (
+            tf.function(body, jit_compile=jit)
+            .get_concrete_function(tf.TensorSpec((), "bool"))
+            .graph
+        )
+        assert (seen["top"], seen["branch"]) == ((jit, False, graph), (jit, True, graph))
+
+
+def test_scratch_graph_changes_nothing_and_real_variables_escape_it():
+    counter = keras.Variable(0)
+    with _internals.scratch_graph():
+        counter.assign(5)
+        with _internals.real_variables():
+            made = keras.Variable([2.0])
+    assert (counter.numpy(), _internals.raw(made).numpy().tolist()) == (0, [2.0])
+
+
+def test_masks_and_logits_ride_on_tensors():
+    x, mask = tf.ones((1, 2, 2)), tf.constant([[True, False]])
+    assert _internals.mask_of(L.Dense(2)(_internals.with_mask(x, mask))) is mask
+    y = keras.activations.softmax(x)
+    assert _internals.logits_of(y) is x
+    _internals.set_logits(y, x * [0, 50])
+    assert keras.losses.sparse_categorical_crossentropy(tf.zeros((1, 2)), y)[0, 0] == 50
+
+
+def test_weight_stores():
+    norm = L.BatchNormalization(trainable=False)
+    norm.build((None, 2))
+    twin = _internals.variable_like(norm.gamma, tf.constant([3, 4], tf.int8), watched=True)
+    _internals.replace_weight(norm, norm.gamma, twin)
+    _internals.add_state(norm, "extra", keras.Variable(0, trainable=False, name="extra"))
+    assert [w.dtype for w in _internals.own_weights(norm)] == ["int8", "float32"]
+    assert [w.name for w in _internals.own_state(norm)] == [
+        "moving_mean",
+        "moving_variance",
+        "extra",
+    ]
+    assert (twin.path, twin.trainable, _internals.raw(twin).trainable) == (
+        norm.gamma.path,
+        False,
+        True,
+    )
+
+
+def test_storageless_variable_checkpoints_its_sources(tmp_path):
+    view, source = keras.Variable(normal(3)), keras.Variable(7)
+    view.__class__ = _internals.StoragelessVariable
+    view.replace_storage(source=source)
+    path = tf.train.Checkpoint(view=view).write(str(tmp_path / "c"))
+    assert [name.split("/")[:2] for name, _ in tf.train.list_variables(path)][1:] == [
+        ["view", "source"]
+    ]
+
+
+def test_a_stock_optimizer_is_seen_applying_and_not_building():
+    seen = []
+
+    class Spy(keras.Variable):
+        overwrite_with_gradient = property(lambda _: seen.append(_internals.applying_optimizer()))
+
+    variable, optimizer = Spy([1.0]), keras.optimizers.SGD(momentum=0.9)
+    optimizer.build([variable])
+    optimizer.apply([tf.ones(1)], [variable])
+    assert seen == [None, optimizer]
+
+
+def test_training_flag():
+    flag = L.Lambda(lambda x: x * float(_internals.is_training()))
+    assert [float(flag(tf.ones(()), training=t)) for t in (True, False)] == [1, 0]
+
+
+def test_layer_structure():
+    sequential, (subclassed, _) = mlp(3), zoo.subclassed()
+    assert _internals.sublayers(subclassed) == [subclassed.head, subclassed.block]
+    assert dict(_internals.user_attributes(subclassed))["head"] is subclassed.head
+    assert _internals.build_shape(subclassed) == (3, 4)
+    assert _internals.graph_inputs(_internals.graph_of(sequential)).name == "x"
+    models = [sequential, zoo.shared()[0], zoo.BuildsItsGraph(2), subclassed]
+    assert list(map(_internals.saves_as_graph, models)) == [True, True, False, False]
+    layers = [L.Rescaling(1.0), L.StringLookup(), L.Dense(1)]
+    assert list(map(_internals.is_preprocessing, layers)) == [True, True, False]
+    assert type(_internals.plain_container(subclassed.block.steps)) is list
+
+
+def test_copying_leaves_the_graph_and_compile_state_behind():
+    old, x = zoo.operations()
+    old.compile("sgd", "mse")
+    new = _internals.blank_like(old, type(old))
+    _internals.copy_graph(
+        old, new, lambda op: op if isinstance(op, keras.Layer) else _internals.copy_operation(op)
+    )
+    _internals.copy_attributes(old, new, lambda value: value, lambda *_: True)
+    assert_same(new(x), old(x))
+    assert not new.compiled and not hasattr(new, "optimizer")
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: L.MultiHeadAttention(2, 4), lambda: L.GroupQueryAttention(4, 2, 1)]
+)
+def test_attention_parts_and_hooks(make):
+    class Hooked(_internals.AttentionHooks, type(make())):
+        def attend(self, original, query, key, value, mask, training):
+            self.seen = tuple(mask.shape), training
+            return original(query, key, value)
+
+    layer, x = Hooked.from_config(make().get_config()), tf.ones((1, 3, 2))
+    layer(x, x, use_causal_mask=True, training=True)
+    parts = _internals.AttentionParts(layer)
+    assert (layer.seen, parts.scale, parts.is_stock) == (((1, 3, 3), True), 0.5, False)
+
+
+def test_scored_attention_hook():
+    class Hooked(_internals.AttentionHooks, L.Attention):
+        def combine(self, original, scores, value):
+            return original(scores, 2 * value)
+
+    assert_same(Hooked()([tf.ones((1, 1, 1))] * 2), tf.fill((1, 1, 1), 2.0))
+
+
+def test_optimizer_access():
+    optimizer = _internals.OptimizerAccess(
+        0.1, weight_decay=0.1, clipvalue=1.0, use_ema=True, gradient_accumulation_steps=2
+    )
+    a, b = keras.Variable([1.0], name="a"), keras.Variable([1.0, 2.0], name="b")
+    optimizer.exclude_from_weight_decay([a])
+    optimizer.build([a, b])
+    assert (optimizer._index_of(b), optimizer._decays(a), optimizer._decays(b)) == (1, False, True)
+    assert optimizer._known_variables()[1] is b and optimizer._step_counter().numpy() == 0
+    assert optimizer._gradient_sum(b).shape == optimizer._average(b).shape == (2,)
+    assert float(optimizer._clipped([tf.constant(3.0)])[0]) == 1
+    with pytest.warns(UserWarning, match="Gradients do not exist"):
+        assert optimizer._with_gradients([None, tf.ones(2)], [a, b])[1][0] is b
+
+
+def test_no_other_module_imports_a_private_package():
+    private = re.compile(r"keras\.src|tensorflow\.python|tf\.__internal__|\._keras_")
+    users = {p.name for p in (ROOT / "tf_lowprec").rglob("*.py") if private.search(p.read_text())}
+    assert users == {"_internals.py"}
+
+
+def test_importing_changes_no_global_setting():
+    script = """
+import os, random, warnings, keras, numpy as np, tensorflow as tf
+def settings():
+    return (dict(os.environ), list(warnings.filters), random.getstate(), np.geterr(),
+            keras.config.dtype_policy().name, keras.config.floatx(), tf.config.optimizer.get_jit(),
+            tf.config.functions_run_eagerly(), tf.get_logger().level)
+before = settings()
+import tf_lowprec
+assert settings() == before
+tf.config.threading.set_intra_op_parallelism_threads(1)  # Fails once the runtime has started.
+print(keras.saving.get_registered_object("tf_lowprec>QuantizeWrapper").__name__)
+"""
+    assert run_python("-c", script).strip() == "QuantizeWrapper"
