@@ -25,6 +25,12 @@ def medians(steps: dict[str, Callable[[], Any]], seconds: float) -> dict[str, fl
     return {name: statistics.median(values) for name, values in times.items()}
 
 
+def best_of_each_arm(times: dict[str, float]) -> dict[str, float]:
+    """The least time for each first word of the names."""
+    arms = dict.fromkeys(name.split()[0] for name in times)
+    return {arm: min(t for name, t in times.items() if name.split()[0] == arm) for arm in arms}
+
+
 def training_step(keras: Any, model: Any, optimizer: Any, work: Workload, jit: bool) -> Any:
     """One whole step, as `fit` runs it."""
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)

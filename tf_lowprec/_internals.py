@@ -102,6 +102,24 @@ def real_variables() -> Iterator[None]:
         global_state.set_global_attribute("stateless_scope", scope)
 
 
+@contextlib.contextmanager
+def creating(dtype: str) -> Iterator[None]:
+    """A scope for making a variable whose initial value is the same on every worker.
+
+    MultiWorkerMirroredStrategy broadcasts initial values, and cannot for narrow integers.
+    """
+    extended = tf.distribute.get_strategy().extended
+    workers = getattr(extended, "_num_workers", 1)
+    if workers == 1 or dtype not in ("int8", "int16"):
+        yield
+        return
+    extended._num_workers = 1
+    try:
+        yield
+    finally:
+        extended._num_workers = workers
+
+
 def variable_like(
     like: keras.Variable,
     value: Any,
@@ -116,16 +134,17 @@ def variable_like(
     that belongs to `like`, and is never trainable.
     """
     value = tf.convert_to_tensor(value)
-    variable = kind(
-        lambda shape, dtype: value,
-        shape=tuple(value.shape),
-        dtype=value.dtype.name,
-        name=like.name + suffix,
-        trainable=watched,
-        autocast=like._autocast,
-        aggregation=like.aggregation,
-        synchronization=like.synchronization,
-    )
+    with creating(value.dtype.name):
+        variable = kind(
+            lambda shape, dtype: value,
+            shape=tuple(value.shape),
+            dtype=value.dtype.name,
+            name=like.name + suffix,
+            trainable=watched,
+            autocast=like._autocast,
+            aggregation=like.aggregation,
+            synchronization=like.synchronization,
+        )
     variable._path = like.path + suffix
     if not suffix:
         variable.trainable = like.trainable

@@ -69,7 +69,7 @@ def check(layer, x, forward, input_gradient, weight_gradient):
     ],
 )
 def test_dense_and_einsum(kernel, equation, shape, output, bias):
-    layer = keras.layers.Dense(4, "relu")
+    layer = keras.layers.Dense(16, "relu")
     if output:
         layer = keras.layers.EinsumDense(equation, output, "relu", bias)
     x, w, y = equation.replace("...", "yz").replace("->", ",").split(",")
@@ -116,7 +116,7 @@ def test_convolution(kernel, size, window, strides, dilation, padding):
     o, t, i = (letters[: len(size)] for letters in ("op", "tu", "ij"))
     x, w, y = f"b{i}c", f"{t}cf", f"b{o}f"
     check(
-        cls(4, window, strides, padding, dilation_rate=dilation, activation="relu"),
+        cls(8, window, strides, padding, dilation_rate=dilation, activation="relu"),
         normal(3, *size, 2),
         *(
             lambda a, b, e=e: np.einsum(f"{o}{t}{i},{e}", links, a, b, optimize=True)
@@ -151,7 +151,7 @@ def test_all_three_products_take_int8_and_only_int8_is_kept(int8_kernels):
             elif tensor.op not in seen:
                 seen.add(tensor.op)
                 stack.append(tensor.op)
-    assert kept == {tf.int8, tf.bool}
+    assert kept == {tf.int8, tf.uint8}
 
 
 @pytest.mark.parametrize(

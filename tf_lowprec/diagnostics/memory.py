@@ -13,6 +13,7 @@ from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import FLOAT32
+from tf_lowprec.kernels import flags
 from tf_lowprec.layers import integer, kinds, outputs, tree
 from tf_lowprec.layers.site import site_of
 from tf_lowprec.optimizers.base import ACCUMULATOR, LazyOptimizer
@@ -50,7 +51,7 @@ class _Item:
     kind: str
     count: int
     format: Format | None
-    stored_size: int = 4
+    stored_size: float = 4
     only_stored: bool = False
 
     def bytes(self) -> dict[str, int]:
@@ -58,7 +59,11 @@ class _Item:
         plain = 0 if self.kind == "accumulators" else count
         ideal = math.ceil(count * (self.format.width if self.format else 32) / 8)
         return dict(
-            zip(COLUMNS, (4 * plain, 2 * plain, ideal, self.stored_size * self.count), strict=True)
+            zip(
+                COLUMNS,
+                (4 * plain, 2 * plain, ideal, math.ceil(self.stored_size * self.count)),
+                strict=True,
+            )
         )
 
 
@@ -150,8 +155,9 @@ def _tensors(traced: outputs.Trace, batch_size: int) -> Iterator[_Item]:
             yield _Item("gradients", count(y, record), precision.gradients)
             if site and site.rounds and activation is not keras.activations.linear:
                 # What the activation keeps for its own gradient, beside the next rounded input.
-                size = 1 if on_integers and activation is keras.activations.relu else 4
-                yield _Item("activations", count(y, record), None, size, only_stored=True)
+                fused = on_integers and activation is keras.activations.relu
+                kept = flags.bits_per_flag(y.shape[-1]) / 8 if fused else 4
+                yield _Item("activations", count(y, record), None, kept, only_stored=True)
 
 
 def _repeats(traced: outputs.Trace) -> dict[int, Any]:

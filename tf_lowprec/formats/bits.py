@@ -7,19 +7,25 @@ FRACTION_BITS = 23
 NON_FINITE = 128  # The exponent of infinity and NaN.
 
 
-def largest_exponent(x: tf.Tensor) -> tf.Tensor:
+def largest_exponent(x: tf.Tensor, where: tf.Tensor | None = None) -> tf.Tensor:
     """`floor(log2(max|x|))`: `NON_FINITE` if any value is, and -127 if all are zero.
 
     A logarithm is wrong just below a power of two, and a float maximum drops NaN under XLA. The
     maximum of the exponent fields has neither fault, and over bytes it is also the fastest.
     """
     fields = tf.bitwise.right_shift(tf.bitcast(x, tf.int32), FRACTION_BITS) & 0xFF
+    if where is not None:
+        fields = tf.where(where, fields, 0)
     return tf.cast(tf.reduce_max(tf.cast(fields, tf.uint8)), tf.int32) - BIAS
 
 
 def power_of_two(exponent: tf.Tensor) -> tf.Tensor:
     """`2 ** exponent` for exponents from -126 to 127, and infinity for `NON_FINITE`."""
     return tf.bitcast(tf.bitwise.left_shift(exponent + BIAS, FRACTION_BITS), tf.float32)
+
+
+def decode(mantissa: tf.Tensor, exponent: tf.Tensor) -> tf.Tensor:
+    return tf.cast(mantissa, tf.float32) * power_of_two(exponent)
 
 
 def to_integer(x: tf.Tensor, threshold: tf.Tensor | None) -> tf.Tensor:
@@ -30,3 +36,11 @@ def to_integer(x: tf.Tensor, threshold: tf.Tensor | None) -> tf.Tensor:
     low = tf.floor(size)
     size = low + tf.cast(size - low > threshold, x.dtype)
     return tf.where(x < 0, -size, size)
+
+
+def cast(whole: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+    """`tf.cast` for floats that are whole and in range, without its slow checks of the range."""
+    if whole.dtype != tf.float32 or dtype not in (tf.int8, tf.int16):
+        return tf.cast(whole, dtype)
+    # Near 1.5 * 2**23 floats are one apart, so the low bits of the sum are the integer.
+    return tf.cast(tf.bitcast(whole + 1.5 * 2**FRACTION_BITS, tf.int32), dtype)

@@ -63,7 +63,7 @@ class DynamicFixedPoint(Format):
 
     def decode(self, mantissa: Any, exponent: Any) -> tf.Tensor:
         """`mantissa * 2 ** exponent` in float32."""
-        return tf.cast(mantissa, tf.float32) * float_bits.power_of_two(tf.cast(exponent, tf.int32))
+        return float_bits.decode(mantissa, tf.cast(exponent, tf.int32))
 
     def round(self, x: tf.Tensor, threshold: tf.Tensor | None = None) -> tf.Tensor:
         exponent = self.exponent(x)
@@ -74,10 +74,11 @@ class DynamicFixedPoint(Format):
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """`encode` for a float32 tensor, rounded as `round` is."""
         exponent = self.exponent(x)
-        return tf.cast(self.mantissa(x, exponent, threshold), self.dtype), exponent
+        return float_bits.cast(self.mantissa(x, exponent, threshold), self.dtype), exponent
 
-    def exponent(self, x: tf.Tensor) -> tf.Tensor:
-        top = float_bits.largest_exponent(x)
+    def exponent(self, x: tf.Tensor, where: tf.Tensor | None = None) -> tf.Tensor:
+        """The exponent for `x`, or for the part of it that `where` marks."""
+        top = float_bits.largest_exponent(x, where)
         exponent = tf.maximum(top - (self.bits - 2), MIN_EXPONENT)
         return tf.where(top == float_bits.NON_FINITE, top, exponent)
 

@@ -110,7 +110,7 @@ def over_values(
 ) -> Any:
     """Runs a function that treats `arrays`, which share one shape, as plain lists of values.
 
-    Results of rank 1 come back in that shape, and scalars as they are.
+    Results of rank 1 come back in that shape, and others as they are.
     """
     like = arrays[0]
     size = like.shape.num_elements()
@@ -126,7 +126,7 @@ def over_values(
     results = run(function, *flat, *others, jit=jit, **static)
 
     def restore(y: tf.Tensor) -> tf.Tensor:
-        if y.shape.rank == 0:
+        if y.shape.rank != 1:
             return y
         y = tf.reshape(y[:count] if padded else y, tf.shape(like) if size is None else like.shape)
         y.set_shape(like.shape)

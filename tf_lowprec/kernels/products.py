@@ -1,6 +1,6 @@
 """A layer's product with its bias and ReLU, on integer mantissas in all three passes.
 
-For the backward pass only the input's mantissas are kept, and for a ReLU one byte per output.
+For the backward pass only the input's mantissas are kept, and for a ReLU one flag per output.
 """
 
 import dataclasses
@@ -10,11 +10,11 @@ from typing import Any, Protocol
 import tensorflow as tf
 
 from tf_lowprec.formats import fusion
-from tf_lowprec.formats.bits import power_of_two
+from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.rounding import on_grid
+from tf_lowprec.kernels import flags, fused
 from tf_lowprec.kernels.lowering import Lowering
-from tf_lowprec.kernels.matmul import sum_of_products
 
 Fixed = tuple[tf.Tensor, tf.Tensor]  # Mantissas and their exponent.
 Backward = Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor, tf.Tensor]]
@@ -25,6 +25,7 @@ class Settings:
     activations: DynamicFixedPoint
     gradients: DynamicFixedPoint
     relu: bool
+    trainable: bool
 
 
 class Product(Protocol):
@@ -51,6 +52,8 @@ def differentiable(
 
         def gradients(dy: tf.Tensor) -> list[tf.Tensor | None]:
             dx, dw, db = backward(tf.convert_to_tensor(dy))
+            if settings.trainable:  # Or the next layer starts while this one holds its gradient.
+                dx = _after(dw, dx if not count else _after(db, dx))
             return [dx, dw, None, None, *[db] * count]
 
         return y, gradients
@@ -67,11 +70,13 @@ class Int8Product:
     def __call__(
         self, x: tf.Tensor, w: Fixed, bias: tf.Tensor | None, settings: Settings
     ) -> tuple[tf.Tensor, Backward]:
-        lowering, (kernel, kernel_exponent) = self.lowering, w
-        shape, rows = x.shape, tf.shape(x)[0]
-        mantissa, exponent = fusion.run(_split, fusion.pad_rows(x, 8), format=settings.activations)
-        terms = lowering.forward(mantissa, kernel)
-        y, active = fusion.run(_output, *terms, exponent, kernel_exponent, bias, relu=settings.relu)
+        lowering, (kernel, kernel_exponent), format = self.lowering, w, settings.gradients
+        shape, rows, columns = x.shape, tf.shape(x)[0], lowering.output_shape[-1]
+        flag_bits = flags.bits_per_flag(columns) if settings.relu else 0
+        padded = fusion.pad_rows(x, 8)
+        mantissa, exponent = fusion.run(fused.split, padded, format=settings.activations)
+        terms = *lowering.forward(mantissa, kernel), exponent, kernel_exponent
+        y, kept = fusion.run(fused.output, *terms, bias, flag_bits=flag_bits)
 
         def unpadded(matrix: tf.Tensor, tail: Any) -> tf.Tensor:
             result = tf.reshape(matrix, [-1, *tail])[:rows]
@@ -80,17 +85,16 @@ class Int8Product:
 
         def backward(dy: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
             dy = fusion.pad_to(dy, mantissa.shape[0] or tf.shape(mantissa)[0])
-            dy = tf.reshape(dy, [-1, lowering.output_shape[-1]])
-            flat, g_exponent = fusion.run(_split_gradient, dy, active, format=settings.gradients)
+            dy = tf.reshape(dy, [-1, columns])
+            flat, g_exponent = fusion.run(
+                fused.split_gradient, dy, kept, format=format, flag_bits=flag_bits
+            )
             g = tf.reshape(flat, [-1, *lowering.output_shape])
-            dx = fusion.run(
-                _input_gradient, *lowering.input_gradient(g, kernel), g_exponent, kernel_exponent
-            )
-            terms = lowering.weight_gradient(_after(g, mantissa), g)
-            dw = fusion.run(
-                _weight_gradient, *terms, exponent, g_exponent, format=settings.gradients
-            )
-            db = fusion.run(_bias_gradient, flat, g_exponent)
+            terms = *lowering.input_gradient(g, kernel), g_exponent, kernel_exponent
+            dx = fusion.run(fused.input_gradient, *terms)
+            factors = *lowering.weight_gradient(_after(g, mantissa), g), exponent, g_exponent
+            dw = tf.bitcast(fusion.run(fused.weight_gradient, *factors, format=format), tf.float32)
+            db = fusion.run(fused.bias_gradient, flat, g_exponent)
             return unpadded(dx, shape[1:]), lowering.as_weight(dw), db
 
         return unpadded(y, lowering.output_shape), backward
@@ -108,21 +112,25 @@ class FloatProduct:
     def __call__(
         self, x: tf.Tensor, w: Fixed, bias: tf.Tensor | None, settings: Settings
     ) -> tuple[tf.Tensor, Backward]:
-        rounded, mantissa, exponent = fusion.over_values(
-            _round_and_split, [x], format=settings.activations
+        rounded, *saved = fusion.over_values(
+            fused.round_and_split, [x], format=settings.activations
         )
-        y = self.function(rounded, decoded(*w))
+        y, kept = self.function(rounded, decode(*w)), None
         if bias is not None:
             y = tf.nn.bias_add(y, bias)
-        active = []
+        shape, flag_bits = y.shape, flags.bits_per_flag(y.shape[-1])
         if settings.relu:
             y = tf.nn.relu(y)
-            active.append(y > 0)
-            y = _after(active[0], y)
+            kept = fusion.over_values(flags.pack, [y], bits=flag_bits)
+            y = _after(kept, y)
 
         def backward(dy: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-            g = fusion.over_values(_round_gradient, [dy, *active], format=settings.gradients)
-            operands = [decoded(_after(g, mantissa), exponent), decoded(_after(g, w[0]), w[1])]
+            # With the static shape of `y`, it is padded as the flags were.
+            dy = tf.raw_ops.PlaceholderWithDefault(input=dy, shape=shape)
+            g = fusion.over_values(
+                fused.round_gradient, [dy], kept, format=settings.gradients, flag_bits=flag_bits
+            )
+            operands = [decode(_after(g, mantissa), exponent) for mantissa, exponent in (saved, w)]
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch(operands)
                 unused = self.function(*operands)  # A graph prunes it.
@@ -133,62 +141,7 @@ class FloatProduct:
         return y, backward
 
 
-def decoded(mantissa: tf.Tensor, exponent: tf.Tensor) -> tf.Tensor:
-    return tf.cast(mantissa, tf.float32) * power_of_two(exponent)
-
-
 def _after(earlier: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     """`x`, but not before `earlier` exists. The executor would otherwise hold large buffers."""
     with tf.control_dependencies([earlier]):
         return tf.identity(x)
-
-
-def _split(x: tf.Tensor, *, format: DynamicFixedPoint) -> Fixed:
-    return format.split(x)
-
-
-def _round_and_split(x: tf.Tensor, *, format: DynamicFixedPoint) -> tuple[tf.Tensor, ...]:
-    mantissa, exponent = format.split(x)
-    return decoded(mantissa, exponent), mantissa, exponent
-
-
-def _through_relu(dy: tf.Tensor, active: tf.Tensor | None) -> tf.Tensor:
-    return dy if active is None else tf.where(active, dy, 0.0)
-
-
-def _split_gradient(dy: tf.Tensor, active: tf.Tensor | None, *, format: DynamicFixedPoint) -> Fixed:
-    return format.split(_through_relu(dy, active))
-
-
-def _round_gradient(
-    dy: tf.Tensor, active: tf.Tensor | None = None, *, format: DynamicFixedPoint
-) -> tf.Tensor:
-    return format.round(_through_relu(dy, active))
-
-
-def _scaled(sums: tf.Tensor, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
-    return sums * (power_of_two(first) * power_of_two(second))
-
-
-def _output(
-    lefts: Any, rights: Any, first: tf.Tensor, second: tf.Tensor, bias: Any, *, relu: bool
-) -> tuple[tf.Tensor, tf.Tensor | None]:
-    y = _scaled(sum_of_products(lefts, rights), first, second)
-    if bias is not None:
-        y += bias
-    return (tf.where(y < 0, 0.0, y), y > 0) if relu else (y, None)
-
-
-def _input_gradient(lefts: Any, rights: Any, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
-    return _scaled(sum_of_products(lefts, rights, transpose_b=True), first, second)
-
-
-def _weight_gradient(
-    left: tf.Tensor, rights: Any, first: tf.Tensor, second: tf.Tensor, *, format: DynamicFixedPoint
-) -> tf.Tensor:
-    sums = tf.concat([sum_of_products([left], [right]) for right in rights], axis=1)
-    return format.round(_scaled(sums, first, second))
-
-
-def _bias_gradient(g: tf.Tensor, exponent: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(decoded(g, exponent), axis=0)

@@ -7,6 +7,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.formats.rounding import on_grid
@@ -84,7 +85,9 @@ def integer(call: Call, arguments: rules.Arguments) -> Any:
     def multiply(product: products.Product, x: tf.Tensor, fuse: bool) -> tf.Tensor:
         nonlocal bias_is_fused
         bias_is_fused = fuse or bias is None
-        settings = products.Settings(*site.precision.formats[1:], relu and bias_is_fused)
+        settings = products.Settings(
+            *site.precision.formats[1:], relu and bias_is_fused, kernel.trainable
+        )
         flat_bias = tf.reshape(bias, [-1]) if fuse and bias is not None else None
         return products.differentiable(product, x, kernel.operands(), flat_bias, settings)
 
@@ -139,7 +142,7 @@ def _look_up(ids: tf.Tensor, table: tuple[tf.Tensor, ...], format: DynamicFixedP
             total = tf.math.unsorted_segment_sum(dy, ids, mantissa.shape[0])
             return [None, on_grid(total, format), None, None]
 
-        return products.decoded(tf.gather(mantissa, ids), exponent), gradients
+        return decode(tf.gather(mantissa, ids), exponent), gradients
 
     ids = ids if ids.dtype in (tf.int32, tf.int64) else tf.cast(ids, tf.int32)
     return rows(tf.where(ids < 0, ids + table[1].shape[0], ids), *table)

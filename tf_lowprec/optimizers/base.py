@@ -103,7 +103,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
         self, variable: Any, name: str, shape: Any, dtype: str, initializer: Any = "zeros"
     ) -> keras.Variable:
         path = getattr(variable, "path", variable.name).replace("/", "_").replace(":", "_")
-        return self.add_variable(tuple(shape), initializer, dtype, name=f"{path}_{name}")
+        with _internals.creating(dtype):
+            return self.add_variable(tuple(shape), initializer, dtype, name=f"{path}_{name}")
 
     @tf.autograph.experimental.do_not_convert
     def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> None:
@@ -177,7 +178,7 @@ class LazyOptimizer(_internals.OptimizerAccess):
         finite = self._run(step.update, variable, gradient, learning_rate)
         if probe:
             moved = [new - old for new, old in zip(_parts(state), before, strict=True)]
-            probe.update(u, functools.reduce(tf.subtract, moved))
+            probe.update(u(0), functools.reduce(tf.subtract, moved))
         constraint = (variable if weight is None else weight).constraint
         if constraint is not None:
             value = replicas.first(self._state(variable)).exact_weight()
@@ -233,10 +234,12 @@ class LazyOptimizer(_internals.OptimizerAccess):
 
     def _clock(self, variable: Any, learning_rate: Any) -> step.Clock:
         iteration = tf.cast(self.iterations, tf.int32)
+        # Computed from a variable, so that they are no constants even inside a compiled step.
+        ones = tf.cast(iteration >= -tf.range(step.PASSES), tf.float32)
         seed = None
         if self._seed is not None:
             seed = seeds.branch(self._seed + tf.stack([0, iteration]), self._index_of(variable))
-        return step.Clock(tf.cast(learning_rate, tf.float32), iteration, seed)
+        return step.Clock(tf.cast(learning_rate, tf.float32), iteration, seed, ones)
 
     def _run(
         self, kernel: Callable[..., tf.Tensor], variable: Any, tensor: tf.Tensor, learning_rate: Any

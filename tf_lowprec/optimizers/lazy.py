@@ -5,6 +5,8 @@
 So `theta - acc` moves by `-u` on every step, while `theta` stays on its grid.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import tensorflow as tf
@@ -13,6 +15,8 @@ from tf_lowprec.formats import bits
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 
+_FLOAT32_BITS = 24
+
 
 class Encoded(NamedTuple):
     """A tensor as `values * 2 ** exponent`. With no exponent, the values are the tensor."""
@@ -20,54 +24,65 @@ class Encoded(NamedTuple):
     values: tf.Tensor
     exponent: tf.Tensor | None = None
 
-    def decoded(self) -> tf.Tensor:
+    def decoded(self, one: tf.Tensor | float = 1.0) -> tf.Tensor:
+        """The tensor, times `one`. See `Clock.ones`."""
         if self.exponent is None:
             return tf.convert_to_tensor(self.values)
-        return tf.cast(self.values, tf.float32) * self.step()
+        return tf.cast(self.values, tf.float32) * (self.step() * one)
 
     def step(self) -> tf.Tensor | float:
         return 0.0 if self.exponent is None else bits.power_of_two(tf.identity(self.exponent))
 
 
-def encoded(x: tf.Tensor, format: Format | None, threshold: tf.Tensor | None) -> Encoded:
-    if isinstance(format, DynamicFixedPoint):
-        return Encoded(*format.split(x, threshold))
-    return Encoded(x if format is None else format.round(x, threshold))
-
-
 def lazy_update(
-    theta: tf.Tensor,
-    acc: tf.Tensor | None,
-    u: tf.Tensor,
+    operands: Callable[[int], tuple[tf.Tensor, tf.Tensor | None, tf.Tensor]],
     format: Format | None,
     accumulator: DynamicFixedPoint,
     threshold: tf.Tensor | None,
 ) -> tuple[Encoded, Encoded | None, tf.Tensor]:
-    """Returns `theta'`, `acc'` (none without an `acc`), and whether both are finite."""
-    if acc is None or format is None:
-        new = encoded(theta - u, format, threshold)
-        return new, None, _is_finite(new)
+    """Returns `theta'`, `acc'` (none without an `acc`), and whether both are finite.
 
-    # `t` has more bits than float32, so it is kept as `high + low`. `high - theta` is the part of
-    # `-u` that the subtraction took in, and `low` collects what either operand lost.
-    high = theta - u
-    taken = high - theta
-    low = (theta - (high - taken)) - (u + taken) - acc
-
+    `operands(n)` gives `theta`, `acc` and `u` for the `n`-th pass over them.
+    """
     if not isinstance(format, DynamicFixedPoint):
+        theta, acc, u = operands(0)
+        if acc is None or format is None:
+            new = Encoded(theta - u if format is None else format.round(theta - u, threshold))
+            return new, None, _is_finite(new)
+        high, low = _wide_target(theta, acc, u)
         new = Encoded(format.round(high + low, threshold))
         return new, Encoded(format.round((new.values - high) - low)), _is_finite(new)
 
-    exponent = format.exponent(high + low)
-    high, low = format.in_steps(high, exponent), format.in_steps(low, exponent)
-    mantissa = bits.to_integer(high + low, threshold)
-    if threshold is None:  # The float32 sum may have landed on a tie that `t` is not on.
-        mantissa -= tf.round((mantissa - high) - low)
-    mantissa = format.clip(mantissa)
+    target = _target if format.bits + accumulator.bits <= _FLOAT32_BITS else _wide_target
+    exponent = format.exponent(sum(target(*operands(0))))
+    theta, acc, u = operands(1)
+    parts = [format.in_steps(part, exponent) for part in target(theta, acc, u)]
+
+    def above_target(mantissa: tf.Tensor) -> tf.Tensor:
+        return functools.reduce(tf.subtract, parts, mantissa)
+
+    mantissa = bits.to_integer(sum(parts), threshold)
+    if threshold is None and len(parts) > 1:  # Their sum may land on a tie that `t` is not on.
+        mantissa -= tf.round(above_target(mantissa))
+    new = Encoded(format.clip(mantissa), exponent)
+    if acc is None:
+        return new, None, _is_finite(new)
     shift = accumulator.bits - 1
-    rest = accumulator.clip(tf.round(((mantissa - high) - low) * 2.0**shift))
-    new = Encoded(mantissa, exponent)
+    rest = accumulator.clip(tf.round(above_target(new.values) * 2.0**shift))
     return new, Encoded(rest, exponent - shift), _is_finite(new)
+
+
+def _target(theta: tf.Tensor, acc: tf.Tensor | None, u: tf.Tensor) -> list[tf.Tensor]:
+    """`t`, where float32 holds `theta - acc` exactly."""
+    return [theta - u if acc is None else (theta - acc) - u]
+
+
+def _wide_target(theta: tf.Tensor, acc: tf.Tensor | None, u: tf.Tensor) -> list[tf.Tensor]:
+    """`t` as two terms. The second collects what the subtraction in the first has lost."""
+    high = theta - u
+    taken = high - theta
+    low = (theta - (high - taken)) - (u + taken)
+    return [high, low if acc is None else low - acc]
 
 
 def _is_finite(x: Encoded) -> tf.Tensor:

@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol
 
 import tensorflow as tf
 
-from tf_lowprec.formats import seeds
+from tf_lowprec.formats import bits, seeds
 from tf_lowprec.formats.base import Format, noise
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.floating_point import FloatingPoint
-from tf_lowprec.optimizers.lazy import Encoded, encoded, lazy_update
+from tf_lowprec.optimizers.lazy import Encoded, lazy_update
 
 
 class Kept(NamedTuple):
@@ -66,32 +66,62 @@ class State(NamedTuple):
 
 
 class Clock(NamedTuple):
+    """The scalars of one update.
+
+    `ones` is a vector of ones that XLA cannot see into. Finding an exponent takes a pass over a
+    tensor, and rounding to it takes another. XLA would store the float tensor between the two, at
+    twice the cost of computing it again. A different one in each pass makes it compute again.
+    """
+
     learning_rate: tf.Tensor
     iteration: tf.Tensor
     seed: tf.Tensor | None
+    ones: tf.Tensor
+
+
+PASSES = 4
 
 
 def wanted(
     state: State, gradient: tf.Tensor, clock: Clock, *, recipe: Recipe
-) -> tuple[tf.Tensor, dict[str, Encoded]]:
-    """The decrement `u`, weight decay included, and the new slots."""
+) -> tuple[Callable[[int], tf.Tensor], dict[str, Encoded]]:
+    """The decrement `u` for the `n`-th pass, weight decay included, and the new slots."""
+    format = recipe.state
+    exponents: dict[str, tf.Tensor] = {}
     new: dict[str, Encoded] = {}
 
-    def keep(name: str, value: tf.Tensor) -> Kept:
-        threshold = _noise(recipe.state, clock, 1 + len(new), value)
+    def rounded(name: str, value: tf.Tensor) -> Encoded:
+        threshold = _noise(format, clock, 1 + recipe.rule.slots.index(name), value)
         if threshold is None:
             threshold = _dither(clock.iteration)
-        new[name] = encoded(value, recipe.state, threshold)
-        if isinstance(recipe.state, FloatingPoint):
-            return Kept(new[name].decoded(), recipe.state.smallest)
-        return Kept(new[name].decoded(), new[name].step())
+        if not isinstance(format, DynamicFixedPoint):
+            return Encoded(value if format is None else format.round(value, threshold))
+        if name not in exponents:
+            exponents[name] = format.exponent(value)
+        mantissa = format.mantissa(value, exponents[name], threshold)
+        return Encoded(bits.cast(mantissa, format.dtype), exponents[name])
 
-    rate = tf.cast(clock.learning_rate, gradient.dtype)
-    slots = {name: slot.decoded() for name, slot in state.slots.items()}
-    u = recipe.rule.decrement(gradient, slots, keep, rate, clock.iteration)
-    if recipe.weight_decay:
-        u += tf.cast(state.weight.decoded(), u.dtype) * (recipe.weight_decay * rate)
-    return u, new
+    def decrement(n: int) -> tf.Tensor:
+        one = tf.cast(clock.ones[n], gradient.dtype)
+
+        def keep(name: str, value: tf.Tensor) -> Kept:
+            if n < 2:
+                new[name] = rounded(name, value)
+            small_float = isinstance(format, FloatingPoint)
+            return Kept(
+                new[name].decoded(one), format.smallest if small_float else new[name].step()
+            )
+
+        rate = tf.cast(clock.learning_rate, gradient.dtype)
+        slots = {name: slot.decoded(one) for name, slot in state.slots.items()}
+        u = recipe.rule.decrement(gradient * one, slots, keep, rate, clock.iteration)
+        if recipe.weight_decay:
+            u += tf.cast(state.weight.decoded(one), u.dtype) * (recipe.weight_decay * rate)
+        return u
+
+    decrement(0)  # Finds the slots' exponents.
+    decrement(1)  # Rounds the slots.
+    return lambda n: decrement(2 + n), new
 
 
 def update(state: State, gradient: tf.Tensor, clock: Clock, *, recipe: Recipe) -> tf.Tensor:
@@ -102,26 +132,34 @@ def update(state: State, gradient: tf.Tensor, clock: Clock, *, recipe: Recipe) -
 
 def move(state: State, u: tf.Tensor, clock: Clock, *, recipe: Recipe) -> tf.Tensor:
     """Lowers the weight by `u` through the accumulator, leaving the other slots alone."""
-    return _commit(state, u, {}, clock, recipe)
+    return _commit(state, lambda _: u, {}, clock, recipe)
 
 
 def overwrite(state: State, value: tf.Tensor, clock: Clock, *, recipe: Recipe) -> tf.Tensor:
     """Sets `theta - acc` to `value`."""
     zero = tf.zeros_like(value)
-    acc = None if state.accumulator is None else zero
+    operands = value, None if state.accumulator is None else zero, zero
     return _write(
-        state, lazy_update(value, acc, zero, recipe.weights, recipe.accumulator, None), {}
+        state, lazy_update(lambda _: operands, recipe.weights, recipe.accumulator, None), {}
     )
 
 
 def _commit(
-    state: State, u: tf.Tensor, slots: dict[str, Encoded], clock: Clock, recipe: Recipe
+    state: State,
+    decrement: Callable[[int], tf.Tensor],
+    slots: dict[str, Encoded],
+    clock: Clock,
+    recipe: Recipe,
 ) -> tf.Tensor:
-    theta = tf.cast(state.weight.decoded(), u.dtype)
-    acc = None if state.accumulator is None else state.accumulator.decoded()
-    threshold = _noise(recipe.weights, clock, 0, u)
-    result = lazy_update(theta, acc, u, recipe.weights, recipe.accumulator, threshold)
-    return _write(state, result, slots)
+    def operands(n: int) -> tuple[tf.Tensor, tf.Tensor | None, tf.Tensor]:
+        one, u = clock.ones[n], decrement(n)
+        acc = None if state.accumulator is None else state.accumulator.decoded(one)
+        return tf.cast(state.weight.decoded(one), u.dtype), acc, u
+
+    threshold = _noise(recipe.weights, clock, 0, state.weight.values)
+    return _write(
+        state, lazy_update(operands, recipe.weights, recipe.accumulator, threshold), slots
+    )
 
 
 def _write(
@@ -136,14 +174,14 @@ def _write(
             new = Encoded(new.decoded())
         for variable, value in zip(stored, new, strict=True):
             if variable is not None:
-                variable.assign(tf.where(finite, tf.cast(value, variable.dtype), variable))
+                variable.assign(tf.where(finite, bits.cast(value, variable.dtype), variable))
     return finite
 
 
 def _noise(format: Format | None, clock: Clock, use: int, like: tf.Tensor) -> tf.Tensor | None:
     if format is None or not format.stochastic or clock.seed is None:
         return None
-    return noise(seeds.branch(clock.seed, use), tf.shape(like))
+    return noise(seeds.branch(clock.seed, use), like.shape)
 
 
 def _dither(iteration: tf.Tensor) -> tf.Tensor:

@@ -1,0 +1,38 @@
+"""Runs the benchmarks and prints their tables. The machine should be idle."""
+
+import argparse
+import os
+import platform
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
+import keras  # noqa: E402
+import tensorflow as tf  # noqa: E402
+
+from benchmarks import sections, workloads  # noqa: E402
+from tf_lowprec.diagnostics.table import render  # noqa: E402
+from tf_lowprec.kernels import choice  # noqa: E402
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=sections.ALL, default=list(sections.ALL))
+    parser.add_argument(
+        "--work",
+        nargs="+",
+        choices=workloads.SPEED,
+        default=list(workloads.SPEED),
+        help="the networks of the speed table",
+    )
+    parser.add_argument("--seconds", type=float, default=10, help="least time for each comparison")
+    options = parser.parse_args()
+    tf.get_logger().setLevel("ERROR")
+    flags = sorted(flag for flag in choice.cpu_flags() if flag.startswith(("avx", "amx", "fma")))
+    print(f"{platform.machine()}, {os.cpu_count()} cores, flags: {' '.join(flags) or 'unknown'}")
+    print(f"TensorFlow {tf.__version__}, Keras {keras.__version__}")
+    for name in options.only:
+        section = sections.ALL[name]
+        print(f"\n{name}: {section.__doc__}\n{render(list(section(options)))}", flush=True)
+
+
+main()
