@@ -1,4 +1,5 @@
 import json
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+import zoo
 from support import assert_same, mlp, normal, run_python
 
 import tf_lowprec as lp
@@ -83,6 +85,32 @@ def test_weights_of_another_width_are_refused(tmp_path):
         compiled("integer").load_weights(tmp_path / "m.weights.h5")
 
 
+def test_optimizer_state_of_another_width_is_refused(tmp_path):
+    saved, other = compiled("simulated"), compiled("simulated")
+    other.compile(lp.LazyAdam(state_bits=8), "mse")
+    for model in (saved, other):
+        model.optimizer.build(model.trainable_variables)
+    saved.save_weights(tmp_path / "m.weights.h5")
+    with pytest.raises(ValueError, match="as int16, and this one as int8"):
+        other.load_weights(tmp_path / "m.weights.h5")
+
+
+def test_lora_and_stateful_layers_come_back_exactly(engine, tmp_path):
+    layers = [keras.layers.Dense(4, lora_rank=2), keras.layers.LSTM(3, stateful=True)]
+    model = keras.Sequential([keras.Input(batch_shape=(8, 2, 3)), *layers])
+    layers[0].lora_kernel_b.assign(normal(2, 4))
+    converted, x = lp.quantize_model(model, engine=engine), X.reshape(8, 2, 3)
+    converted.save(tmp_path / "m.keras")
+    loaded = keras.models.load_model(tmp_path / "m.keras")
+    assert_same([loaded(x), loaded(x)], [converted(x), converted(x)])
+
+
+def test_pickling_a_subclassed_model(engine):
+    model, x = zoo.subclassed()
+    model = lp.quantize_model(model, engine=engine)
+    assert_same(pickle.loads(pickle.dumps(model))(x), model(x))
+
+
 def test_a_newer_format_is_refused_by_name(tmp_path):
     compiled("simulated").save(tmp_path / "m.keras")
     with (
@@ -102,8 +130,6 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
 @pytest.mark.parametrize("name", ["simulated", "integer", "subclassed"])
 def test_checkpoints_of_format_1_open_and_go_on_training(name):
     """These files stand for what users have stored. Never write them again; add new ones."""
-    import zoo  # noqa: F401
-
     expected = json.loads((FIXTURES / f"v1_{name}.json").read_text())
     model = keras.models.load_model(FIXTURES / f"v1_{name}.keras")
     x, y = np.float32(expected["x"]), np.float32(expected["y"])

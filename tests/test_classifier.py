@@ -81,6 +81,32 @@ def test_callback_widens_an_already_traced_model(tmp_path):
     assert widths(keras.models.load_model(tmp_path / "m.keras")) == {"head": "int16"}
 
 
+def test_callback_checks_a_model_that_fit_has_yet_to_build():
+    x, y, results = normal(8, 6), normal(8, 100), []
+    for precision in (lp.Precision(), lp.Precision(16, 16, 16)):
+        dense = L.Dense(100, kernel_initializer="zeros")
+        model = keras.Sequential([lp.QuantizeWrapper(dense, precision)])
+        model.compile(lp.LazySGD(0.1), "mse", steps_per_execution=2)
+        callbacks = [lp.ClassifierBitWidth(), lp.PrecisionMonitor()]
+        model.fit(x, y, batch_size=2, shuffle=False, verbose=0, callbacks=callbacks)
+        assert int(model.optimizer.iterations) == 4 and len(callbacks[1].records) == 1
+        results.append(model.get_weights())
+    assert_same(*results)
+
+
+def test_widening_survives_a_model_that_creates_its_own_wrappers(tmp_path):
+    def make():
+        return keras.Sequential([keras.Input((6,)), lp.QuantizeWrapper(L.Dense(100))])
+
+    model, fresh, x = make(), make(), normal(2, 6)
+    model.compile(lp.LazySGD(), "mse")
+    model.fit(x, normal(2, 100), verbose=0, callbacks=[lp.ClassifierBitWidth()])
+    model.save_weights(tmp_path / "m.weights.h5")
+    fresh.load_weights(tmp_path / "m.weights.h5")
+    assert fresh.layers[0].precision == lp.Precision(16, 16, 16)
+    assert_same(fresh(x), model(x))
+
+
 def test_callback_raises_or_warns():
     def fit(engine, action):
         model = keras.Sequential(

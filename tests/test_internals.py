@@ -16,7 +16,7 @@ def test_graph_questions():
     seen = {}
 
     def look(name):
-        seen[name] = _internals.in_xla(), _internals.in_control_flow(), _internals.function_graph()
+        seen[name] = _internals.in_xla(), _internals.function_graph()
         return tf.constant(0)
 
     def body(x):
@@ -24,14 +24,14 @@ def test_graph_questions():
         return tf.cond(x, lambda: look("branch"), lambda: tf.constant(1))
 
     look("eager")
-    assert seen["eager"] == (False, False, None)
+    assert seen["eager"] == (False, None)
     for jit in (False, True):
         graph = (
             tf.function(body, jit_compile=jit)
             .get_concrete_function(tf.TensorSpec((), "bool"))
             .graph
         )
-        assert (seen["top"], seen["branch"]) == ((jit, False, graph), (jit, True, graph))
+        assert (seen["top"], seen["branch"]) == ((jit, graph), (jit, graph))
 
 
 def test_scratch_graph_changes_nothing_and_real_variables_escape_it():

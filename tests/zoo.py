@@ -56,6 +56,26 @@ class OwnWeights(L.Layer):
 
 
 @register
+class Decoder(L.Layer):
+    """Multiplies by the transposed kernel of a layer that is also in the graph."""
+
+    def __init__(self, encoder, **kwargs):
+        super().__init__(**kwargs)
+        self.encoder = (
+            keras.saving.deserialize_keras_object(encoder) if isinstance(encoder, dict) else encoder
+        )
+
+    def call(self, x):
+        return ops.matmul(x, ops.transpose(self.encoder.kernel))
+
+    def get_config(self):
+        return {
+            **super().get_config(),
+            "encoder": keras.saving.serialize_keras_object(self.encoder),
+        }
+
+
+@register
 class BuildsItsGraph(keras.Model):
     def __init__(self, width, name=None):
         x = keras.Input((4,))
@@ -84,6 +104,11 @@ def subclassed():
 def shared():
     x, dense = keras.Input((4,)), L.Dense(4, "relu")
     return keras.Model(x, dense(dense(x))), normal(3, 4)
+
+
+def autoencoder():
+    x, encoder = keras.Input((4,)), L.Dense(3)
+    return keras.Model(x, Decoder(encoder)(encoder(x))), normal(3, 4)
 
 
 def two_heads(classes=3):
@@ -127,7 +152,7 @@ def convolutional():
 
 MODELS = {
     **{f.__name__: f for f in (nested, subclassed, shared, two_heads, recurrent)},
-    **{f.__name__: f for f in (operations, attention, convolutional)},
+    **{f.__name__: f for f in (operations, attention, convolutional, autoencoder)},
     "tied": lambda: built(Tied(), integers(300, 3, 5)),
     "own_weights": lambda: built(
         keras.Sequential([keras.Input((5,)), OwnWeights(), L.Dense(2)]),

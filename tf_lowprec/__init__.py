@@ -1,4 +1,6 @@
-"""Train Keras models in limited precision. The names in `__all__` are the whole public interface."""
+"""Train Keras models in limited precision. Only the names in `__all__` are public."""
+
+# ruff: noqa: F405
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -32,12 +32,6 @@ def in_xla() -> bool:
     return not tf.executing_eagerly() and tf.__internal__.get_enclosing_xla_context() is not None
 
 
-def in_control_flow() -> bool:
-    """Whether the body of a `tf.cond` or `tf.while_loop` is being traced."""
-    graph = tf.compat.v1.get_default_graph()
-    return not tf.executing_eagerly() and getattr(graph, "is_control_flow_graph", False)
-
-
 def function_graph() -> tf.Graph | None:
     """The graph of the function being traced, looking past control flow. `None` when eager."""
     if tf.executing_eagerly():
@@ -351,10 +345,13 @@ def copy_attributes(
         for member in members:
             if keep(store, member) and not new._tracker.is_in_store(store, copy(member)):
                 new._tracker.add_to_store(store, copy(member))
+    filed = {store: len(members) for store, (_, members) in new._tracker.config.items()}
     for name, value in vars(old).items():
         if name in skipped or name.startswith("_self_") or not keep(name, value):
             continue
         setattr(new, name, copy(value))
+    for store, (_, members) in new._tracker.config.items():
+        del members[filed[store] :]  # The original keeps these untracked, as an RNN its states.
     if old._tracker.locked:
         new._lock_state()
 

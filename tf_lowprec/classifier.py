@@ -1,11 +1,16 @@
 """The callback that enforces the class-count rule."""
 
+import contextlib
+import itertools
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import keras
+import tensorflow as tf
 
 from tf_lowprec.convert.class_count import checked_alpha, classifier_bits, find_heads, widened
+from tf_lowprec.layers.outputs import trace
 from tf_lowprec.layers.site import site_of
 
 _ACTIONS = ("widen", "raise", "warn")
@@ -30,6 +35,24 @@ class ClassifierBitWidth(keras.callbacks.Callback):
         self.action = action
 
     def on_train_begin(self, logs: Any = None) -> None:
+        if self.model.built or type(self.model).call is keras.Model.call:
+            self._enforce()
+            return
+        model, step = self.model, self.model.train_function
+
+        def first_step(batches: Iterator[Any]) -> Any:
+            """Builds the model from the first batch, and checks it before it trains."""
+            model.train_function = step
+            batch = next(batches)
+            x, _, _ = keras.utils.unpack_x_y_sample_weight(batch)
+            with contextlib.suppress(ValueError):  # The step itself will say what is wrong.
+                trace(model, inputs=keras.tree.map_structure(tf.TensorSpec.from_tensor, x))
+            self._enforce()
+            return model.train_function(itertools.chain([batch], batches))
+
+        model.train_function = first_step
+
+    def _enforce(self) -> None:
         changes = []
         for head in find_heads(self.model):
             for site in filter(None, map(site_of, head.layers)):
@@ -38,7 +61,8 @@ class ClassifierBitWidth(keras.callbacks.Callback):
                     continue
                 problem = (
                     f"Classifier {site.layer.name!r} has {head.classes} classes, which need "
-                    f"{classifier_bits(head.classes, self.alpha)} bits, and runs at {site.precision}."
+                    f"{classifier_bits(head.classes, self.alpha)} bits, "
+                    f"and runs at {site.precision}."
                 )
                 fix = (
                     f"Convert with `quantize_model(..., classifier='auto')`, or wrap it at {wide}."
@@ -47,12 +71,12 @@ class ClassifierBitWidth(keras.callbacks.Callback):
                     warnings.warn(f"{problem} {fix}", stacklevel=2)
                 elif self.action == "raise":
                     raise ValueError(f"{problem} {fix}")
-                elif site.stores_integers and wide.weights != site.precision.weights:
+                elif not site.can_widen(wide):
                     raise ValueError(f"{problem} Integer storage cannot be widened in place. {fix}")
                 else:
                     changes.append((site, wide))
         for site, wide in changes:
-            site.precision = wide
+            site.widen(wide)
         if changes:  # Traced steps have the old formats built in.
             self.model.make_train_function(force=True)
             self.model.make_test_function(force=True)

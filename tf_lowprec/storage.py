@@ -73,7 +73,7 @@ class Weight(keras.Variable):
         return tf.convert_to_tensor(self._plain_value())
 
     def on_grid(self) -> tf.Tensor:
-        """The values that the layer computes with. A stock optimizer leaves the stored ones off it."""
+        """The values that the layer computes with, even after a stock optimizer's float update."""
         return on_grid(self.stored(), self.format)
 
     def store(self, value: Any) -> Any:
@@ -110,7 +110,8 @@ class Mantissa(keras.Variable):
         format = self.weight().format
         fits = value.dtype.is_integer
         if fits and tf.executing_eagerly():
-            fits = bool(tf.reduce_all(tf.abs(tf.cast(value, tf.int64)) <= format.limit))
+            values = value.numpy()
+            fits = max(int(values.max(initial=0)), -int(values.min(initial=0))) <= format.limit
         if not fits:
             raise ValueError(
                 f"{self.path!r} holds {format} mantissas, and these {value.dtype.name} values are "

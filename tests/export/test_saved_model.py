@@ -191,7 +191,8 @@ def test_a_version_appears_whole_or_not_at_all(tmp_path, monkeypatch):
 def test_what_a_killed_export_left_is_cleared_by_the_next(tmp_path):
     script = f"""
 import os, pathlib, runpy
-with runpy.run_path({str(ROOT / "tf_lowprec/export/atomic.py")!r})["staged"](pathlib.Path("1").absolute(), False) as path:
+staged = runpy.run_path({str(ROOT / "tf_lowprec/export/atomic.py")!r})["staged"]
+with staged(pathlib.Path("1").absolute(), False) as path:
     path.mkdir()
     os._exit(0)
 """

@@ -29,7 +29,7 @@ def classifier_bits(num_classes: int, alpha: float = 0.5) -> int:
     """
     if not isinstance(num_classes, numbers.Integral) or num_classes < 2:
         raise ValueError(
-            f"`num_classes` must be a whole number, at least 2. Received: num_classes={num_classes!r}"
+            f"`num_classes` must be an int, at least 2. Received: num_classes={num_classes!r}"
         )
     return int(2 * (int(num_classes) - 1) / Fraction(checked_alpha(alpha))).bit_length()
 

@@ -127,10 +127,7 @@ class Copier:
         weight = storage.weight_of(old)
         if weight is not None and weight is not old:
             return self(weight)
-        if weight is None:
-            value = tf.convert_to_tensor(_internals.raw(old))
-        else:
-            value = weight.on_grid()
+        value = tf.convert_to_tensor(_internals.raw(old)) if weight is None else weight.on_grid()
         watched = weight is not None or id(old) in self._weights or _internals.raw(old).trainable
         value = tf.cast(value, tf.float32) if value.dtype.is_floating else value
         new = _internals.variable_like(old, value, watched=watched)
@@ -156,7 +153,7 @@ class Copier:
         self._remember(old, functools.update_wrapper(new, old))
         new.__defaults__, new.__kwdefaults__ = self(old.__defaults__), self(old.__kwdefaults__)
         for cell, source in zip(cells, old.__closure__ or (), strict=True):
-            cell.cell_contents = self(source.cell_contents)
+            cell.cell_contents = self(_contents(source))
         return new
 
     def _holds_state(self, value: Any, depth: int = 4) -> bool:
@@ -165,7 +162,7 @@ class Copier:
         if depth == 0 or isinstance(value, type | types.ModuleType):
             return False
         if isinstance(value, types.FunctionType):
-            items = [value.__defaults__, *(cell.cell_contents for cell in value.__closure__ or ())]
+            items = [value.__defaults__, *map(_contents, value.__closure__ or ())]
         elif isinstance(value, types.MethodType):
             items = [value.__self__]
         elif isinstance(value, list | tuple | dict):
@@ -173,6 +170,13 @@ class Copier:
         else:
             items = list(getattr(value, "__dict__", {}).values())
         return any(self._holds_state(item, depth - 1) for item in items)
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # A closure over a name that was never bound.
+        return None
 
 
 def _graphs_from(model: keras.Layer) -> list[keras.Layer]:

@@ -27,7 +27,8 @@ def quantize_model(
 ) -> keras.Model:
     """An uncompiled copy of `model` that runs in limited precision. The original is untouched.
 
-    >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(8), keras.layers.Dense(100)])
+    >>> layers = [keras.Input((4,)), keras.layers.Dense(8), keras.layers.Dense(100)]
+    >>> model = keras.Sequential(layers)
     >>> [str(layer.precision) for layer in quantize_model(model).layers]
     ['int8 / int8 / int8', 'int16 / int16 / int16']
 
@@ -112,7 +113,7 @@ def _heads(model: keras.Model, classifier: Any) -> list[Head]:
             f"`classifier` must be 'auto', None, a layer name or a list of names. "
             f"Received: classifier={classifier!r}"
         )
-    heads = []
+    heads: list[Head] = []
     for name in names:
         found = [
             x for above, x in tree.walk(model) if override_rules.rank(name, above, x) is not None

@@ -18,8 +18,8 @@ def resolve(
 ) -> tuple[dict[int, Precision], set[int]]:
     """Each layer's precision by id, and the ids of the layers picked out by name or class.
 
-    A name beats a glob, which beats a class; among equals the later entry wins. A layer that nothing
-    matches takes its parent's precision.
+    A name beats a glob, which beats a class; among equals the later entry wins. A layer that
+    nothing matches takes its parent's precision.
     """
     entries = _checked(overrides)
     precisions: dict[int, Precision] = {}

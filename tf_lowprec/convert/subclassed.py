@@ -6,12 +6,14 @@ mixin saves the precisions beside the user's config.
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, cast
 
 import keras
 
 from tf_lowprec import _versioning
-from tf_lowprec.layers.site import Plan, Site, site_of, twin
+from tf_lowprec.layers.site import Plan, Site, site_of
+from tf_lowprec.layers.twin import twin
 from tf_lowprec.layers.wrapper import plan_config, plan_from_config
 
 _register = keras.saving.register_keras_serializable("tf_lowprec", "QuantizedModel")
@@ -31,6 +33,11 @@ class QuantizedModel(keras.Layer):
         model = {k: v for k, v in model.items() if k not in ("build_config", "compile_config")}
         return _versioning.stamped({"model": model, **plan_config(site)})
 
+    def __reduce__(self) -> Any:
+        # Pickle cannot import a class that was made at run time. Any model class can load the data.
+        load, data = super().__reduce__()
+        return getattr(keras.Model, load.__name__), data
+
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> keras.Model:
         config = _versioning.checked(config, "quantized model")
@@ -39,7 +46,7 @@ class QuantizedModel(keras.Layer):
 
 
 def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
-    model.__class__ = _converted_class(type(model))
+    model.__class__ = _converted_class(cast(Hashable, type(model)))
     Site(model, dataclasses.replace(plan, always=True, named=False))
     return model
 

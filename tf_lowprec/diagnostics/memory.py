@@ -108,7 +108,11 @@ def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Ite
         yield _Item("weights", count, format, tf.as_dtype(variable.dtype).size)
         if id(variable) not in trainable:
             continue
-        yield _Item("gradients", count, format and weight.owner.precision.gradients)
+        yield _Item(
+            "gradients",
+            count,
+            None if weight is None else format and weight.owner.precision.gradients,
+        )
         yield _Item("optimizer state", count * float_slots, None)
         if isinstance(optimizer, LazyOptimizer):
             for name, format in optimizer._slot_formats(variable).items():
@@ -132,9 +136,7 @@ def _tensors(traced: outputs.Trace, batch_size: int) -> Iterator[_Item]:
     def count(x: tf.Tensor, record: outputs.LayerCall) -> int:
         shape = [batch_size if d is None and i == 0 else d for i, d in enumerate(x.shape)]
         if None in shape or repeats.get(id(record), 1) is None:
-            raise ValueError(
-                f"The size of {record.layer.name!r} depends on the input. Pass `input_shape`."
-            )
+            raise ValueError(f"{record.layer.name!r} has no fixed size. Pass `input_shape`.")
         return math.prod(shape) * repeats.get(id(record), 1)
 
     for record in (r for r in traced.calls if kinds.computes(r.layer)):
@@ -161,7 +163,7 @@ def _tensors(traced: outputs.Trace, batch_size: int) -> Iterator[_Item]:
 
 
 def _repeats(traced: outputs.Trace) -> dict[int, Any]:
-    """How often each call inside a loop over time runs. Keras's trial step before it counts as 0."""
+    """How often each call in a loop over time runs. Keras's trial step before it counts as 0."""
     repeats = {}
     for record in traced.calls:
         if kinds.is_loop(record.layer):

@@ -28,7 +28,7 @@ _ADVICE = {
     ),
     "gradients_lost": "up to {value:.0%} of the gradient rounds to zero. Use more gradient bits.",
     "activations_lost": (
-        "up to {value:.0%} of the input rounds to zero. Remove outliers or use more activation bits."
+        "up to {value:.0%} of the input rounds to zero. Use more activation bits."
     ),
 }
 
@@ -66,7 +66,7 @@ class PrecisionMonitor(keras.callbacks.Callback):
         self._steps = 0
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """Draws the records, saves the figure to `path` if given, and returns it. Needs matplotlib."""
+        """Draws the records with matplotlib, saves to `path` if given, and returns the figure."""
         if not self.records:
             raise ValueError("There is nothing to plot. Pass the monitor to `fit` first.")
         figure = plot.overview(self.records, self.alpha)
@@ -82,7 +82,8 @@ class PrecisionMonitor(keras.callbacks.Callback):
         )
 
     def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
-        if self._steps >= self._due:
+        # The first step builds a model that has no layers to measure yet.
+        if self._steps >= self._due and (self.model.built or self._steps > 0):
             if self.model.train_function is not self._plain_step:
                 self._prepare()
             self.model.train_function = self._sample

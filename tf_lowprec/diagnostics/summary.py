@@ -18,7 +18,7 @@ from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """`rows` has a dict per layer: layer, type, weights, activations, gradients, engine, bytes, note."""
+    """`rows` has a dict for each layer, keyed by the table's column names."""
 
     rows: list[dict[str, Any]]
 
@@ -53,7 +53,7 @@ def summary(model: keras.Model, print_fn: Callable[[str], Any] | None = print) -
             {
                 "layer": display_name(ancestors, layer),
                 "type": type(layer).__name__,
-                "weights": describe(site and site.weight_format) if variables else "-",
+                "weights": describe(site.weight_format if site else None) if variables else "-",
                 "activations": describe(formats.activations),
                 "gradients": describe(formats.gradients),
                 "engine": _engine(site),
@@ -89,6 +89,8 @@ def _notes(layer: keras.Layer, site: Site | None) -> Iterator[str]:
         yield "not built yet"
     elif isinstance(layer, keras.layers.RNN):
         yield "its cell is rounded at every time step" if site else "left in float with its cell"
+    elif _internals.own_state(layer):
+        yield "left in float: its weights were created as not trainable"
     elif tree.children(layer):
         yield "ops between its layers run in float"
     else:

@@ -157,7 +157,7 @@ def _inlined_functions() -> Iterator[None]:
 
 
 def _keep_grouped_convolutions_apart(graph: tf.Graph) -> None:
-    """Gives each a second reader. Otherwise it is fused with its bias, into an op with no groups."""
+    """Gives each a second reader, or it is fused with its bias into an op that has no groups."""
     for op in graph.get_operations():
         if op.type == "Conv2D" and op.inputs[0].shape[-1] != op.inputs[1].shape[-2]:
             tf.raw_ops.Assert(condition=True, data=list(op.outputs))

@@ -25,7 +25,7 @@ class Entry:
     variable: keras.Variable
     values: tf.Tensor
     exponent: int | None = None
-    bits: int | None = None
+    bits: int = 0
 
 
 def entries(model: keras.Model) -> list[Entry]:

@@ -84,7 +84,8 @@ class Convolution:
 
         # source[output position, tap] is an input position, or one past the last for padding.
         rank, inputs, outputs = len(axes), math.prod(input_size), math.prod(self.output_shape[:-1])
-        source, inside = np.zeros((), np.int32), np.ones((), bool)
+        source: np.ndarray = np.zeros((), np.int32)
+        inside: np.ndarray = np.ones((), bool)
         for i, (reads, size) in enumerate(zip(axes, input_size, strict=True)):
             reads = np.expand_dims(reads, [a for a in range(2 * rank) if a % rank != i])
             source, inside = source * size + reads, inside & (reads >= 0) & (reads < size)

@@ -1,4 +1,4 @@
-"""Attention: both products take rounded operands, and the gradient at each one's result is rounded."""
+"""Attention: the operands of both products are rounded, and so are their results' gradients."""
 
 from typing import Any
 
@@ -6,7 +6,6 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-
 from tf_lowprec.layers.call import Call, running
 from tf_lowprec.layers.rules import Arguments
 

@@ -65,6 +65,7 @@ class Call:
         self.activated: list[Any] = []
         self.wants_scores = False
         self._graph = _internals.function_graph()
+        self._body = tf.compat.v1.get_default_graph()
         self._held: dict[int, tf.Tensor] = {}
         self._decoded: dict[int, tf.Tensor] = {}
 
@@ -90,7 +91,7 @@ class Call:
             value, format = weight.stored(), weight.format
         else:
             outside = [call._decoded[key] for call in self._enclosing() if key in call._decoded]
-            value = outside[0] if outside and _internals.in_control_flow() else weight.stored()
+            value = outside[0] if outside and self.in_control_flow() else weight.stored()
             format = None
         return straight_through(value, format, owner.precision.gradients, owner.next_seed())
 
@@ -112,6 +113,11 @@ class Call:
         A gradient cannot leave those for an integer variable. A graph prunes what is not used.
         """
         self._decoded = {id(w): w.stored() for w in weights if isinstance(w, IntegerWeight)}
+
+    def in_control_flow(self) -> bool:
+        """Whether a `tf.cond` or `tf.while_loop` has begun since the outermost call did."""
+        graph = tf.compat.v1.get_default_graph()
+        return not tf.executing_eagerly() and any(c._body is not graph for c in self._enclosing())
 
     def _enclosing(self) -> Iterator["Call"]:
         """This call and those around it, as far as their tensors are in reach."""

@@ -6,7 +6,6 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals
 from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
@@ -69,7 +68,7 @@ def integer(call: Call, arguments: rules.Arguments) -> Any:
         or product_obstacle(site.precision)
         or not isinstance(x, tf.Tensor)
         or call.holds(kernel)  # A loop over time sums this gradient before it is rounded.
-        or _internals.in_control_flow()
+        or call.in_control_flow()
         or (not is_embedding and call.input_mask(x) is not None)  # That takes two exponents.
     ):
         return rules.weighted(call, arguments)
@@ -86,7 +85,10 @@ def integer(call: Call, arguments: rules.Arguments) -> Any:
         nonlocal bias_is_fused
         bias_is_fused = fuse or bias is None
         settings = products.Settings(
-            *site.precision.formats[1:], relu and bias_is_fused, kernel.trainable
+            site.precision.activations,
+            site.precision.gradients,
+            relu and bias_is_fused,
+            kernel.trainable,
         )
         flat_bias = tf.reshape(bias, [-1]) if fuse and bias is not None else None
         return products.differentiable(product, x, kernel.operands(), flat_bias, settings)

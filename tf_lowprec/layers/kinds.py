@@ -33,7 +33,11 @@ def is_cell(layer: keras.Layer) -> bool:
 
 def is_dense_like(layer: keras.Layer) -> bool:
     """Whether the layer multiplies by a kernel of its own, as Dense and convolutions do."""
-    if is_cell(layer) or is_normalization(layer) or isinstance(layer, keras.layers.Embedding):
+    if (
+        is_cell(layer)
+        or is_normalization(layer)
+        or isinstance(layer, keras.layers.Embedding | keras.layers.PReLU)
+    ):
         return False
     return any(
         sum(d > 1 for d in w.shape) > 1 or "kernel" in w.name for w in _internals.own_weights(layer)

@@ -23,7 +23,7 @@ class LayerCall:
 
 @dataclasses.dataclass
 class Trace:
-    """A model's inputs, its float outputs, and its layers' calls in the order in which they ended."""
+    """A model's inputs, its float outputs, and its layers' calls in the order they ended."""
 
     inputs: list[tf.Tensor]
     outputs: list[tf.Tensor]

@@ -9,7 +9,6 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-
 from tf_lowprec.layers import tracing
 from tf_lowprec.layers.call import Call, running
 

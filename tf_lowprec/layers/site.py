@@ -15,9 +15,10 @@ import tensorflow as tf
 from tf_lowprec import _internals, storage
 from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Format
-from tf_lowprec.formats.precision import FLOAT32, Precision
-from tf_lowprec.layers import attention, integer, kinds, recurrent, rules, tree
+from tf_lowprec.formats.precision import Precision
 from tf_lowprec.layers import call as calls
+from tf_lowprec.layers import dispatch, integer, kinds, rules, tree
+from tf_lowprec.layers.twin import twin
 
 ENGINES = ("simulated", "integer")
 _PREFIX = "_lowprec_"
@@ -84,6 +85,7 @@ class Site:
         self.layer, self.plan, self.precision = layer, plan, plan.precision
         self.weights: list[storage.Weight] = []
         self.probe: Any = None
+        self.is_widened = False
         self.index_inputs: dict[Any, list[int]] = {}
         self._own_call, self._own_build = layer.call, layer.build
         self._signature = inspect.signature(layer.call)
@@ -110,16 +112,21 @@ class Site:
     @property
     def rounds(self) -> bool:
         """Whether this layer rounds anything itself."""
-        return self._rule in (
-            rules.weighted,
-            rules.normalization,
-            attention.projected,
-            integer.integer,
-        )
+        return self._rule in dispatch.ROUNDING
 
     @property
     def stores_integers(self) -> bool:
         return any(isinstance(w, storage.IntegerWeight) for w in self.weights)
+
+    def can_widen(self, precision: Precision) -> bool:
+        return not self.stores_integers or precision.weights == self.precision.weights
+
+    def widen(self, precision: Precision) -> None:
+        if not self.can_widen(precision):
+            raise ValueError(
+                f"{self.layer.name!r} stores integers, and cannot change to {precision}."
+            )
+        self.precision, self.is_widened = precision, True
 
     def all_weights(self) -> list[storage.Weight]:
         return [w for site in sites_in(self.layer) for w in site.weights]
@@ -168,7 +175,7 @@ class Site:
                 return self._own_call(*arguments[0], **arguments[1])
             outermost = outer is None or outer.site is None
             if outermost and call.inference is None and not tf.executing_eagerly():
-                call.decode_ahead(self.all_weights())
+                call.decode_ahead(w for w in self.all_weights() if w.owner is not self)
             return self._rule(call, arguments)
 
     def settle(self) -> None:
@@ -181,18 +188,22 @@ class Site:
         for key, child in tree.children(layer):
             if site_of(child) is None and not hasattr(type(child), "_is_quantize_wrapper"):
                 Site(child, self.plan.for_child(key))
-        if unclaimed := [v for v in _internals.own_weights(layer) if not self._owns(v)]:
+        if unclaimed := [v for v in _internals.own_weights(layer) if not self.owns(v)]:
             with _internals.real_variables():
                 for variable in unclaimed:
                     self._claim(variable)
         self._choose_rule()
+        if getattr(
+            layer, "lora_enabled", False
+        ):  # Merged into the kernel, it would leave the grid.
+            self._save_every_variable()
         stochastic = any(f is not None and f.stochastic for f in self.precision.formats)
         if stochastic and self.rounds and layer.built and _SEED not in vars(layer):
             with _internals.real_variables():
                 seed = keras.Variable(seeds.initial_state(), trainable=False, name="rounding_seed")
             self._add_state(_SEED, seed)
 
-    def _owns(self, variable: keras.Variable) -> bool:
+    def owns(self, variable: keras.Variable) -> bool:
         weight = storage.weight_of(variable)
         return weight is not None and weight.owner is self
 
@@ -220,51 +231,18 @@ class Site:
         return integer.storage_obstacle(self.layer, self.precision)
 
     def _add_state(self, name: str, variable: keras.Variable) -> None:
+        _internals.add_state(self.layer, name, variable)
+        self._save_every_variable()
+
+    def _save_every_variable(self) -> None:
+        """Saves as the base class does. Dense and its kin save a fixed list of attributes."""
         layer = self.layer
-        _internals.add_state(layer, name, variable)
-        # Dense and its kin save a fixed list of attributes. The base class saves every variable.
         if type(layer).save_own_variables.__module__.startswith("keras."):
             layer.save_own_variables = functools.partial(keras.Layer.save_own_variables, layer)
             layer.load_own_variables = functools.partial(keras.Layer.load_own_variables, layer)
 
     def _choose_rule(self) -> None:
-        self._rule, overrides = _rule_for(self)
+        self._rule, overrides = dispatch.rule_for(self)
         self._forward = self._own_call
         if overrides and getattr(self._own_call, "__self__", None) is self.layer:
             self._forward = functools.partial(self._own_call.__func__, twin(self.layer, overrides))
-
-
-def _rule_for(site: Site) -> tuple[rules.Rule, type | None]:
-    """The rule for a layer, and a class with the methods that the rule needs overridden."""
-    layer = site.layer
-    if isinstance(layer, keras.layers.RNN):
-        return recurrent.recurrent, recurrent.StepByStep
-    if type(layer).call is keras.layers.TimeDistributed.call:
-        return recurrent.time_distributed, None
-    if site.precision == FLOAT32 or _internals.is_preprocessing(layer):
-        return rules.unrounded, None
-    if kinds.is_normalization(layer):
-        return rules.normalization, None
-    if kinds.is_projected_attention(layer):
-        return attention.projected, attention.ProjectedProducts
-    if isinstance(layer, keras.layers.Attention):
-        return rules.weighted, attention.ScoredProducts
-    has_weights = any(site._owns(v) for v in _internals.own_weights(layer))
-    if not has_weights and (not site.plan.named or tree.children(layer)):
-        return rules.unrounded, None
-    fused = callable(vars(layer).get("activation")) and not kinds.is_cell(layer)
-    rule = integer.integer if site.stores_integers else rules.weighted
-    return rule, rules.FusedActivation if fused else None
-
-
-def twin(layer: keras.Layer, overrides: type | None, cls: type | None = None) -> Any:
-    """An object that shares the layer's attributes and differs only in its class."""
-    cls = cls or type(layer)
-    other: Any = object.__new__(cls if overrides is None else _with_overrides(cls, overrides))
-    object.__setattr__(other, "__dict__", vars(layer))
-    return other
-
-
-@functools.cache
-def _with_overrides(cls: type, overrides: type) -> type:
-    return type(cls.__name__, (overrides, cls), {"__module__": cls.__module__})

@@ -2,18 +2,21 @@
 
 import functools
 import itertools
+import json
 import warnings
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _versioning
 from tf_lowprec.formats.precision import INT8, Precision, checked_precision
 from tf_lowprec.layers import tree
 from tf_lowprec.layers.call import Call
-from tf_lowprec.layers.site import Plan, Site, checked_engine, site_of
+from tf_lowprec.layers.site import Plan, Site, checked_engine, site_of, sites_in
 
+_WIDENED = "widened"
 # The widest fixed-point mantissa, sign included, that each 16-bit float carries.
 _HALF_BITS = {"float16": 12, "bfloat16": 9}
 
@@ -122,12 +125,36 @@ class QuantizeWrapper(keras.Layer):
             if bits > _HALF_BITS.get(name, bits):
                 warnings.warn(
                     f"Layer {self.name!r} has {bits}-bit activations, but its input is already "
-                    f"rounded to {name}. Run the layer before it in float32, as quantize_model does.",
+                    f"rounded to {name}. Run the layer before it in float32.",
                     stacklevel=3,
                 )
 
+    def save_own_variables(self, store: Any) -> None:
+        """Saves what the class-count callback has widened.
+
+        A wrapper that a subclassed model creates is not rebuilt from its config, and would come
+        back with the precision that the user's code gives it.
+        """
+        widened = [
+            [i, site.precision.get_config()]
+            for i, site in enumerate(sites_in(self.layer))
+            if site.is_widened
+        ]
+        if widened:
+            store[_WIDENED] = np.frombuffer(json.dumps(widened).encode(), np.uint8)
+
+    def load_own_variables(self, store: Any) -> None:
+        if _WIDENED in store.keys():  # noqa: SIM118 (not a dict)
+            sites = sites_in(self.layer)
+            for i, config in json.loads(np.asarray(store[_WIDENED]).tobytes()):
+                sites[i].widen(Precision.from_config(config))
+
     def get_config(self) -> dict[str, Any]:
-        layer = keras.saving.serialize_keras_object(self.layer)
+        # Keras marks a shared layer afterwards, which does not reach a config nested in this one.
+        layer = {
+            **keras.saving.serialize_keras_object(self.layer),
+            "shared_object_id": id(self.layer),
+        }
         return _versioning.stamped({"name": self.name, "layer": layer, **plan_config(self._site)})
 
     @classmethod
@@ -146,8 +173,8 @@ def refuse_converted(model: keras.Layer) -> None:
     for layer in tree.layers_in(model):
         if isinstance(layer, QuantizeWrapper) or site_of(layer) is not None:
             raise ValueError(
-                f"Layer {layer.name!r} is already quantized, and cannot be wrapped twice. Use it as "
-                f"it is, or start from the float model that `dequantize_model` returns."
+                f"Layer {layer.name!r} is already quantized, and cannot be wrapped twice. "
+                f"Use it as it is, or start from the float model from `dequantize_model`."
             )
 
 

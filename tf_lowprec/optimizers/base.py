@@ -62,7 +62,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
     def _slot_formats(self, variable: Any) -> dict[str, Format | None]:
         """The slots that `variable` needs, with their formats."""
         format = self._format_of(variable)
-        slots = dict.fromkeys(self._rule().slots, format and self._state_format)
+        state = format and self._state_format
+        slots: dict[str, Format | None] = dict.fromkeys(self._rule().slots, state)
         if self.lazy and format is not None:
             fixed = isinstance(format, DynamicFixedPoint)
             slots[ACCUMULATOR] = DynamicFixedPoint(self.accumulator_bits) if fixed else format
@@ -250,6 +251,18 @@ class LazyOptimizer(_internals.OptimizerAccess):
         return replicas.on_each(
             state, lambda copy: fusion.run(kernel, copy, tensor, clock, recipe=recipe)
         )
+
+    def load_own_variables(self, store: Any) -> None:
+        # Keras would cast the saved slots, and so wrap int16 values around in an int8 one.
+        for i, variable in enumerate(
+            self.variables if len(store.keys()) == len(self.variables) else []
+        ):
+            if (saved := store[str(i)].dtype.name) != variable.dtype:
+                raise ValueError(
+                    f"The saved optimizer holds {variable.name!r} as {saved}, and this one as "
+                    f"{variable.dtype}. Use the same `state_bits` and `accumulator_bits`."
+                )
+        super().load_own_variables(store)
 
     def get_config(self) -> dict[str, Any]:
         serialize = keras.saving.serialize_keras_object

@@ -107,10 +107,8 @@ def wanted(
         def keep(name: str, value: tf.Tensor) -> Kept:
             if n < 2:
                 new[name] = rounded(name, value)
-            small_float = isinstance(format, FloatingPoint)
-            return Kept(
-                new[name].decoded(one), format.smallest if small_float else new[name].step()
-            )
+            least = format.smallest if isinstance(format, FloatingPoint) else new[name].step()
+            return Kept(new[name].decoded(one), least)
 
         rate = tf.cast(clock.learning_rate, gradient.dtype)
         slots = {name: slot.decoded(one) for name, slot in state.slots.items()}

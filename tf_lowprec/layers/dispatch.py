@@ -1,0 +1,35 @@
+"""Picks the rule for a layer."""
+
+from typing import Any
+
+import keras
+
+from tf_lowprec import _internals
+from tf_lowprec.formats.precision import FLOAT32
+from tf_lowprec.layers import attention, integer, kinds, recurrent, rules, tree
+
+# The rules under which a layer rounds something itself, and not only through its sublayers.
+ROUNDING = (rules.weighted, rules.normalization, attention.projected, integer.integer)
+
+
+def rule_for(site: Any) -> tuple[rules.Rule, type | None]:
+    """The rule for a layer, and a class with the methods that the rule needs overridden."""
+    layer = site.layer
+    if isinstance(layer, keras.layers.RNN):
+        return recurrent.recurrent, recurrent.StepByStep
+    if type(layer).call is keras.layers.TimeDistributed.call:
+        return recurrent.time_distributed, None
+    if site.precision == FLOAT32 or _internals.is_preprocessing(layer):
+        return rules.unrounded, None
+    if kinds.is_normalization(layer):
+        return rules.normalization, None
+    if kinds.is_projected_attention(layer):
+        return attention.projected, attention.ProjectedProducts
+    if isinstance(layer, keras.layers.Attention):
+        return rules.weighted, attention.ScoredProducts
+    has_weights = any(map(site.owns, _internals.own_weights(layer)))
+    if not has_weights and (not site.plan.named or tree.children(layer)):
+        return rules.unrounded, None
+    fused = callable(vars(layer).get("activation")) and not kinds.is_cell(layer)
+    rule = integer.integer if site.stores_integers else rules.weighted
+    return rule, rules.FusedActivation if fused else None
