@@ -126,7 +126,7 @@ def test_an_unknown_profile_lists_the_known_ones(config_file):
 @pytest.mark.parametrize("name", [path.stem for path in CONFIGS])
 def test_small_profiles_say_what_they_are(configs, name):
     full, small = (load_config(configs / f"{name}.toml", profile) for profile in (None, "small"))
-    assert {"fp32", "int8", "int8_lazy"} <= set(full.arms) <= set(small.arms)
+    assert {"fp32", "int8_lazy"} <= set(full.arms) <= set(small.arms)
     assert small.note.startswith("Not full scale")
-    assert bool(small.data.stand_in_for) != name.startswith("mnist")
+    assert bool(small.data.stand_in_for) != name.startswith(("mnist", "omniglot"))
     assert not full.data.stand_in_for

@@ -72,11 +72,11 @@ def test_inception_receives_the_downloaded_weights(configs, monkeypatch):
     np.testing.assert_allclose(features, np.mean(stand_in(2 * x - 1), axis=(1, 2)), rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["dcgan", "began"])
-def test_gans_move_toward_the_real_images(configs, command, tmp_path, name):
+@pytest.mark.parametrize(("name", "epochs"), [("dcgan", 14), ("began", 4)])
+def test_gans_move_toward_the_real_images(configs, command, tmp_path, name, epochs):
     images, labels = np.full((64, 16, 16, 3), (230, 40, 40), np.uint8), np.zeros(64)
     np.savez(tmp_path / "faces.npz", x_train=images, y_train=labels, x_test=images, y_test=labels)
-    assignments = ["data.size=16", "train.batch_size=4", "train.epochs=8", "arms=int8_lazy"]
+    assignments = ["data.size=16", "train.batch_size=4", f"train.epochs={epochs}", "arms=int8_lazy"]
     assignments += ["model.width=0.1", "train.learning_rate=0.003"]
     arguments = ["--profile=small", "--data_dir", tmp_path, "--out", tmp_path / "out"]
     arguments += [f"--set={assignment}" for assignment in assignments]
@@ -86,3 +86,17 @@ def test_gans_move_toward_the_real_images(configs, command, tmp_path, name):
     assert arm["distance"] < from_grey / 4
     assert arm["real_distance"] == pytest.approx(0, abs=1e-6)
     assert (tmp_path / "out" / "samples.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("arm", ["fp32", "int8_lazy", "int8_lazy_int8_classifier"])
+def test_the_three_head_styles_train_to_the_same_bits(configs, arm):
+    data = random_data((8, 8, 1), np.append(np.arange(63), 1622))
+    trained = []
+    for head in ("logits", "softmax", "softmax_layer"):
+        assignments = [f"model.head={head}", "model.width=0.1", "train.batch_size=8"]
+        config = load_config(configs / "omniglot_classifier.toml", "small", assignments)
+        trainer = ClassifierTrainer(config, data, config.arm[arm], 0)
+        trainer.train_epoch(1, lambda _: None)
+        trained.append(np.concatenate([w.ravel() for w in trainer.model.get_weights()]))
+    assert np.array_equal(trained[0], trained[1])
+    assert np.array_equal(trained[0], trained[2])

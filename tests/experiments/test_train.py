@@ -62,7 +62,7 @@ def test_arms_start_from_the_same_weights(config_file, tmp_path):
         pytest.param(["arm.int8_lazy.rounding=stochastic"], marks=pytest.mark.slow),
         pytest.param(["train.engine=integer", "train.optimizer=adam"], marks=pytest.mark.slow),
         pytest.param(
-            ["model.name=began", "data.size=16", "model.width=0.03"], marks=pytest.mark.slow
+            ["model.name=dcgan", "data.size=16", "model.width=0.06"], marks=pytest.mark.slow
         ),
     ],
 )

@@ -34,5 +34,5 @@ def run_export(
             overwrite=overwrite,
         )
     except (FileExistsError, ValueError) as error:
-        raise UserError(str(error).replace("overwrite=True", "--overwrite")) from None
+        raise UserError(str(error).replace("ask to overwrite it", "pass --overwrite")) from None
     print(f"Exported {source} to {target}")
