@@ -63,14 +63,15 @@ class Weight(keras.Variable):
     @property
     def value(self) -> Any:
         active = reader.get()
-        return self._plain_value() if active is None or self.format is None else active.read(self)
+        return self.plain_value() if active is None else active.read(self)
 
-    def _plain_value(self) -> Any:
+    def plain_value(self) -> Any:
+        """The value as it reads outside a wrapped call."""
         return super().value
 
     def stored(self) -> tf.Tensor:
         """The stored values in float32, differentiable, with no rounding."""
-        return tf.convert_to_tensor(self._plain_value())
+        return tf.convert_to_tensor(self.plain_value())
 
     def on_grid(self) -> tf.Tensor:
         """The values that the layer computes with, even after a stock optimizer's float update."""
@@ -155,7 +156,7 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
             handle = mantissa
         return handle, mantissa, tf.convert_to_tensor(self.exponent.value)
 
-    def _plain_value(self) -> tf.Tensor:
+    def plain_value(self) -> tf.Tensor:
         @tf.custom_gradient
         def decoded(_: tf.Tensor, *parts: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
             return self.format.decode(*parts), lambda dy: (tf.convert_to_tensor(dy), None, None)

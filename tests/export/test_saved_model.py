@@ -1,5 +1,7 @@
 import gc
 import re
+import sys
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -49,6 +51,18 @@ def test_runs_in_a_session_without_the_package(engine, tmp_path):
         assert_close(list(np.load(f"{path}.answer.npz").values()), y, 1e-6)
 
 
+@pytest.mark.slow
+def test_saved_model_cli_runs_an_export(tmp_path):
+    model, x = lp.quantize_model(mlp(4, 3), engine="integer"), normal(2, 6)
+    lp.export_saved_model(model, tmp_path / "1")
+    np.save(tmp_path / "x.npy", x)
+    arguments = (
+        "run --dir 1 --tag_set serve --signature_def serving_default --inputs x=x.npy --outdir out"
+    )
+    run_python(Path(sys.executable).with_name("saved_model_cli"), *arguments.split(), cwd=tmp_path)
+    assert_close(np.load(tmp_path / "out/head.npy"), lp.dequantize_model(model)(x), 1e-6)
+
+
 def test_a_million_weights_take_a_megabyte_and_are_decoded_at_load(engine, tmp_path):
     model = lp.quantize_model(mlp(500, 500, 500, 10, inputs=1000), engine=engine)
     model.compile(lp.LazyAdam(), "mse")
@@ -63,12 +77,21 @@ def test_a_million_weights_take_a_megabyte_and_are_decoded_at_load(engine, tmp_p
         reader.get_tensor(k) for k, d in reader.get_variable_to_dtype_map().items() if d == tf.int8
     ]
     mantissas = [lp.DynamicFixedPoint(8).encode(w)[0].numpy() for w in floats(model)]
-    assert sorted(a.tobytes() for a in stored) == sorted(a.tobytes() for a in mantissas)
+    assert sum(a.size for a in stored) == sum(m.size for m in mantissas)
+    assert all(any(m.tobytes() in a.tobytes() for a in stored) for m in mantissas)
     graph = (
         tf.saved_model.load(str(tmp_path / "1")).signatures["serving_default"].graph.as_graph_def()
     )
     ops = {node.op for function in graph.library.function for node in function.node_def}
     assert "MatMul" in ops and not ops & {"Cast", "Mul"}
+
+
+def test_a_deep_model_of_a_million_weights_stays_small(tmp_path):
+    blocks = [(L.Conv2D(128, 3), L.BatchNormalization(), L.ReLU()) for _ in range(8)]
+    model = keras.Sequential([keras.Input((32, 32, 3)), *keras.tree.flatten(blocks)])
+    lp.export_saved_model(lp.quantize_model(model, classifier=None), tmp_path / "1")
+    size = sum(f.stat().st_size for f in tmp_path.rglob("*") if f.is_file())
+    assert 1e6 < size < 1.1 * model.count_params()
 
 
 def test_float_answers_do_not_depend_on_the_batch(engine, tmp_path):

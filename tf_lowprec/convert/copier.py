@@ -128,7 +128,8 @@ class Copier:
         if weight is not None and weight is not old:
             return self(weight)
         value = tf.convert_to_tensor(_internals.raw(old)) if weight is None else weight.on_grid()
-        watched = weight is not None or id(old) in self._weights or _internals.raw(old).trainable
+        is_view = isinstance(old, storage.IntegerWeight)
+        watched = is_view or id(old) in self._weights or _internals.raw(old).trainable
         value = tf.cast(value, tf.float32) if value.dtype.is_floating else value
         new = _internals.variable_like(old, value, watched=watched)
         new.regularizer, new.constraint = self(old.regularizer), self(old.constraint)

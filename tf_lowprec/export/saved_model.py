@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import uuid
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,10 +13,10 @@ import tensorflow as tf
 from tf_lowprec import _internals, storage
 from tf_lowprec.export import signature
 from tf_lowprec.export.atomic import staged
+from tf_lowprec.export.decoded import DecodedWeights
 from tf_lowprec.export.warmup import write_warmup
-from tf_lowprec.export.weights import Entry, entries
+from tf_lowprec.export.weights import entries
 from tf_lowprec.formats import fusion
-from tf_lowprec.formats.bits import power_of_two
 from tf_lowprec.layers import call, tree
 
 _PYTHON_OPS = ("PyFunc", "PyFuncStateless", "EagerPyFunc")
@@ -58,7 +57,7 @@ def export_saved_model(
     request = None if example_inputs is None else signature.request(specs, example_inputs)
     with staged(path, overwrite) as directory:
         root = tf.Module()
-        root.decoded = _DecodedWeights([entry for entry in weights if entry.variable.format])
+        root.decoded = DecodedWeights(weights)
         serve = _trace(model, root.decoded, specs, activations == "dynamic")
         root.stored, root.exponents = root.decoded.stored, root.decoded.exponents
         root.float_variables = list(serve.variables)
@@ -86,40 +85,7 @@ def _checked_path(path: str | os.PathLike[str], overwrite: bool) -> Path:
     return path
 
 
-class _DecodedWeights(tf.saved_model.experimental.TrackableResource):
-    """Saved mantissas, and unsaved float variables that the model's init op fills from them."""
-
-    def __init__(self, weights: list[Entry]) -> None:
-        super().__init__()
-        self.stored = {e.name: tf.Variable(e.values, trainable=False, name="w") for e in weights}
-        self.exponents = tf.Variable([e.exponent or 0 for e in weights], trainable=False)
-        self._ids = tuple(id(entry.variable) for entry in weights)
-        self._prefix = uuid.uuid4().hex[:12]
-
-    def _handles(self) -> list[tf.Tensor]:
-        # Handles of one name reach the same buffer from every function of a loaded model.
-        return [
-            tf.raw_ops.VarHandleOp(
-                dtype=tf.float32, shape=v.shape, shared_name=f"{self._prefix}{i}"
-            )
-            for i, v in enumerate(self.stored.values())
-        ]
-
-    def _create_resource(self) -> tf.Tensor:
-        return tf.raw_ops.VarHandleOp(dtype=tf.float32, shape=(), shared_name=self._prefix)
-
-    def _initialize(self) -> None:
-        steps = tf.unstack(power_of_two(self.exponents))
-        for handle, stored, step in zip(self._handles(), self.stored.values(), steps, strict=True):
-            tf.raw_ops.AssignVariableOp(resource=handle, value=tf.cast(stored, tf.float32) * step)
-
-    def read(self) -> dict[int, tf.Tensor]:
-        """The float weights, by the id of the model's variable."""
-        values = [tf.raw_ops.ReadVariableOp(resource=h, dtype=tf.float32) for h in self._handles()]
-        return dict(zip(self._ids, values, strict=True))
-
-
-def _trace(model: keras.Model, weights: _DecodedWeights, specs: Any, dynamic: bool) -> Any:
+def _trace(model: keras.Model, weights: DecodedWeights, specs: Any, dynamic: bool) -> Any:
     flat = keras.tree.flatten(specs)
 
     def serve(**named: tf.Tensor) -> dict[str, tf.Tensor]:

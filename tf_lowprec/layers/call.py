@@ -82,6 +82,8 @@ class Call:
         """The weight on its grid, with its gradient rounded on the way back."""
         if self.inference is not None:
             return self.inference.weights(weight)
+        if weight.format is None:
+            return weight.plain_value()
         key = id(weight)
         for call in self._enclosing():
             if key in call._held:

@@ -188,7 +188,9 @@ class Site:
         for key, child in tree.children(layer):
             if site_of(child) is None and not hasattr(type(child), "_is_quantize_wrapper"):
                 Site(child, self.plan.for_child(key))
-        if unclaimed := [v for v in _internals.own_weights(layer) if not self.owns(v)]:
+        # An export packs what is claimed, and deep models have many small statistics.
+        statistics = _internals.own_state(layer) if kinds.is_normalization(layer) else []
+        if unclaimed := [v for v in _internals.own_weights(layer) + statistics if not self.owns(v)]:
             with _internals.real_variables():
                 for variable in unclaimed:
                     self._claim(variable)
