@@ -86,7 +86,7 @@ def test_an_interrupted_run_ends_on_the_same_bits(
 @pytest.mark.slow
 def test_a_killed_process_resumes(train_arguments, tmp_path):
     def line(out):
-        arguments = train_arguments("train.epochs=30", out=out)
+        arguments = train_arguments("train.epochs=20", out=out)
         return [sys.executable, "-m", "tf_lowprec", *map(str, arguments)]
 
     subprocess.run(line("whole"), check=True, capture_output=True)

@@ -14,9 +14,10 @@ from tf_lowprec.experiments.training.distance import frechet_distance, thumbnail
 from tf_lowprec.experiments.training.trainer import Metrics, OnStep, Trainer
 
 DISTANCE_SAMPLES, GRID_SAMPLES = 900, 36
-BEGAN_DIVERSITY = 0.5
-# The balance must keep pace with the weights: this is a gain of 0.001 at a learning rate of 0.0001.
-BEGAN_GAIN_PER_RATE = 10
+# At the usual 0.5, a short training draws one face whatever the noise, in float32 too.
+BEGAN_DIVERSITY = 0.9
+# The balance must keep pace with the weights, so its gain follows the learning rate.
+BEGAN_GAIN_PER_RATE = 50
 
 
 class GanTrainer(Trainer):
