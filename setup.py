@@ -24,11 +24,12 @@ setup(
     python_requires=">=3.11",
     packages=find_packages(include=["tf_lowprec", "tf_lowprec.*"]),
     package_data={"tf_lowprec": ["py.typed"]},
+    # Both ends of each range have run the tests.
     install_requires=[
-        "tensorflow==2.22.0",
+        "tensorflow>=2.21.0,<=2.22.0",
         "keras==3.16.0",
-        "numpy==2.4.6",
-        "absl-py==2.5.1",
+        "numpy>=2.0.0,<=2.4.6",
+        "absl-py>=1.0.0,<=2.5.1",
     ],
     extras_require={"examples": EXAMPLES, "dev": DEV},
     entry_points={"console_scripts": ["tf-lowprec = tf_lowprec.experiments.cli:main"]},

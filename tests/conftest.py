@@ -8,6 +8,8 @@ import tensorflow as tf  # noqa: E402
 
 from tf_lowprec.kernels import choice  # noqa: E402
 
+collect_ignore = ["support.py", "zoo.py"]  # A second import would register the zoo twice.
+
 # Two virtual CPUs for MirroredStrategy. This has to precede the first op.
 tf.config.set_logical_device_configuration(
     tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2

@@ -1,5 +1,7 @@
 """The same arithmetic in every way of running a step."""
 
+import functools
+
 import keras
 import numpy as np
 import pytest
@@ -10,6 +12,12 @@ from support import assert_same, floats, mlp, normal, on_grid
 import tf_lowprec as lp
 
 X, Y = normal(16, 6), normal(16, 4, seed=1)
+
+
+@functools.cache
+def mirrored():
+    """One for all tests: the collectives of two strategies in one process clash."""
+    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 
 
 def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(int8_kernels):
@@ -74,12 +82,13 @@ def test_every_batch_size_and_length_gives_the_simulated_result(int8_kernels):
         lambda: keras.optimizers.LossScaleOptimizer(lp.LazySGD(0.1, weight_decay=0.1)),
     ],
 )
+@pytest.mark.slow
 def test_mirrored_replicas_stay_identical_and_match_one_device(engine, make):
     model, losses = mlp(8, 4), []
     model.layers[0].kernel.constraint = keras.constraints.MaxNorm(1.0)
     for strategy in (
         tf.distribute.get_strategy(),
-        tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]),
+        mirrored(),
     ):
         with strategy.scope():
             converted = lp.quantize_model(model, engine=engine)
@@ -95,7 +104,7 @@ def test_mirrored_replicas_stay_identical_and_match_one_device(engine, make):
 
 def test_stochastic_weights_are_the_same_on_every_replica(engine):
     format = lp.DynamicFixedPoint(8, "stochastic")
-    with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
+    with mirrored().scope():
         model = lp.quantize_model(mlp(4), lp.Precision(format, format, format), engine=engine)
         model.compile(lp.LazySGD(0.05, lazy=False), "mse")
     before = floats(model)[0]

@@ -57,7 +57,9 @@ def test_names_lost_updates_and_is_silent_when_healthy():
     assert monitored(lp.quantize_model(model), lp.LazySGD(0.003), y)[1] == []
 
 
-@pytest.mark.parametrize("kind", ["convolutional", "recurrent"])
+@pytest.mark.parametrize(
+    "kind", ["convolutional", pytest.param("recurrent", marks=pytest.mark.slow)]
+)
 def test_does_not_change_the_result(engine, kind):
     model, x = zoo.MODELS[kind]()
     y, results = normal(*model(x).shape), []

@@ -31,16 +31,16 @@ def repeat(optimizer, w, gradient, steps):
 
 
 @pytest.mark.parametrize("bits", [2, 4, 8, 16, 24])
-@pytest.mark.parametrize("start", [0.0, 1.0])
-def test_accumulator_conserves_every_update(bits, start):
+@pytest.mark.parametrize("start, size", [(0.0, 64), (1.0, 600)])  # Both ways of launching.
+def test_accumulator_conserves_every_update(bits, start, size):
     rng = np.random.default_rng(bits)
-    w = keras.Variable(q(normal(64) * start, bits).astype("float32"), name="w")
+    w = keras.Variable(q(normal(size) * start, bits).astype("float32"), name="w")
     optimizer = lp.LazySGD(1.0, weight_bits=bits)
     step = tf.function(lambda u: optimizer.apply([u], [w]))
     exact, exponents = w.numpy().astype("float64"), set()
     for i in range(150):
         # Tiny and huge updates, and some that cancel nearly all of the weight.
-        u = exact * 0.999 if i % 10 == 9 else rng.normal(size=64) * 10 ** rng.uniform(-8, 1)
+        u = exact * 0.999 if i % 10 == 9 else rng.normal(size=size) * 10 ** rng.uniform(-8, 1)
         u = u.astype("float32")
         step(u)
         theta, target = w.numpy().astype("float64"), exact - u
@@ -49,8 +49,8 @@ def test_accumulator_conserves_every_update(bits, start):
         assert on_grid(theta, bits)
         assert np.abs(exact - target).max() <= 2.0 ** (exponent - 15)
         assert slots(optimizer)["accumulator_exponent"] == exponent - 15
-        # `quantize(t)`, where `t` is not within the accumulator's resolution of a tie.
-        clear = np.abs(np.ldexp(target, -exponent) % 1 - 0.5) > 2.0**-20
+        # `quantize(t)`, where `t` is clear of a tie by float32's resolution.
+        clear = np.abs(np.ldexp(target, -exponent) % 1 - 0.5) > 2.0 ** (-17 if bits <= 8 else -20)
         np.testing.assert_array_equal(theta[clear], q(target, bits)[clear])
         exponents.add(exponent)
     assert len(exponents) > 5

@@ -1,9 +1,7 @@
 """A SavedModel with integer weights on disk, for TF-Serving."""
 
-import contextlib
 import os
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +9,12 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, storage
-from tf_lowprec.export import signature
+from tf_lowprec.export import signature, stock_ops
 from tf_lowprec.export.atomic import staged
 from tf_lowprec.export.decoded import DecodedWeights
 from tf_lowprec.export.warmup import write_warmup
 from tf_lowprec.export.weights import entries
-from tf_lowprec.formats import fusion
 from tf_lowprec.layers import call, tree
-
-_PYTHON_OPS = ("PyFunc", "PyFuncStateless", "EagerPyFunc")
 
 
 def export_saved_model(
@@ -92,41 +87,16 @@ def _trace(model: keras.Model, weights: DecodedWeights, specs: Any, dynamic: boo
         inputs = keras.tree.pack_sequence_as(specs, [named[spec.name] for spec in flat])
         values = weights.read()
         mode = call.Inference(lambda weight: values[id(weight)], round_activations=dynamic)
-        with fusion.portable(), _inlined_functions(), call.inference(mode), call.Call(None):
+        with stock_ops.tracing(model), call.inference(mode), call.Call(None):
             results = model(inputs, training=False)
-        _keep_grouped_convolutions_apart(tf.compat.v1.get_default_graph())
         return {
             name: tf.cast(y, tf.float32) if y.dtype in (tf.float16, tf.bfloat16) else y
             for name, y in signature.named_outputs(model, results).items()
         }
 
     traced = tf.function(serve, autograph=False).get_concrete_function(**{s.name: s for s in flat})
-    graph = traced.graph.as_graph_def()
-    for node in [*graph.node, *(n for f in graph.library.function for n in f.node_def)]:
-        if node.op in _PYTHON_OPS or node.op.startswith("Xla"):
-            raise ValueError(
-                f"Cannot export {node.name!r}: TF-Serving cannot run its {node.op} op. "
-                f"Write that layer with TensorFlow or Keras ops."
-            )
+    stock_ops.check(traced.graph)
     return traced
-
-
-@contextlib.contextmanager
-def _inlined_functions() -> Iterator[None]:
-    """Traces through nested `tf.function`s, such as the XLA one in Keras's grouped convolution."""
-    before = tf.config.functions_run_eagerly()
-    tf.config.run_functions_eagerly(True)
-    try:
-        yield
-    finally:
-        tf.config.run_functions_eagerly(before)
-
-
-def _keep_grouped_convolutions_apart(graph: tf.Graph) -> None:
-    """Gives each a second reader, or it is fused with its bias into an op that has no groups."""
-    for op in graph.get_operations():
-        if op.type == "Conv2D" and op.inputs[0].shape[-1] != op.inputs[1].shape[-2]:
-            tf.raw_ops.Assert(condition=True, data=list(op.outputs))
 
 
 def _lookup_tables(model: keras.Model) -> list[Any]:

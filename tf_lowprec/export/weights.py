@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from pathlib import Path
+from typing import Any
 
 import keras
 import numpy as np
@@ -81,7 +82,9 @@ def save_fixed_point(
         path: The file to write.
         overwrite: Whether to replace an existing file.
     """
-    arrays = {key: np.int32(value) for key, value in _versioning.stamped({}).items()}
+    arrays: dict[str, Any] = {
+        key: np.int32(value) for key, value in _versioning.stamped({}).items()
+    }
     for entry in entries(model):
         if entry.exponent is None:
             arrays[f"{entry.name}/value"] = entry.values.numpy()
@@ -92,4 +95,4 @@ def save_fixed_point(
     if Path(path).is_dir():
         raise IsADirectoryError(f"`path` must name a file, and {path} is a directory.")
     with staged(Path(path), overwrite) as target, target.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
+        np.savez(file, **arrays)

@@ -10,6 +10,8 @@ from tf_lowprec.layers import attention, integer, kinds, recurrent, rules, tree
 
 # The rules under which a layer rounds something itself, and not only through its sublayers.
 ROUNDING = (rules.weighted, rules.normalization, attention.projected, integer.integer)
+# With a free length, Keras 3.16's TimeDistributed takes as many steps as there are samples.
+ALSO_IN_FLOAT = (recurrent.time_distributed,)
 
 
 def rule_for(site: Any) -> tuple[rules.Rule, type | None]:

@@ -136,16 +136,10 @@ def _recording(model: keras.Model) -> Iterator[list[LayerCall]]:
 
         return functools.wraps(method)(run)
 
-    saved = [(layer, vars(layer).get("call")) for layer in tree.layers_in(model)]
-    try:
-        for layer, _ in saved:
-            vars(layer)["call"] = recorded(layer, layer.call)
+    with contextlib.ExitStack() as stack:
+        for layer in tree.layers_in(model):
+            stack.enter_context(tree.replaced(layer, call=recorded(layer, layer.call)))
         yield calls
-    finally:
-        for layer, method in saved:
-            vars(layer).pop("call", None)
-            if method is not None:
-                vars(layer)["call"] = method
 
 
 def _floats(structure: Any) -> list[tf.Tensor]:

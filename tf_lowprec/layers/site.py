@@ -171,7 +171,8 @@ class Site:
             return self._own_call(*arguments[0], **arguments[1])
         self.settle()
         with calls.Call(self) as call:
-            if call.inference is not None and not call.inference.round_activations:
+            in_float = call.inference is not None and not call.inference.round_activations
+            if in_float and self._rule not in dispatch.ALSO_IN_FLOAT:
                 return self._own_call(*arguments[0], **arguments[1])
             outermost = outer is None or outer.site is None
             if outermost and call.inference is None and not tf.executing_eagerly():

@@ -9,11 +9,12 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, _versioning, storage
-from tf_lowprec.formats import fusion, seeds
+from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Format, checked_bits
 from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
 from tf_lowprec.formats.precision import FormatLike, as_format
 from tf_lowprec.optimizers import replicas, step
+from tf_lowprec.optimizers.launch import launch
 from tf_lowprec.optimizers.lazy import Encoded
 from tf_lowprec.optimizers.skips import SkipWarning
 
@@ -248,9 +249,7 @@ class LazyOptimizer(_internals.OptimizerAccess):
         """Runs a kernel of `step` on each replica's copy of the variable and its slots."""
         state, recipe = self._state(variable), self._recipe(variable)
         clock = self._clock(variable, learning_rate)
-        return replicas.on_each(
-            state, lambda copy: fusion.run(kernel, copy, tensor, clock, recipe=recipe)
-        )
+        return replicas.on_each(state, lambda copy: launch(kernel, copy, tensor, clock, recipe))
 
     def load_own_variables(self, store: Any) -> None:
         # Keras would cast the saved slots, and so wrap int16 values around in an int8 one.
