@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import sys
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
@@ -25,6 +26,7 @@ def main() -> None:
         help="the networks of the speed table",
     )
     parser.add_argument("--seconds", type=float, default=10, help="least time for each comparison")
+    parser.add_argument("--no_xla", action="store_true", help="do not try FP32 under XLA")
     options = parser.parse_args()
     tf.get_logger().setLevel("ERROR")
     flags = sorted(flag for flag in choice.cpu_flags() if flag.startswith(("avx", "amx", "fma")))
@@ -32,7 +34,11 @@ def main() -> None:
     print(f"TensorFlow {tf.__version__}, Keras {keras.__version__}")
     for name in options.only:
         section = sections.ALL[name]
-        print(f"\n{name}: {section.__doc__}\n{render(list(section(options)))}", flush=True)
+        rows = []
+        for row in section(options):
+            print(name, row, file=sys.stderr, flush=True)  # Progress.
+            rows.append(row)
+        print(f"\n{name}: {section.__doc__}\n{render(rows)}", flush=True)
 
 
 main()

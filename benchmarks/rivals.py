@@ -14,7 +14,7 @@ PACKAGES = {
     ],
     "qkeras-v3": ["tensorflow==2.22.0", "keras==3.16.0", "qkeras-v3==1.3.0"],
 }
-WORKLOADS = ("mlp", "vgg_block", "lenet")
+WORKLOADS = ("mlp", "lenet")
 
 
 def with_tfmot(work: Any) -> tuple[Any, Any]:

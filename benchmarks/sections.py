@@ -25,21 +25,25 @@ ENGINES = arms.ARMS[1:]
 
 
 def speed(options: argparse.Namespace) -> Rows:
-    """time of a training step over that of FP32's faster mode; default mode / jit_compile=True"""
+    """time of a training step over that of FP32 in its faster mode, with or without XLA"""
     for name in options.work:
         work = workloads.SPEED[name]
+        modes = {str(jit): arms.step_for("fp32", work, jit) for jit in {False, not options.no_xla}}
+        trial = timing.medians(modes, 0) if len(modes) > 1 else {}
+        jit = bool(trial) and trial["True"] < trial["False"]
         steps = {
-            f"{arm} {jit}": arms.step_for(arm, work, jit)
-            for arm in arms.ARMS
-            for jit in (False, True)
+            "fp32": modes[str(jit)],
+            "integer": arms.step_for("integer", work, jit=False),  # It compiles its own kernels.
+            "simulated": arms.step_for("simulated", work, jit),
         }
         times = timing.medians(steps, options.seconds)
-        baseline = timing.best_of_each_arm(times)["fp32"]
-        ratios = {
-            arm: " / ".join(f"{times[f'{arm} {jit}'] / baseline:.2f}" for jit in (False, True))
-            for arm in arms.ARMS
+        yield {
+            "work": name,
+            "batch": work.batch,
+            "fp32 ms": round(times["fp32"] * 1e3),
+            "XLA": jit,
+            **{engine: f"{times[engine] / times['fp32']:.2f}" for engine in ENGINES},
         }
-        yield {"work": name, "batch": work.batch, "baseline ms": round(baseline * 1e3), **ratios}
 
 
 def products(options: argparse.Namespace) -> Rows:

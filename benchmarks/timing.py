@@ -17,7 +17,7 @@ def medians(steps: dict[str, Callable[[], Any]], seconds: float) -> dict[str, fl
         step()
     times: dict[str, list[float]] = {name: [] for name in steps}
     end = time.perf_counter() + seconds
-    while time.perf_counter() < end or min(map(len, times.values())) < 5:
+    while time.perf_counter() < end or min(map(len, times.values())) < 3:
         for name, step in steps.items():
             start = time.perf_counter()
             step()
