@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from tf_lowprec.experiments.data.image_file import read_image
 from tf_lowprec.experiments.data.sources import load_source, streaming_errors
 from tf_lowprec.experiments.errors import UserError
 
@@ -51,6 +52,75 @@ def test_grey_alpha_and_16_bit_images_become_rgb(pets):
     write(pets / "cat" / "19.png", 60, (6, 6, 4))
     write(pets / "dog" / "09.PNG", 70 * 257, (6, 6), np.uint16)
     assert examples(load_source(str(pets), None).test)[:3] == [(50, 0), (60, 0), (70, 1)]
+
+
+@pytest.mark.parametrize(
+    ("training", "held_out"),
+    [("training", "testing"), ("Train", "VAL"), ("seg_train", "seg_test"), ("TrainSet", "TestSet")],
+)
+def test_split_folders_are_not_taken_for_classes(tmp_path, training, held_out):
+    for level, name in enumerate(("ant", "bee", "cow")):
+        write(tmp_path / training / name / "0.png", level)
+        write(tmp_path / held_out / name / "0.png", 10 + level)
+    data = load_source(".", tmp_path)
+    assert examples(data.train) == [(0, 0), (1, 1), (2, 2)]
+    assert examples(data.test) == [(10, 0), (11, 1), (12, 2)]
+
+
+@pytest.mark.parametrize("names", [("bus", "train"), ("bullet_train", "test_tube")])
+def test_classes_are_not_taken_for_split_folders(tmp_path, names):
+    for label, name in enumerate(names):
+        for number in range(10):
+            write(tmp_path / name / f"{number}.png", 100 * label + number)
+    assert examples(load_source(".", tmp_path).test) == [(9, 0), (109, 1)]
+
+
+def test_files_that_are_not_used_are_reported(pets, capsys):
+    (pets / "notes.txt").unlink()
+    load_source(str(pets), None)
+    assert not capsys.readouterr().out
+    (pets / "cat" / "20.heic").write_bytes(b"")
+    write(pets / "stray.png", 0)
+    load_source(str(pets), None)
+    assert capsys.readouterr().out.startswith(f"Files not used in {pets}: 2, such as cat")
+
+
+RAMP = np.arange(0, 240, 10, dtype=np.uint8).reshape(4, 6)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "image"),
+    [
+        ("bmp", Image.fromarray(RAMP)),
+        ("gif", Image.fromarray(RAMP)),
+        ("png", Image.fromarray(RAMP).convert("P")),
+        ("png", Image.fromarray(RAMP).convert("LA")),
+        ("pgm", Image.fromarray(RAMP.astype(np.uint16) * 257)),
+        ("tif", Image.fromarray(RAMP.astype(np.uint16) * 257)),
+        ("tif", Image.fromarray((RAMP.astype(np.uint16) * 256).astype(">u2"))),
+        ("tif", Image.fromarray(RAMP.astype(np.int32))),
+        ("tif", Image.fromarray(RAMP.astype(np.float32))),
+        ("tif", Image.fromarray(RAMP / np.float32(255))),
+        ("tif", Image.fromarray(RAMP).convert("CMYK")),
+    ],
+)
+def test_every_pixel_type_gives_the_same_image(tmp_path, suffix, image):
+    image.save(tmp_path / f"ramp.{suffix}")
+    np.testing.assert_array_equal(read_image(tmp_path / f"ramp.{suffix}"), np.dstack([RAMP] * 3))
+
+
+@pytest.mark.parametrize(
+    ("name", "pixels", "message"),
+    [
+        ("ink.png", np.dstack([0 * RAMP] * 3 + [RAMP]), "drawn in its transparency alone"),
+        ("depth.tif", RAMP * np.float32(10), "runs from 0 to 2300"),
+        ("holes.tif", RAMP * np.float32("nan"), "runs from nan to nan"),
+    ],
+)
+def test_pixels_that_would_be_misread_are_refused(tmp_path, name, pixels, message):
+    Image.fromarray(pixels).save(tmp_path / name)
+    with pytest.raises(UserError, match=f"{name} .*{message}"):
+        read_image(tmp_path / name)
 
 
 def test_mixed_sizes_need_data_size(pets):

@@ -51,7 +51,7 @@ def as_images(array: np.ndarray, key: str) -> np.ndarray:
     low, high = float(images.min()), float(images.max())
     # Fractions that end a little above 1 are standardized or overshooting, not nearly black.
     unclear = 1 < high < 16 and bool((images != np.rint(images)).any())
-    if low < 0 or high > 255 or unclear:
+    if not 0 <= low <= high <= 255 or unclear:
         raise UserError(f"{key} runs from {low:g} to {high:g}: scale it to 0..1 or to 0..255")
     if high <= 1:
         images = images.astype(np.float32) * 255
