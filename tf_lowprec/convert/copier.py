@@ -98,7 +98,7 @@ class Copier:
             return type(old).from_config({**config, "dtype": "float32"} if half else config)
         new = self._remember(old, _internals.blank_like(old, subclassed.original_class(old)))
         is_wrapped_graph = id(old) in self._wrapped_graphs
-        if isinstance(old, keras.Sequential) or _internals.graph_of(old) is not None:
+        if tree.is_graph(old):
             _internals.copy_graph(old, new, self._place if is_wrapped_graph else self)
         self._fill(old, new)
         # A graph computes nothing itself. Its policy only tells `compile` to scale the loss.

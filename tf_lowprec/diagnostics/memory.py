@@ -14,8 +14,8 @@ from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import FLOAT32
 from tf_lowprec.kernels import flags
-from tf_lowprec.layers import integer, kinds, outputs, tree
-from tf_lowprec.layers.site import site_of
+from tf_lowprec.layers import integer, kinds, outputs
+from tf_lowprec.layers.site import site_of, sites_in
 from tf_lowprec.optimizers.base import ACCUMULATOR, LazyOptimizer
 from tf_lowprec.optimizers.sgd import LazySGD
 
@@ -98,7 +98,7 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
 
 
 def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Iterator[_Item]:
-    sites = [site for layer in tree.layers_in(model) if (site := site_of(layer))]
+    sites = sites_in(model)
     bookkeeping = {id(v) for s in sites for v in _internals.own_state(s.layer) if s.added("", v)}
     trainable = set(map(id, model.trainable_weights))
     float_slots = _float_slots(optimizer)

@@ -42,9 +42,8 @@ def summary(model: keras.Model, print_fn: Callable[[str], Any] | None = print) -
     """
     rows, counted = [], set()
     for ancestors, layer in tree.walk(model):
-        is_graph = isinstance(layer, keras.Sequential) or _internals.graph_of(layer) is not None
         variables = _internals.own_weights(layer) + _internals.own_state(layer)
-        if isinstance(layer, QuantizeWrapper) or (is_graph and not variables):
+        if isinstance(layer, QuantizeWrapper) or (tree.is_graph(layer) and not variables):
             continue
         site = site_of(layer)
         rounds = site is not None and site.rounds

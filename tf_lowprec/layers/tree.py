@@ -9,14 +9,19 @@ import keras
 from tf_lowprec import _internals
 
 
+def is_graph(layer: keras.Layer) -> bool:
+    """Whether `layer` is a Sequential or Functional model, and so computes nothing itself."""
+    return isinstance(layer, keras.Sequential) or _internals.graph_of(layer) is not None
+
+
 def children(layer: keras.Layer) -> list[tuple[str, keras.Layer]]:
     """The layers directly inside `layer`, each with a key that stays the same after a reload.
 
     Keys come from attribute names and positions. Layer names would not do: the automatic ones
     differ each time a subclassed model is constructed.
     """
-    is_graph = isinstance(layer, keras.Sequential) or _internals.graph_of(layer) is not None
-    found = {id(c): (f"layers/{i}", c) for i, c in enumerate(layer.layers if is_graph else [])}
+    listed = layer.layers if is_graph(layer) else []
+    found = {id(child): (f"layers/{i}", child) for i, child in enumerate(listed)}
     inside = {id(child): child for child in _internals.sublayers(layer)}
     if inside.keys() - found.keys():
         for name, value in _internals.user_attributes(layer):
