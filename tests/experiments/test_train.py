@@ -1,6 +1,8 @@
 import json
 import subprocess
 import sys
+import zipfile
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -97,6 +99,20 @@ def test_a_killed_process_resumes(train_arguments, tmp_path):
     assert "fp32/seed0  already trained" in output
     assert "int8_lazy/seed0  resuming" in output
     assert results(tmp_path / "out") == results(tmp_path / "whole")
+
+
+def test_a_run_stored_in_format_1_resumes(command, train_arguments, tmp_path):
+    """The fixture holds a finished arm and an interrupted one. Never rewrite it."""
+    with zipfile.ZipFile(Path(__file__).parents[1] / "fixtures" / "v1_run.zip") as stored:
+        stored.extractall(tmp_path)
+    status, output, _ = command(*train_arguments(config=tmp_path / "run.toml"))
+    assert status == 0
+    assert "int8_lazy/seed0  resuming after epoch 1" in output
+    found = results(tmp_path / "out")["arms"]
+    expected = json.loads((tmp_path / "uninterrupted.json").read_text())["arms"]
+    assert found["fp32"] == expected["fp32"]
+    losses = [arms["int8_lazy"]["runs"][0]["loss"] for arms in (found, expected)]
+    assert losses[0] == pytest.approx(losses[1], rel=0.005)  # CPUs differ in their last bits.
 
 
 def test_a_folder_holding_another_run_is_left_alone(
