@@ -55,6 +55,7 @@ class Model:
         "mlp",
         "lenet",
         "svhn_cnn",
+        "svhn_cnn_norm_last",
         "cifar10_cnn",
         "resnet20",
         "alexnet",

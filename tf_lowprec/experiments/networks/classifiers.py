@@ -57,6 +57,15 @@ def _svhn_cnn(x: KerasTensor, width: float) -> KerasTensor:
     return _dense(scaled(512, width))(layers.Flatten()(x))
 
 
+def _svhn_cnn_norm_last(x: KerasTensor, width: float) -> KerasTensor:
+    """Normalizes after the pooling, where no ReLU has put zeros into the gradient."""
+    x = _centre(x)
+    for filters in (64, 128, 256, 256):
+        x = layers.MaxPooling2D()(_conv(scaled(filters, width), 3)(x))
+        x = layers.BatchNormalization(momentum=0.9)(x)
+    return _dense(scaled(512, width))(layers.Flatten()(x))
+
+
 def _cifar10_cnn(x: KerasTensor, width: float) -> KerasTensor:
     x = _centre(x)
     for filters in (32, 32, 64):
@@ -112,6 +121,7 @@ BODIES: dict[str, Callable[[KerasTensor, float], KerasTensor]] = {
     "mlp": _mlp,
     "lenet": _lenet,
     "svhn_cnn": _svhn_cnn,
+    "svhn_cnn_norm_last": _svhn_cnn_norm_last,
     "cifar10_cnn": _cifar10_cnn,
     "resnet20": _resnet20,
     "alexnet": _alexnet,
