@@ -1,0 +1,56 @@
+"""What nearest rounding does to the gradient that leaves batch normalization, and the remedies."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from keras import layers as L
+from support import assert_close, normal, q
+
+import tf_lowprec as lp
+
+ROWS = 8192
+X = np.maximum(normal(ROWS, 8), 0)  # As after a ReLU, the inputs have a mean.
+W = normal(8, 4, seed=1)
+ARRIVING = normal(ROWS, 4, seed=2) ** 3 + 0.1  # Heavy tails, like real gradients.
+
+
+def kernel_gradient(format):
+    dense = L.Dense(4, use_bias=False)
+    model = keras.Sequential([keras.Input((8,)), dense, L.BatchNormalization(), L.ReLU()])
+    dense.set_weights([W])
+    keras.utils.set_random_seed(0)
+    overrides = {L.BatchNormalization: None}
+    model = lp.quantize_model(model, lp.Precision(None, None, format), overrides=overrides)
+    with tf.GradientTape() as tape:
+        y = model(X, training=True)
+    return tape.gradient(y, model.trainable_weights[0], tf.constant(ARRIVING)).numpy()
+
+
+def leaving():
+    """The exact gradient at the normalization's input, and where the ReLU let none through."""
+    z = np.float64(X) @ W
+    deviation = np.sqrt(z.var(0) + 1e-3)
+    unit = (z - z.mean(0)) / deviation
+    g = ARRIVING * (unit > 0)
+    return (g - g.mean(0) - unit * (g * unit).mean(0)) / deviation, g == 0
+
+
+def error(gradient):
+    exact = X.T @ leaving()[0]
+    return np.linalg.norm(gradient - exact) / np.linalg.norm(exact)
+
+
+def test_nearest_rounding_drops_the_batch_terms():
+    exact, blocked = leaving()
+    rounded = kernel_gradient(8)
+    assert_close(rounded, q(X.T @ q(exact)), 2**-6)
+    assert not q(exact)[blocked].any()
+    assert error(rounded) > 0.5
+
+
+@pytest.mark.parametrize(
+    ("format", "limit"), [(16, 0.01), (lp.DynamicFixedPoint(8, "stochastic"), 0.15)]
+)
+def test_wider_or_stochastic_gradients_keep_them(format, limit):
+    assert error(kernel_gradient(format)) < limit
