@@ -67,7 +67,9 @@ def test_split_folders_are_not_taken_for_classes(tmp_path, training, held_out):
     assert examples(data.test) == [(10, 0), (11, 1), (12, 2)]
 
 
-@pytest.mark.parametrize("names", [("bus", "train"), ("bullet_train", "test_tube")])
+@pytest.mark.parametrize(
+    "names", [("bus", "train"), ("bullet_train", "test_tube"), ("bus/raw", "toy_train/raw")]
+)
 def test_classes_are_not_taken_for_split_folders(tmp_path, names):
     for label, name in enumerate(names):
         for number in range(10):
@@ -99,6 +101,7 @@ RAMP = np.arange(0, 240, 10, dtype=np.uint8).reshape(4, 6)
         ("tif", Image.fromarray(RAMP.astype(np.uint16) * 257)),
         ("tif", Image.fromarray((RAMP.astype(np.uint16) * 256).astype(">u2"))),
         ("tif", Image.fromarray(RAMP.astype(np.int32))),
+        ("tif", Image.fromarray(RAMP.astype(np.int32) * 257)),
         ("tif", Image.fromarray(RAMP.astype(np.float32))),
         ("tif", Image.fromarray(RAMP / np.float32(255))),
         ("tif", Image.fromarray(RAMP).convert("CMYK")),

@@ -18,8 +18,9 @@ def listings(root: Path) -> tuple[Listing, Listing]:
     training, held_out = _named(folders, TRAINING), _named(folders, HELD_OUT)
     if training and held_out:
         return _by_class(training), _by_class(held_out)
-    if training and not _subfolders(training) and sum(map(bool, map(_images, folders))) > 1:
-        training = None  # Beside `bus` and `car`, `train` is a class.
+    if training and (training.name.lower() not in TRAINING or not _subfolders(training)):
+        has_peers = any(_images(folder) for folder in folders if folder != training)
+        training = None if has_peers else training  # Beside `bus` and `car`, `train` is a class.
     every = _by_class(training or root)
     kept = {name: [p for i, p in enumerate(paths) if i % 10 != 9] for name, paths in every.items()}
     return kept, {name: paths[9::10] for name, paths in every.items()}

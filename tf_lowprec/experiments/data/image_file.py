@@ -15,7 +15,7 @@ def read_image(path: Path) -> np.ndarray:
         with Image.open(path) as stored:
             image = ImageOps.exif_transpose(stored)
             # Pillow would clip grey levels wider than 8 bits, not scale them.
-            if image.mode.startswith("I;16") or (image.mode, stored.format) == ("I", "PPM"):
+            if _has_16_bits(image, stored.format):
                 image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
             elif image.mode in ("I", "F"):
                 image = Image.fromarray(as_images(np.asarray(image)[None], str(path))[0, ..., 0])
@@ -28,3 +28,10 @@ def read_image(path: Path) -> np.ndarray:
     if varies[3] and not varies[:3].any():
         raise UserError(f"{path} is drawn in its transparency alone: save it on a background")
     return pixels[..., :3]
+
+
+def _has_16_bits(image: Image.Image, file_format: str | None) -> bool:
+    if image.mode != "I":
+        return image.mode.startswith("I;16")
+    levels = np.asarray(image)
+    return file_format == "PPM" or bool(levels.min() >= 0 and 255 < levels.max() < 2**16)
