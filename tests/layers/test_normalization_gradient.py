@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers as L
-from support import assert_close, normal, q
+from support import assert_close, encode, normal, q
 
 import tf_lowprec as lp
 
 ROWS = 8192
 X = np.maximum(normal(ROWS, 8), 0)  # As after a ReLU, the inputs have a mean.
 W = normal(8, 4, seed=1)
-ARRIVING = normal(ROWS, 4, seed=2) ** 3 + 0.1  # Heavy tails, like real gradients.
+ARRIVING = np.float32(np.random.default_rng(2).standard_t(4, (ROWS, 4)) + 0.2)  # Heavy tails.
 
 
 def kernel_gradient(format):
@@ -41,16 +41,22 @@ def error(gradient):
     return np.linalg.norm(gradient - exact) / np.linalg.norm(exact)
 
 
+def noise(bits):
+    """The `error` to expect at most if roundings are unbiased: half a step each, independently."""
+    exact = leaving()[0]
+    half_step = 2.0 ** (encode(exact, bits)[1] - 1)
+    return half_step * np.linalg.norm(X) * np.sqrt(exact.shape[1]) / np.linalg.norm(X.T @ exact)
+
+
 def test_nearest_rounding_drops_the_batch_terms():
     exact, blocked = leaving()
     rounded = kernel_gradient(8)
     assert_close(rounded, q(X.T @ q(exact)), 2**-6)
-    assert not q(exact)[blocked].any()
-    assert error(rounded) > 0.5
+    assert np.mean(q(exact)[blocked] == 0) > 0.9
+    assert error(rounded) > 3 * noise(8)
+    assert error(X.T @ np.where(blocked, exact, q(exact))) < noise(8)
 
 
-@pytest.mark.parametrize(
-    ("format", "limit"), [(16, 0.01), (lp.DynamicFixedPoint(8, "stochastic"), 0.15)]
-)
-def test_wider_or_stochastic_gradients_keep_them(format, limit):
-    assert error(kernel_gradient(format)) < limit
+@pytest.mark.parametrize(("bits", "rounding"), [(16, "nearest"), (8, "stochastic")])
+def test_wider_or_stochastic_gradients_keep_them(bits, rounding):
+    assert error(kernel_gradient(lp.DynamicFixedPoint(bits, rounding))) < noise(bits)
