@@ -47,7 +47,8 @@ def work():
 
     state = b"".join(v.numpy().tobytes() for v in model.weights + optimizer.variables)
     accuracy = np.mean(np.argmax(model(x[1400:]), axis=1) == y[1400:])
-    print(f"state: {hashlib.sha256(state).hexdigest()[:16]} accuracy: {accuracy:.3f}")
+    # One write, because `print` may send the line end apart, after the other worker's line.
+    sys.stdout.write(f"state: {hashlib.sha256(state).hexdigest()[:16]} accuracy: {accuracy:.3f}\n")
 
 
 def launch():
