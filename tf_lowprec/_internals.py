@@ -15,6 +15,7 @@ from keras.src.backend.common.variables import initialize_all_variables
 from keras.src.backend.tensorflow.trainer import Trainer
 from keras.src.models.functional import Functional, functional_like_constructor
 from keras.src.utils import tracking
+from tensorflow.python.training.saving.saveable_object import SaveSpec
 
 if keras.backend.backend() != "tensorflow":
     raise ImportError(
@@ -53,6 +54,11 @@ def scratch_graph() -> Iterator[None]:
         yield
 
 
+def captured(graph: tf.Graph) -> dict[int, tf.Tensor]:
+    """The outer tensors that a traced graph reads, by the id of what stands for each inside."""
+    return {id(inner): outer for outer, inner in graph.captures}
+
+
 # What Keras attaches to tensors.
 
 
@@ -81,6 +87,11 @@ def set_logits(x: tf.Tensor, logits: tf.Tensor) -> None:
 def raw(variable: Any) -> tf.Variable:
     """The `tf.Variable` behind a Keras variable, whatever scope is open."""
     return variable._value if isinstance(variable, keras.Variable) else variable
+
+
+def handles(variable: keras.Variable) -> list[tf.Tensor]:
+    """The resource handles of a variable's copies."""
+    return [copy.handle for copy in getattr(raw(variable), "values", [raw(variable)])]
 
 
 @contextlib.contextmanager
@@ -182,6 +193,55 @@ def applying_optimizer() -> keras.optimizers.Optimizer | None:
             return frame.f_locals["self"]
         frame = frame.f_back
     return None
+
+
+# Checkpoints.
+
+
+class RestoresAnyDtype(keras.Variable):
+    """A variable that reads what a `tf.train.Checkpoint` holds for it, whatever the dtype.
+
+    A restore first asks the variable what to read, then tells it the checkpoint's path, and reads
+    after that.
+    """
+
+    converted: Callable[[tf.Tensor], Any] = staticmethod(lambda value: value)
+
+    @classmethod
+    def adopt(cls, variable: keras.Variable, converted: Callable[[tf.Tensor], Any]) -> None:
+        variable.__class__ = cls
+        variable.converted = converted
+
+    def _serialize_to_tensors(self) -> dict[str, Any]:
+        value = raw(self)
+        self._spec = SaveSpec(lambda: tf.identity(value), "", "", value.dtype, value.device)
+        return {"VARIABLE_VALUE": self._spec}
+
+    def _checkpoint_adapter(self, path: str) -> None:
+        if (spec := vars(self).pop("_spec", None)) is not None:
+            dtypes = tf.train.load_checkpoint(path).get_variable_to_dtype_map()
+            spec.dtype = dtypes.get(spec.name, spec.dtype)
+
+    def _restore_from_tensors(self, restored_tensors: Any) -> None:
+        self.assign(self.converted(restored_tensors["VARIABLE_VALUE"]))
+
+
+class CheckpointNode(_Trackable):
+    """Saves its `children`. It restores those, and the `extras` that a checkpoint may have."""
+
+    def __init__(self, children: dict[str, Any], extras: dict[str, Any]) -> None:
+        self._children, self._extras = children, extras
+
+    def _trackable_children(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return dict(self._children)
+
+    def _lookup_dependency(self, name: str, *args: Any) -> Any:
+        return {**self._extras, **self._children}.get(name)
+
+
+def is_loading_model() -> bool:
+    """Whether Keras is rebuilding a model from a `.keras` file's config."""
+    return global_state.get_global_attribute("shared_objects/id_to_obj_map") is not None
 
 
 # Layers.
@@ -324,7 +384,17 @@ def copy_graph(old: keras.Model, new: keras.Model, copy: Callable[[Any], Any]) -
     inputs = keras.tree.map_structure(
         lambda x: copy(x._keras_history.operation).output, old._inputs_struct
     )
-    outputs = old._run_through_graph(inputs, operation_fn=copy)
+
+    def operation(old: keras.Operation) -> Callable[..., Any]:
+        def run(*args: Any, **kwargs: Any) -> Any:  # A tied head may be given its table here.
+            args, kwargs = keras.tree.map_structure(
+                lambda x: copy(x) if isinstance(x, keras.Variable) else x, (args, kwargs)
+            )
+            return copy(old)(*args, **kwargs)
+
+        return run
+
+    outputs = old._run_through_graph(inputs, operation_fn=operation)
     Trainer.__init__(new)
     Functional.__init__(new, inputs, outputs, name=old.name)
 
@@ -415,6 +485,14 @@ class AttentionHooks:
 
 class OptimizerAccess(keras.optimizers.Optimizer):
     """The parts of Keras's optimizer that a subclass with its own `apply` needs."""
+
+    def _lookup_dependency(self, name: str, *args: Any) -> Any:
+        # A checkpoint also lists each variable under its own attribute. Those names stay the same
+        # between formats, and places in this list do not.
+        return None if name == "_variables" else super()._lookup_dependency(name, *args)
+
+    def _forget_variables_from(self, index: int) -> None:
+        del self._variables[index:]
 
     def _index_of(self, variable: Any) -> int:
         return self._get_variable_index(variable)

@@ -2,13 +2,17 @@
 
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "format_version"
 
 
-def stamped(config: dict[str, Any]) -> dict[str, Any]:
-    """`config` with the current format version."""
-    return {**config, _KEY: FORMAT_VERSION}
+def stamped(config: dict[str, Any], version: int = FORMAT_VERSION) -> dict[str, Any]:
+    """`config` with its format version."""
+    return {**config, _KEY: version}
+
+
+def version_of(config: dict[str, Any]) -> int:
+    return config.get(_KEY, FORMAT_VERSION)
 
 
 def checked(config: dict[str, Any], owner: str) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import tensorflow as tf
 from tf_lowprec.convert.class_count import checked_alpha, classifier_bits, find_heads, widened
 from tf_lowprec.layers.outputs import trace
 from tf_lowprec.layers.site import site_of
+from tf_lowprec.optimizers.base import LazyOptimizer
 
 _ACTIONS = ("widen", "raise", "warn")
 
@@ -67,7 +68,8 @@ class ClassifierBitWidth(keras.callbacks.Callback):
                 fix = (
                     f"Convert with `quantize_model(..., classifier='auto')`, or wrap it at {wide}."
                 )
-                if self.action == "warn":
+                # A model saved in format 1 goes on as it did, when tied heads were not found.
+                if self.action == "warn" or (head.tied and site.plan.arithmetic == 1):
                     warnings.warn(f"{problem} {fix}", stacklevel=2)
                 elif self.action == "raise":
                     raise ValueError(f"{problem} {fix}")
@@ -75,8 +77,12 @@ class ClassifierBitWidth(keras.callbacks.Callback):
                     raise ValueError(f"{problem} Integer storage cannot be widened in place. {fix}")
                 else:
                     changes.append((site, wide))
+        optimizer = getattr(self.model.optimizer, "inner_optimizer", self.model.optimizer)
         for site, wide in changes:
             site.widen(wide)
+            # What was within half of the old step would now move the weights.
+            if isinstance(optimizer, LazyOptimizer) and optimizer.built:
+                optimizer._restart_accumulators(site.weights)
         if changes:  # Traced steps have the old formats built in.
             self.model.make_train_function(force=True)
             self.model.make_test_function(force=True)

@@ -13,8 +13,10 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.formats.base import Format
+from tf_lowprec.formats import fusion
+from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.rounding import on_grid
 
 
@@ -25,6 +27,9 @@ class Owner(Protocol):
 
     @property
     def weight_format(self) -> Format | None: ...
+
+    @property
+    def is_tied(self) -> bool: ...
 
 
 class Reader(Protocol):
@@ -42,12 +47,13 @@ class Weight(keras.Variable):
     """A float32 variable that a wrapper has claimed."""
 
     owner: Any
+    layout: Layout
 
     @classmethod
-    def claim(cls, variable: keras.Variable, owner: Owner) -> "Weight":
+    def claim(cls, variable: keras.Variable, owner: Owner, layout: Layout) -> "Weight":
         """Turns `variable` into a weight of `owner`, and puts it on the grid."""
         variable.__class__ = cls
-        variable.owner = owner
+        variable.owner, variable.layout = owner, layout
         variable._take_over()
         return variable
 
@@ -75,7 +81,12 @@ class Weight(keras.Variable):
 
     def on_grid(self) -> tf.Tensor:
         """The values that the layer computes with, even after a stock optimizer's float update."""
-        return on_grid(self.stored(), self.format)
+        return on_grid(self.stored(), self.format, layout=self.layout)
+
+    def operands(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """The tensor that takes this weight's gradient, the mantissas, and the exponents."""
+        value = self.stored()
+        return value, *fusion.over_rows(_split, [value], format=self.format, layout=self.layout)
 
     def store(self, value: Any) -> Any:
         return super().assign(value)
@@ -85,7 +96,8 @@ class Weight(keras.Variable):
         if active is None or self.format is None:
             return self.store(value)
         active.forget(self)  # A layer is rewriting its own weight.
-        return self.store(on_grid(tf.convert_to_tensor(value, tf.float32), self.format))
+        value = tf.convert_to_tensor(value, tf.float32)
+        return self.store(on_grid(value, self.format, layout=self.layout))
 
 
 class Mantissa(keras.Variable):
@@ -122,12 +134,18 @@ class Mantissa(keras.Variable):
         return super().assign(value)
 
 
+class TiedMantissa(Mantissa, _internals.RestoresAnyDtype):
+    """The mantissas of a tied head's table, which format 1 did not widen."""
+
+
 class IntegerWeight(Weight, _internals.StoragelessVariable):
     """A float32 view of an integer mantissa variable and its exponent. It stores nothing."""
 
     def _take_over(self) -> None:
-        mantissa, exponent = self.format.split(tf.convert_to_tensor(_internals.raw(self)))
-        self.mantissa = _internals.variable_like(self, mantissa, watched=True, kind=Mantissa)
+        value = tf.convert_to_tensor(_internals.raw(self))
+        mantissa, exponent = self.format.split(value, layout=self.layout)
+        kind = TiedMantissa if self.owner.is_tied else Mantissa
+        self.mantissa = _internals.variable_like(self, mantissa, watched=True, kind=kind)
         self.exponent = _internals.variable_like(self, exponent, watched=False, suffix="_exponent")
         self.mantissa.weight = _internals.raw(self.mantissa).tf_lowprec_weight = lambda: self
         if self.regularizer is not None:
@@ -147,7 +165,6 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
         self.mantissa.trainable = value
 
     def operands(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """The tensor that takes this weight's gradient, the mantissas, and the exponent."""
         source = self.mantissa.value
         mantissa = tf.convert_to_tensor(source)  # Reading it is what makes a tape watch it.
         try:
@@ -164,10 +181,14 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
         return decoded(*self.operands())
 
     def store(self, value: Any) -> tf.Tensor:
-        mantissa, exponent = self.format.split(tf.cast(value, tf.float32))
+        mantissa, exponent = self.format.split(tf.cast(value, tf.float32), layout=self.layout)
         self.mantissa.assign(mantissa)
         self.exponent.assign(exponent)
         return self.format.decode(mantissa, exponent)
+
+
+def _split(x: tf.Tensor, *, format: Format, layout: Layout) -> Encoded:
+    return format.split(x, layout=layout)
 
 
 def weight_of(variable: Any) -> Weight | None:

@@ -7,12 +7,15 @@ from typing import Any
 
 import keras
 
-from tf_lowprec.formats.base import Format
-from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
-from tf_lowprec.formats.floating_point import FloatingPoint
+from tf_lowprec.convert.heads import Head, heads
+from tf_lowprec.formats.fixed_point import MAX_BITS
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.layers import kinds, outputs, tree
 
+NO_CLASSIFIER = (
+    "The class-count rule cannot find the classifier. Name it with "
+    "`quantize_model(..., classifier=...)`."
+)
 _WIDE_BITS = 16
 
 
@@ -47,7 +50,7 @@ def widened(precision: Precision, classes: int, alpha: float) -> Precision:
     if classes < 2:
         return precision
     need = classifier_bits(classes, alpha)
-    if all(_holds(format, need) for format in precision.formats):
+    if all(format is None or format.resolves(need) for format in precision.formats):
         return precision
     if need > MAX_BITS:
         raise ValueError(
@@ -55,50 +58,42 @@ def widened(precision: Precision, classes: int, alpha: float) -> Precision:
             f"Leave the classifier in float32 with `overrides`, or raise `alpha`."
         )
     bits = max(need, _WIDE_BITS)
-
-    def widen(format: Format | None) -> Format | None:
-        enough = bits if isinstance(format, DynamicFixedPoint) else need
-        return (
-            format
-            if format is None or _holds(format, enough)
-            else DynamicFixedPoint(bits, format.rounding)
-        )
-
-    return Precision(*map(widen, precision.formats))
+    return Precision(*(format and format.widened(need, bits) for format in precision.formats))
 
 
-def _holds(format: Format | None, bits: int) -> bool:
-    if isinstance(format, FloatingPoint):  # Small values keep their own exponent.
-        return format.smallest <= 2.0 ** (1 - bits)
-    return format is None or format.width >= bits
+def traces(model: keras.Model, advice: str) -> list[outputs.Trace]:
+    """The model's trace. One with no `call` to trace, such as a GAN, has those of its models.
 
-
-def find_heads(model: keras.Model) -> list[outputs.Head]:
-    """The model's heads. One with no `call` to trace, such as a GAN, has those of its models."""
+    Warns with `advice` where layers are out of reach.
+    """
     try:
-        return outputs.heads(outputs.trace(model))
+        return [outputs.trace(model)]
     except ValueError as error:
         parts = [child for _, child in tree.children(model)]
         models = [part for part in parts if isinstance(part, keras.Model)]
         others = [part for part in parts if not isinstance(part, keras.Model)]
         if any(kinds.is_dense_like(x) for part in others for x in tree.layers_in(part)):
-            warnings.warn(
-                f"The class-count rule cannot find the classifier. Name it with "
-                f"`quantize_model(..., classifier=...)`. {error}",
-                stacklevel=3,
-            )
-        return [head for part in models for head in find_heads(part)]
+            warnings.warn(f"{advice} {error}", stacklevel=4)
+        return [traced for part in models for traced in traces(part, advice)]
 
 
-def named_head(layer: keras.Layer) -> outputs.Head:
-    """The head that a user means by `layer`: itself, or the last Dense-like layer inside it."""
-    candidates = [inner for inner in tree.layers_in(layer) if kinds.is_dense_like(inner)]
-    if not candidates:
-        raise ValueError(
-            f"`classifier` names {layer.name!r} ({type(layer).__name__}), which has no kernel. "
-            f"Name the Dense or convolutional layer before the softmax."
-        )
-    head = candidates[-1]
-    kernel = max(head.weights, key=lambda weight: weight.ndim)
-    classes = getattr(head, "filters", None) or getattr(head, "units", None) or kernel.shape[-1]
-    return outputs.Head((head,), classes)
+def find_heads(model: keras.Model) -> list[Head]:
+    found = (head for traced in traces(model, NO_CLASSIFIER) for head in heads(traced))
+    return [head for head in found if not head.hidden]
+
+
+def named_head(layer: keras.Layer) -> Head:
+    """The head that a user means by `layer`: the last Dense-like layer in it, or else its table."""
+    inside = tree.layers_in(layer)
+    if candidates := [inner for inner in inside if kinds.is_dense_like(inner)]:
+        head = candidates[-1]
+        kernel = max(head.weights, key=lambda weight: weight.ndim)
+        classes = getattr(head, "filters", None) or getattr(head, "units", None) or kernel.shape[-1]
+        return Head((head,), classes)
+    if tables := [inner for inner in inside if isinstance(inner, keras.layers.Embedding)]:
+        table = max(tables, key=lambda table: table.input_dim)
+        return Head((table,), table.input_dim, tied=True)
+    raise ValueError(
+        f"`classifier` names {layer.name!r} ({type(layer).__name__}), which has no kernel. "
+        f"Name the Dense or convolutional layer before the softmax, or a tied embedding."
+    )

@@ -1,19 +1,27 @@
 """Whole models, to limited precision and back."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import keras
 
 from tf_lowprec import _internals
 from tf_lowprec.convert import class_count, subclassed
+from tf_lowprec.convert import dither as dithering
 from tf_lowprec.convert import overrides as override_rules
 from tf_lowprec.convert.copier import Copier, naming
+from tf_lowprec.convert.heads import Head, heads
+from tf_lowprec.convert.starved import warn_of_starved_channels
 from tf_lowprec.formats.precision import FLOAT32, INT8, Precision, checked_precision
-from tf_lowprec.layers import kinds, tree
-from tf_lowprec.layers.outputs import Head
-from tf_lowprec.layers.site import Plan, checked_engine
-from tf_lowprec.layers.wrapper import refuse_converted, wrap
+from tf_lowprec.layers import integer, kinds, normalization, tree
+from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
+from tf_lowprec.layers.wrapper import display_name, refuse_converted, wrap
+
+_NO_DITHER = (
+    "`dither='auto'` cannot find the layers that need it. Give dithered gradients in `overrides` "
+    "to those that feed batch normalization or a sigmoid, and pass `dither=None`."
+)
 
 
 def quantize_model(
@@ -24,6 +32,7 @@ def quantize_model(
     classifier: str | Sequence[str] | None = "auto",
     alpha: float = 0.5,
     engine: str = "simulated",
+    dither: str | None = "auto",
 ) -> keras.Model:
     """An uncompiled copy of `model` that runs in limited precision. The original is untouched.
 
@@ -34,13 +43,18 @@ def quantize_model(
 
     Args:
         model: A built Sequential, Functional or subclassed model.
-        precision: The formats of every layer that `overrides` does not match.
+        precision: The formats of every layer that `overrides` does not match. For a pretrained
+            model, pass `Precision.per_channel()`.
         overrides: Maps a layer name, glob or class to a `Precision`, or to `None` for float32. It
             covers the layers inside a match too. A key that matches nothing is an error.
+            Normalization layers round nothing unless a key picks them out.
         classifier: The layers that the class-count rule widens if they need it: `"auto"` for every
-            Dense-like or convolutional layer that feeds an output, layer names, or `None`.
+            product that feeds an output, tied ones included, layer names, or `None`.
         alpha: The rule's tolerance. See `classifier_bits`.
         engine: `"simulated"` or `"integer"`. See `QuantizeWrapper`.
+        dither: `"auto"` dithers the gradients that nearest rounding would bias: those of layers
+            that feed batch, group or instance normalization, and of a head that is sigmoid or has
+            at most two units. `None` leaves them as given.
     """
     checked_precision(precision)
     checked_engine(engine)
@@ -49,20 +63,37 @@ def quantize_model(
     refuse_converted(model)
 
     precisions, named = override_rules.resolve(model, precision, overrides)
-    for head in _heads(model, classifier):
-        for key in map(id, head.layers):
-            precisions[key] = class_count.widened(precisions[key], head.classes, alpha)
-
-    def sublayers(layer: keras.Layer) -> dict[str, Precision]:
-        found = {}
-        for key, child in tree.children(layer):
-            if id(child) in named or precisions[id(child)] != precisions[id(layer)]:
-                found[key] = precisions[id(child)]
-            found.update({f"{key}/{k}": p for k, p in sublayers(child).items()})
-        return found
+    is_auto = isinstance(classifier, str) and classifier == "auto"
+    chosen = [] if is_auto else _named_heads(model, classifier)
+    found, biased = _survey(model, is_auto, dithering.checked_dither(dither))
+    tied = set()
+    for head in found if is_auto else chosen:
+        for layer in head.layers:
+            before = precisions[id(layer)]
+            if head.hidden and getattr(before.weights, "per", "tensor") != "tensor":
+                continue  # Format 1 had no such weights to stay compatible with.
+            precisions[id(layer)] = class_count.widened(before, head.classes, alpha)
+            is_integer = engine == "integer" and not integer.storage_obstacle(layer, before)
+            if head.tied and is_integer and precisions[id(layer)] != before:
+                tied.add(id(layer))
+    for layer in biased:
+        if id(layer) in named or not normalization.is_normalization(layer):
+            precisions[id(layer)] = dithering.dithered(precisions[id(layer)])
 
     def plan(layer: keras.Layer) -> Plan:
-        return Plan(precisions[id(layer)], engine, sublayers(layer))
+        inside = list(_paths(layer))
+        keys = [(ITSELF, layer), *((key, child) for key, _, child in inside)]
+        return Plan(
+            precisions[id(layer)],
+            engine,
+            {
+                key: precisions[id(child)]
+                for key, parent, child in inside
+                if id(child) in named or precisions[id(child)] != precisions[id(parent)]
+            },
+            named=frozenset(key for key, x in keys if id(x) in named),
+            tied=frozenset(key for key, x in keys if id(x) in tied),
+        )
 
     def wrapped(old: keras.Layer, new: keras.Layer) -> keras.Layer:
         is_float = all(precisions[id(inner)] == FLOAT32 for inner in tree.layers_in(old))
@@ -71,8 +102,17 @@ def quantize_model(
         return wrap(new, plan(old), old.name)
 
     if _internals.saves_as_graph(model):
-        return Copier(model, wrapped)(model)
-    return naming(model, subclassed.convert_in_place, Copier(model)(model), plan(model))
+        converted = Copier(model, wrapped)(model)
+    else:
+        converted = naming(model, subclassed.convert_in_place, Copier(model)(model), plan(model))
+    warn_of_starved_channels(
+        {
+            display_name(ancestors, layer): (layer, precisions[id(layer)].weights)
+            for ancestors, layer in tree.walk(model)
+            if kinds.computes(layer) and not normalization.is_normalization(layer)
+        }
+    )
+    return converted
 
 
 def dequantize_model(model: keras.Model) -> keras.Model:
@@ -96,24 +136,46 @@ def _check_built(model: Any) -> None:
         )
 
 
-def _heads(model: keras.Model, classifier: Any) -> list[Head]:
+def _paths(layer: keras.Layer) -> Iterator[tuple[str, keras.Layer, keras.Layer]]:
+    """Each layer inside `layer`, after its key in a `Plan` and its parent."""
+    for key, child in tree.children(layer):
+        yield key, layer, child
+        yield from ((f"{key}/{inner}", *pair) for inner, *pair in _paths(child))
+
+
+def _survey(
+    model: keras.Model, classifier: bool, dither: bool
+) -> tuple[list[Head], list[keras.Layer]]:
+    """The model's heads, and the layers to dither, as far as either is wanted."""
+    if not (classifier or dither):
+        return [], []
+    copier = Copier(model)  # Tracing runs the user's code, which may change what it runs on.
+    copy = copier(model)
+    original = {id(copier(layer)): layer for layer in tree.layers_in(model)}
+
+    def originals(layers: Any) -> tuple[keras.Layer, ...]:
+        return tuple(original[id(x)] for x in layers if id(x) in original)
+
+    advice = [class_count.NO_CLASSIFIER] * classifier + [_NO_DITHER] * dither
+    found: list[Head] = []
+    biased: list[keras.Layer] = []
+    for traced in class_count.traces(copy, " ".join(advice)):
+        own = heads(traced)
+        found += [dataclasses.replace(head, layers=originals(head.layers)) for head in own]
+        biased += originals(dithering.biased_layers(traced, own)) if dither else ()
+    return found, biased
+
+
+def _named_heads(model: keras.Model, classifier: Any) -> list[Head]:
     if classifier is None:
         return []
-    if isinstance(classifier, str) and classifier == "auto":
-        copier = Copier(model)  # Tracing runs the user's code, which may change what it runs on.
-        copy = copier(model)
-        original = {id(copier(layer)): layer for layer in tree.layers_in(model)}
-        return [
-            Head(tuple(original[id(x)] for x in head.layers if id(x) in original), head.classes)
-            for head in class_count.find_heads(copy)
-        ]
     names = [classifier] if isinstance(classifier, str) else classifier
     if not isinstance(names, list | tuple | set) or not all(isinstance(n, str) for n in names):
         raise ValueError(
             f"`classifier` must be 'auto', None, a layer name or a list of names. "
             f"Received: classifier={classifier!r}"
         )
-    heads: list[Head] = []
+    chosen: list[Head] = []
     for name in names:
         found = [
             x for above, x in tree.walk(model) if override_rules.rank(name, above, x) is not None
@@ -122,5 +184,5 @@ def _heads(model: keras.Model, classifier: Any) -> list[Head]:
             raise ValueError(
                 f"`classifier` {name!r} matches no layer. {override_rules.layer_names(model)}"
             )
-        heads += map(class_count.named_head, found)
-    return heads
+        chosen += map(class_count.named_head, found)
+    return chosen

@@ -7,7 +7,7 @@ from typing import Any
 import keras
 
 from tf_lowprec.formats.precision import FLOAT32, Precision, checked_precision
-from tf_lowprec.layers import tree
+from tf_lowprec.layers import normalization, tree
 
 Overrides = Mapping[str | type, Precision | None]
 _BY_CLASS, _BY_GLOB, _BY_NAME = range(3)
@@ -19,11 +19,14 @@ def resolve(
     """Each layer's precision by id, and the ids of the layers picked out by name or class.
 
     A name beats a glob, which beats a class; among equals the later entry wins. A layer that
-    nothing matches takes its parent's precision.
+    nothing matches takes its parent's precision. A glob picks out normalization layers if it
+    matches nothing else.
     """
     entries = _checked(overrides)
     precisions: dict[int, Precision] = {}
     named, used = set(), set()
+    by_glob: dict[int, int] = {}  # The entry that each normalization layer takes.
+    broad = set()
     for ancestors, layer in tree.walk(model):
         ranks = [(rank(key, ancestors, layer), i) for i, (key, _) in enumerate(entries)]
         matches = [(strength, i) for strength, i in ranks if strength is not None]
@@ -32,6 +35,11 @@ def resolve(
         precisions[id(layer)] = entries[max(matches)[1]][1] if matches else inherited
         if matches and max(matches)[0] != _BY_GLOB:
             named.add(id(layer))
+        if matches and not normalization.is_normalization(layer):
+            broad |= {i for _, i in matches}
+        elif matches:
+            by_glob[id(layer)] = max(matches)[1]
+    named |= {key for key, i in by_glob.items() if i not in broad}
     if unused := [key for i, (key, _) in enumerate(entries) if i not in used]:
         raise ValueError(f"`overrides` {unused} match no layer. {layer_names(model)}")
     return precisions, named

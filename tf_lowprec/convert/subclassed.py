@@ -11,10 +11,9 @@ from typing import Any, cast
 
 import keras
 
-from tf_lowprec import _versioning
-from tf_lowprec.layers.site import Plan, Site, site_of
+from tf_lowprec.layers.plan import ITSELF, Plan
+from tf_lowprec.layers.site import Site, site_of
 from tf_lowprec.layers.twin import twin
-from tf_lowprec.layers.wrapper import plan_config, plan_from_config
 
 _register = keras.saving.register_keras_serializable("tf_lowprec", "QuantizedModel")
 
@@ -31,7 +30,7 @@ class QuantizedModel(keras.Layer):
         model = keras.saving.serialize_keras_object(twin(self, None, self._original_class))
         # The config around this one builds and compiles.
         model = {k: v for k, v in model.items() if k not in ("build_config", "compile_config")}
-        return _versioning.stamped({"model": model, **plan_config(site)})
+        return {"model": model, **site.current_plan().get_config()}
 
     def __reduce__(self) -> Any:
         # Pickle cannot import a class that was made at run time. Any model class can load the data.
@@ -40,14 +39,14 @@ class QuantizedModel(keras.Layer):
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> keras.Model:
-        config = _versioning.checked(config, "quantized model")
+        plan = Plan.from_config(config, "quantized model")
         model = keras.saving.deserialize_keras_object(config["model"], custom_objects)
-        return convert_in_place(model, plan_from_config(config))
+        return convert_in_place(model, plan)
 
 
 def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
     model.__class__ = _converted_class(cast(Hashable, type(model)))
-    Site(model, dataclasses.replace(plan, always=True, named=False))
+    Site(model, dataclasses.replace(plan, always=True, named=plan.named - {ITSELF}))
     return model
 
 

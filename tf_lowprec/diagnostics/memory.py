@@ -1,6 +1,7 @@
 """Bytes for each kind of tensor in one training step."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -11,10 +12,10 @@ import tensorflow as tf
 from tf_lowprec import _internals, storage
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.base import Format
-from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import FLOAT32
 from tf_lowprec.kernels import flags
-from tf_lowprec.layers import integer, kinds, outputs
+from tf_lowprec.layers import integer, kinds, layouts, outputs
 from tf_lowprec.layers.site import site_of, sites_in
 from tf_lowprec.optimizers.base import ACCUMULATOR, LazyOptimizer
 from tf_lowprec.optimizers.sgd import LazySGD
@@ -53,22 +54,20 @@ class _Item:
     format: Format | None
     stored_size: float = 4
     only_stored: bool = False
+    exponents: int = 0  # Of channels or rows: ideally a byte each, and int32 beside integers.
 
     def bytes(self) -> dict[str, int]:
         count = 0 if self.only_stored else self.count
         plain = 0 if self.kind == "accumulators" else count
         ideal = math.ceil(count * (self.format.width if self.format else 32) / 8)
-        return dict(
-            zip(
-                COLUMNS,
-                (4 * plain, 2 * plain, ideal, math.ceil(self.stored_size * self.count)),
-                strict=True,
-            )
-        )
+        stored = math.ceil(self.stored_size * self.count)
+        stored += 4 * self.exponents if self.stored_size < 4 else 0
+        sizes = 4 * plain, 2 * plain, ideal + self.exponents, stored
+        return dict(zip(COLUMNS, sizes, strict=True))
 
 
 def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = None) -> MemoryReport:
-    """Counts the memory of a training step. Scalar exponents are left out.
+    """Counts the memory of a training step. An exponent that a whole tensor shares is left out.
 
     Activations are the inputs of the layers that compute. Gradients are those of the weights and of
     those layers' outputs.
@@ -105,19 +104,30 @@ def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Ite
     for variable in (v for v in model.weights if id(v) not in bookkeeping):
         count, weight = math.prod(variable.shape), storage.weight_of(variable)
         format = None if weight is None else weight.format
-        yield _Item("weights", count, format, tf.as_dtype(variable.dtype).size)
+        item = functools.partial(_item, variable.shape, None if weight is None else weight.layout)
+        yield item("weights", format, tf.as_dtype(variable.dtype).size)
         if id(variable) not in trainable:
             continue
-        yield _Item(
-            "gradients",
-            count,
-            None if weight is None else format and weight.owner.precision.gradients,
-        )
+        gradients = None if weight is None else format and weight.owner.precision.gradients
+        yield item("gradients", gradients and gradients.for_weight_gradient())
         yield _Item("optimizer state", count * float_slots, None)
         if isinstance(optimizer, LazyOptimizer):
-            for name, format in optimizer._slot_formats(variable).items():
+            for name, format in optimizer._slot_formats(optimizer._format_of(variable)).items():
                 kind = "accumulators" if name == ACCUMULATOR else "optimizer state"
-                yield _Item(kind, count, format, _size(format))
+                yield item(kind, format, _size(format))
+
+
+def _item(
+    shape: Any,
+    layout: Layout | None,
+    kind: str,
+    format: Format | None,
+    stored_size: float = 4,
+    repeats: int = 1,
+) -> _Item:
+    exponents = format and format.exponent_shape(shape, layout)
+    count = math.prod(exponents) * repeats if exponents else 0
+    return _Item(kind, math.prod(shape) * repeats, format, stored_size, exponents=count)
 
 
 def _float_slots(optimizer: keras.optimizers.Optimizer) -> int:
@@ -133,15 +143,16 @@ def _tensors(traced: outputs.Trace, batch_size: int) -> Iterator[_Item]:
     repeats = _repeats(traced)
     counted: set[int] = set()
 
-    def count(x: tf.Tensor, record: outputs.LayerCall) -> int:
+    def item(x: tf.Tensor, record: outputs.LayerCall, kind: str, *details: Any) -> _Item:
         shape = [batch_size if d is None and i == 0 else d for i, d in enumerate(x.shape)]
         if None in shape or repeats.get(id(record), 1) is None:
             raise ValueError(f"{record.layer.name!r} has no fixed size. Pass `input_shape`.")
-        return math.prod(shape) * repeats.get(id(record), 1)
+        layout = layouts.of_activation(record.layer, len(shape), output=kind == "gradients")
+        return _item(shape, layout, kind, *details, repeats=repeats.get(id(record), 1))
 
     for record in (r for r in traced.calls if kinds.computes(r.layer)):
         layer, site = record.layer, site_of(record.layer)
-        precision = site.precision if site else FLOAT32
+        precision = site.precision if site and site.rounds else FLOAT32
         on_integers = site and site.stores_integers and not integer.product_obstacle(precision)
         inputs = [] if isinstance(layer, keras.layers.Embedding) else record.inputs
         results = {id(y): y for y in record.outputs}.values()
@@ -151,15 +162,16 @@ def _tensors(traced: outputs.Trace, batch_size: int) -> Iterator[_Item]:
             if id(x) not in counted:
                 counted.add(id(x))
                 size = _size(precision.activations) if on_integers else 4
-                yield _Item("activations", count(x, record), precision.activations, size)
+                yield item(x, record, "activations", precision.activations, size)
         activation = getattr(layer, "activation", None) or keras.activations.linear
         for y in results:
-            yield _Item("gradients", count(y, record), precision.gradients)
+            yield item(y, record, "gradients", precision.gradients)
             if site and site.rounds and activation is not keras.activations.linear:
                 # What the activation keeps for its own gradient, beside the next rounded input.
                 fused = on_integers and activation is keras.activations.relu
                 kept = flags.bits_per_flag(y.shape[-1]) / 8 if fused else 4
-                yield _Item("activations", count(y, record), None, kept, only_stored=True)
+                flagged = item(y, record, "activations", None, kept)
+                yield dataclasses.replace(flagged, only_stored=True)
 
 
 def _repeats(traced: outputs.Trace) -> dict[int, Any]:
@@ -177,4 +189,4 @@ def _repeats(traced: outputs.Trace) -> dict[int, Any]:
 
 
 def _size(format: Format | None) -> int:
-    return format.dtype.size if isinstance(format, DynamicFixedPoint) else 4
+    return 4 if format is None else format.dtype.size

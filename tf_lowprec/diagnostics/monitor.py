@@ -16,11 +16,16 @@ from tf_lowprec.layers.site import site_of
 from tf_lowprec.layers.wrapper import display_name
 
 _STARVED = 0.5  # The share of a tensor's magnitude that rounding may take away.
+_BIASED = 0.25  # The bias of a gradient, over its size and its noise from batch to batch.
 _ENOUGH_SAMPLES = 3
 _ADVICE = {
     "softmax_bias": (
         "the classifier's rounded softmax gradient is biased by {value:.2f}, above alpha={alpha}. "
         "Widen it with classifier='auto' or the ClassifierBitWidth callback."
+    ),
+    "gradient_bias": (
+        "rounding biases the gradient by up to {value:.2f} of its size. Give these layers "
+        "gradients with rounding='dithered', or more gradient bits."
     ),
     "update_lost": (
         "up to {value:.0%} of the weight updates are lost to rounding. "
@@ -97,12 +102,12 @@ class PrecisionMonitor(keras.callbacks.Callback):
 
     def _prepare(self) -> None:
         model = self.model
-        heads = {id(head.layers[0]) for head in find_heads(model) if head.classes > 1}
+        heads = {id(h.layers[0]): h.classes for h in find_heads(model) if h.classes > 1}
         self._probes = {}
         for ancestors, layer in tree.walk(model):
             if (site := site_of(layer)) is not None and site.rounds:
                 axis = 1 if getattr(layer, "data_format", None) == "channels_first" else -1
-                probe = Probe(site, axis if id(layer) in heads else None)
+                probe = Probe(site, axis if id(layer) in heads else None, heads.get(id(layer), 0))
                 self._probes[display_name(ancestors, layer)] = probe
         if not self._probes:
             raise ValueError("PrecisionMonitor needs a quantized model. See `quantize_model`.")
@@ -144,7 +149,7 @@ class PrecisionMonitor(keras.callbacks.Callback):
     def _diagnose(self, minimum: int) -> None:
         """Warns, once per layer and cause, when most samples of this `fit` are over the limit."""
         for key, advice in _ADVICE.items():
-            limit = self.alpha if key == "softmax_bias" else _STARVED
+            limit = {"softmax_bias": self.alpha, "gradient_bias": _BIASED}.get(key, _STARVED)
             samples: dict[str, list[float]] = {}
             for record in self.records[self._first_record :]:
                 if record[key] is not None and (key, record["layer"]) not in self._warned:

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec.formats.base import Format
-from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.layout import Layout, layout_of
 from tf_lowprec.formats.rounding import on_grid
 from tf_lowprec.layers.site import Site
 from tf_lowprec.optimizers import replicas
@@ -17,31 +17,31 @@ _Sums = dict[str, tuple[tf.Tensor, tf.Tensor]]
 _RATIOS = (
     *("activation_exponent", "activations_zeroed", "activations_lost"),
     *("gradient_exponent", "gradients_zeroed", "gradients_lost"),
-    *("update_lost", "softmax_bias"),
+    *("update_lost", "softmax_bias", "gradient_bias"),
 )
 
 
 class Probe:
     """Sums for one layer. The layer and the optimizer call it while the step is traced."""
 
-    def __init__(self, site: Site, class_axis: int | None) -> None:
+    def __init__(self, site: Site, class_axis: int | None, classes: int = 0) -> None:
         self.site = site
-        self._class_axis = class_axis
+        self._class_axis, self._classes = class_axis, classes
         self._sums = tf.Variable(tf.zeros((len(_RATIOS), 2)), trainable=False)
         self._before: list[np.ndarray] = []
 
-    def activation(self, x: tf.Tensor) -> None:
-        sums = self._rounding("activation", tf.stop_gradient(x), self.site.precision.activations)
-        _add(self._sums.handle, sums)
+    def activation(self, x: tf.Tensor, layout: Layout | None) -> None:
+        format = self.site.precision.activations
+        _add(self._sums.handle, self._rounding("activation", tf.stop_gradient(x), format, layout))
 
-    def gradient(self, y: tf.Tensor) -> tf.Tensor:
+    def gradient(self, y: tf.Tensor, layout: Layout | None) -> tf.Tensor:
         """`y`, with the gradient that arrives at it measured."""
         # The backward pass of a loop reaches only what its forward pass has captured.
-        handle = tf.convert_to_tensor(self._sums.handle)
+        handle, shape = tf.convert_to_tensor(self._sums.handle), y.shape
 
         def measure(dy: tf.Tensor) -> tf.Tensor:
-            dy = tf.convert_to_tensor(dy)
-            sums = self._rounding("gradient", dy, self.site.precision.gradients)
+            dy = tf.ensure_shape(tf.convert_to_tensor(dy), shape)
+            sums = self._rounding("gradient", dy, self.site.precision.gradients, layout)
             with tf.control_dependencies([_add(handle, sums)]):
                 return tf.identity(dy)
 
@@ -61,25 +61,35 @@ class Probe:
             name: float(part / whole) if whole > 0 and np.isfinite(part / whole) else None
             for name, (part, whole) in zip(_RATIOS, self._sums.numpy(), strict=True)
         }
+        if (squared := found["gradient_bias"]) is not None:
+            found["gradient_bias"] = max(squared, 0.0) ** 0.5
         after = [weight.on_grid().numpy() for weight in self.site.weights]
         moved = sum(np.count_nonzero(a != b) for a, b in zip(after, self._before, strict=True))
         size, format, self._before = sum(a.size for a in after), self.site.weight_format, []
         found["weights_moved"] = float(moved / size) if size else None
         found["weight_exponent"] = None
-        if size and isinstance(format, DynamicFixedPoint):
-            found["weight_exponent"] = float(format.exponent(max(after, key=np.size)))
+        if size and format is not None:
+            exponent = format.exponent(tf.constant(max(after, key=np.size)))
+            found["weight_exponent"] = None if exponent is None else float(np.max(exponent))
         return found
 
-    def _rounding(self, kind: str, x: tf.Tensor, format: Format | None) -> _Sums:
-        rounded = on_grid(x, format, seed=tf.constant([0, 0]))
+    def _rounding(
+        self, kind: str, x: tf.Tensor, format: Format | None, layout: Layout | None
+    ) -> _Sums:
+        rounded = on_grid(x, format, tf.constant([0, 0]), layout)
         sums = {
             f"{kind}s_zeroed": (_count((x != 0) & (rounded == 0)), _count(x != 0)),
             f"{kind}s_lost": _shortfall(x, rounded),
         }
         present = tf.cast(tf.reduce_any(x != 0), tf.float32)
-        if isinstance(format, DynamicFixedPoint):
-            sums[f"{kind}_exponent"] = tf.cast(format.exponent(x), tf.float32) * present, present
-        if kind == "gradient" and self._class_axis is not None:
+        if (exponent := format and format.exponent(x, layout)) is not None:
+            largest = tf.cast(tf.reduce_max(exponent), tf.float32)
+            sums[f"{kind}_exponent"] = largest * present, present
+        if kind != "gradient":
+            return sums
+        sums["gradient_bias"] = _bias(x, rounded - x, layout_of(x, layout))
+        # A tied embedding is also called to look tokens up.
+        if self._class_axis is not None and x.shape[self._class_axis] == self._classes:
             # In the units of the class-count rule, where the largest gradient is 1.
             bias = tf.abs(tf.reduce_sum(rounded - x, self._class_axis))
             rows = _count(tf.reduce_any(x != 0, self._class_axis))
@@ -94,6 +104,19 @@ def _add(handle: tf.Tensor, sums: _Sums) -> Any:
 
 def _count(flags: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(tf.cast(flags, tf.float32))
+
+
+def _bias(g: tf.Tensor, error: tf.Tensor, layout: Layout) -> tuple[tf.Tensor, tf.Tensor]:
+    """The squared sum of each channel's errors, less what independent errors would add up to.
+
+    It is set against the channel's summed gradient, and the noise that sampling a batch puts on it.
+    """
+    axes = [axis for axis in range(g.shape.rank) if axis not in layout.channels]
+
+    def squares(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return tf.reduce_sum(tf.square(tf.reduce_sum(x, axes))), tf.reduce_sum(tf.square(x))
+
+    return tf.subtract(*squares(error)), tf.add(*squares(g))
 
 
 def _shortfall(wanted: tf.Tensor, got: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

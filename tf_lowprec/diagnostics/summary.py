@@ -82,6 +82,8 @@ def _notes(layer: keras.Layer, site: Site | None) -> Iterator[str]:
         yield "preprocessing is left in float"
     elif kinds.computes(layer) and (site is None or site.precision == FLOAT32):
         yield "left in float: overridden with None, or not wrapped"
+    elif site is not None and site.normalizes and not site.rounds:
+        yield "normalization runs in float: the next product rounds its input"
     elif site is not None and site.rounds:
         yield from _rounded_notes(layer, site)
     elif not layer.built and not isinstance(layer, keras.Model):
@@ -97,7 +99,7 @@ def _notes(layer: keras.Layer, site: Site | None) -> Iterator[str]:
 
 
 def _rounded_notes(layer: keras.Layer, site: Site) -> Iterator[str]:
-    if kinds.is_normalization(layer):
+    if site.normalizes:
         yield "normalization keeps float parameters and statistics"
         return
     if unset := [name for name, format in vars(site.precision).items() if format is None]:

@@ -6,7 +6,7 @@ import statistics
 from importlib import metadata
 from typing import Any
 
-from tf_lowprec.experiments.config.schema import Config
+from tf_lowprec.experiments.config.schema import Arm, Config
 
 FORMAT_VERSION = 1
 FIGURES = ("accuracy", "top5", "distance", "real_distance")
@@ -19,6 +19,11 @@ def settings(config: Config) -> Record:
     for holder in (table, table["data"], *table["task"].values()):
         for label in ("title", "note", "paper", "stand_in_for"):
             holder.pop(label, None)
+    # Folders from before these keys existed lack them, and must still match.
+    for arm in table["arm"].values():
+        for key in ("per", "dither"):
+            if arm[key] == getattr(Arm, key):
+                del arm[key]
     return table
 
 

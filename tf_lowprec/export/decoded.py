@@ -10,6 +10,7 @@ from tf_lowprec.formats.bits import power_of_two
 
 # A saved variable adds about 2 kB to the graph, so weights with fewer values share one.
 _OWN_VARIABLE = 2**18
+_FINE = "channel_exponents"
 
 
 class DecodedWeights(tf.saved_model.experimental.TrackableResource):
@@ -28,7 +29,10 @@ class DecodedWeights(tf.saved_model.experimental.TrackableResource):
             self._groups.setdefault(name, []).append(entry)
         self._entries = [entry for group in self._groups.values() for entry in group]
         self.stored = {name: _variable(group) for name, group in self._groups.items()}
-        self.exponents = tf.Variable([e.exponent or 0 for e in self._entries], trainable=False)
+        shared = [0 if _is_fine(e) else int(e.exponent or 0) for e in self._entries]
+        self.exponents = tf.Variable(shared, trainable=False)
+        if fine := [np.ravel(e.exponent) for e in self._entries if _is_fine(e)]:
+            self.stored[_FINE] = tf.Variable(np.concatenate(fine).astype("int8"), trainable=False)
         self._prefix = uuid.uuid4().hex[:12]
 
     def _handles(self) -> list[tf.Tensor]:
@@ -53,10 +57,18 @@ class DecodedWeights(tf.saved_model.experimental.TrackableResource):
                 ends = np.cumsum(sizes, dtype=np.int32)
                 step = tf.gather(step, tf.searchsorted(ends, tf.range(ends[-1]), "right"))
             parts += tf.split(values * step, sizes)
+        fine = iter(self._fine_steps())
         for handle, entry, part in zip(self._handles(), self._entries, parts, strict=True):
             shape = entry.values.shape
             value = part if shape.rank == 1 else tf.reshape(part, shape, name="s")
+            if _is_fine(entry):
+                value *= tf.reshape(next(fine), np.shape(entry.exponent), name="e")
             tf.raw_ops.AssignVariableOp(resource=handle, value=value, name="a")
+
+    def _fine_steps(self) -> list[tf.Tensor]:
+        """The steps of the weights that have one for each channel or row."""
+        sizes = [np.size(e.exponent) for e in self._entries if _is_fine(e)]
+        return tf.split(power_of_two(tf.cast(self.stored[_FINE], tf.int32)), sizes) if sizes else []
 
     def read(self) -> dict[int, tf.Tensor]:
         """The float weights, by the id of the model's variable."""
@@ -66,6 +78,10 @@ class DecodedWeights(tf.saved_model.experimental.TrackableResource):
             )
             for entry, handle in zip(self._entries, self._handles(), strict=True)
         }
+
+
+def _is_fine(entry: Entry) -> bool:
+    return entry.exponent is not None and entry.exponent.ndim > 0
 
 
 def _variable(group: list[Entry]) -> tf.Variable:

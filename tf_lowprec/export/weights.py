@@ -11,8 +11,6 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, _versioning, storage
 from tf_lowprec.export.atomic import staged
-from tf_lowprec.formats.bits import NON_FINITE
-from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.layers import tree
 from tf_lowprec.layers.site import site_of
 from tf_lowprec.layers.wrapper import display_name
@@ -25,7 +23,7 @@ class Entry:
     name: str
     variable: keras.Variable
     values: tf.Tensor
-    exponent: int | None = None
+    exponent: np.ndarray | None = None
     bits: int = 0
 
 
@@ -61,12 +59,12 @@ def _entry(name: str, variable: keras.Variable) -> Entry:
     if not isinstance(variable, storage.Weight):
         return Entry(name, variable, tf.convert_to_tensor(variable))
     format = variable.format
-    if not isinstance(format, DynamicFixedPoint):
+    if format is None or format.exponent_shape(variable.shape, variable.layout) is None:
         return Entry(name, variable, variable.on_grid())
-    mantissa, exponent = format.split(variable.stored())
-    if exponent == NON_FINITE:
+    stored = format.split(variable.stored(), layout=variable.layout)
+    if not stored.is_finite():
         raise ValueError(f"Weight {name!r} holds NaN or infinity, and cannot be exported.")
-    return Entry(name, variable, mantissa, int(exponent), format.bits)
+    return Entry(name, variable, stored.values, np.asarray(stored.exponent), format.width)
 
 
 def save_fixed_point(
@@ -75,22 +73,24 @@ def save_fixed_point(
     """Writes the weights to a plain `.npz`, for loading onto hardware.
 
     A fixed-point weight is `<layer>/<weight>/mantissa` times two to the power of `.../exponent`,
-    and `.../bits` is its width. Any other variable is `<layer>/<weight>/value`.
+    and `.../bits` is its width. The exponent is a scalar, or with `per="channel"` or `"row"` an
+    array that broadcasts against the mantissas. Any other variable is `<layer>/<weight>/value`.
 
     Args:
         model: A converted or hand-wrapped model, on either engine.
         path: The file to write.
         overwrite: Whether to replace an existing file.
     """
-    arrays: dict[str, Any] = {
-        key: np.int32(value) for key, value in _versioning.stamped({}).items()
-    }
-    for entry in entries(model):
+    found = entries(model)
+    # With scalar exponents alone it is a file of format 1, which every reader can take.
+    version = 2 if any(np.ndim(entry.exponent) for entry in found) else 1
+    arrays: dict[str, Any] = {k: np.int32(v) for k, v in _versioning.stamped({}, version).items()}
+    for entry in found:
         if entry.exponent is None:
             arrays[f"{entry.name}/value"] = entry.values.numpy()
         else:
             arrays[f"{entry.name}/mantissa"] = entry.values.numpy()
-            arrays[f"{entry.name}/exponent"] = np.int32(entry.exponent)
+            arrays[f"{entry.name}/exponent"] = entry.exponent
             arrays[f"{entry.name}/bits"] = np.int32(entry.bits)
     if Path(path).is_dir():
         raise IsADirectoryError(f"`path` must name a file, and {path} is a directory.")

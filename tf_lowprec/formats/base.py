@@ -3,15 +3,46 @@
 import abc
 import dataclasses
 import numbers
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import tensorflow as tf
 
 from tf_lowprec import _versioning
+from tf_lowprec.formats import bits
+from tf_lowprec.formats.layout import PERIOD, Layout, layout_of
+
+ROUNDINGS = ("nearest", "stochastic", "dithered")
+
+
+class Encoded(NamedTuple):
+    """A tensor as `values * 2 ** exponent`. With no exponent, the values are the tensor."""
+
+    values: tf.Tensor
+    exponent: tf.Tensor | None = None
+
+    def decoded(self, one: tf.Tensor | float = 1.0) -> tf.Tensor:
+        """The tensor, times `one`. See `optimizers.step.Clock`."""
+        if self.exponent is None:
+            return tf.convert_to_tensor(self.values)
+        return tf.cast(self.values, tf.float32) * (self.step() * one)
+
+    def step(self) -> tf.Tensor:
+        return bits.power_of_two(tf.identity(self.exponent))
+
+    def is_finite(self) -> tf.Tensor:
+        if self.exponent is None:
+            return bits.largest_exponent(tf.cast(self.values, tf.float32)) != bits.NON_FINITE
+        return tf.reduce_max(self.exponent) != bits.NON_FINITE
 
 
 class Format(abc.ABC):
-    """A frozen value that names a grid of numbers and how to round onto it."""
+    """A frozen value that names a grid of numbers, how to round onto it, and how to store it.
+
+    Layers, optimizers and exports know a format through these methods alone. The defaults suit one
+    whose values share no exponent and are held in float32. Every `layout` defaults to
+    `Layout.vectors`.
+    """
 
     rounding: str
 
@@ -20,18 +51,111 @@ class Format(abc.ABC):
     def width(self) -> int:
         """Bits per stored value."""
 
+    # Rounding.
+
     @abc.abstractmethod
-    def round(self, x: tf.Tensor, threshold: tf.Tensor | None = None) -> tf.Tensor:
+    def round(
+        self, x: tf.Tensor, threshold: tf.Tensor | None = None, layout: Layout | None = None
+    ) -> tf.Tensor:
         """The float32 tensor `x` on the grid.
 
-        Without a `threshold` it rounds to nearest, ties to even. With one (in [0, 1), broadcast
-        against `x`) a magnitude rounds up when it lies more than that share of a step above the
-        grid. Thresholds spread evenly make the rounding unbiased.
+        Without a `threshold` it dithers if the format says so, and otherwise rounds to nearest,
+        ties to even. With one (in [0, 1), broadcast against `x`) a magnitude rounds up when it lies
+        more than that share of a step above the grid. Thresholds spread evenly make the rounding
+        unbiased.
         """
 
     @property
     def stochastic(self) -> bool:
         return self.rounding == "stochastic"
+
+    @property
+    def ignores_shape(self) -> bool:
+        """Whether flattening a tensor, and padding it with zeros, leaves its rounding as it is."""
+        return self.rounding != "dithered"
+
+    def threshold_for(
+        self, x: tf.Tensor, given: tf.Tensor | None, layout: Layout | None
+    ) -> tf.Tensor | None:
+        """The threshold that `round` goes by. A dithered one gives `floor(x / step + t)`."""
+        if given is not None or self.rounding != "dithered":
+            return given
+        t = tf.cast(layout_of(x, layout).places(x), tf.float32) / PERIOD
+        just_below = tf.bitcast(tf.bitcast(1 - t, tf.int32) - 1, tf.float32)
+        return tf.where(x < 0, t, just_below)
+
+    # Storage.
+
+    @property
+    def dtype(self) -> tf.DType:
+        """That of the stored values."""
+        return tf.float32
+
+    def exponent_shape(
+        self, shape: Sequence[int], layout: Layout | None = None
+    ) -> tuple[int, ...] | None:
+        """The shape of the exponents stored with a tensor. `None` if there are none."""
+        return None
+
+    def exponent(self, x: tf.Tensor, layout: Layout | None = None) -> tf.Tensor | None:
+        """The exponents that `x` would be stored with."""
+        return None
+
+    def split(
+        self,
+        x: tf.Tensor,
+        threshold: tf.Tensor | None = None,
+        layout: Layout | None = None,
+        exponent: tf.Tensor | None = None,
+    ) -> Encoded:
+        """`round`, as it is stored. Pass the `exponent` if it is known already."""
+        return Encoded(self.round(x, threshold, layout))
+
+    @abc.abstractmethod
+    def resolution(self, stored: Encoded) -> tf.Tensor | float:
+        """The smallest positive value that could stand in each place of `stored`."""
+
+    # The lazy update.
+
+    def accumulator(self, bits: int) -> "Format":
+        """The format of the accumulator of such weights."""
+        return self.undithered()
+
+    @abc.abstractmethod
+    def remainder(
+        self, theta: tf.Tensor, shares: tf.Tensor, bits: int, layout: Layout | None = None
+    ) -> Encoded:
+        """An accumulator of `shares` (within ±1/2) of each weight's step, that moves no weight."""
+
+    def for_state_of(self, weights: "Format") -> Self:
+        """This format, for the optimizer's state of such weights."""
+        return self
+
+    # Gradients.
+
+    def for_weight_gradient(self) -> Self:
+        """This format of gradients, for the gradient of a weight.
+
+        That keeps its position from step to step, so a dither would be a bias.
+        """
+        return self.undithered()
+
+    def undithered(self) -> Self:
+        return self._with(rounding="nearest") if self.rounding == "dithered" else self
+
+    def unbiased(self) -> Self:
+        """This format, changed if it would drop small values of one sign."""
+        return self
+
+    @abc.abstractmethod
+    def resolves(self, bits: int) -> bool:
+        """Whether, beside a value of 1, it keeps values as small as `bits`-bit mantissas do."""
+
+    @abc.abstractmethod
+    def widened(self, need: int, bits: int) -> "Format":
+        """The format for a classifier that needs `need` bits and is to get `bits`."""
+
+    # Configs.
 
     def get_config(self) -> dict[str, Any]:
         return _versioning.stamped(dataclasses.asdict(self))  # type: ignore[call-overload]
@@ -40,12 +164,18 @@ class Format(abc.ABC):
     def from_config(cls, config: dict[str, Any]) -> Self:
         return cls(**_versioning.checked(config, cls.__name__))
 
+    def _with(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def _named(self, name: str) -> str:
+        return name if self.rounding == "nearest" else f"{name} {self.rounding}"
+
     def _check(self, **ranges: tuple[int, int]) -> None:
         for name, (low, high) in ranges.items():
             object.__setattr__(self, name, checked_bits(name, getattr(self, name), low, high))
-        if self.rounding not in ("nearest", "stochastic"):
+        if self.rounding not in ROUNDINGS:
             raise ValueError(
-                f"`rounding` must be 'nearest' or 'stochastic'. "
+                f"`rounding` must be 'nearest', 'stochastic' or 'dithered'. "
                 f"Received: rounding={self.rounding!r}"
             )
 

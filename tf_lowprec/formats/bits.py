@@ -7,8 +7,12 @@ FRACTION_BITS = 23
 NON_FINITE = 128  # The exponent of infinity and NaN.
 
 
-def largest_exponent(x: tf.Tensor, where: tf.Tensor | None = None) -> tf.Tensor:
+def largest_exponent(
+    x: tf.Tensor, where: tf.Tensor | None = None, apart: tuple[int, ...] | None = None
+) -> tf.Tensor:
     """`floor(log2(max|x|))`: `NON_FINITE` if any value is, and -127 if all are zero.
+
+    With `apart`, there is one for each index of those axes, in a tensor of the rank of `x`.
 
     A logarithm is wrong just below a power of two, and a float maximum drops NaN under XLA. The
     maximum of the exponent fields has neither fault, and over bytes it is also the fastest.
@@ -16,7 +20,9 @@ def largest_exponent(x: tf.Tensor, where: tf.Tensor | None = None) -> tf.Tensor:
     fields = tf.bitwise.right_shift(tf.bitcast(x, tf.int32), FRACTION_BITS) & 0xFF
     if where is not None:
         fields = tf.where(where, fields, 0)
-    return tf.cast(tf.reduce_max(tf.cast(fields, tf.uint8)), tf.int32) - BIAS
+    axes = None if apart is None else [i for i in range(x.shape.rank) if i not in apart]
+    largest = tf.reduce_max(tf.cast(fields, tf.uint8), axes, keepdims=apart is not None)
+    return tf.cast(largest, tf.int32) - BIAS
 
 
 def power_of_two(exponent: tf.Tensor) -> tf.Tensor:

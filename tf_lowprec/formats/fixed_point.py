@@ -1,14 +1,16 @@
-"""Dynamic fixed point: integer mantissas that share one exponent."""
+"""Dynamic fixed point: integer mantissas that share an exponent."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import keras
 import tensorflow as tf
 
 from tf_lowprec.formats import bits as float_bits
 from tf_lowprec.formats import seeds
-from tf_lowprec.formats.base import Format, noise
+from tf_lowprec.formats.base import Encoded, Format, noise
+from tf_lowprec.formats.layout import Layout
 
 MAX_BITS = 24
 MIN_EXPONENT = -100
@@ -17,30 +19,42 @@ MIN_EXPONENT = -100
 @keras.saving.register_keras_serializable("tf_lowprec")
 @dataclasses.dataclass(frozen=True)
 class DynamicFixedPoint(Format):
-    """Signed `bits`-bit mantissas with one exponent per tensor.
+    """Signed `bits`-bit mantissas with one exponent per tensor, channel or row.
 
         e = max(floor(log2(max|x|)) - (bits - 2), -100)
         mantissa = clip(round(x / 2**e), -(2**(bits - 1) - 1), 2**(bits - 1) - 1)
 
-    A tensor that holds NaN or infinity gets the exponent 128, and decodes as non-finite.
+    Values that share an exponent with NaN or infinity get the exponent 128, and decode as
+    non-finite.
 
     >>> mantissa, exponent = DynamicFixedPoint(8).encode([1.0, -0.3, 0.0234375])
     >>> mantissa.numpy().tolist(), int(exponent)
     ([64, -19, 2], -6)
+    >>> DynamicFixedPoint(8, per="row").encode([[1.0, -0.3], [0.0, 40.0]])[1].numpy().tolist()
+    [[-6], [-1]]
 
     Args:
         bits: Width of a mantissa with its sign, 2 to 24.
-        rounding: `"nearest"` (ties to even) or `"stochastic"`.
+        rounding: `"nearest"` (ties to even), `"stochastic"`, or `"dithered"`: unbiased, with a
+            threshold that depends on a value's position alone.
+        per: What shares an exponent: the `"tensor"`, a `"channel"` (an index of the last axis) or
+            a `"row"` (a vector along it). In a layer, a weight's channel is an output channel or
+            an embedding's token, and a convolution's row is a whole sample.
     """
 
     bits: int
     rounding: str = "nearest"
+    per: str = dataclasses.field(default="tensor", kw_only=True)
 
     def __post_init__(self) -> None:
         self._check(bits=(2, MAX_BITS))
+        if self.per not in ("tensor", "channel", "row"):
+            raise ValueError(
+                f"`per` must be 'tensor', 'channel' or 'row'. Received: per={self.per!r}"
+            )
 
     def __str__(self) -> str:
-        return f"int{self.bits}" + (" stochastic" if self.stochastic else "")
+        return self._named(f"int{self.bits}" + ("" if self.per == "tensor" else f" per {self.per}"))
 
     @property
     def width(self) -> int:
@@ -56,31 +70,56 @@ class DynamicFixedPoint(Format):
         """The smallest integer dtype that holds a mantissa."""
         return tf.int8 if self.bits <= 8 else tf.int16 if self.bits <= 16 else tf.int32
 
+    @property
+    def ignores_shape(self) -> bool:
+        return self.per == "tensor" and super().ignores_shape
+
     def encode(self, x: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        """The integer mantissas of `x` and their int32 exponent."""
+        """The integer mantissas of `x`, and int32 exponents that broadcast against them."""
         x = tf.cast(tf.convert_to_tensor(x, dtype_hint=tf.float32), tf.float32)
-        return self.split(x, noise(seeds.global_seed(), tf.shape(x)) if self.stochastic else None)
+        threshold = noise(seeds.global_seed(), tf.shape(x)) if self.stochastic else None
+        mantissa, exponent = self.split(x, threshold)
+        return mantissa, exponent
 
     def decode(self, mantissa: Any, exponent: Any) -> tf.Tensor:
         """`mantissa * 2 ** exponent` in float32."""
         return float_bits.decode(mantissa, tf.cast(exponent, tf.int32))
 
-    def round(self, x: tf.Tensor, threshold: tf.Tensor | None = None) -> tf.Tensor:
-        exponent = self.exponent(x)
-        return self.mantissa(x, exponent, threshold) * float_bits.power_of_two(exponent)
+    def round(
+        self, x: tf.Tensor, threshold: tf.Tensor | None = None, layout: Layout | None = None
+    ) -> tf.Tensor:
+        exponent = self.exponent(x, layout)
+        return self.mantissa(x, exponent, threshold, layout) * float_bits.power_of_two(exponent)
 
     def split(
-        self, x: tf.Tensor, threshold: tf.Tensor | None = None
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        """`encode` for a float32 tensor, rounded as `round` is."""
-        exponent = self.exponent(x)
-        return float_bits.cast(self.mantissa(x, exponent, threshold), self.dtype), exponent
+        self,
+        x: tf.Tensor,
+        threshold: tf.Tensor | None = None,
+        layout: Layout | None = None,
+        exponent: tf.Tensor | None = None,
+    ) -> Encoded:
+        exponent = self.exponent(x, layout) if exponent is None else exponent
+        mantissa = self.mantissa(x, exponent, threshold, layout)
+        return Encoded(float_bits.cast(mantissa, self.dtype), exponent)
 
-    def exponent(self, x: tf.Tensor, where: tf.Tensor | None = None) -> tf.Tensor:
-        """The exponent for `x`, or for the part of it that `where` marks."""
-        top = float_bits.largest_exponent(x, where)
+    def exponent(
+        self, x: tf.Tensor, layout: Layout | None = None, where: tf.Tensor | None = None
+    ) -> tf.Tensor:
+        """The exponents for `x`, or for the part of it that `where` marks."""
+        top = float_bits.largest_exponent(x, where, self._apart(x.shape, layout))
         exponent = tf.maximum(top - (self.bits - 2), MIN_EXPONENT)
         return tf.where(top == float_bits.NON_FINITE, top, exponent)
+
+    def exponent_shape(self, shape: Sequence[int], layout: Layout | None = None) -> tuple[int, ...]:
+        apart = self._apart(shape, layout)
+        return () if apart is None else tuple(n if i in apart else 1 for i, n in enumerate(shape))
+
+    def _apart(self, shape: Sequence[int], layout: Layout | None) -> tuple[int, ...] | None:
+        """The axes along which the exponent varies."""
+        if self.per == "tensor":
+            return None
+        layout = layout or Layout.vectors(len(shape))
+        return layout.channels if self.per == "channel" else layout.rows
 
     def in_steps(self, x: tf.Tensor, exponent: tf.Tensor) -> tf.Tensor:
         """`x / 2 ** exponent`, exactly."""
@@ -92,10 +131,49 @@ class DynamicFixedPoint(Format):
         return x * float_bits.power_of_two(-exponent)
 
     def mantissa(
-        self, x: tf.Tensor, exponent: tf.Tensor, threshold: tf.Tensor | None = None
+        self,
+        x: tf.Tensor,
+        exponent: tf.Tensor,
+        threshold: tf.Tensor | None = None,
+        layout: Layout | None = None,
     ) -> tf.Tensor:
         """The mantissas of `x` at a given exponent, as whole floats."""
+        threshold = self.threshold_for(x, threshold, layout)
         return self.clip(float_bits.to_integer(self.in_steps(x, exponent), threshold))
 
     def clip(self, mantissa: tf.Tensor) -> tf.Tensor:
         return tf.maximum(tf.minimum(mantissa, float(self.limit)), float(-self.limit))
+
+    def resolution(self, stored: Encoded) -> tf.Tensor:
+        return stored.step()
+
+    def accumulator(self, bits: int) -> "DynamicFixedPoint":
+        return DynamicFixedPoint(bits, per=self.per)
+
+    def remainder(
+        self, theta: tf.Tensor, shares: tf.Tensor, bits: int, layout: Layout | None = None
+    ) -> Encoded:
+        exponent = self.exponent(theta, layout)
+        half = 2.0 ** (bits - 2)
+        rest = tf.clip_by_value(tf.round(shares * (2 * half)), 1 - half, half - 1)
+        # If the largest weight is a power of two, the least pull on it would lower the exponent.
+        size, edge = tf.abs(self.in_steps(theta, exponent)), 2.0 ** (self.bits - 2)
+        above = float_bits.largest_exponent(size, size > edge, self._apart(size.shape, layout))
+        rest = tf.where((size == edge) & (above < 0), 0.0, rest)
+        return Encoded(float_bits.cast(rest, self.accumulator(bits).dtype), exponent - (bits - 1))
+
+    def for_state_of(self, weights: Format) -> Self:
+        per = getattr(weights, "per", "tensor")
+        return self if per == "tensor" else self._with(per=per)
+
+    def for_weight_gradient(self) -> Self:
+        return self.undithered()._with(per="tensor" if self.per == "tensor" else "channel")
+
+    def unbiased(self) -> Self:
+        return self._with(rounding="dithered") if self.rounding == "nearest" else self
+
+    def resolves(self, bits: int) -> bool:
+        return self.bits >= bits
+
+    def widened(self, need: int, bits: int) -> Self:
+        return self._with(bits=max(self.bits, bits))

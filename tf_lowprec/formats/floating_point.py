@@ -7,8 +7,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.bits import BIAS, FRACTION_BITS
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.layout import Layout
 
 _INFINITY = 0xFF << FRACTION_BITS
 _SIGN = -(2**31)
@@ -27,7 +29,7 @@ class FloatingPoint(Format):
     Args:
         exponent_bits: Width of the exponent, 2 to 8.
         mantissa_bits: Stored fraction bits, 1 to 23.
-        rounding: `"nearest"` (ties to even) or `"stochastic"`.
+        rounding: `"nearest"` (ties to even), `"stochastic"` or `"dithered"`.
     """
 
     exponent_bits: int
@@ -38,8 +40,7 @@ class FloatingPoint(Format):
         self._check(exponent_bits=(2, 8), mantissa_bits=(1, FRACTION_BITS))
 
     def __str__(self) -> str:
-        name = f"e{self.exponent_bits}m{self.mantissa_bits}"
-        return name + (" stochastic" if self.stochastic else "")
+        return self._named(f"e{self.exponent_bits}m{self.mantissa_bits}")
 
     @property
     def width(self) -> int:
@@ -54,7 +55,10 @@ class FloatingPoint(Format):
     def _bias(self) -> int:
         return 2 ** (self.exponent_bits - 1) - 1
 
-    def round(self, x: tf.Tensor, threshold: tf.Tensor | None = None) -> tf.Tensor:
+    def round(
+        self, x: tf.Tensor, threshold: tf.Tensor | None = None, layout: Layout | None = None
+    ) -> tf.Tensor:
+        threshold = self.threshold_for(x, threshold, layout)
         # All on integers: float ops flush the float32 subnormals that bfloat16 keeps.
         left, right = tf.bitwise.left_shift, tf.bitwise.right_shift
         pattern = tf.bitcast(x, tf.int32)
@@ -81,6 +85,24 @@ class FloatingPoint(Format):
         rounded = tf.where(rounded > _pattern(largest), _INFINITY, rounded)
         rounded = tf.where(size > _INFINITY, size, rounded)
         return tf.bitcast(rounded | (pattern & _SIGN), tf.float32)
+
+    def resolution(self, stored: Encoded) -> float:
+        return self.smallest
+
+    def remainder(
+        self, theta: tf.Tensor, shares: tf.Tensor, bits: int, layout: Layout | None = None
+    ) -> Encoded:
+        power = tf.bitcast(tf.bitcast(theta, tf.int32) & _INFINITY, tf.float32)
+        rest = self.round(shares * power * 2.0**-self.mantissa_bits)
+        # The step below a power of two is half the one above.
+        stays = (self.round(theta - rest) == theta) & (tf.abs(theta) != power)
+        return Encoded(tf.where(stays, rest, 0.0))
+
+    def resolves(self, bits: int) -> bool:
+        return self.smallest <= 2.0 ** (1 - bits)  # Small values keep their own exponent.
+
+    def widened(self, need: int, bits: int) -> Format:
+        return self if self.resolves(need) else DynamicFixedPoint(bits, self.rounding)
 
 
 def _pattern(value: float) -> int:

@@ -97,10 +97,11 @@ def pad_rows(x: tf.Tensor, minimum: int = 1) -> tf.Tensor:
     return pad_to(x, tf.maximum(bucket(rows), minimum))
 
 
-def pad_to(x: tf.Tensor, rows: tf.Tensor | int) -> tf.Tensor:
+def pad_to(x: tf.Tensor, rows: tf.Tensor | int, value: int = 0) -> tf.Tensor:
     if isinstance(rows, int) and rows == x.shape[0]:
         return x
-    padded = tf.pad(x, [[0, rows - tf.shape(x)[0]]] + [[0, 0]] * (x.shape.rank - 1))
+    widths = [[0, rows - tf.shape(x)[0]]] + [[0, 0]] * (x.shape.rank - 1)
+    padded = tf.pad(x, widths, constant_values=value)
     padded.set_shape([rows if isinstance(rows, int) else None, *x.shape[1:]])
     return padded
 
@@ -114,8 +115,7 @@ def over_values(
     """
     like = arrays[0]
     size = like.shape.num_elements()
-    jit = not (tf.executing_eagerly() or _internals.in_xla() or _portable.get())
-    jit = jit and (size is None or size >= _SMALL)
+    jit = _worth_compiling(size)
     flat = [tf.reshape(x, [-1]) for x in arrays]
     padded = jit and size is None
     if padded:
@@ -133,3 +133,31 @@ def over_values(
         return y
 
     return tf.nest.map_structure(restore, results)
+
+
+def over_rows(
+    function: Callable[..., Any], arrays: Sequence[tf.Tensor], *others: Any, **static: Hashable
+) -> Any:
+    """Runs a function to which rows of zeros at the end of `arrays` make no difference.
+
+    The arrays are float values or their exponents. They share their first axis, or are scalars.
+    Results that have that axis are cut back.
+    """
+    like = arrays[0]
+    jit = _worth_compiling(like.shape.num_elements()) and like.shape[1:].is_fully_defined()
+    if not jit or like.shape[0] is not None:
+        return run(function, *arrays, *others, jit=jit, **static)
+    count = tf.shape(like)[0]
+    rows = tf.maximum(bucket(count), _SMALL // max(like.shape[1:].num_elements(), 1))
+    # As an exponent, zero is large.
+    padded = [
+        pad_to(x, rows, 0 if x.dtype.is_floating else -126) if x.shape.rank else x for x in arrays
+    ]
+    results = run(function, *padded, *others, **static)
+    return tf.nest.map_structure(lambda y: y if y.shape.is_fully_defined() else y[:count], results)
+
+
+def _worth_compiling(size: int | None) -> bool:
+    if tf.executing_eagerly() or _internals.in_xla() or _portable.get():
+        return False
+    return size is None or size >= _SMALL

@@ -53,6 +53,21 @@ class Precision:
         for name, value in given.items():
             object.__setattr__(self, name, as_format(value, name))
 
+    @classmethod
+    def per_channel(cls, bits: int = 8) -> Self:
+        """Weights per channel, activations per row, and gradients per row and dithered.
+
+        It keeps pretrained networks accurate, and a sample's result independent of its batch.
+
+        >>> print(Precision.per_channel())
+        int8 per channel / int8 per row / int8 per row dithered
+        """
+        return cls(
+            DynamicFixedPoint(bits, per="channel"),
+            DynamicFixedPoint(bits, per="row"),
+            DynamicFixedPoint(bits, "dithered", per="row"),
+        )
+
     def __str__(self) -> str:
         return " / ".join(map(describe, self.formats))
 

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from tf_lowprec.formats import fusion, seeds
 from tf_lowprec.formats.base import Format, noise
+from tf_lowprec.formats.layout import Layout, layout_of
 from tf_lowprec.formats.precision import FormatLike, as_format
 
 
@@ -37,33 +38,73 @@ def quantize(x: Any, format: FormatLike, gradient: FormatLike = None) -> tf.Tens
 
 
 def straight_through(
-    x: tf.Tensor, forward: Format | None, backward: Format | None, seed: tf.Tensor | None = None
+    x: tf.Tensor,
+    forward: Format | None,
+    backward: Format | None,
+    seed: tf.Tensor | None = None,
+    layout: Layout | None = None,
 ) -> tf.Tensor:
-    """`quantize` with an explicit seed. Without one, every format rounds to nearest."""
+    """`quantize` with an explicit seed. Without one, a stochastic format rounds to nearest."""
     if forward is None and backward is None:
         return x
+    rank = x.shape.rank
 
     @tf.custom_gradient
     def rounded(x: tf.Tensor, *seed: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
         there, back = (seeds.branch(seed[0], i) if seed else None for i in range(2))
-        return on_grid(x, forward, there), lambda dy: [
-            on_grid(dy, backward, back),
+        return on_grid(x, forward, there, layout), lambda dy: [
+            dy if backward is None else on_grid(_of_rank(dy, rank), backward, back, layout),
             *[None] * len(seed),
         ]
 
     return rounded(x) if seed is None else rounded(x, seed)
 
 
-def on_grid(x: tf.Tensor, format: Format | None, seed: tf.Tensor | None = None) -> tf.Tensor:
+def on_grid(
+    x: tf.Tensor,
+    format: Format | None,
+    seed: tf.Tensor | None = None,
+    layout: Layout | None = None,
+) -> tf.Tensor:
     """The rounded values alone, with no gradient."""
     if format is None:
         return x
     x = tf.convert_to_tensor(x)  # The gradient of a gather arrives as slices.
+    if x.shape.rank is None and not format.ignores_shape:
+        rows = tf.reshape(x, [-1, tf.concat([[1], tf.shape(x)], 0)[-1]])
+        return tf.reshape(on_grid(rows, format, seed), tf.shape(x))
     arrays = [tf.cast(x, tf.float32)]
     if format.stochastic and seed is not None:
         arrays.append(noise(seed, tf.shape(x)))
-    return tf.cast(fusion.over_values(_round, arrays, format=format), x.dtype)
+    if format.ignores_shape:
+        return tf.cast(fusion.over_values(_round, arrays, format=format), x.dtype)
+    # Several leading axes of rows are as good as one, which is the one that can be padded.
+    layout = layout_of(x, layout)
+    extra = len(layout.rows) - 1
+    if extra > 0 and layout.rows[-1] == extra and not x.shape.is_fully_defined():
+        tail = [x.shape[i] or tf.shape(x)[i] for i in range(extra + 1, x.shape.rank)]
+        arrays = [tf.reshape(array, [-1, *tail]) for array in arrays]
+        layout = Layout((0,), tuple(axis - extra for axis in layout.channels))
+    y = fusion.over_rows(_round, arrays, format=format, layout=layout)
+    y = tf.reshape(y, tf.shape(x))
+    y.set_shape(x.shape)
+    return tf.cast(y, x.dtype)
 
 
-def _round(x: tf.Tensor, threshold: tf.Tensor | None = None, *, format: Format) -> tf.Tensor:
-    return format.round(x, threshold)
+def _round(
+    x: tf.Tensor,
+    threshold: tf.Tensor | None = None,
+    *,
+    format: Format,
+    layout: Layout | None = None,
+) -> tf.Tensor:
+    return format.round(x, threshold, layout)
+
+
+def _of_rank(gradient: Any, rank: int | None) -> Any:
+    """A gradient may arrive with less of a static shape than its tensor had."""
+    if isinstance(gradient, tf.IndexedSlices):
+        gradient = tf.convert_to_tensor(gradient)
+    if rank is not None and gradient.shape.rank is None:
+        gradient.set_shape([None] * rank)
+    return gradient

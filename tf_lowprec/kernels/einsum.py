@@ -40,16 +40,21 @@ class Contraction:
         return transposed(y, self.output_order)
 
 
-def contraction(equation: str, rank: int, kernel_shape: tuple[int, ...]) -> Contraction | None:
-    """`None` if an axis is shared by all three tensors, repeated, or summed in only one."""
+def letters(equation: str, rank: int = 0, of_output: bool = False) -> tuple[str, str, str]:
+    """A letter for each axis of the input, the kernel and the output, given one's `rank`."""
     operands, output = equation.replace(" ", "").split("->")
     inputs, kernel = operands.split(",")
     unused = [letter for letter in string.ascii_letters if letter not in equation]
-    elided = "".join(unused[: rank - len(inputs.replace("...", ""))])
-    inputs, output = inputs.replace("...", elided), output.replace("...", elided)
+    missing = rank - len((output if of_output else inputs).replace("...", ""))
+    elided = "".join(unused[: max(missing, 0)])
+    return inputs.replace("...", elided), kernel, output.replace("...", elided)
 
+
+def contraction(equation: str, rank: int, kernel_shape: tuple[int, ...]) -> Contraction | None:
+    """`None` if an axis is shared by all three tensors, repeated, or summed in only one."""
+    inputs, kernel, output = letters(equation, rank)
     summed = [a for a in inputs if a in kernel and a not in output]
-    rows = [a for a in inputs if a in output and a not in kernel]
+    rows = [a for a in output if a in inputs and a not in kernel]
     columns = [a for a in output if a in kernel and a not in inputs]
     if sorted(set(rows + summed)) != sorted(inputs) or sorted(set(summed + columns)) != sorted(
         kernel

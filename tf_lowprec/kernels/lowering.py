@@ -16,6 +16,10 @@ Terms = tuple[list[tf.Tensor], list[tf.Tensor]]
 
 class Lowering(Protocol):
     @property
+    def channel_axis(self) -> int:
+        """The axis of the weight gradient's matrix that runs over the output channels."""
+
+    @property
     def output_shape(self) -> tuple[int, ...]:
         """The output's shape after its first axis."""
 
@@ -38,6 +42,7 @@ class Matrix:
     kernel_shape: tuple[int, ...]
     order: tuple[int, ...]
     columns: int
+    channel_axis = 1
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -66,6 +71,8 @@ class Convolution:
     Patches are gathered for one slice of the kernel's first axis at a time, which keeps each
     buffer small.
     """
+
+    channel_axis = 0
 
     def __init__(
         self,

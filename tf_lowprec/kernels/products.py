@@ -10,13 +10,15 @@ from typing import Any, Protocol
 import tensorflow as tf
 
 from tf_lowprec.formats import fusion
+from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.rounding import on_grid
 from tf_lowprec.kernels import flags, fused
 from tf_lowprec.kernels.lowering import Lowering
 
-Fixed = tuple[tf.Tensor, tf.Tensor]  # Mantissas and their exponent.
+Fixed = tuple[tf.Tensor, tf.Tensor]  # Mantissas and their exponents.
 Backward = Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor, tf.Tensor]]
 
 
@@ -26,6 +28,11 @@ class Settings:
     gradients: DynamicFixedPoint
     relu: bool
     trainable: bool
+    kernel_layout: Layout
+
+    def rounds_once(self, w: Fixed) -> bool:
+        """Whether one rounding of the gradient serves both backward products."""
+        return self.activations.per == self.gradients.per == "tensor" and not w[1].shape.rank
 
 
 class Product(Protocol):
@@ -75,6 +82,7 @@ class Int8Product:
         flag_bits = flags.bits_per_flag(columns) if settings.relu else 0
         padded = fusion.pad_rows(x, 8)
         mantissa, exponent = fusion.run(fused.split, padded, format=settings.activations)
+        kernel_exponent = settings.kernel_layout.flat_channels(kernel_exponent)
         terms = *lowering.forward(mantissa, kernel), exponent, kernel_exponent
         y, kept = fusion.run(fused.output, *terms, bias, flag_bits=flag_bits)
 
@@ -85,17 +93,37 @@ class Int8Product:
 
         def backward(dy: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
             dy = fusion.pad_to(dy, mantissa.shape[0] or tf.shape(mantissa)[0])
-            dy = tf.reshape(dy, [-1, columns])
-            flat, g_exponent = fusion.run(
-                fused.split_gradient, dy, kept, format=format, flag_bits=flag_bits
+            options = {"format": format, "flag_bits": flag_bits}
+            if settings.rounds_once(w):
+                g = Encoded(
+                    *fusion.run(
+                        fused.split_gradient, tf.reshape(dy, [-1, columns]), kept, **options
+                    )
+                )
+                db = fusion.run(fused.bias_gradient, *g)
+                for_input = for_weight = g
+            else:
+                for_input, for_weight, db = fusion.run(
+                    fused.split_gradient_twice, dy, exponent, kernel_exponent, kept, **options
+                )
+            g_input, g_weight = (
+                tf.reshape(g.values, [-1, *lowering.output_shape]) for g in (for_input, for_weight)
             )
-            g = tf.reshape(flat, [-1, *lowering.output_shape])
-            terms = *lowering.input_gradient(g, kernel), g_exponent, kernel_exponent
-            dx = fusion.run(fused.input_gradient, *terms)
-            factors = *lowering.weight_gradient(_after(g, mantissa), g), exponent, g_exponent
-            dw = tf.bitcast(fusion.run(fused.weight_gradient, *factors, format=format), tf.float32)
-            db = fusion.run(fused.bias_gradient, flat, g_exponent)
-            return unpadded(dx, shape[1:]), lowering.as_weight(dw), db
+            dx = fusion.run(
+                fused.input_gradient,
+                *lowering.input_gradient(g_input, kernel),
+                for_input.exponent,
+                _top(kernel_exponent),
+            )
+            dw = fusion.run(
+                fused.weight_gradient,
+                *lowering.weight_gradient(_after(g_weight, mantissa), g_weight),
+                _top(exponent),
+                for_weight.exponent,
+                format=format.for_weight_gradient(),
+                channel_axis=lowering.channel_axis,
+            )
+            return unpadded(dx, shape[1:]), lowering.as_weight(tf.bitcast(dw, tf.float32)), db
 
         return unpadded(y, lowering.output_shape), backward
 
@@ -112,9 +140,8 @@ class FloatProduct:
     def __call__(
         self, x: tf.Tensor, w: Fixed, bias: tf.Tensor | None, settings: Settings
     ) -> tuple[tf.Tensor, Backward]:
-        rounded, *saved = fusion.over_values(
-            fused.round_and_split, [x], format=settings.activations
-        )
+        over = fusion.over_values if settings.activations.ignores_shape else fusion.over_rows
+        rounded, mantissa, exponent = over(fused.round_and_split, [x], format=settings.activations)
         y, kept = self.function(rounded, decode(*w)), None
         if bias is not None:
             y = tf.nn.bias_add(y, bias)
@@ -127,18 +154,48 @@ class FloatProduct:
         def backward(dy: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
             # With the static shape of `y`, it is padded as the flags were.
             dy = tf.raw_ops.PlaceholderWithDefault(input=dy, shape=shape)
-            g = fusion.over_values(
-                fused.round_gradient, [dy], kept, format=settings.gradients, flag_bits=flag_bits
-            )
-            operands = [decode(_after(g, mantissa), exponent) for mantissa, exponent in (saved, w)]
-            with tf.GradientTape(watch_accessed_variables=False) as tape:
+            w_exponent = settings.kernel_layout.flat_channels(w[1])
+            for_input, for_weight, db = rounded_gradients(dy, w_exponent)
+            operands = [
+                decode(_after(for_weight, mantissa), _top(exponent)),
+                decode(_after(for_input, w[0]), _top(w_exponent)),
+            ]
+            with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
                 tape.watch(operands)
                 unused = self.function(*operands)  # A graph prunes it.
-            dx, dw = tape.gradient(unused, operands, g)
-            db = tf.reduce_sum(g, axis=list(range(g.shape.rank - 1)))
-            return dx, on_grid(dw, settings.gradients), db
+            if for_input is for_weight:
+                dx, dw = tape.gradient(unused, operands, for_input)
+            else:
+                dx = tape.gradient(unused, operands[0], for_input)
+                dw = tape.gradient(unused, operands[1], for_weight)
+            format = settings.gradients.for_weight_gradient()
+            return dx, on_grid(dw, format, layout=settings.kernel_layout), db
+
+        def rounded_gradients(dy: tf.Tensor, w_exponent: tf.Tensor) -> tuple[tf.Tensor, ...]:
+            format, once = settings.gradients, settings.rounds_once(w)
+            if once and format.ignores_shape:
+                g = fusion.over_values(
+                    fused.round_gradient, [dy], kept, format=format, flag_bits=flag_bits
+                )
+                return g, g, _channel_sums(g)
+            if kept is not None:
+                dy = fusion.over_values(fused.active_part, [dy], kept, flag_bits=flag_bits)
+            if once:
+                g = on_grid(dy, format)
+                return g, g, _channel_sums(g)
+            return fusion.over_rows(
+                fused.round_gradient_twice, [dy, exponent], w_exponent, format=format
+            )
 
         return y, backward
+
+
+def _channel_sums(g: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(g, axis=list(range(g.shape.rank - 1)))
+
+
+def _top(exponent: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_max(exponent) if exponent.shape.rank else exponent
 
 
 def _after(earlier: tf.Tensor, x: tf.Tensor) -> tf.Tensor:

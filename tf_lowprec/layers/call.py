@@ -11,7 +11,9 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, storage
 from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.rounding import on_grid, straight_through
+from tf_lowprec.layers import layouts
 from tf_lowprec.storage import IntegerWeight, Weight
 
 
@@ -95,7 +97,8 @@ class Call:
             outside = [call._decoded[key] for call in self._enclosing() if key in call._decoded]
             value = outside[0] if outside and self.in_control_flow() else weight.stored()
             format = None
-        return straight_through(value, format, owner.precision.gradients, owner.next_seed())
+        gradients = owner.precision.gradients and owner.precision.gradients.for_weight_gradient()
+        return straight_through(value, format, gradients, owner.next_seed(), weight.layout)
 
     def hold(self, weights: Iterable[Weight]) -> None:
         """Reads weights once for this call, so that each one's summed gradient is rounded once."""
@@ -163,8 +166,8 @@ class Call:
         format = self.site.precision.gradients
         if format is None or self.inference is not None or not is_float(y):
             return y
-        rounded = self.watch_gradient(straight_through(y, None, format, self.site.next_seed()))
-        return _internals.with_mask(rounded, _internals.mask_of(y))
+        rounded = straight_through(y, None, format, self.site.next_seed(), self._layout(y, True))
+        return _internals.with_mask(self.watch_gradient(rounded), _internals.mask_of(y))
 
     def output_gradients(self, outputs: Any) -> Any:
         """`gradient` of each output that no fused activation has seen to, once per tensor."""
@@ -182,15 +185,18 @@ class Call:
 
     def watch_activation(self, x: tf.Tensor) -> None:
         if self.site.probe is not None and self.inference is None:
-            self.site.probe.activation(x)
+            self.site.probe.activation(x, self._layout(x))
 
     def watch_gradient(self, y: tf.Tensor) -> tf.Tensor:
-        return y if self.site.probe is None else self.site.probe.gradient(y)
+        return y if self.site.probe is None else self.site.probe.gradient(y, self._layout(y, True))
 
     def _rounded(self, x: tf.Tensor, format: Format) -> tf.Tensor:
         if self.inference is not None:
-            return on_grid(x, format)
-        return straight_through(x, format, None, self.site.next_seed())
+            return on_grid(x, format, layout=self._layout(x))
+        return straight_through(x, format, None, self.site.next_seed(), self._layout(x))
+
+    def _layout(self, x: tf.Tensor, output: bool = False) -> Layout | None:
+        return layouts.of_activation(self.site.layer, x.shape.rank, output=output)
 
 
 def is_float(x: Any) -> bool:

@@ -23,15 +23,15 @@ def rule_for(site: Any) -> tuple[rules.Rule, type | None]:
         return recurrent.time_distributed, None
     if site.precision == FLOAT32 or _internals.is_preprocessing(layer):
         return rules.unrounded, None
-    if kinds.is_normalization(layer):
-        return rules.normalization, None
+    if site.normalizes:
+        return rules.normalization if site.is_named else rules.unrounded, None
     if kinds.is_projected_attention(layer):
         return attention.projected, attention.ProjectedProducts
     if isinstance(layer, keras.layers.Attention):
         return rules.weighted, attention.ScoredProducts
     has_weights = any(map(site.owns, _internals.own_weights(layer)))
-    if not has_weights and (not site.plan.named or tree.children(layer)):
+    if not has_weights and (not site.is_named or tree.children(layer)):
         return rules.unrounded, None
     fused = callable(vars(layer).get("activation")) and not kinds.is_cell(layer)
-    rule = integer.integer if site.stores_integers else rules.weighted
+    rule = integer.integer if site.stores_integers or integer.simulates(site) else rules.weighted
     return rule, rules.FusedActivation if fused else None

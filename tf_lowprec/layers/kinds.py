@@ -3,19 +3,7 @@
 import keras
 
 from tf_lowprec import _internals
-from tf_lowprec.layers import tree
-
-_NORMALIZATIONS = (
-    keras.layers.BatchNormalization,
-    keras.layers.GroupNormalization,
-    keras.layers.LayerNormalization,
-    keras.layers.RMSNormalization,
-    keras.layers.UnitNormalization,
-)
-
-
-def is_normalization(layer: keras.Layer) -> bool:
-    return isinstance(layer, _NORMALIZATIONS)
+from tf_lowprec.layers import normalization, tree
 
 
 def is_projected_attention(layer: keras.Layer) -> bool:
@@ -33,13 +21,9 @@ def is_cell(layer: keras.Layer) -> bool:
 
 def is_dense_like(layer: keras.Layer) -> bool:
     """Whether the layer multiplies by a kernel of its own, as Dense and convolutions do."""
-    if (
-        is_cell(layer)
-        or is_normalization(layer)
-        or isinstance(layer, keras.layers.Embedding | keras.layers.PReLU)
-    ):
+    if is_cell(layer) or isinstance(layer, keras.layers.Embedding | keras.layers.PReLU):
         return False
-    return any(
+    return not normalization.is_normalization(layer) and any(
         sum(d > 1 for d in w.shape) > 1 or "kernel" in w.name for w in _internals.own_weights(layer)
     )
 
@@ -49,7 +33,7 @@ def computes(layer: keras.Layer) -> bool:
     if _internals.is_preprocessing(layer):
         return False
     attention = is_projected_attention(layer) or isinstance(layer, keras.layers.Attention)
-    return attention or is_normalization(layer) or bool(_internals.own_weights(layer))
+    return attention or normalization.is_stock(layer) or bool(_internals.own_weights(layer))
 
 
 def needs_wrapper(layer: keras.Layer) -> bool:

@@ -1,4 +1,4 @@
-"""Traces a model to learn what each layer puts out, and which layers make the model's outputs."""
+"""Traces a model to learn what each layer takes in and puts out."""
 
 import contextlib
 import dataclasses
@@ -10,7 +10,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.layers import call, kinds, tracing, tree
+from tf_lowprec.layers import call, tracing, tree
 
 
 @dataclasses.dataclass
@@ -28,14 +28,6 @@ class Trace:
     inputs: list[tf.Tensor]
     outputs: list[tf.Tensor]
     calls: list[LayerCall]
-
-
-@dataclasses.dataclass(frozen=True)
-class Head:
-    """A Dense-like layer that feeds an output, with the normalization between the two."""
-
-    layers: tuple[keras.Layer, ...]
-    classes: int
 
 
 def input_specs(model: keras.Model, batch_size: int | None = None) -> Iterator[Any]:
@@ -74,53 +66,10 @@ def trace(
         try:
             with _recording(model) as calls, tracing.in_float():
                 x = keras.tree.map_structure(tracing.placeholder, specs)
-                return Trace(keras.tree.flatten(x), _floats(model(x, training=True)), calls)
+                return Trace(keras.tree.flatten(x), floats(model(x, training=True)), calls)
         except Exception as error:
             cause = error if isinstance(cause, str) else cause
     raise ValueError(f"Cannot trace {model.name!r}: {cause}")
-
-
-def heads(traced: Trace) -> list[Head]:
-    """Walks back from the outputs, past everything without weights, to the first kernels."""
-    made_by = _makers(traced)
-    found: dict[int, Head] = {}
-    # A tensor, whether a softmax lies between it and the output, and the weighted layers passed.
-    stack: list[tuple[tf.Tensor, bool, tuple[keras.Layer, ...]]] = [
-        (y, False, ()) for y in traced.outputs
-    ]
-    outputs, seen = {id(y) for y in traced.outputs}, set()
-    while stack:
-        tensor, softmax, passed = stack.pop()
-        if (id(tensor), softmax) in seen:
-            continue
-        seen.add((id(tensor), softmax))
-        maker = made_by.get(id(tensor))
-        if maker is None:
-            softmax = softmax or tensor.op.type in ("Softmax", "LogSoftmax")
-            stack += [(x, softmax, passed) for x in _floats(list(tensor.op.inputs))]
-        elif kinds.is_dense_like(maker.layer):
-            classes = getattr(maker.layer, "filters", None) or maker.outputs[0].shape[-1]
-            found[id(maker.layer)] = Head((maker.layer, *passed), classes or 0)
-        elif not kinds.is_cell(maker.layer):
-            # Normalized logits, but not the normalization that ends a feature extractor.
-            direct = id(tensor) in outputs and all(id(x) in made_by for x in maker.inputs)
-            if softmax or direct:
-                stack += [(x, softmax, (maker.layer, *passed)) for x in maker.inputs]
-    return list(found.values())
-
-
-def _makers(traced: Trace) -> dict[int, LayerCall]:
-    """The call of a layer with weights that made each tensor."""
-    made_by: dict[int, LayerCall] = {}
-    for record in traced.calls:
-        weighted = [c for c in record.inner_calls if _internals.own_weights(c.layer) and c.outputs]
-        for y in record.outputs:
-            if not weighted:
-                if _internals.own_weights(record.layer):
-                    made_by.setdefault(id(y), record)
-            elif weighted[-1].outputs[0].graph is not y.graph or kinds.is_loop(record.layer):
-                made_by.setdefault(id(y), weighted[-1])  # The graph does not lead into a loop.
-    return made_by
 
 
 @contextlib.contextmanager
@@ -131,7 +80,7 @@ def _recording(model: keras.Model) -> Iterator[list[LayerCall]]:
         def run(*args: Any, **kwargs: Any) -> Any:
             start = len(calls)
             outputs = method(*args, **kwargs)
-            calls.append(LayerCall(layer, _floats([args, kwargs]), _floats(outputs), calls[start:]))
+            calls.append(LayerCall(layer, floats([args, kwargs]), floats(outputs), calls[start:]))
             return outputs
 
         return functools.wraps(method)(run)
@@ -142,7 +91,7 @@ def _recording(model: keras.Model) -> Iterator[list[LayerCall]]:
         yield calls
 
 
-def _floats(structure: Any) -> list[tf.Tensor]:
+def floats(structure: Any) -> list[tf.Tensor]:
     return [
         x for x in keras.tree.flatten(structure) if call.is_float(x) and tf.is_symbolic_tensor(x)
     ]

@@ -17,7 +17,7 @@ Rule = Callable[[Call, Arguments], Any]
 
 
 def unrounded(call: Call, arguments: Arguments) -> Any:
-    """A container or a layer without weights. The layers inside it see to themselves."""
+    """A container, a normalization or a layer without weights. Layers inside see to themselves."""
     return call.site.forward(arguments)
 
 
@@ -28,7 +28,7 @@ def weighted(call: Call, arguments: Arguments) -> Any:
 
 
 def normalization(call: Call, arguments: Arguments) -> Any:
-    """Input and output. The parameters and statistics stay float32."""
+    """Input and output, where the user has named the layer. The parameters stay float32."""
     args, kwargs = arguments
     mask = kwargs.get("mask")
     if mask is None:

@@ -17,20 +17,14 @@ from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.layers import call as calls
-from tf_lowprec.layers import dispatch, integer, kinds, rules, tree
+from tf_lowprec.layers import dispatch, integer, layouts, normalization, rules, tree
+from tf_lowprec.layers.plan import ITSELF, Plan
 from tf_lowprec.layers.twin import twin
 
-ENGINES = ("simulated", "integer")
 _PREFIX = "_lowprec_"
 _SITE = _PREFIX + "site"
 _SEED = _PREFIX + "seed"
 _METHODS = ("call", "build", "save_own_variables", "load_own_variables")
-
-
-def checked_engine(engine: Any) -> str:
-    if engine not in ENGINES:
-        raise ValueError(f"`engine` must be 'simulated' or 'integer'. Received: engine={engine!r}")
-    return engine
 
 
 def site_of(layer: keras.Layer) -> "Site | None":
@@ -41,38 +35,11 @@ def sites_in(model: keras.Layer) -> list["Site"]:
     return [site for site in map(site_of, tree.layers_in(model)) if site is not None]
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """How to run a layer and its sublayers.
-
-    Attributes:
-        sublayers: Precisions by `tree.children` keys, joined with "/". Other sublayers take their
-            parent's.
-        always: Round even when called from outside a wrapper, as a converted subclassed model's
-            layers are by its own methods.
-        named: The user asked for this very layer, so it is rounded even if it has no weights.
-    """
-
-    precision: Precision
-    engine: str
-    sublayers: dict[str, Precision] = dataclasses.field(default_factory=dict)
-    always: bool = False
-    named: bool = True
-
-    def for_child(self, key: str) -> "Plan":
-        prefix = key + "/"
-        inner = {
-            k.removeprefix(prefix): p for k, p in self.sublayers.items() if k.startswith(prefix)
-        }
-        precision = self.sublayers.get(key, self.precision)
-        return Plan(precision, self.engine, inner, self.always, key in self.sublayers)
-
-
 class Site:
     """The rounding of one layer.
 
     Attributes:
-        weights: The layer's own weights that are held in a format.
+        normalizes: Whether the layer is a normalization, whose parameters stay float32.
         probe: Set by the monitor while it traces its own training step.
     """
 
@@ -83,7 +50,8 @@ class Site:
                 f"Start from the float model."
             )
         self.layer, self.plan, self.precision = layer, plan, plan.precision
-        self.weights: list[storage.Weight] = []
+        self._claimed: list[storage.Weight] = []
+        self.normalizes = False
         self.probe: Any = None
         self.is_widened = False
         self.index_inputs: dict[Any, list[int]] = {}
@@ -106,8 +74,27 @@ class Site:
 
     @property
     def weight_format(self) -> Format | None:
-        is_float = kinds.is_normalization(self.layer) or _internals.is_preprocessing(self.layer)
+        is_float = self.normalizes or _internals.is_preprocessing(self.layer)
         return None if is_float else self.precision.weights
+
+    @property
+    def former_weight_format(self) -> Format | None:
+        """What format 1 rounded the weights to, if they are floats now."""
+        is_new = self.normalizes and not normalization.is_stock(self.layer)
+        return self.precision.weights if is_new else None
+
+    @property
+    def weights(self) -> list[storage.Weight]:
+        """The layer's own weights that are held in a format."""
+        return [] if self.weight_format is None else self._claimed
+
+    @property
+    def is_named(self) -> bool:
+        return ITSELF in self.plan.named or (self.normalizes and self.plan.arithmetic == 1)
+
+    @property
+    def is_tied(self) -> bool:
+        return ITSELF in self.plan.tied
 
     @property
     def rounds(self) -> bool:
@@ -127,19 +114,26 @@ class Site:
                 f"{self.layer.name!r} stores integers, and cannot change to {precision}."
             )
         self.precision, self.is_widened = precision, True
+        self._choose_rule()
 
     def all_weights(self) -> list[storage.Weight]:
         return [w for site in sites_in(self.layer) for w in site.weights]
 
-    def sublayer_precisions(self) -> dict[str, Precision]:
-        """The `Plan.sublayers` that reproduce the precisions as they are now."""
+    def keep_arithmetic(self, version: int) -> None:
+        """Goes back to the rules of the format version that the layer was saved in."""
+        self.plan = dataclasses.replace(self.plan, arithmetic=version)
+        self._settled = None
+        self.settle()
+
+    def current_plan(self) -> Plan:
+        """The plan that reproduces the precisions as they are now."""
         found = dict(self.plan.sublayers)
         for key, child in tree.children(self.layer):
             if (site := site_of(child)) is not None:
                 if site.precision != self.precision or key in found:
                     found[key] = site.precision
-                found.update({f"{key}/{k}": p for k, p in site.sublayer_precisions().items()})
-        return found
+                found.update({f"{key}/{k}": p for k, p in site.current_plan().sublayers.items()})
+        return dataclasses.replace(self.plan, precision=self.precision, sublayers=found)
 
     def added(self, name: str, value: Any) -> bool:
         """Whether this site, and not the user, gave the layer an attribute or variable."""
@@ -189,8 +183,12 @@ class Site:
         for key, child in tree.children(layer):
             if site_of(child) is None and not hasattr(type(child), "_is_quantize_wrapper"):
                 Site(child, self.plan.for_child(key))
+        recognize = normalization.is_normalization
+        self.normalizes = (normalization.is_stock if self.plan.arithmetic == 1 else recognize)(
+            layer
+        )
         # An export packs what is claimed, and deep models have many small statistics.
-        statistics = _internals.own_state(layer) if kinds.is_normalization(layer) else []
+        statistics = _internals.own_state(layer) if normalization.is_stock(layer) else []
         if unclaimed := [v for v in _internals.own_weights(layer) + statistics if not self.owns(v)]:
             with _internals.real_variables():
                 for variable in unclaimed:
@@ -201,7 +199,9 @@ class Site:
         ):  # Merged into the kernel, it would leave the grid.
             self._save_every_variable()
         stochastic = any(f is not None and f.stochastic for f in self.precision.formats)
-        if stochastic and self.rounds and layer.built and _SEED not in vars(layer):
+        # A normalization has one even if it rounds nothing, so that all its weight files fit.
+        seeded = stochastic and (self.rounds or self.normalizes)
+        if seeded and layer.built and _SEED not in vars(layer):
             with _internals.real_variables():
                 seed = keras.Variable(seeds.initial_state(), trainable=False, name="rounding_seed")
             self._add_state(_SEED, seed)
@@ -222,16 +222,16 @@ class Site:
                     f"variables, or use quantize_model, which copies them."
                 )
             as_integer = self.plan.engine == "integer" and not self.storage_obstacle()
-            weight = (storage.IntegerWeight if as_integer else storage.Weight).claim(variable, self)
-            if weight.format is not None:
-                self.weights.append(weight)
+            kind = storage.IntegerWeight if as_integer else storage.Weight
+            weight = kind.claim(variable, self, layouts.of_weight(self.layer, variable))
+            self._claimed.append(weight)
             if isinstance(weight, storage.IntegerWeight):
-                self._add_state(f"{_PREFIX}exponent_{len(self.weights)}", weight.exponent)
+                self._add_state(f"{_PREFIX}exponent_{len(self._claimed)}", weight.exponent)
         if isinstance(variable, storage.IntegerWeight):
             _internals.replace_weight(self.layer, variable, variable.mantissa)
 
     def storage_obstacle(self) -> str | None:
-        return integer.storage_obstacle(self.layer, self.precision)
+        return integer.storage_obstacle(self.layer, self.precision, self.is_tied)
 
     def _add_state(self, name: str, variable: keras.Variable) -> None:
         _internals.add_state(self.layer, name, variable)

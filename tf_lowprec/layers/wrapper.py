@@ -10,13 +10,14 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _versioning
+from tf_lowprec import _internals
 from tf_lowprec.formats.precision import INT8, Precision, checked_precision
-from tf_lowprec.layers import tree
+from tf_lowprec.layers import normalization, tree
 from tf_lowprec.layers.call import Call
-from tf_lowprec.layers.site import Plan, Site, checked_engine, site_of, sites_in
+from tf_lowprec.layers.plan import Plan, checked_engine
+from tf_lowprec.layers.site import Site, site_of, sites_in
 
-_WIDENED = "widened"
+_WIDENED, _ARITHMETIC = "widened", "arithmetic"
 # The widest fixed-point mantissa, sign included, that each 16-bit float carries.
 _HALF_BITS = {"float16": 12, "bfloat16": 9}
 
@@ -27,6 +28,7 @@ class QuantizeWrapper(keras.Layer):
 
     The wrapper takes the layer over: its weights go on the grid and it computes in float32. The
     wrapper has the layer's name, takes the same arguments, and reads through to its attributes.
+    A normalization layer is rounded if it is `layer` itself, and not if it lies inside.
 
     >>> wrapper = QuantizeWrapper(keras.layers.Dense(2), engine="integer")
     >>> _ = wrapper(tf.ones((1, 3)))
@@ -52,15 +54,17 @@ class QuantizeWrapper(keras.Layer):
     ) -> None:
         if not isinstance(layer, keras.Layer):
             raise ValueError(f"`layer` must be a Keras layer. Received: layer={layer!r}")
-        sublayers = kwargs.pop("_sublayers", None)
-        plan = Plan(checked_precision(precision), checked_engine(engine), sublayers or {})
-        if sublayers is None:
+        plan = kwargs.pop("_plan", None)
+        by_hand = plan is None
+        if by_hand:
+            plan = Plan(checked_precision(precision), checked_engine(engine))
             refuse_converted(layer)
         trainable = kwargs.pop("trainable", None)
         super().__init__(**{"name": layer.name, **kwargs, "dtype": "float32", "autocast": False})
         self.supports_masking = layer.supports_masking
         self.layer = layer
         self._site = site_of(layer) or Site(layer, plan)
+        self._awaits_arithmetic = by_hand and _internals.is_loading_model()
         self.built = layer.built
         if trainable is not None:
             self.trainable = trainable
@@ -130,11 +134,13 @@ class QuantizeWrapper(keras.Layer):
                 )
 
     def save_own_variables(self, store: Any) -> None:
-        """Saves what the class-count callback has widened.
+        """Saves what the class-count callback has widened, and how normalization is rounded.
 
         A wrapper that a subclassed model creates is not rebuilt from its config, and would come
-        back with the precision that the user's code gives it.
+        back as the user's code makes it today.
         """
+        if any(map(normalization.is_normalization, tree.layers_in(self.layer))):
+            store[_ARITHMETIC] = np.int32(self._site.plan.arithmetic)
         widened = [
             [i, site.precision.get_config()]
             for i, site in enumerate(sites_in(self.layer))
@@ -144,8 +150,12 @@ class QuantizeWrapper(keras.Layer):
             store[_WIDENED] = np.frombuffer(json.dumps(widened).encode(), np.uint8)
 
     def load_own_variables(self, store: Any) -> None:
-        if _WIDENED in store.keys():  # noqa: SIM118 (not a dict)
-            sites = sites_in(self.layer)
+        saved, sites = store.keys(), sites_in(self.layer)
+        if self._awaits_arithmetic and any(site.normalizes for site in sites):
+            for site in sites:
+                site.keep_arithmetic(int(store[_ARITHMETIC][()]) if _ARITHMETIC in saved else 1)
+        self._awaits_arithmetic = False
+        if _WIDENED in saved:
             for i, config in json.loads(np.asarray(store[_WIDENED]).tobytes()):
                 sites[i].widen(Precision.from_config(config))
 
@@ -155,18 +165,17 @@ class QuantizeWrapper(keras.Layer):
             **keras.saving.serialize_keras_object(self.layer),
             "shared_object_id": id(self.layer),
         }
-        return _versioning.stamped({"name": self.name, "layer": layer, **plan_config(self._site)})
+        return {"name": self.name, "layer": layer, **self._site.current_plan().get_config()}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "QuantizeWrapper":
-        config = _versioning.checked(config, "QuantizeWrapper")
-        layer = keras.saving.deserialize_keras_object(config["layer"])
-        return wrap(layer, plan_from_config(config), config["name"])
+        plan = Plan.from_config(config, "QuantizeWrapper")
+        return wrap(keras.saving.deserialize_keras_object(config["layer"]), plan, config["name"])
 
 
 def wrap(layer: keras.Layer, plan: Plan, name: str) -> QuantizeWrapper:
     """Wraps a layer whose sublayers have their own precisions, or belong to other wrappers too."""
-    return QuantizeWrapper(layer, plan.precision, plan.engine, name=name, _sublayers=plan.sublayers)
+    return QuantizeWrapper(layer, name=name, _plan=plan)
 
 
 def refuse_converted(model: keras.Layer) -> None:
@@ -185,18 +194,3 @@ def display_name(ancestors: tuple[keras.Layer, ...], layer: keras.Layer) -> str:
         x.name for above, x in itertools.pairwise(chain) if not isinstance(above, QuantizeWrapper)
     ]
     return "/".join(names) or layer.name
-
-
-def plan_config(site: Site) -> dict[str, Any]:
-    serialize = keras.saving.serialize_keras_object
-    return {
-        "precision": serialize(site.precision),
-        "engine": site.plan.engine,
-        "sublayers": [[key, serialize(p)] for key, p in site.sublayer_precisions().items()],
-    }
-
-
-def plan_from_config(config: dict[str, Any]) -> Plan:
-    deserialize = keras.saving.deserialize_keras_object
-    sublayers = {key: deserialize(precision) for key, precision in config["sublayers"]}
-    return Plan(deserialize(config["precision"]), checked_engine(config["engine"]), sublayers)

@@ -6,16 +6,18 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals, _versioning, storage
-from tf_lowprec.formats import seeds
-from tf_lowprec.formats.base import Format, checked_bits
-from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
+from tf_lowprec.formats import fusion, seeds
+from tf_lowprec.formats.base import Encoded, Format, checked_bits
+from tf_lowprec.formats.fixed_point import MAX_BITS
+from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import FormatLike, as_format
-from tf_lowprec.optimizers import replicas, step
+from tf_lowprec.optimizers import migration, replicas, step
 from tf_lowprec.optimizers.launch import launch
-from tf_lowprec.optimizers.lazy import Encoded
+from tf_lowprec.optimizers.lazy import spread_start
 from tf_lowprec.optimizers.skips import SkipWarning
 
 ACCUMULATOR = "accumulator"
@@ -52,6 +54,7 @@ class LazyOptimizer(_internals.OptimizerAccess):
             (), dtype="int64", aggregation="only_first_replica", name="skipped_updates"
         )
         self._skips = SkipWarning()
+        self._spread_start = True
 
     def _rule(self) -> step.Rule:
         raise NotImplementedError
@@ -60,25 +63,33 @@ class LazyOptimizer(_internals.OptimizerAccess):
         weight = storage.weight_of(variable)
         return self._unclaimed_format if weight is None else weight.format
 
-    def _slot_formats(self, variable: Any) -> dict[str, Format | None]:
-        """The slots that `variable` needs, with their formats."""
-        format = self._format_of(variable)
-        state = format and self._state_format
-        slots: dict[str, Format | None] = dict.fromkeys(self._rule().slots, state)
-        if self.lazy and format is not None:
-            fixed = isinstance(format, DynamicFixedPoint)
-            slots[ACCUMULATOR] = DynamicFixedPoint(self.accumulator_bits) if fixed else format
+    def _state_format_for(self, weights: Format | None) -> Format | None:
+        return weights and self._state_format and self._state_format.for_state_of(weights)
+
+    def _slot_formats(self, weights: Format | None) -> dict[str, Format | None]:
+        """The slots that a variable of this format needs, with their formats."""
+        slots = dict.fromkeys(self._rule().slots, self._state_format_for(weights))
+        if self.lazy and weights is not None:
+            slots[ACCUMULATOR] = weights.accumulator(self.accumulator_bits)
         return slots
+
+    def _former_slots(self, variable: Any) -> migration.Former:
+        weight = storage.weight_of(variable)
+        format = None if weight is None else weight.owner.former_weight_format
+        return None if format is None else self._slot_formats(format)
 
     def build(self, variables: Sequence[Any]) -> None:
         if self.built:
             return
-        variables = _updatable(variables)
-        super().build(variables)
-        self._slots = [
-            {name: self._add_slot(v, name, f) for name, f in self._slot_formats(v).items()}
-            for v in variables
-        ]
+        super().build(_updatable(variables))
+        self._first_slot = len(self.variables)
+        self._build_slots()
+
+    def _build_slots(self) -> None:
+        variables = self._known_variables()
+        slots = [self._add_slots(variable) for variable in variables]
+        vars(self)["_slot_variables"] = slots  # Not tracked: checkpoints know them as `_slots`.
+        self._slots = list(map(migration.for_checkpoint, slots, map(self._former_slots, variables)))
         formats = [self._state_format, *map(self._format_of, variables)]
         self._seed = None
         if any(f is not None and f.stochastic for f in formats):
@@ -87,13 +98,51 @@ class LazyOptimizer(_internals.OptimizerAccess):
                 (2,), lambda shape, dtype: state, dtype="int32", name="rounding_seed"
             )
 
-    def _add_slot(self, variable: Any, name: str, format: Format | None) -> list[keras.Variable]:
-        if not isinstance(format, DynamicFixedPoint):
-            return [self.add_variable_from_reference(variable, name)]
-        return [
-            self._add_like(variable, name, variable.shape, format.dtype.name),
-            self._add_like(variable, f"{name}_exponent", (), "int32"),
-        ]
+    def _add_slots(self, variable: Any) -> dict[str, list[keras.Variable]]:
+        slots = {}
+        for name, format in self._slot_formats(self._format_of(variable)).items():
+            start: list[Any] = ["zeros", "zeros"]
+            if name == ACCUMULATOR and self._starts_spread(variable):
+                with tf.init_scope():
+                    spread = self._spread(variable, _weight_parts(variable))
+                start = [lambda shape, dtype, part=part: part for part in spread]
+            exponents = format and format.exponent_shape(variable.shape, _layout(variable))
+            if format is None or exponents is None:
+                slots[name] = [self.add_variable_from_reference(variable, name, start[0])]
+                continue
+            slots[name] = [
+                self._add_like(variable, name, variable.shape, format.dtype.name, start[0]),
+                self._add_like(variable, f"{name}_exponent", exponents, "int32", start[1]),
+            ]
+        return slots
+
+    def _starts_spread(self, variable: Any) -> bool:
+        """Stochastic and dithered weights need no spread: their thresholds have one."""
+        weight = storage.weight_of(variable)
+        format = None if weight is None else weight.format
+        return self._spread_start and self.lazy and getattr(format, "rounding", "") == "nearest"
+
+    def _spread(self, variable: Any, weight: Encoded) -> Encoded:
+        return fusion.run(
+            spread_start,
+            replicas.first(weight).decoded(),
+            jit=False,
+            format=self._format_of(variable),
+            accumulator_bits=self.accumulator_bits,
+            layout=_layout(variable),
+        )
+
+    def _restart_accumulators(self, variables: Sequence[Any]) -> None:
+        """Spreads the accumulators anew, for the weights and formats as they are now."""
+        known = set(map(id, self._known_variables()))
+        for variable in (v for v in variables if id(v) in known and self._starts_spread(v)):
+            state = self._state(variable)
+            assert state.accumulator is not None
+            for stored, value in zip(
+                state.accumulator, self._spread(variable, state.weight), strict=True
+            ):
+                if stored is not None:
+                    replicas.assign(stored, value)
 
     def add_variable_from_reference(
         self, reference_variable: Any, name: str | None = None, initializer: Any = "zeros"
@@ -157,6 +206,9 @@ class LazyOptimizer(_internals.OptimizerAccess):
             replicas.assign(buffer, tf.where(due, tf.zeros_like(total), total))
 
     def _update_all(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
+        known = self._known_variables()
+        if any(map(self._starts_spread, known)):  # Weights may have been loaded since `build`.
+            tf.cond(self.iterations == 0, lambda: self._restart_accumulators(known), lambda: None)
         rate = self.learning_rate
         pairs = zip(self._clipped(grads), variables, strict=True)
         finite = [self.update_step(gradient, variable, rate) for gradient, variable in pairs]
@@ -215,23 +267,19 @@ class LazyOptimizer(_internals.OptimizerAccess):
             self._skips.warn(int(self.skipped_updates.numpy()))
 
     def _state(self, variable: Any) -> step.State:
-        raw = _internals.raw
-        weight = storage.weight_of(variable)
-        parts = [variable]
-        if isinstance(weight, storage.IntegerWeight):
-            parts = [weight.mantissa, weight.exponent]
-        slots = self._slots[self._index_of(variable)]
-        stored = {name: Encoded(*map(raw, slot)) for name, slot in slots.items()}
-        return step.State(Encoded(*map(raw, parts)), stored.pop(ACCUMULATOR, None), stored)
+        slots = self._slot_variables[self._index_of(variable)]
+        stored = {name: Encoded(*map(_internals.raw, slot)) for name, slot in slots.items()}
+        return step.State(_weight_parts(variable), stored.pop(ACCUMULATOR, None), stored)
 
     def _recipe(self, variable: Any) -> step.Recipe:
         format = self._format_of(variable)
         return step.Recipe(
             rule=self._rule(),
             weights=format,
-            state=format and self._state_format,
-            accumulator=DynamicFixedPoint(self.accumulator_bits),
+            state=self._state_format_for(format),
+            accumulator_bits=self.accumulator_bits,
             weight_decay=float(self.weight_decay) if self._decays(variable) else 0.0,
+            layout=_layout(variable),
         )
 
     def _clock(self, variable: Any, learning_rate: Any) -> step.Clock:
@@ -252,6 +300,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
         return replicas.on_each(state, lambda copy: launch(kernel, copy, tensor, clock, recipe))
 
     def load_own_variables(self, store: Any) -> None:
+        if self.built and len(store.keys()) != len(self.variables):
+            store = self._from_format_1(store)
         # Keras would cast the saved slots, and so wrap int16 values around in an int8 one.
         for i, variable in enumerate(
             self.variables if len(store.keys()) == len(self.variables) else []
@@ -263,6 +313,21 @@ class LazyOptimizer(_internals.OptimizerAccess):
                 )
         super().load_own_variables(store)
 
+    def _from_format_1(self, store: Any) -> Any:
+        """The store of an optimizer that was saved with other slots, made to fit if it can be."""
+        variables = self._known_variables()
+        wanted = [set(self._slot_formats(self._format_of(v))) for v in variables]
+        if wanted != list(map(set, self._slot_variables)):  # Layers went back to that arithmetic.
+            self._forget_variables_from(self._first_slot)
+            self._build_slots()
+        former = list(map(self._former_slots, variables))
+        if all(slots is None for slots in former):
+            return store
+        saved = [np.asarray(store[str(i)]) for i in range(len(store.keys()))]
+        found = migration.from_store(saved, self._first_slot, self._slot_variables, former) or []
+        fits = len(found) == len(self.variables)
+        return {str(i): value for i, value in enumerate(found)} if fits else store
+
     def get_config(self) -> dict[str, Any]:
         serialize = keras.saving.serialize_keras_object
         return _versioning.stamped(
@@ -272,12 +337,18 @@ class LazyOptimizer(_internals.OptimizerAccess):
                 "accumulator_bits": self.accumulator_bits,
                 "lazy": self.lazy,
                 "weight_bits": serialize(self._unclaimed_format),
+                "spread_start": self._spread_start,
             }
         )
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
-        return super().from_config(_versioning.checked(config, cls.__name__), custom_objects)
+        version = _versioning.version_of(config)
+        config = _versioning.checked(config, cls.__name__)
+        spread_start = config.pop("spread_start", version > 1)
+        optimizer = super().from_config(config, custom_objects)
+        optimizer._spread_start = spread_start
+        return optimizer
 
 
 def checked_fraction(name: str, value: Any, *, one_allowed: bool = False) -> float:
@@ -291,6 +362,18 @@ def checked_fraction(name: str, value: Any, *, one_allowed: bool = False) -> flo
 def _updatable(variables: Sequence[Any]) -> list[Any]:
     """The variables, with each float view replaced by the mantissas behind it."""
     return [v.mantissa if isinstance(v, storage.IntegerWeight) else v for v in variables]
+
+
+def _weight_parts(variable: Any) -> Encoded:
+    weight = storage.weight_of(variable)
+    if isinstance(weight, storage.IntegerWeight):
+        return Encoded(_internals.raw(weight.mantissa), _internals.raw(weight.exponent))
+    return Encoded(_internals.raw(variable))
+
+
+def _layout(variable: Any) -> Layout:
+    weight = storage.weight_of(variable)
+    return Layout.vectors(len(variable.shape)) if weight is None else weight.layout
 
 
 def _float_dtype(variable: Any) -> str:

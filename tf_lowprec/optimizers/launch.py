@@ -1,7 +1,8 @@
 """Runs an update kernel on a variable's state.
 
 Compiling a kernel takes far longer than many updates of a small variable. So all small variables
-share one kernel, on their values repeated to one length, which changes no maximum.
+share one kernel, on their values repeated to one length, which changes no maximum. That takes
+exponents that belong to the whole tensor or to single values, as those of a bias do.
 """
 
 import dataclasses
@@ -12,9 +13,11 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec.formats import fusion
+from tf_lowprec.formats.layout import Layout
 from tf_lowprec.optimizers.step import Clock, Recipe, State
 
 _SHARED_LENGTH = 512
+_SINGLE_VALUES = Layout(rows=(0,), channels=(0,))
 
 Kernel = Callable[..., tf.Tensor]
 
@@ -24,8 +27,10 @@ def launch(
 ) -> tf.Tensor:
     shape = state.weight.values.shape
     size = shape.num_elements()
-    if not shape.rank or not 0 < size <= _SHARED_LENGTH:
+    variables = [v for v in tf.nest.flatten(state) if v is not None]
+    if not (shape.rank and 0 < size <= _SHARED_LENGTH and _can_repeat(shape, recipe)):
         return fusion.run(kernel, state, tensor, clock, recipe=recipe)
+    recipe = dataclasses.replace(recipe, layout=_SINGLE_VALUES)
     places = tf.constant(np.arange(_SHARED_LENGTH, dtype=np.int32) % size)
 
     def repeated(x: Any) -> Any:
@@ -37,12 +42,20 @@ def launch(
     finite, results = fusion.run(
         _on_values, values, repeated(tensor), clock, kernel=kernel, recipe=recipe
     )
-    variables = [v for v in tf.nest.flatten(state) if v is not None]
     for variable, value in zip(variables, results, strict=True):
         variable.assign(
             tf.reshape(value[:size], shape) if variable.shape.rank else value, read_value=False
         )
     return finite
+
+
+def _can_repeat(shape: tf.TensorShape, recipe: Recipe) -> bool:
+    return all(
+        format.rounding != "dithered"
+        and format.exponent_shape(shape, recipe.layout) in (None, (), tuple(shape))
+        for format in (recipe.weights, recipe.state)
+        if format is not None
+    )
 
 
 @dataclasses.dataclass(eq=False)

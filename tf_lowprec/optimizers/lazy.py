@@ -7,69 +7,87 @@ So `theta - acc` moves by `-u` on every step, while `theta` stays on its grid.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import tensorflow as tf
 
 from tf_lowprec.formats import bits
-from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.layout import PERIOD, Layout
 
 _FLOAT32_BITS = 24
 
-
-class Encoded(NamedTuple):
-    """A tensor as `values * 2 ** exponent`. With no exponent, the values are the tensor."""
-
-    values: tf.Tensor
-    exponent: tf.Tensor | None = None
-
-    def decoded(self, one: tf.Tensor | float = 1.0) -> tf.Tensor:
-        """The tensor, times `one`. See `Clock.ones`."""
-        if self.exponent is None:
-            return tf.convert_to_tensor(self.values)
-        return tf.cast(self.values, tf.float32) * (self.step() * one)
-
-    def step(self) -> tf.Tensor | float:
-        return 0.0 if self.exponent is None else bits.power_of_two(tf.identity(self.exponent))
+# Gives `theta`, `acc` and `u` for the `n`-th pass over them.
+Operands = Callable[[int], tuple[tf.Tensor, tf.Tensor | None, tf.Tensor]]
 
 
 def lazy_update(
-    operands: Callable[[int], tuple[tf.Tensor, tf.Tensor | None, tf.Tensor]],
+    operands: Operands,
     format: Format | None,
-    accumulator: DynamicFixedPoint,
+    accumulator_bits: int,
     threshold: tf.Tensor | None,
-) -> tuple[Encoded, Encoded | None, tf.Tensor]:
-    """Returns `theta'`, `acc'` (none without an `acc`), and whether both are finite.
+    layout: Layout,
+) -> tuple[Encoded, Encoded | None]:
+    """Returns `theta'` and `acc'` (none without an `acc`)."""
+    if isinstance(format, DynamicFixedPoint):
+        return _in_steps(operands, format, accumulator_bits, threshold, layout)
+    theta, acc, u = operands(0)
+    if format is None:
+        return Encoded(theta - u), None
+    if acc is None:
+        return format.split(theta - u, threshold, layout), None
+    high, low = _wide_target(theta, acc, u)
+    new = format.split(high + low, threshold, layout)
+    rest = (new.decoded() - high) - low
+    return new, format.accumulator(accumulator_bits).split(rest, None, layout)
 
-    `operands(n)` gives `theta`, `acc` and `u` for the `n`-th pass over them.
+
+def spread_start(
+    theta: tf.Tensor, *, format: Format, accumulator_bits: int, layout: Layout
+) -> Encoded:
+    """An accumulator spread evenly within half a step of the weights `theta`.
+
+    From zero, no weight would move until its updates had added up to half a step. From here, a
+    quarter of a step moves a quarter of the weights.
+
+    The pattern shifts with a checksum of the weights. So replicas agree without a seed, and a
+    series of short trainings does not keep moving the same weights.
     """
-    if not isinstance(format, DynamicFixedPoint):
-        theta, acc, u = operands(0)
-        if acc is None or format is None:
-            new = Encoded(theta - u if format is None else format.round(theta - u, threshold))
-            return new, None, _is_finite(new)
-        high, low = _wide_target(theta, acc, u)
-        new = Encoded(format.round(high + low, threshold))
-        return new, Encoded(format.round((new.values - high) - low)), _is_finite(new)
+    theta = format.round(theta, None, layout)
+    places = layout.places(theta)
+    digits = tf.cast(tf.bitcast(theta, tf.int32) % 65521, tf.int64)
+    shift = tf.reduce_sum(digits * tf.cast(places + 1, tf.int64)) % 65521
+    places = (places + tf.cast(shift, tf.int32)) % PERIOD
+    shares = (tf.cast(places, tf.float32) + 0.5) / PERIOD - 0.5
+    return format.remainder(theta, shares, accumulator_bits, layout)
 
-    target = _target if format.bits + accumulator.bits <= _FLOAT32_BITS else _wide_target
-    exponent = format.exponent(sum(target(*operands(0))))
+
+def _in_steps(
+    operands: Operands,
+    format: DynamicFixedPoint,
+    accumulator_bits: int,
+    threshold: tf.Tensor | None,
+    layout: Layout,
+) -> tuple[Encoded, Encoded | None]:
+    """The same for fixed point, where the accumulator's step follows from the weight's."""
+    target = _target if format.bits + accumulator_bits <= _FLOAT32_BITS else _wide_target
+    exponent = format.exponent(sum(target(*operands(0))), layout)
     theta, acc, u = operands(1)
     parts = [format.in_steps(part, exponent) for part in target(theta, acc, u)]
 
     def above_target(mantissa: tf.Tensor) -> tf.Tensor:
         return functools.reduce(tf.subtract, parts, mantissa)
 
+    threshold = format.threshold_for(sum(parts), threshold, layout)
     mantissa = bits.to_integer(sum(parts), threshold)
     if threshold is None and len(parts) > 1:  # Their sum may land on a tie that `t` is not on.
         mantissa -= tf.round(above_target(mantissa))
     new = Encoded(format.clip(mantissa), exponent)
     if acc is None:
-        return new, None, _is_finite(new)
-    shift = accumulator.bits - 1
-    rest = accumulator.clip(tf.round(above_target(new.values) * 2.0**shift))
-    return new, Encoded(rest, exponent - shift), _is_finite(new)
+        return new, None
+    shift = accumulator_bits - 1
+    rest = tf.round(above_target(new.values) * 2.0**shift)
+    return new, Encoded(format.accumulator(accumulator_bits).clip(rest), exponent - shift)
 
 
 def _target(theta: tf.Tensor, acc: tf.Tensor | None, u: tf.Tensor) -> list[tf.Tensor]:
@@ -83,9 +101,3 @@ def _wide_target(theta: tf.Tensor, acc: tf.Tensor | None, u: tf.Tensor) -> list[
     taken = high - theta
     low = (theta - (high - taken)) - (u + taken)
     return [high, low if acc is None else low - acc]
-
-
-def _is_finite(x: Encoded) -> tf.Tensor:
-    if x.exponent is not None:
-        return x.exponent != bits.NON_FINITE
-    return bits.largest_exponent(tf.cast(x.values, tf.float32)) != bits.NON_FINITE

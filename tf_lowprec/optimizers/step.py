@@ -7,10 +7,9 @@ from typing import NamedTuple, Protocol
 import tensorflow as tf
 
 from tf_lowprec.formats import bits, seeds
-from tf_lowprec.formats.base import Format, noise
-from tf_lowprec.formats.fixed_point import DynamicFixedPoint
-from tf_lowprec.formats.floating_point import FloatingPoint
-from tf_lowprec.optimizers.lazy import Encoded, lazy_update
+from tf_lowprec.formats.base import Encoded, Format, noise
+from tf_lowprec.formats.layout import Layout
+from tf_lowprec.optimizers.lazy import Operands, lazy_update
 
 
 class Kept(NamedTuple):
@@ -48,8 +47,9 @@ class Recipe:
     rule: Rule
     weights: Format | None
     state: Format | None
-    accumulator: DynamicFixedPoint
+    accumulator_bits: int
     weight_decay: float
+    layout: Layout
 
 
 class State(NamedTuple):
@@ -87,19 +87,18 @@ def wanted(
 ) -> tuple[Callable[[int], tf.Tensor], dict[str, Encoded]]:
     """The decrement `u` for the `n`-th pass, weight decay included, and the new slots."""
     format = recipe.state
-    exponents: dict[str, tf.Tensor] = {}
+    exponents: dict[str, tf.Tensor | None] = {}
     new: dict[str, Encoded] = {}
 
     def rounded(name: str, value: tf.Tensor) -> Encoded:
         threshold = _noise(format, clock, 1 + recipe.rule.slots.index(name), value)
         if threshold is None:
             threshold = _dither(clock.iteration)
-        if not isinstance(format, DynamicFixedPoint):
-            return Encoded(value if format is None else format.round(value, threshold))
+        if format is None:
+            return Encoded(value)
         if name not in exponents:
-            exponents[name] = format.exponent(value)
-        mantissa = format.mantissa(value, exponents[name], threshold)
-        return Encoded(bits.cast(mantissa, format.dtype), exponents[name])
+            exponents[name] = format.exponent(value, recipe.layout)
+        return format.split(value, threshold, recipe.layout, exponents[name])
 
     def decrement(n: int) -> tf.Tensor:
         one = tf.cast(clock.ones[n], gradient.dtype)
@@ -107,7 +106,7 @@ def wanted(
         def keep(name: str, value: tf.Tensor) -> Kept:
             if n < 2:
                 new[name] = rounded(name, value)
-            least = format.smallest if isinstance(format, FloatingPoint) else new[name].step()
+            least = 0.0 if format is None else format.resolution(new[name])
             return Kept(new[name].decoded(one), least)
 
         rate = tf.cast(clock.learning_rate, gradient.dtype)
@@ -137,9 +136,7 @@ def overwrite(state: State, value: tf.Tensor, clock: Clock, *, recipe: Recipe) -
     """Sets `theta - acc` to `value`."""
     zero = tf.zeros_like(value)
     operands = value, None if state.accumulator is None else zero, zero
-    return _write(
-        state, lazy_update(lambda _: operands, recipe.weights, recipe.accumulator, None), {}
-    )
+    return _write(state, lambda _: operands, None, {}, recipe)
 
 
 def _commit(
@@ -155,15 +152,20 @@ def _commit(
         return tf.cast(state.weight.decoded(one), u.dtype), acc, u
 
     threshold = _noise(recipe.weights, clock, 0, state.weight.values)
-    return _write(
-        state, lazy_update(operands, recipe.weights, recipe.accumulator, threshold), slots
-    )
+    return _write(state, operands, threshold, slots, recipe)
 
 
 def _write(
-    state: State, result: tuple[Encoded, Encoded | None, tf.Tensor], slots: dict[str, Encoded]
+    state: State,
+    operands: Operands,
+    threshold: tf.Tensor | None,
+    slots: dict[str, Encoded],
+    recipe: Recipe,
 ) -> tf.Tensor:
-    weight, accumulator, finite = result
+    weight, accumulator = lazy_update(
+        operands, recipe.weights, recipe.accumulator_bits, threshold, recipe.layout
+    )
+    finite = weight.is_finite()
     pairs = [(state.weight, weight), *((state.slots[name], new) for name, new in slots.items())]
     if state.accumulator is not None and accumulator is not None:
         pairs.append((state.accumulator, accumulator))

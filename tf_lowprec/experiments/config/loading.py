@@ -119,6 +119,8 @@ def _check_combinations(config: Config) -> None:
             raise UserError(f"arm.{name}.lazy needs rounded weights: set arm.{name}.weights")
         if arm.is_float32 and arm.rounding != "nearest":
             raise UserError(f"arm.{name}.rounding needs a format: set arm.{name}.weights")
+        if arm.per != "tensor" and not any(isinstance(format, int) for format in arm.formats):
+            raise UserError(f"arm.{name}.per needs fixed point: set arm.{name}.weights to a width")
     if config.pretrain and config.pretrain.weights and config.model.name != "inception_v3":
         raise UserError("pretrain.weights is for inception_v3: other models are pretrained here")
     if config.pretrain and not (

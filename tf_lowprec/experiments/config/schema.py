@@ -96,9 +96,11 @@ class Arm:
     weights: Format = "float32"
     activations: Format | None = None
     gradients: Format | None = None
-    rounding: Literal["nearest", "stochastic"] = "nearest"
+    rounding: Literal["nearest", "stochastic", "dithered"] = "nearest"
     lazy: bool = False
     widen_classifier: bool = True
+    per: Literal["tensor", "channel", "row"] = "tensor"
+    dither: bool = True
 
     @property
     def formats(self) -> tuple[int | str, int | str, int | str]:

@@ -8,12 +8,26 @@ import tf_lowprec as lp
 from tf_lowprec.experiments.config.schema import Arm, Train
 
 FLOATS = {"bfloat16": (8, 7), "float16": (5, 10)}
+# What shares an exponent in weights, activations and gradients, for each value of `per`.
+_PER = {
+    "tensor": ("tensor", "tensor", "tensor"),
+    "channel": ("channel", "row", "row"),
+    "row": ("tensor", "row", "row"),
+}
 
 
-def _format(name: int | str, rounding: Any) -> Any:
+def _format(name: int | str, rounding: str, per: str) -> Any:
     if isinstance(name, int):
-        return lp.DynamicFixedPoint(name, rounding=rounding)
+        return lp.DynamicFixedPoint(name, rounding, per=per)
     return None if name == "float32" else lp.FloatingPoint(*FLOATS[name], rounding=rounding)
+
+
+def _precision(arm: Arm) -> lp.Precision:
+    """With `per = "channel"` and one width, it is `Precision.per_channel`."""
+    weights, activations, gradients = map(_format, arm.formats, [arm.rounding] * 3, _PER[arm.per])
+    if gradients and arm.per == "channel" and arm.dither:
+        gradients = gradients.unbiased()
+    return lp.Precision(weights, activations, gradients)
 
 
 def convert(model: keras.Model, arm: Arm, train: Train, *, classifier: bool = True) -> keras.Model:
@@ -22,9 +36,10 @@ def convert(model: keras.Model, arm: Arm, train: Train, *, classifier: bool = Tr
         return model
     return lp.quantize_model(
         model,
-        lp.Precision(*(_format(name, arm.rounding) for name in arm.formats)),
+        _precision(arm),
         classifier="auto" if classifier and arm.widen_classifier else None,
         engine=train.engine,
+        dither="auto" if arm.dither else None,
     )
 
 

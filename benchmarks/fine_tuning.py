@@ -1,0 +1,115 @@
+"""Converts a pretrained network, and fine-tunes it in FP32 and in INT8 with the same settings."""
+
+import argparse
+import dataclasses
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+
+import keras
+import numpy as np
+
+from benchmarks import accuracy_arms, efficientnet, fortunes, minilm
+from tf_lowprec.diagnostics.table import render
+
+BATCH_SIZE = 32
+TOPICS = ("computers", "definitions", "politics", "science", "songs-poems")
+Examples = tuple[np.ndarray, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """`build` makes the float model anew. `fidelity` judges an arm right after conversion."""
+
+    build: Callable[[], keras.Model]
+    train: Examples
+    test: Examples
+    learning_rate: float
+    epochs: int
+    fidelity: Callable[[str], str]
+
+
+def topics_task(_: argparse.Namespace) -> Task:
+    """MiniLM with a new head tells five topics apart, from a saying's first 24 tokens."""
+    texts = [text for topic in TOPICS for text in fortunes.sayings(topic)[:600]]
+    order = np.random.default_rng(0).permutation(len(texts))
+    x, y = minilm.token_ids(texts, 24)[order], np.repeat(np.arange(len(TOPICS)), 600)[order]
+
+    def build() -> keras.Model:
+        body = minilm.encoder(24)
+        return keras.Model(body.input, keras.layers.Dense(len(TOPICS), name="head")(body.output))
+
+    def fidelity(arm: str) -> str:
+        body = minilm.encoder(24)
+        exact, rounded = (
+            model.predict(x[-512:], BATCH_SIZE, verbose=0)
+            for model in (body, accuracy_arms.converted(body, arm, classifier=None))
+        )
+        return f"cosine {-np.mean(keras.losses.cosine_similarity(exact, rounded)):.4f}"
+
+    return Task(build, (x[:1920], y[:1920]), (x[1920:], y[1920:]), 2e-5, 3, fidelity)
+
+
+def images_task(options: argparse.Namespace) -> Task:
+    """EfficientNet-Lite0 on CIFAR-10 at 128 x 128, from a linear head fitted to its features."""
+    from sklearn.linear_model import LogisticRegression
+
+    path = options.data_dir / "cifar10.npz"
+    if not path.exists():
+        raise SystemExit(f"{path} does not exist. See docs/experiments.md for its layout.")
+    with np.load(path) as data:
+        train, test = (
+            (data[f"x_{split}"][:count].astype("float32"), data[f"y_{split}"][:count].ravel())
+            for split, count in [("train", 2048), ("test", 2000)]
+        )
+    vectors = efficientnet.features(128).predict(train[0], BATCH_SIZE, verbose=0)
+    linear = LogisticRegression(C=0.01, max_iter=1000).fit(vectors, train[1])
+
+    def build() -> keras.Model:
+        body, head = efficientnet.features(128), keras.layers.Dense(10, name="head")
+        model = keras.Model(body.input, head(body.output))
+        head.set_weights([linear.coef_.T, linear.intercept_])
+        return model
+
+    def fidelity(arm: str) -> str:
+        scores = accuracy_arms.converted(build(), arm).predict(test[0][:1000], verbose=0)
+        return f"{100 * np.mean(scores.argmax(1) == test[1][:1000]):.1f}%"
+
+    return Task(build, train, test, 1e-4, 1, fidelity)
+
+
+def fine_tune(task: Task, arm: str, seed: int) -> float:
+    """The test accuracy in percent. The seed fixes a new head and the batches, for every arm."""
+    keras.backend.clear_session()
+    keras.utils.set_random_seed(seed)
+    model = accuracy_arms.compiled(task.build(), arm, task.learning_rate)
+    rng = np.random.default_rng(seed)
+    for _ in range(task.epochs):
+        order = rng.permutation(len(task.train[1]))
+        x, y = (part[order] for part in task.train)
+        loss = model.fit(x, y, BATCH_SIZE, shuffle=False, verbose=0).history["loss"][0]
+    accuracy = 100 * model.evaluate(*task.test, BATCH_SIZE, verbose=0)[1]
+    print(f"{arm}, seed {seed}: training loss {loss:.4f}, accuracy {accuracy:.2f}%", flush=True)
+    return accuracy
+
+
+def main() -> None:
+    tasks = {"minilm": topics_task, "efficientnet": images_task}
+    parser = argparse.ArgumentParser("python -m benchmarks.fine_tuning", description=__doc__)
+    parser.add_argument("network", choices=tasks)
+    parser.add_argument("--data_dir", type=Path, default=Path("data"), help="holds cifar10.npz")
+    accuracy_arms.add_arguments(parser, seeds=[0, 1, 2])
+    options = parser.parse_args()
+    task, rows = tasks[options.network](options), []
+    for arm in options.arms:
+        row = {"arm": arm, "after conversion": task.fidelity(arm)}
+        print(f"{arm}, after conversion: {row['after conversion']}", flush=True)
+        if results := [fine_tune(task, arm, seed) for seed in options.seeds]:
+            spread = f" ± {statistics.stdev(results):.2f}" if len(results) > 1 else ""
+            row["fine-tuned"] = f"{statistics.fmean(results):.2f}{spread}"
+        rows.append(row)
+    print(render(rows))
+
+
+if __name__ == "__main__":
+    main()

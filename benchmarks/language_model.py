@@ -1,0 +1,72 @@
+"""Trains a small causal transformer with a tied head on the fortune files, in FP32 and in INT8."""
+
+import argparse
+import collections
+import re
+
+import keras
+import numpy as np
+from keras import layers
+
+from benchmarks import accuracy_arms, fortunes
+from tf_lowprec.diagnostics.table import render
+
+VOCABULARY, CONTEXT, WIDTH, BLOCKS, BATCH_SIZE, EPOCHS = 4000, 32, 128, 2, 32, 2
+
+
+def transformer() -> keras.Model:
+    ids = keras.Input((CONTEXT,), dtype="int32", name="ids")
+    tokens = layers.ReversibleEmbedding(VOCABULARY, WIDTH, name="tokens")
+    places = keras.ops.cumsum(keras.ops.ones_like(ids), axis=1) - 1
+    x = tokens(ids) + layers.Embedding(CONTEXT, WIDTH, name="places")(places)
+    for _ in range(BLOCKS):
+        h = layers.LayerNormalization()(x)
+        x += layers.MultiHeadAttention(4, WIDTH // 4)(h, h, use_causal_mask=True)
+        x += layers.Dense(WIDTH)(layers.Dense(4 * WIDTH, "gelu")(layers.LayerNormalization()(x)))
+    return keras.Model(ids, tokens(layers.LayerNormalization()(x), reverse=True))
+
+
+def corpus() -> tuple[np.ndarray, np.ndarray]:
+    """Runs of words and marks, for training and validation. Every tenth saying is held out."""
+    texts = sorted({text for topic in fortunes.topics() for text in fortunes.sayings(topic)})
+    order = np.random.default_rng(0).permutation(len(texts))
+    sayings = [[*re.findall(r"\w+|[^\w\s]", texts[i].lower()), "<end>"] for i in order]
+    cut = len(sayings) // 10
+    train, held_out = ([w for s in part for w in s] for part in (sayings[cut:], sayings[:cut]))
+    common = collections.Counter(train).most_common(VOCABULARY - 1)
+    index = {word: i for i, (word, _) in enumerate(common, 1)}  # 0 is any other word.
+
+    def runs(words: list[str]) -> np.ndarray:
+        length = len(words) - len(words) % ((CONTEXT + 1) * BATCH_SIZE)
+        return np.int32([index.get(word, 0) for word in words[:length]]).reshape(-1, CONTEXT + 1)
+
+    return runs(train), runs(held_out)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.language_model", description=__doc__)
+    accuracy_arms.add_arguments(parser, seeds=[0])
+    options = parser.parse_args()
+    (train, held_out), rows = corpus(), []
+    print(f"{train.size:,} training and {held_out.size:,} validation tokens", flush=True)
+    steps = EPOCHS * len(train) // BATCH_SIZE
+    for arm in options.arms:
+        for seed in options.seeds:
+            keras.utils.set_random_seed(seed)
+            rate = keras.optimizers.schedules.CosineDecay(
+                0.0, steps - 50, warmup_target=3e-3, warmup_steps=50
+            )
+            model = accuracy_arms.compiled(transformer(), arm, rate)
+            rng = np.random.default_rng(seed)
+            for _ in range(EPOCHS):
+                runs = rng.permutation(train)
+                log = model.fit(runs[:, :-1], runs[:, 1:], BATCH_SIZE, shuffle=False, verbose=0)
+            loss, _ = model.evaluate(held_out[:, :-1], held_out[:, 1:], BATCH_SIZE, verbose=0)
+            losses = {"training loss": log.history["loss"][0], "validation loss": loss}
+            rows.append({"arm": arm, "seed": seed, **{k: f"{v:.4f}" for k, v in losses.items()}})
+            print(rows[-1], flush=True)
+    print(render(rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,191 @@
+"""Finds the products that make a traced model's outputs, and those that feed normalization."""
+
+import dataclasses
+import re
+from collections.abc import Iterator
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals
+from tf_lowprec.layers import kinds, normalization, outputs, tree
+from tf_lowprec.layers.outputs import LayerCall, Trace
+
+Layers = tuple[keras.Layer, ...]
+_PRODUCT = re.compile("MatMul|Einsum")
+
+
+@dataclasses.dataclass(frozen=True)
+class Head:
+    """A product that feeds an output.
+
+    Attributes:
+        layers: The layer that computes it or owns its weight, then the others that round its
+            operands or its gradient.
+        sigmoid: Whether a sigmoid lies between it and the output.
+        tied: Whether its weight is a table, or another layer's kernel.
+        hidden: Whether it lies behind a tied head. It is no classifier, but format 1 took it for
+            one, and stored its weights at that width.
+    """
+
+    layers: Layers
+    classes: int
+    sigmoid: bool = False
+    tied: bool = False
+    hidden: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class _Path:
+    """What lies between a tensor and the output."""
+
+    softmax: bool = False
+    sigmoid: bool = False
+    hidden: bool = False
+    layers: Layers = ()
+
+
+def heads(traced: Trace) -> list[Head]:
+    """Walks back from the outputs, past everything without weights, to the first products."""
+    flow = _Flow(traced)
+    found: list[Head] = []
+    stack = [(y, _Path()) for y in traced.outputs]
+    final, seen = {id(y) for y in traced.outputs}, set()
+    while stack:
+        tensor, path = stack.pop()
+        if (key := (id(tensor), path.softmax, path.sigmoid, path.hidden)) in seen:
+            continue
+        seen.add(key)
+        maker = flow.makers.get(id(tensor))
+        around = [x for x in flow.returners(tensor) if maker is None or x is not maker.layer]
+        path = dataclasses.replace(
+            path,
+            sigmoid=path.sigmoid or tensor.op.type == "Sigmoid",
+            layers=path.layers if path.hidden else (*around, *path.layers),
+        )
+        own = () if maker is None else (maker.layer,)
+        tied = [] if path.hidden else flow.tied_products(tensor, maker)
+        for owners, classes in tied:
+            found.append(Head((*own, *owners, *path.layers), classes, path.sigmoid, tied=True))
+        behind = dataclasses.replace(path, hidden=path.hidden or bool(tied))
+        if maker is None:
+            softmax = path.softmax or tensor.op.type in ("Softmax", "LogSoftmax")
+            behind = dataclasses.replace(behind, softmax=softmax)
+            stack += [(x, behind) for x in outputs.floats(list(tensor.op.inputs))]
+        elif kinds.is_dense_like(maker.layer):
+            classes = getattr(maker.layer, "filters", None) or maker.outputs[0].shape[-1]
+            layers = (*own, *path.layers)
+            found.append(Head(layers, classes or 0, path.sigmoid, hidden=path.hidden))
+        elif not kinds.is_cell(maker.layer):
+            # Normalized logits, but not the normalization that ends a feature extractor.
+            direct = id(tensor) in final and all(map(flow.is_weighted, maker.inputs))
+            if path.softmax or direct:
+                behind = dataclasses.replace(behind, layers=(*own, *path.layers))
+                stack += [(x, behind) for x in maker.inputs]
+    return found
+
+
+def feeders(traced: Trace) -> list[keras.Layer]:
+    """The layers that round the gradient which batch, group or instance normalization passes back,
+    as far as the first product."""
+    flow = _Flow(traced)
+    stack = [x for c in traced.calls if normalization.is_over_positions(c.layer) for x in c.inputs]
+    found: list[keras.Layer] = []
+    seen = set()
+    while stack:
+        tensor = stack.pop()
+        if id(tensor) in seen:
+            continue
+        seen.add(id(tensor))
+        found += flow.returners(tensor)
+        maker = flow.makers.get(id(tensor))
+        if maker is None:
+            stack += outputs.floats(list(tensor.op.inputs))
+            continue
+        found.append(maker.layer)
+        if not (kinds.is_dense_like(maker.layer) or kinds.is_cell(maker.layer)):
+            stack += maker.inputs
+    return found
+
+
+class _Flow:
+    """Where a trace's tensors come from.
+
+    Attributes:
+        makers: By a tensor's id, the innermost call of a layer with weights that made it.
+    """
+
+    def __init__(self, traced: Trace) -> None:
+        self.makers: dict[int, LayerCall] = {}
+        self._returners: dict[int, list[keras.Layer]] = {}
+        for record in traced.calls:
+            self._file(record)
+        layers = {id(x): x for record in traced.calls[-1:] for x in tree.layers_in(record.layer)}
+        self._owners = {
+            id(handle): layer
+            for layer in layers.values()
+            for weight in _internals.own_weights(layer)
+            if sum(n > 1 for n in weight.shape) > 1
+            for handle in _internals.handles(weight)
+        }
+        self._captured: dict[int, tf.Tensor] = {}
+        self._from_inputs = {id(x) for x in traced.inputs}
+        for graph in [y.graph for y in traced.outputs[:1]]:
+            self._captured = _internals.captured(graph)
+            for op in graph.get_operations():  # In the order that they were made.
+                if any(id(x) in self._from_inputs for x in _value_inputs(op)):
+                    self._from_inputs.update(map(id, op.outputs))
+
+    def _file(self, record: LayerCall) -> None:
+        has_weights = bool(_internals.own_weights(record.layer))
+        inner = [c for c in record.inner_calls if _internals.own_weights(c.layer) and c.outputs]
+        for y in record.outputs:
+            if has_weights:
+                self._returners.setdefault(id(y), []).append(record.layer)
+            if not inner:
+                if has_weights:
+                    self.makers.setdefault(id(y), record)
+            elif inner[-1].outputs[0].graph is not y.graph or kinds.is_loop(record.layer):
+                self.makers.setdefault(id(y), inner[-1])  # The graph does not lead into a loop.
+
+    def returners(self, tensor: tf.Tensor) -> list[keras.Layer]:
+        """The layers with weights that return `tensor`. Each rounds its gradient."""
+        return self._returners.get(id(tensor), [])
+
+    def is_weighted(self, tensor: tf.Tensor) -> bool:
+        return id(tensor) in self.makers or bool(self.tied_products(tensor, None))
+
+    def tied_products(self, tensor: tf.Tensor, maker: LayerCall | None) -> list[tuple[Layers, int]]:
+        """The weight's owners and the width, for the product that made `tensor`, or for the last
+        ones inside its `maker`. A product with a Dense-like maker's own kernel is not tied."""
+        found, stack, seen = [], [tensor], {id(x) for x in maker.inputs} if maker else set()
+        while stack:
+            y = stack.pop()
+            if id(y) in seen:
+                continue
+            seen.add(id(y))
+            if not _PRODUCT.search(y.op.type):
+                stack += outputs.floats(list(y.op.inputs)) if maker else []
+                continue
+            for operand in (x for x in y.op.inputs if id(x) not in self._from_inputs):
+                owners = tuple(self._owners_behind(operand))
+                if maker and kinds.is_dense_like(maker.layer):
+                    owners = tuple(x for x in owners if x is not maker.layer)
+                if owners and id(y) in self._from_inputs:
+                    sizes = [n for n in operand.shape if n]
+                    found.append((owners, y.shape[-1] if y.shape[-1] in sizes else max(sizes)))
+        return found
+
+    def _owners_behind(self, tensor: tf.Tensor) -> Iterator[keras.Layer]:
+        stack, seen = [tensor], set()
+        while stack:
+            x = stack.pop()
+            if id(x) not in seen:
+                seen.add(id(x))
+                stack += _value_inputs(x.op)
+                if (owner := self._owners.get(id(self._captured.get(id(x))))) is not None:
+                    yield owner
+
+
+def _value_inputs(op: tf.Operation) -> list[tf.Tensor]:
+    return [] if op.type in ("Shape", "ShapeN", "Size", "Rank") else list(op.inputs)

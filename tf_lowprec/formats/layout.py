@@ -1,0 +1,63 @@
+"""What a tensor's axes mean to a format."""
+
+import dataclasses
+from typing import Self
+
+import tensorflow as tf
+
+PERIOD = 2**16
+# 40503 / 2**16 is the golden ratio's fraction. Less one period, its products fit int32.
+_PER_ROW, _PER_CHANNEL = 40503 - PERIOD, 27145
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The axes that tell a tensor's rows apart, and those that tell its channels apart.
+
+    An axis may be neither, as are the pixels of a convolution's input.
+    """
+
+    rows: tuple[int, ...]
+    channels: tuple[int, ...]
+
+    @classmethod
+    def vectors(cls, rank: int) -> Self:
+        """The default: a channel is an index of the last axis, and a row is a vector along it."""
+        axes = tuple(range(rank))
+        return cls(axes[:-1], axes[-1:])
+
+    @classmethod
+    def of_channels(cls, rank: int, *channels: int) -> Self:
+        """Rows are indices of all the other axes."""
+        channels = tuple(axis % rank for axis in channels)
+        return cls(tuple(axis for axis in range(rank) if axis not in channels), channels)
+
+    def flat_channels(self, x: tf.Tensor) -> tf.Tensor:
+        """A tensor with one value for each channel, as a vector. A scalar stays one."""
+        if not x.shape.rank:
+            return x
+        others = [axis for axis in range(x.shape.rank) if axis not in self.channels]
+        return tf.reshape(tf.transpose(x, [*others, *self.channels]), [-1])
+
+    def places(self, like: tf.Tensor) -> tf.Tensor:
+        """An int32 from 0 up to `PERIOD` for each position, spread evenly along every axis.
+
+        It is `(40503 * line + 27145 * channel) mod 65536`, where `line` counts through the axes
+        that are not channels.
+        """
+        lines = tuple(axis for axis in range(like.shape.rank) if axis not in self.channels)
+        first, second = (_count(like, axes) & (PERIOD - 1) for axes in (lines, self.channels))
+        return (((first * _PER_ROW) & (PERIOD - 1)) + second * _PER_CHANNEL) & (PERIOD - 1)
+
+
+def layout_of(x: tf.Tensor, layout: Layout | None) -> Layout:
+    return Layout.vectors(x.shape.rank) if layout is None else layout
+
+
+def _count(like: tf.Tensor, axes: tuple[int, ...]) -> tf.Tensor:
+    """Numbers the indices of `axes`, in a tensor that broadcasts against `like`."""
+    sizes = [like.shape[i] or tf.shape(like)[i] if i in axes else 1 for i in range(like.shape.rank)]
+    count = 1
+    for size in sizes:
+        count *= size
+    return tf.reshape(tf.range(count), sizes)

@@ -1,0 +1,52 @@
+"""Which axes of a layer's tensors are rows and channels.
+
+An exponent may vary along any axis that the layer's product does not sum over.
+"""
+
+import keras
+
+from tf_lowprec.formats.layout import Layout
+from tf_lowprec.kernels import einsum
+
+_TRANSPOSED = (
+    keras.layers.Conv1DTranspose,
+    keras.layers.Conv2DTranspose,
+    keras.layers.Conv3DTranspose,
+)
+_DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
+
+
+def of_weight(layer: keras.Layer, weight: keras.Variable) -> Layout:
+    """A weight's channels are the layer's output channels, or an embedding's tokens."""
+    rank, name = weight.ndim, weight.name
+    if isinstance(layer, keras.layers.EinsumDense) and name == "bias":
+        return Layout(tuple(range(rank - 1)), tuple(range(rank)))
+    if rank < 2:
+        return Layout.vectors(rank)
+    if isinstance(layer, keras.layers.EinsumDense) and name == "kernel":
+        _, kernel, output = einsum.letters(layer.equation)
+        return Layout.of_channels(rank, *(kernel.index(a) for a in output if a in kernel))
+    if isinstance(layer, keras.layers.Embedding) and name in ("embeddings", "lora_embeddings_a"):
+        return Layout(rows=(0,), channels=(0,))
+    if isinstance(layer, _DEPTHWISE) or name == "depthwise_kernel":
+        return Layout.of_channels(rank, -2, -1)
+    return Layout.of_channels(rank, -2 if isinstance(layer, _TRANSPOSED) else -1)
+
+
+def of_activation(layer: keras.Layer, rank: int | None, *, output: bool) -> Layout | None:
+    """That of a layer's input, or of its output and the output's gradient.
+
+    No row spans two samples. A convolution's is a whole sample.
+    """
+    if not rank:
+        return None
+    if rank == 1:
+        return Layout(rows=(0,), channels=())
+    if hasattr(layer, "kernel_size") and rank > 2:
+        first = getattr(layer, "data_format", None) == "channels_first"
+        return Layout(rows=(0,), channels=(1 if first else rank - 1,))
+    if type(layer).call is keras.layers.EinsumDense.call:
+        inputs, _, outputs = einsum.letters(layer.equation, rank, of_output=output)
+        own, other = (outputs, inputs) if output else (inputs, outputs)
+        return Layout.of_channels(rank, *(i for i, a in enumerate(own) if a not in other))
+    return Layout.vectors(rank)

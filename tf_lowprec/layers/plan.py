@@ -1,0 +1,83 @@
+"""How a layer and its sublayers are to run, and the config that stores it."""
+
+import dataclasses
+from typing import Any, Self
+
+import keras
+
+from tf_lowprec import _versioning
+from tf_lowprec.formats.precision import Precision
+
+ENGINES = ("simulated", "integer")
+ITSELF = ""
+
+
+def checked_engine(engine: Any) -> str:
+    if engine not in ENGINES:
+        raise ValueError(f"`engine` must be 'simulated' or 'integer'. Received: engine={engine!r}")
+    return engine
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Sublayers go by their `tree.children` keys, joined with "/". The layer goes by `ITSELF`.
+
+    Attributes:
+        sublayers: Precisions. Other sublayers take their parent's.
+        named: The layers that the user asked for. They are rounded even if they normalize or have
+            no weights.
+        tied: The layers whose integer weights the class-count rule has widened for a tied head.
+            They stay integers at any width, and take the narrower ones that format 1 saved.
+        always: Round even when called from outside a wrapper, as a converted subclassed model's
+            layers are by its own methods.
+        arithmetic: The format version whose rules hold. In 1, Keras's normalization layers always
+            round, and other people's are layers like any other.
+    """
+
+    precision: Precision
+    engine: str
+    sublayers: dict[str, Precision] = dataclasses.field(default_factory=dict)
+    named: frozenset[str] = frozenset([ITSELF])
+    tied: frozenset[str] = frozenset()
+    always: bool = False
+    arithmetic: int = _versioning.FORMAT_VERSION
+
+    def for_child(self, key: str) -> Self:
+        def inside(keys: Any) -> dict[str, str]:
+            return {k[len(key) + 1 :]: k for k in keys if f"{k}/".startswith(f"{key}/")}
+
+        sublayers = {new: self.sublayers[old] for new, old in inside(self.sublayers).items()}
+        return dataclasses.replace(
+            self,
+            precision=sublayers.pop(ITSELF, self.precision),
+            sublayers=sublayers,
+            named=frozenset(inside(self.named)),
+            tied=frozenset(inside(self.tied)),
+        )
+
+    def get_config(self) -> dict[str, Any]:
+        serialize = keras.saving.serialize_keras_object
+        return _versioning.stamped(
+            {
+                "precision": serialize(self.precision),
+                "engine": self.engine,
+                "sublayers": [[key, serialize(p)] for key, p in self.sublayers.items()],
+                "named": sorted(self.named),
+                "tied": sorted(self.tied),
+                "arithmetic": self.arithmetic,
+            }
+        )
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], owner: str) -> Self:
+        config = _versioning.checked(config, owner)
+        deserialize = keras.saving.deserialize_keras_object
+        sublayers = {key: deserialize(precision) for key, precision in config["sublayers"]}
+        return cls(  # The defaults are what format 1 meant.
+            deserialize(config["precision"]),
+            checked_engine(config["engine"]),
+            sublayers,
+            named=frozenset(config.get("named", [ITSELF, *sublayers])),
+            tied=frozenset(config.get("tied", [])),
+            arithmetic=config.get("arithmetic", 1),
+        )
