@@ -8,7 +8,8 @@ import tensorflow as tf  # noqa: E402
 
 from tf_lowprec.kernels import choice  # noqa: E402
 
-collect_ignore = ["support.py", "zoo.py"]  # A second import would register the zoo twice.
+# A second import would register their classes twice.
+collect_ignore = ["support.py", "zoo.py", "stored.py"]
 
 # Two virtual CPUs for MirroredStrategy. This has to precede the first op.
 tf.config.set_logical_device_configuration(

@@ -1,5 +1,6 @@
 """NumPy oracles, and helpers that several test files use."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -86,3 +87,24 @@ def run_python(*args, cwd=None, **environment):
     )
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
+
+
+def q_apart(x, axes, bits=8, dither=False):
+    """`x` rounded with an exponent for each index of `axes`. Its last axis is the channels."""
+    x = np.asarray(x, np.float64)
+    others = tuple(i for i in range(x.ndim) if i not in [a % x.ndim for a in axes])
+    top = np.abs(x).max(others, keepdims=True)
+    exponent = np.where(top > 0, np.maximum(np.frexp(top)[1] - 1 - (bits - 2), -100), -100)
+    steps = np.ldexp(x, -exponent)
+    line, channel = np.divmod(np.arange(x.size).reshape(x.shape), x.shape[-1])
+    t = (40503 * line + 27145 * channel) % 65536 / 65536
+    limit = 2 ** (bits - 1) - 1
+    whole = np.floor(steps + t) if dither else np.rint(steps)
+    return np.ldexp(np.clip(whole, -limit, limit), exponent)
+
+
+def uneven(*shape, seed=0):
+    """Normal values, with a scale of its own for each index of every axis."""
+    rng = np.random.default_rng(seed)
+    scales = np.ix_(*(2 ** rng.uniform(-3, 3, n) for n in shape))
+    return np.float32(functools.reduce(np.multiply, scales, rng.normal(size=shape)))

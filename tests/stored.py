@@ -1,0 +1,80 @@
+"""The models in `fixtures/`. They use nothing that the release which saved them lacked."""
+
+import keras
+from keras import layers as L
+from keras import ops
+from support import integers, normal
+from zoo import register
+
+import tf_lowprec as lp
+
+
+@register
+class RootMeanSquare(L.Layer):
+    """Somebody's own normalization, with nothing in its name to say so."""
+
+    def build(self, shape):
+        self.scale = self.add_weight(shape=shape[-1:], initializer="random_normal", name="scale")
+
+    def call(self, x):
+        return x * ops.rsqrt(ops.mean(x * x, -1, keepdims=True) + 1e-6) * (1 + self.scale)
+
+
+@register
+class LanguageModel(keras.Model):
+    """A tied head, behind a Dense layer that is wide enough to pass for a classifier."""
+
+    def __init__(self, **kwargs):
+        super().__init__(**kwargs)
+        self.tokens, self.norm = L.Embedding(100, 66, name="tokens"), RootMeanSquare()
+        self.narrow, self.wide = L.Dense(2, name="narrow"), L.Dense(66, name="wide")
+
+    def call(self, ids):
+        h = self.wide(self.narrow(self.norm(self.tokens(ids))))
+        return ops.matmul(h, ops.transpose(self.tokens.embeddings))
+
+
+@register
+class WrapsItself(keras.Model):
+    def __init__(self, **kwargs):
+        super().__init__(**kwargs)
+        self.body = lp.QuantizeWrapper(keras.Sequential(detector_layers()), engine="integer")
+
+    def call(self, x):
+        return self.body(x)
+
+
+def detector_layers():
+    body = [L.Conv1D(4, 2), L.BatchNormalization(), L.ReLU(), RootMeanSquare()]
+    return [*body, L.Flatten(), L.Dense(1, "sigmoid")]
+
+
+def detector():
+    return keras.Sequential([keras.Input((4, 3)), *detector_layers()])
+
+
+def language_model():
+    model = LanguageModel()
+    model(IDS)
+    return model
+
+
+def compiled(model, optimizer):
+    is_text = isinstance(model, LanguageModel)
+    logits = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+    model.compile(optimizer, logits if is_text else "binary_crossentropy")
+    return model
+
+
+def batch(model):
+    return (IDS, NEXT) if isinstance(model, LanguageModel) else (SIGNALS, EVENTS)
+
+
+IDS, NEXT = integers(100, 2, 3), integers(100, 2, 3, seed=1)
+SIGNALS, EVENTS = normal(8, 4, 3), integers(2, 8, 1).astype("float32")
+# By file name: the float model, the options of `quantize_model`, and the optimizer.
+WEIGHT_FILES = {
+    "tied": (language_model, {"engine": "integer"}, lambda: lp.LazySGD(0.1, 0.9)),
+    "tied_18_bits": (language_model, {"engine": "integer", "alpha": 0.001}, lp.LazySGD),
+    "normalized": (detector, {"engine": "simulated"}, lambda: lp.LazyAdam(0.01)),
+}
