@@ -12,13 +12,12 @@ from tf_lowprec.diagnostics.table import render
 
 BATCHES, BATCH_SIZE = 16, 64
 
-# The format of the gradients, and a class of layers to leave in float32.
-CASES: dict[str, tuple[Any, type[keras.Layer] | None]] = {
-    "8 bits": (8, None),
-    "8 bits, not at convolutions": (8, keras.layers.Conv2D),
+# The format of the gradients, and `dither`.
+CASES: dict[str, tuple[Any, str | None]] = {
+    "8 bits, the default": (8, "auto"),
+    "8 bits, nearest": (8, None),
     "8 bits, stochastic": (lp.DynamicFixedPoint(8, "stochastic"), None),
-    "12 bits": (12, None),
-    "16 bits": (16, None),
+    "16 bits, nearest": (16, None),
 }
 
 
@@ -48,9 +47,9 @@ def main() -> None:
         chosen = np.random.permutation(len(data["y_train"]))[: BATCHES * BATCH_SIZE]
         x, y = data["x_train"][chosen] / np.float32(255), data["y_train"][chosen]
     exact, rows = kernel_gradients(model, x, y), []
-    for name, (format, spared) in CASES.items():
+    for name, (format, dither) in CASES.items():
         precision = lp.Precision(None, None, format)
-        rounding = lp.quantize_model(model, precision, overrides={spared: None} if spared else None)
+        rounding = lp.quantize_model(model, precision, dither=dither)
         pairs = zip(kernel_gradients(rounding, x, y), exact, strict=True)
         errors = [np.linalg.norm(got - true) / np.linalg.norm(true) for got, true in pairs]
         median, worst = f"{np.median(errors):.3f}", f"{max(errors):.3f}"

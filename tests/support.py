@@ -89,15 +89,18 @@ def run_python(*args, cwd=None, **environment):
     return result.stdout
 
 
-def q_apart(x, axes, bits=8, dither=False):
-    """`x` rounded with an exponent for each index of `axes`. Its last axis is the channels."""
+def q_apart(x, axes, bits=8, dither=False, pixels=1):
+    """`x` rounded with an exponent for each index of `axes`. 
+
+    For the dither, its last axis is the channels, and a row holds so many `pixels`.
+    """
     x = np.asarray(x, np.float64)
     others = tuple(i for i in range(x.ndim) if i not in [a % x.ndim for a in axes])
     top = np.abs(x).max(others, keepdims=True)
     exponent = np.where(top > 0, np.maximum(np.frexp(top)[1] - 1 - (bits - 2), -100), -100)
     steps = np.ldexp(x, -exponent)
     line, channel = np.divmod(np.arange(x.size).reshape(x.shape), x.shape[-1])
-    t = (40503 * line + 27145 * channel) % 65536 / 65536
+    t = (40503 * (line // pixels) + 47975 * (line % pixels) + 27145 * channel) % 65536 / 65536
     limit = 2 ** (bits - 1) - 1
     whole = np.floor(steps + t) if dither else np.rint(steps)
     return np.ldexp(np.clip(whole, -limit, limit), exponent)

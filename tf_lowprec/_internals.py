@@ -206,6 +206,7 @@ class RestoresAnyDtype(keras.Variable):
     """
 
     converted: Callable[[tf.Tensor], Any] = staticmethod(lambda value: value)
+    _spec: Any = None
 
     @classmethod
     def adopt(cls, variable: keras.Variable, converted: Callable[[tf.Tensor], Any]) -> None:
@@ -218,7 +219,8 @@ class RestoresAnyDtype(keras.Variable):
         return {"VARIABLE_VALUE": self._spec}
 
     def _checkpoint_adapter(self, path: str) -> None:
-        if (spec := vars(self).pop("_spec", None)) is not None:
+        spec, self._spec = self._spec, None
+        if spec is not None:
             dtypes = tf.train.load_checkpoint(path).get_variable_to_dtype_map()
             spec.dtype = dtypes.get(spec.name, spec.dtype)
 
@@ -226,7 +228,7 @@ class RestoresAnyDtype(keras.Variable):
         self.assign(self.converted(restored_tensors["VARIABLE_VALUE"]))
 
 
-class CheckpointNode(_Trackable):
+class CheckpointNode(tf.__internal__.tracking.Trackable):
     """Saves its `children`. It restores those, and the `extras` that a checkpoint may have."""
 
     def __init__(self, children: dict[str, Any], extras: dict[str, Any]) -> None:

@@ -70,9 +70,10 @@ def test_per_channel_products_with_a_zero_row_and_a_zero_channel(route, convolut
     xq = patches(q_apart(x, rows)) if convolution else q_apart(x, rows)
     z = xq @ w + b
     g = normal(*z.shape, seed=7) * (z > 0)
+    dither = {"dither": True, "pixels": 4 if convolution else 1}
     sx, sw = step_of(x, rows), step_of(w, (1,))
-    expected_dx = q_apart(g * sw, rows, dither=True) @ (w / sw).T
-    sums = np.einsum("bti,bto->io", xq / sx, q_apart(g * sx, (2,), dither=True))
+    expected_dx = q_apart(g * sw, rows, **dither) @ (w / sw).T
+    sums = np.einsum("bti,bto->io", xq / sx, q_apart(g * sx, (2,), **dither))
     assert_same(y, np.float32(np.maximum(z, 0)))
     assert_same(dx, np.float32(unpatched(expected_dx) if convolution else expected_dx))
     assert_same(np.reshape(dw, w.shape), np.float32(q_apart(sums, (1,))))
@@ -84,7 +85,7 @@ def test_dithered_gradients_per_tensor(route):
     x, layer = normal(11, 5, 6), L.Conv1D(8, 2, activation="relu")
     (y,), (dx,), (dw, db) = run(layer, x, DITHERED, route, graph=True)
     w = np.float64(layer.kernel.numpy()).reshape(-1, 8)
-    g = q_apart(normal(*y.shape, seed=7) * (y.numpy() > 0), (), dither=True)
+    g = q_apart(normal(*y.shape, seed=7) * (y.numpy() > 0), (), dither=True, pixels=4)
     assert_same(dx, np.float32(unpatched(g @ w.T)))
     # A weight's gradient keeps its position from step to step, and is rounded to nearest.
     assert_close(

@@ -60,3 +60,17 @@ def test_nearest_rounding_drops_the_batch_terms():
 @pytest.mark.parametrize(("bits", "rounding"), [(16, "nearest"), (8, "stochastic")])
 def test_wider_or_stochastic_gradients_keep_them(bits, rounding):
     assert error(kernel_gradient(lp.DynamicFixedPoint(bits, rounding))) < noise(bits)
+
+
+@pytest.mark.parametrize("side", [4, 8, 32])
+def test_dither_is_unbiased_at_every_pixel_over_a_batch(side):
+    """Thresholds never change, so what is left at a pixel would add up over the steps."""
+    layer = L.DepthwiseConv2D(1, use_bias=False, depthwise_initializer="ones")
+    layer = lp.QuantizeWrapper(layer, lp.Precision(None, None, lp.DynamicFixedPoint(8, "dithered")))
+    x, g = tf.zeros((64, side, side, 3)), np.full((64, side, side, 3), 0.3 * 2**-6, "float32")
+    g[..., 0] = 1
+    with tf.GradientTape() as tape:
+        tape.watch(x)
+        y = layer(x)
+    shares = tape.gradient(y, x, tf.constant(g)).numpy()[..., 1:].mean(0) * 2**6
+    np.testing.assert_allclose(shares, 0.3, atol=2 / 64)

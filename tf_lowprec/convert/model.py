@@ -140,7 +140,7 @@ def _paths(layer: keras.Layer) -> Iterator[tuple[str, keras.Layer, keras.Layer]]
     """Each layer inside `layer`, after its key in a `Plan` and its parent."""
     for key, child in tree.children(layer):
         yield key, layer, child
-        yield from ((f"{key}/{inner}", *pair) for inner, *pair in _paths(child))
+        yield from ((f"{key}/{inner}", parent, x) for inner, parent, x in _paths(child))
 
 
 def _survey(

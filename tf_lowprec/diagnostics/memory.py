@@ -123,6 +123,7 @@ def _item(
     kind: str,
     format: Format | None,
     stored_size: float = 4,
+    *,
     repeats: int = 1,
 ) -> _Item:
     exponents = format and format.exponent_shape(shape, layout)

@@ -16,7 +16,7 @@ from tf_lowprec.layers.site import site_of
 from tf_lowprec.layers.wrapper import display_name
 
 _STARVED = 0.5  # The share of a tensor's magnitude that rounding may take away.
-_BIASED = 0.25  # The bias of a gradient, over its size and its noise from batch to batch.
+_BIASED = 0.15  # The bias of a gradient, over its size and its noise from batch to batch.
 _ENOUGH_SAMPLES = 3
 _ADVICE = {
     "softmax_bias": (

@@ -29,9 +29,9 @@ class DecodedWeights(tf.saved_model.experimental.TrackableResource):
             self._groups.setdefault(name, []).append(entry)
         self._entries = [entry for group in self._groups.values() for entry in group]
         self.stored = {name: _variable(group) for name, group in self._groups.items()}
-        shared = [0 if _is_fine(e) else int(e.exponent or 0) for e in self._entries]
+        shared = [0 if e.is_fine else int(e.exponent or 0) for e in self._entries]
         self.exponents = tf.Variable(shared, trainable=False)
-        if fine := [np.ravel(e.exponent) for e in self._entries if _is_fine(e)]:
+        if fine := [np.ravel(e.exponent) for e in self._entries if e.is_fine]:
             self.stored[_FINE] = tf.Variable(np.concatenate(fine).astype("int8"), trainable=False)
         self._prefix = uuid.uuid4().hex[:12]
 
@@ -61,13 +61,13 @@ class DecodedWeights(tf.saved_model.experimental.TrackableResource):
         for handle, entry, part in zip(self._handles(), self._entries, parts, strict=True):
             shape = entry.values.shape
             value = part if shape.rank == 1 else tf.reshape(part, shape, name="s")
-            if _is_fine(entry):
+            if entry.is_fine:
                 value *= tf.reshape(next(fine), np.shape(entry.exponent), name="e")
             tf.raw_ops.AssignVariableOp(resource=handle, value=value, name="a")
 
     def _fine_steps(self) -> list[tf.Tensor]:
         """The steps of the weights that have one for each channel or row."""
-        sizes = [np.size(e.exponent) for e in self._entries if _is_fine(e)]
+        sizes = [np.size(e.exponent) for e in self._entries if e.is_fine]
         return tf.split(power_of_two(tf.cast(self.stored[_FINE], tf.int32)), sizes) if sizes else []
 
     def read(self) -> dict[int, tf.Tensor]:
@@ -78,10 +78,6 @@ class DecodedWeights(tf.saved_model.experimental.TrackableResource):
             )
             for entry, handle in zip(self._entries, self._handles(), strict=True)
         }
-
-
-def _is_fine(entry: Entry) -> bool:
-    return entry.exponent is not None and entry.exponent.ndim > 0
 
 
 def _variable(group: list[Entry]) -> tf.Variable:

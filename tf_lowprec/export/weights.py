@@ -23,8 +23,13 @@ class Entry:
     name: str
     variable: keras.Variable
     values: tf.Tensor
-    exponent: np.ndarray | None = None
+    exponent: Any = None
     bits: int = 0
+
+    @property
+    def is_fine(self) -> bool:
+        """Whether it has an exponent for each channel or row."""
+        return np.ndim(self.exponent) > 0
 
 
 def entries(model: keras.Model) -> list[Entry]:
@@ -83,7 +88,7 @@ def save_fixed_point(
     """
     found = entries(model)
     # With scalar exponents alone it is a file of format 1, which every reader can take.
-    version = 2 if any(np.ndim(entry.exponent) for entry in found) else 1
+    version = 2 if any(entry.is_fine for entry in found) else 1
     arrays: dict[str, Any] = {k: np.int32(v) for k, v in _versioning.stamped({}, version).items()}
     for entry in found:
         if entry.exponent is None:

@@ -153,7 +153,7 @@ def over_rows(
     padded = [
         pad_to(x, rows, 0 if x.dtype.is_floating else -126) if x.shape.rank else x for x in arrays
     ]
-    results = run(function, *padded, *others, **static)
+    results = run(function, *padded, *others, jit=True, **static)
     return tf.nest.map_structure(lambda y: y if y.shape.is_fully_defined() else y[:count], results)
 
 

@@ -6,8 +6,9 @@ from typing import Self
 import tensorflow as tf
 
 PERIOD = 2**16
-# 40503 / 2**16 is the golden ratio's fraction. Less one period, its products fit int32.
-_PER_ROW, _PER_CHANNEL = 40503 - PERIOD, 27145
+# Over `PERIOD`, the fractions of the golden ratio and of the roots of 3 and 2. The first two are
+# taken less one period, so that their products fit int32.
+_PER_ROW, _PER_PIXEL, _PER_CHANNEL = 40503 - PERIOD, 47975 - PERIOD, 27145
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,11 @@ class Layout:
         return cls(axes[:-1], axes[-1:])
 
     @classmethod
+    def samples(cls, rank: int) -> Self:
+        """A row is an index of the first axis, and a channel one of the last."""
+        return cls((0,), (rank - 1,))
+
+    @classmethod
     def of_channels(cls, rank: int, *channels: int) -> Self:
         """Rows are indices of all the other axes."""
         channels = tuple(axis % rank for axis in channels)
@@ -42,12 +48,16 @@ class Layout:
     def places(self, like: tf.Tensor) -> tf.Tensor:
         """An int32 from 0 up to `PERIOD` for each position, spread evenly along every axis.
 
-        It is `(40503 * line + 27145 * channel) mod 65536`, where `line` counts through the axes
-        that are not channels.
+        It is `(40503 * row + 47975 * pixel + 27145 * channel) mod 65536`, where `pixel` counts
+        through the other axes. Counting pixels as rows would leave each pixel of a 4 x 4 image with
+        nine clusters of places across a batch, and so with a bias of its own.
         """
-        lines = tuple(axis for axis in range(like.shape.rank) if axis not in self.channels)
-        first, second = (_count(like, axes) & (PERIOD - 1) for axes in (lines, self.channels))
-        return (((first * _PER_ROW) & (PERIOD - 1)) + second * _PER_CHANNEL) & (PERIOD - 1)
+        # An embedding's rows are its channels. Its other axis then counts as pixels.
+        channels = tuple(axis for axis in self.channels if axis not in self.rows)
+        pixels = tuple(i for i in range(like.shape.rank) if i not in (*self.rows, *channels))
+        terms = [(self.rows, _PER_ROW), (pixels, _PER_PIXEL), (channels, _PER_CHANNEL)]
+        last = PERIOD - 1
+        return sum((_count(like, axes) & last) * factor & last for axes, factor in terms) & last
 
 
 def layout_of(x: tf.Tensor, layout: Layout | None) -> Layout:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from tf_lowprec.formats.base import Encoded
-from tf_lowprec.formats.bits import cast, decode, largest_exponent, power_of_two
+from tf_lowprec.formats.bits import decode, largest_exponent, power_of_two
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.kernels import flags
@@ -26,12 +26,12 @@ class Gradients(NamedTuple):
 
 
 def split(x: tf.Tensor, *, format: DynamicFixedPoint) -> Encoded:
-    mantissa, exponent = format.split(x, layout=_layout(x))
+    mantissa, exponent = format.split(x, layout=Layout.samples(x.shape.rank))
     return Encoded(mantissa, _flat(exponent))
 
 
 def round_and_split(x: tf.Tensor, *, format: DynamicFixedPoint) -> tuple[tf.Tensor, ...]:
-    mantissa, exponent = format.split(x, layout=_layout(x))
+    mantissa, exponent = format.split(x, layout=Layout.samples(x.shape.rank))
     return decode(mantissa, exponent), mantissa, _flat(exponent)
 
 
@@ -50,13 +50,14 @@ def output(
 
 def split_gradient(
     dy: tf.Tensor, kept: tf.Tensor | None, *, format: DynamicFixedPoint, flag_bits: int
-) -> tuple[tf.Tensor, tf.Tensor]:
+) -> Encoded:
     """The mantissas and exponent of the gradient before the ReLU whose flags were `kept`."""
+    layout = Layout.samples(dy.shape.rank)
     if kept is None:
-        return format.split(dy)
+        return format.split(dy, layout=layout)
     active = flags.unpack(kept, dy, flag_bits)
     exponent = format.exponent(dy, where=active)
-    return cast(format.mantissa(tf.where(active, dy, 0.0), exponent), format.dtype), exponent
+    return format.split(tf.where(active, dy, 0.0), None, layout, exponent)
 
 
 def round_gradient(dy: tf.Tensor, kept: tf.Tensor | None, **settings: Any) -> tf.Tensor:
@@ -91,7 +92,7 @@ def split_gradient_twice(
     return Gradients(
         split(g * _relative(w_exponent), format=by_row),
         split(g * row_factors, format=by_channel),
-        tf.reduce_sum(g, axis=list(range(g.shape.rank - 1))),
+        channel_sums(g),
     )
 
 
@@ -129,7 +130,11 @@ def weight_gradient(
 
 
 def bias_gradient(g: tf.Tensor, exponent: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(decode(g, exponent), axis=0)
+    return channel_sums(decode(g, exponent))
+
+
+def channel_sums(g: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(g, axis=list(range(g.shape.rank - 1)))
 
 
 def _scaled(sums: tf.Tensor, by_row: tf.Tensor, by_channel: tf.Tensor) -> tf.Tensor:
@@ -143,10 +148,6 @@ def _scaled(sums: tf.Tensor, by_row: tf.Tensor, by_channel: tf.Tensor) -> tf.Ten
 
 def _relative(exponent: tf.Tensor) -> tf.Tensor:
     return power_of_two(tf.maximum(exponent - tf.reduce_max(exponent), -126))
-
-
-def _layout(x: tf.Tensor) -> Layout:
-    return Layout(rows=(0,), channels=(x.shape.rank - 1,))
 
 
 def _flat(exponent: tf.Tensor) -> tf.Tensor:

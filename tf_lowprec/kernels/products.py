@@ -10,7 +10,6 @@ from typing import Any, Protocol
 import tensorflow as tf
 
 from tf_lowprec.formats import fusion
-from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
@@ -93,13 +92,9 @@ class Int8Product:
 
         def backward(dy: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
             dy = fusion.pad_to(dy, mantissa.shape[0] or tf.shape(mantissa)[0])
-            options = {"format": format, "flag_bits": flag_bits}
+            options: dict[str, Any] = {"format": format, "flag_bits": flag_bits}
             if settings.rounds_once(w):
-                g = Encoded(
-                    *fusion.run(
-                        fused.split_gradient, tf.reshape(dy, [-1, columns]), kept, **options
-                    )
-                )
+                g = fusion.run(fused.split_gradient, dy, kept, **options)
                 db = fusion.run(fused.bias_gradient, *g)
                 for_input = for_weight = g
             else:
@@ -177,21 +172,17 @@ class FloatProduct:
                 g = fusion.over_values(
                     fused.round_gradient, [dy], kept, format=format, flag_bits=flag_bits
                 )
-                return g, g, _channel_sums(g)
+                return g, g, fused.channel_sums(g)
             if kept is not None:
                 dy = fusion.over_values(fused.active_part, [dy], kept, flag_bits=flag_bits)
             if once:
-                g = on_grid(dy, format)
-                return g, g, _channel_sums(g)
+                g = on_grid(dy, format, layout=Layout.samples(dy.shape.rank))
+                return g, g, fused.channel_sums(g)
             return fusion.over_rows(
                 fused.round_gradient_twice, [dy, exponent], w_exponent, format=format
             )
 
         return y, backward
-
-
-def _channel_sums(g: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(g, axis=list(range(g.shape.rank - 1)))
 
 
 def _top(exponent: tf.Tensor) -> tf.Tensor:

@@ -91,7 +91,8 @@ def integer(call: Call, arguments: rules.Arguments) -> Any:
     ):
         return rules.weighted(call, arguments)
     kernel = layer.embeddings if is_embedding else layer.kernel
-    if call.holds(kernel):  # A loop over time sums this gradient before it is rounded.
+    # A loop over time sums the gradient before it is rounded. A shared kernel has its own format.
+    if call.holds(kernel) or kernel.owner is not site:
         return rules.weighted(call, arguments)
     if is_embedding:
         return call.gradient(_look_up(x, kernel, site.precision.gradients))

@@ -21,6 +21,8 @@ from tf_lowprec.optimizers.lazy import spread_start
 from tf_lowprec.optimizers.skips import SkipWarning
 
 ACCUMULATOR = "accumulator"
+# From this size, saving the memory of a computation that runs once is worth compiling it.
+_LARGE = 2**19
 
 
 class LazyOptimizer(_internals.OptimizerAccess):
@@ -68,7 +70,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
 
     def _slot_formats(self, weights: Format | None) -> dict[str, Format | None]:
         """The slots that a variable of this format needs, with their formats."""
-        slots = dict.fromkeys(self._rule().slots, self._state_format_for(weights))
+        state = self._state_format_for(weights)
+        slots: dict[str, Format | None] = dict.fromkeys(self._rule().slots, state)
         if self.lazy and weights is not None:
             slots[ACCUMULATOR] = weights.accumulator(self.accumulator_bits)
         return slots
@@ -88,7 +91,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
     def _build_slots(self) -> None:
         variables = self._known_variables()
         slots = [self._add_slots(variable) for variable in variables]
-        vars(self)["_slot_variables"] = slots  # Not tracked: checkpoints know them as `_slots`.
+        # Not tracked: checkpoints know them as `_slots`.
+        object.__setattr__(self, "_slot_variables", slots)
         self._slots = list(map(migration.for_checkpoint, slots, map(self._former_slots, variables)))
         formats = [self._state_format, *map(self._format_of, variables)]
         self._seed = None
@@ -125,8 +129,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
     def _spread(self, variable: Any, weight: Encoded) -> Encoded:
         return fusion.run(
             spread_start,
-            replicas.first(weight).decoded(),
-            jit=False,
+            replicas.first(weight),
+            jit=math.prod(variable.shape) >= _LARGE,
             format=self._format_of(variable),
             accumulator_bits=self.accumulator_bits,
             layout=_layout(variable),

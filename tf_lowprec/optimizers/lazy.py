@@ -43,9 +43,9 @@ def lazy_update(
 
 
 def spread_start(
-    theta: tf.Tensor, *, format: Format, accumulator_bits: int, layout: Layout
+    weight: Encoded, *, format: Format, accumulator_bits: int, layout: Layout
 ) -> Encoded:
-    """An accumulator spread evenly within half a step of the weights `theta`.
+    """An accumulator spread evenly within half a step of the weights.
 
     From zero, no weight would move until its updates had added up to half a step. From here, a
     quarter of a step moves a quarter of the weights.
@@ -53,7 +53,7 @@ def spread_start(
     The pattern shifts with a checksum of the weights. So replicas agree without a seed, and a
     series of short trainings does not keep moving the same weights.
     """
-    theta = format.round(theta, None, layout)
+    theta = format.round(weight.decoded(), None, layout)
     places = layout.places(theta)
     digits = tf.cast(tf.bitcast(theta, tf.int32) % 65521, tf.int64)
     shift = tf.reduce_sum(digits * tf.cast(places + 1, tf.int64)) % 65521

@@ -45,7 +45,7 @@ def for_checkpoint(slots: Slots, former: Former) -> Any:
     kept = {}
     for name, (variable,) in slots.items():
         exponent = _Received()
-        _internals.RestoresAnyDtype.adopt(variable, lambda x, e=exponent: _decoded(x, e.take()))
+        _internals.RestoresAnyDtype.adopt(variable, exponent.decode)
         kept[name] = _internals.CheckpointNode({"0": variable}, {"1": exponent})
     dropped = {
         name: _internals.CheckpointNode({}, {"0": _Received(), "1": _Received()})
@@ -66,9 +66,10 @@ class _Received(tf.train.experimental.PythonState):
     def deserialize(self, value: Any) -> None:
         self._value = value
 
-    def take(self) -> Any:
-        value, self._value = self._value, None
-        return value
+    def decode(self, values: tf.Tensor) -> np.ndarray:
+        """A restored slot, with what has been received as its exponent, if anything."""
+        exponent, self._value = self._value, None
+        return _decoded(values, exponent)
 
 
 def _has_exponent(format: Format | None) -> bool:
