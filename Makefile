@@ -12,7 +12,7 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
-test-slow: $(READY)
+test-slow: pretrained
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(READY)

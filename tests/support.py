@@ -90,7 +90,7 @@ def run_python(*args, cwd=None, **environment):
 
 
 def q_apart(x, axes, bits=8, dither=False, pixels=1):
-    """`x` rounded with an exponent for each index of `axes`. 
+    """`x` rounded with an exponent for each index of `axes`.
 
     For the dither, its last axis is the channels, and a row holds so many `pixels`.
     """

@@ -32,9 +32,10 @@ def state(model):
     return [v.numpy() for v in model.weights + model.optimizer.variables]
 
 
+@pytest.mark.parametrize("precision", [lp.Precision(), lp.Precision.per_channel()], ids=str)
 @pytest.mark.parametrize("kind", ["keras", "weights", "checkpoint"])
-def test_resuming_is_exact(engine, kind, tmp_path):
-    model, resumed = train(compiled(engine), 5), compiled(engine, seed=1)
+def test_resuming_is_exact(engine, kind, precision, tmp_path):
+    model, resumed = train(compiled(engine, 0, precision), 5), compiled(engine, 1, precision)
     resumed.optimizer.build(resumed.trainable_variables)
     if kind == "keras":
         model.save(tmp_path / "m.keras")
@@ -119,9 +120,9 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
     ):
         for name in old.namelist():
             new.writestr(
-                name, old.read(name).replace(b'"format_version": 1', b'"format_version": 2')
+                name, old.read(name).replace(b'"format_version": 2', b'"format_version": 3')
             )
-    with pytest.raises(ValueError, match="format_version=2.*Upgrade tf_lowprec"):
+    with pytest.raises(ValueError, match="format_version=3.*Upgrade tf_lowprec"):
         keras.models.load_model(tmp_path / "new.keras")
     with pytest.raises(ValueError, match="LazySGD was saved with format_version=9"):
         lp.LazySGD.from_config({**lp.LazySGD().get_config(), "format_version": 9})

@@ -5,6 +5,7 @@ import functools
 import keras
 import numpy as np
 import pytest
+import stored
 import tensorflow as tf
 from keras import layers as L
 from support import assert_same, floats, mlp, normal, on_grid
@@ -20,11 +21,16 @@ def mirrored():
     return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 
 
-def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(int8_kernels):
+@pytest.mark.parametrize(
+    "precision",
+    [lp.Precision(), pytest.param(lp.Precision.per_channel(), marks=pytest.mark.slow)],
+    ids=str,
+)
+def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(precision, int8_kernels):
     model, results = mlp(8, 4), []
     for engine in ("simulated", "integer"):
         for options in ({"run_eagerly": True}, {"jit_compile": False}, {"jit_compile": True}, None):
-            converted = lp.quantize_model(model, engine=engine)
+            converted = lp.quantize_model(model, precision, engine=engine)
             optimizer = lp.LazySGD(0.05, 0.9)
             if options:
                 converted.compile(optimizer, "mse", **options)
@@ -37,7 +43,7 @@ def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(int8_kern
                     zip(tape.gradient(loss, variables), variables, strict=True)
                 )
             results.append([floats(converted), [v.numpy() for v in optimizer.variables]])
-    assert not np.array_equal(results[0][0][0], floats(lp.quantize_model(model))[0])
+    assert not np.array_equal(results[0][0][0], floats(lp.quantize_model(model, precision))[0])
     for result in results[1:]:
         assert_same(result, results[0])
 
@@ -52,11 +58,12 @@ def test_tape_around_a_function(engine):
     assert_same(*gradients)
 
 
-def test_every_batch_size_and_length_gives_the_simulated_result(int8_kernels):
+@pytest.mark.parametrize("precision", [lp.Precision(), lp.Precision.per_channel()], ids=str)
+def test_every_batch_size_and_length_gives_the_simulated_result(precision, int8_kernels):
     model = keras.Sequential([keras.Input((None, 4)), L.Dense(8, "relu"), L.Conv1D(2, 2)])
     steps = []
     for engine in ("simulated", "integer"):
-        converted = lp.quantize_model(model, engine=engine)
+        converted = lp.quantize_model(model, precision, engine=engine)
 
         def step(x, converted=converted):
             with tf.GradientTape() as tape:
@@ -100,6 +107,27 @@ def test_mirrored_replicas_stay_identical_and_match_one_device(engine, make):
     assert all(map(on_grid, floats(converted)))
     for variable in converted.weights + converted.optimizer.variables:
         assert_same(*(copy.numpy() for copy in variable.value.values))
+
+
+def test_per_channel_replicas_stay_identical_and_restore_a_tied_table(engine, tmp_path):
+    def compiled():
+        with mirrored().scope():
+            model = stored.language_model()
+            model = lp.quantize_model(model, lp.Precision.per_channel(), engine=engine)
+            stored.compiled(model, lp.LazyAdam(0.01)).optimizer.build(model.trainable_variables)
+        return model
+
+    model, fresh = compiled(), compiled()
+    assert on_grid(floats(model)[0][0], 16) and not on_grid(floats(model)[0][0])
+    losses = model.fit(*stored.batch(model), epochs=3, verbose=0).history["loss"]
+    assert losses[-1] < losses[0]
+    path = tf.train.Checkpoint(model=model).save(tmp_path / "c")
+    tf.train.Checkpoint(model=fresh).restore(path).assert_consumed()
+    for first, second in zip(
+        *(m.weights + m.optimizer.variables for m in (model, fresh)), strict=True
+    ):
+        copies = [copy.numpy() for v in (first, second) for copy in v.value.values]
+        assert_same(copies, copies[:1] * 4)
 
 
 def test_stochastic_weights_are_the_same_on_every_replica(engine):

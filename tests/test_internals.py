@@ -161,6 +161,38 @@ def test_optimizer_access():
         assert optimizer._with_gradients([None, tf.ones(2)], [a, b])[1][0] is b
 
 
+def test_a_trace_tells_which_variables_it_reads():
+    variable = keras.Variable([1.0])
+    with _internals.scratch_graph():
+        read = tf.convert_to_tensor(variable).op
+        (handle,) = _internals.handles(variable)
+        assert _internals.captured(read.graph)[id(read.inputs[0])] is handle
+
+
+def test_a_checkpoint_restores_another_dtype_and_extra_children(tmp_path):
+    old = _internals.CheckpointNode({"a": tf.Variable(3, dtype="int8"), "b": tf.Variable(2.0)}, {})
+    path = tf.train.Checkpoint(node=old).write(tmp_path / "c")
+    a, b = keras.Variable(0.0), tf.Variable(0.0)
+    _internals.RestoresAnyDtype.adopt(a, lambda value: tf.cast(value, "float32") / 2)
+    checkpoint = tf.train.Checkpoint(node=_internals.CheckpointNode({"a": a}, {"b": b}))
+    checkpoint.read(path).assert_consumed()
+    assert (a.numpy(), b.numpy()) == (1.5, 2)
+    assert len(tf.train.list_variables(checkpoint.write(tmp_path / "d"))) == 2  # With the graph.
+
+
+def test_loading_a_model_is_told_from_building_one(tmp_path):
+    seen = []
+
+    class Watching(L.Dense):
+        def build(self, shape):
+            seen.append(_internals.is_loading_model())
+            super().build(shape)
+
+    keras.Sequential([keras.Input((1,)), Watching(1)]).save(tmp_path / "m.keras")
+    keras.models.load_model(tmp_path / "m.keras", {"Watching": Watching})
+    assert seen == [False, True]
+
+
 def test_no_other_module_imports_a_private_package():
     private = re.compile(r"keras\.src|tensorflow\.python|tf\.__internal__|\._keras_")
     users = {p.name for p in (ROOT / "tf_lowprec").rglob("*.py") if private.search(p.read_text())}

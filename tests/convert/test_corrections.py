@@ -228,6 +228,23 @@ def test_the_table_in_a_models_own_call_by_name_and_by_the_callback():
         narrow.fit(x, x, verbose=0, callbacks=[lp.ClassifierBitWidth(action="raise")])
 
 
+def test_a_layer_that_keeps_the_table_as_its_own_attribute(engine):
+    class Head(L.Layer):
+        def __init__(self, table):
+            super().__init__(name="head")
+            self.table = table
+
+        def call(self, h):
+            return tf.matmul(h, self.table, transpose_b=True)
+
+    ids, table = keras.Input((3,), dtype="int32"), L.Embedding(300, 4, name="tokens")
+    h = table(ids)
+    model, x = keras.Model(ids, Head(table.embeddings)(h)), np.ones((1, 3), "int32")
+    converted = lp.quantize_model(model, lp.Precision.per_channel(), engine=engine)
+    assert having(converted, "int16") == {"tokens", "head"}
+    assert_close(converted(x), model(x), 1e-3)
+
+
 def test_a_table_given_to_an_operation_is_the_converted_one():
     ids, table = keras.Input((3,), dtype="int32"), L.Embedding(300, 4, name="tokens")
     h = table(ids)

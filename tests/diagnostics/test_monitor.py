@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import zoo
+from keras import layers as L
 from support import assert_same, encode, floats, integers, mlp, normal, q
 
 import tf_lowprec as lp
@@ -90,3 +91,34 @@ def test_writes_summaries_and_draws_the_records(tmp_path):
     figure = monitor.plot(tmp_path / "plot.png")
     assert list(figure.axes[5].lines[0].get_ydata()) == expected
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "options, warns",
+    [({"dither": None}, True), ({}, False), ({"precision": lp.Precision.per_channel()}, False)],
+)
+def test_names_a_layer_whose_gradient_rounding_is_biased(options, warns):
+    layers = [L.Conv2D(4, 3, name="conv"), L.BatchNormalization(), L.ReLU(), L.MaxPooling2D(4)]
+    model = keras.Sequential([keras.Input((18, 18, 2)), *layers, L.Flatten(), L.Dense(4)])
+    model = lp.quantize_model(model, engine="integer", **options)
+    _, messages = monitored(model, lp.LazySGD(0.01), integers(4, 32), normal(32, 18, 18, 2))
+    assert len(messages) == warns
+    assert all(m.startswith("'conv': rounding biases") and "dithered" in m for m in messages)
+
+
+def test_gradient_bias_equals_numpy():
+    model = lp.quantize_model(mlp(40), lp.Precision(8, None, 5), classifier=None)
+    y, p = integers(2, 32), np.exp(X @ floats(model)[0])
+    g = (p / p.sum(1, keepdims=True) - np.eye(40)[y]) / 32
+    error = q(g, 5) - g
+    bias = np.sum(error.sum(0) ** 2) - np.sum(error**2)
+    (record,) = monitored(model, lp.LazySGD(), y, epochs=1)[0].records
+    expected = np.sqrt(bias / (np.sum(g.sum(0) ** 2) + np.sum(g**2)))
+    assert record["gradient_bias"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_names_a_narrow_tied_head():
+    ids, table = keras.Input((), dtype="int32"), L.ReversibleEmbedding(1000, 4, name="tokens")
+    model = lp.quantize_model(keras.Model(ids, table(table(ids), reverse=True)), classifier=None)
+    messages = monitored(model, lp.LazySGD(0.01), integers(1000, 32), integers(1000, 32, seed=1))[1]
+    assert messages[0].startswith("'tokens': the classifier's")

@@ -3,9 +3,12 @@ import re
 from pathlib import Path
 
 import pytest
+from support import mlp
 
+import tf_lowprec as lp
 from tf_lowprec.experiments.config.loading import load_config
 from tf_lowprec.experiments.errors import UserError
+from tf_lowprec.experiments.training.arms import convert
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
 
@@ -108,6 +111,7 @@ def test_mistakes_in_the_file_are_named(config_file, old, new, message):
         ("train.epochs=many", "train.epochs must be a whole number"),
         ("train=1", "train must be a table"),
         ("train.epochs.x=1", "train.epochs must be a whole number"),
+        ("arm.fp32.per=channel", "arm.fp32.per needs fixed point"),
         ("seeds=1,1", "different seeds"),
         ("arms=int8", "the nearest is int8_lazy"),
         ("train.schedule=step", "needs train.decay_epochs"),
@@ -130,3 +134,19 @@ def test_small_profiles_say_what_they_are(configs, name):
     assert small.note.startswith("Not full scale")
     assert bool(small.data.stand_in_for) != name.startswith(("mnist", "omniglot"))
     assert not full.data.stand_in_for
+
+
+@pytest.mark.parametrize(
+    ("assignment", "expected"),
+    [
+        ("per=channel", str(lp.Precision.per_channel())),
+        ("per=row", "int8 / int8 per row / int8 per row dithered"),
+        ("per=tensor", "int8 / int8 / int8 dithered"),
+        ("dither=false", "int8 / int8 / int8"),
+        ("rounding=dithered", "int8 dithered / int8 dithered / int8 dithered"),
+    ],
+)
+def test_an_arms_keys_reach_its_layers(config_file, assignment, expected):
+    config = load_config(config_file, None, [f"arm.int8_lazy.{assignment}"])
+    model = convert(mlp(2), config.arm["int8_lazy"], config.train)
+    assert str(model.layers[0].precision) == expected

@@ -88,10 +88,13 @@ def test_the_sweep_is_complete():
     assert wanted - {L.RNN, *(getattr(L, name) for name in CASES)} <= foreign
 
 
+@pytest.mark.parametrize(
+    "precision", [FINE, lp.Precision.per_channel(24)], ids=["tensor", "channel"]
+)
 @pytest.mark.parametrize("name", CASES)
-def test_matches_the_float_layer_at_24_bits(name):
+def test_matches_the_float_layer_at_24_bits(name, precision):
     model, x = build(name)
-    converted = lp.quantize_model(model, FINE)
+    converted = lp.quantize_model(model, precision)
     assert_close(
         forward_backward(converted, x, training=True), forward_backward(model, x, training=True)
     )

@@ -15,13 +15,12 @@ W = normal(8, 4, seed=1)
 ARRIVING = np.float32(np.random.default_rng(2).standard_t(4, (ROWS, 4)) + 0.2)  # Heavy tails.
 
 
-def kernel_gradient(format):
+def kernel_gradient(format, dither=None):
     dense = L.Dense(4, use_bias=False)
     model = keras.Sequential([keras.Input((8,)), dense, L.BatchNormalization(), L.ReLU()])
     dense.set_weights([W])
     keras.utils.set_random_seed(0)
-    overrides = {L.BatchNormalization: None}
-    model = lp.quantize_model(model, lp.Precision(None, None, format), overrides=overrides)
+    model = lp.quantize_model(model, lp.Precision(None, None, format), dither=dither)
     with tf.GradientTape() as tape:
         y = model(X, training=True)
     return tape.gradient(y, model.trainable_weights[0], tf.constant(ARRIVING)).numpy()
@@ -60,6 +59,10 @@ def test_nearest_rounding_drops_the_batch_terms():
 @pytest.mark.parametrize(("bits", "rounding"), [(16, "nearest"), (8, "stochastic")])
 def test_wider_or_stochastic_gradients_keep_them(bits, rounding):
     assert error(kernel_gradient(lp.DynamicFixedPoint(bits, rounding))) < noise(bits)
+
+
+def test_the_default_dithers_and_keeps_them():
+    assert error(kernel_gradient(8, "auto")) < noise(8)
 
 
 @pytest.mark.parametrize("side", [4, 8, 32])

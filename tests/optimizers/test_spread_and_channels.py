@@ -96,6 +96,8 @@ def test_a_stock_optimizer_moves_no_rounded_weight_until_half_a_step():
     model, optimizer = converted(KERNEL), keras.optimizers.SGD(2.0**-11)
     assert not descend(model, optimizer, 1.0, 7).any()
     assert descend(model, optimizer, 1.0, 2).all()
+    model.set_weights([KERNEL])
+    assert np.mean(descend(model, optimizer, 1.0, 4) > 0) == pytest.approx(0.25, abs=0.02)
 
 
 @pytest.mark.parametrize("shape, axes", [((40, 20), (1,)), ((3, 4), (1,)), ((7,), (0,))])

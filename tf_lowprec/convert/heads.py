@@ -8,7 +8,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.layers import kinds, normalization, outputs, tree
+from tf_lowprec.layers import kinds, layouts, normalization, outputs, tree
 from tf_lowprec.layers.outputs import LayerCall, Trace
 
 Layers = tuple[keras.Layer, ...]
@@ -120,14 +120,11 @@ class _Flow:
         self._returners: dict[int, list[keras.Layer]] = {}
         for record in traced.calls:
             self._file(record)
-        layers = {id(x): x for record in traced.calls[-1:] for x in tree.layers_in(record.layer)}
-        self._owners = {
-            id(handle): layer
-            for layer in layers.values()
-            for weight in _internals.own_weights(layer)
-            if sum(n > 1 for n in weight.shape) > 1
-            for handle in _internals.handles(weight)
-        }
+        self._owners: dict[int, list[keras.Layer]] = {}  # Of each matrix, by its handle's id.
+        for layer in tree.layers_in(traced.model):
+            matrices = filter(layouts.is_matrix, _internals.own_weights(layer))
+            for handle in (h for weight in matrices for h in _internals.handles(weight)):
+                self._owners.setdefault(id(handle), []).append(layer)
         self._captured: dict[int, tf.Tensor] = {}
         self._from_inputs = {id(x) for x in traced.inputs}
         for graph in [y.graph for y in traced.outputs[:1]]:
@@ -183,8 +180,7 @@ class _Flow:
             if id(x) not in seen:
                 seen.add(id(x))
                 stack += _value_inputs(x.op)
-                if (owner := self._owners.get(id(self._captured.get(id(x))))) is not None:
-                    yield owner
+                yield from self._owners.get(id(self._captured.get(id(x))), [])
 
 
 def _value_inputs(op: tf.Operation) -> list[tf.Tensor]:

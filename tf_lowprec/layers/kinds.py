@@ -3,7 +3,7 @@
 import keras
 
 from tf_lowprec import _internals
-from tf_lowprec.layers import normalization, tree
+from tf_lowprec.layers import layouts, normalization, tree
 
 
 def is_projected_attention(layer: keras.Layer) -> bool:
@@ -24,7 +24,7 @@ def is_dense_like(layer: keras.Layer) -> bool:
     if is_cell(layer) or isinstance(layer, keras.layers.Embedding | keras.layers.PReLU):
         return False
     return not normalization.is_normalization(layer) and any(
-        sum(d > 1 for d in w.shape) > 1 or "kernel" in w.name for w in _internals.own_weights(layer)
+        layouts.is_matrix(w) or "kernel" in w.name for w in _internals.own_weights(layer)
     )
 
 

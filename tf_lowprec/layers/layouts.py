@@ -16,6 +16,11 @@ _TRANSPOSED = (
 _DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
 
 
+def is_matrix(weight: keras.Variable) -> bool:
+    """Whether the weight is more than a vector, however that is shaped to broadcast."""
+    return sum(size > 1 for size in weight.shape) > 1
+
+
 def of_weight(layer: keras.Layer, weight: keras.Variable) -> Layout:
     """A weight's channels are the layer's output channels, or an embedding's tokens."""
     rank, name = weight.ndim, weight.name

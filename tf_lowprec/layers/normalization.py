@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import re
 import weakref
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.layers import call, tracing, tree
+from tf_lowprec.layers import call, layouts, tracing, tree
 
 _STOCK = (
     keras.layers.BatchNormalization,
@@ -63,7 +64,7 @@ def _examined(layer: keras.Layer) -> _Finding:
     if (
         not weights
         or type(layer).__module__.startswith("keras.")
-        or any(sum(n > 1 for n in w.shape) > 1 or "int" in w.dtype for w in weights)
+        or any(layouts.is_matrix(w) or "int" in w.dtype for w in weights)
         or any(_internals.own_weights(inner) for inner in tree.layers_in(layer)[1:])
     ):
         return _Finding(False)
@@ -78,7 +79,7 @@ def _examine(layer: keras.Layer) -> _Finding:
         # A stand-in has none of our hooks, and takes whatever the call writes to attributes.
         stand_in: Any = object.__new__(type(layer))
         vars(stand_in).update(vars(layer))
-        takes_training = "training" in tracing.parameters(type(layer).call)
+        takes_training = "training" in inspect.signature(type(layer).call).parameters
         with contextlib.suppress(Exception), tracing.in_float(), call.Call(None):
             x = tracing.placeholder(tf.TensorSpec(shape))
             y = type(layer).call(stand_in, x, **({"training": True} if takes_training else {}))

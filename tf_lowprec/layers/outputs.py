@@ -23,8 +23,9 @@ class LayerCall:
 
 @dataclasses.dataclass
 class Trace:
-    """A model's inputs, its float outputs, and its layers' calls in the order they ended."""
+    """A model, its inputs, its float outputs, and its layers' calls in the order they ended."""
 
+    model: keras.Model
     inputs: list[tf.Tensor]
     outputs: list[tf.Tensor]
     calls: list[LayerCall]
@@ -66,7 +67,7 @@ def trace(
         try:
             with _recording(model) as calls, tracing.in_float():
                 x = keras.tree.map_structure(tracing.placeholder, specs)
-                return Trace(keras.tree.flatten(x), floats(model(x, training=True)), calls)
+                return Trace(model, keras.tree.flatten(x), floats(model(x, training=True)), calls)
         except Exception as error:
             cause = error if isinstance(cause, str) else cause
     raise ValueError(f"Cannot trace {model.name!r}: {cause}")

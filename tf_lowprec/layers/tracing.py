@@ -1,7 +1,6 @@
 """Looks at what a layer computes, by tracing it in float into a graph that never runs."""
 
 import contextlib
-import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,10 +25,6 @@ def in_float() -> Iterator[None]:
 
 def placeholder(spec: Any) -> tf.Tensor:
     return tf.compat.v1.placeholder(spec.dtype, spec.shape)
-
-
-def parameters(function: Any) -> list[str]:
-    return list(inspect.signature(function).parameters)
 
 
 def index_inputs(site: Any, arguments: Any) -> list[int]:
