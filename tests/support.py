@@ -8,12 +8,17 @@ from pathlib import Path
 
 import keras
 import numpy as np
+import pytest
 import tensorflow as tf
 
 import tf_lowprec as lp
 
 ROOT = Path(__file__).parent.parent
 FINE = lp.Precision(24, 24, 24)
+BOTH_PRECISIONS = [
+    pytest.param(lp.Precision(), id="tensor"),
+    pytest.param(lp.Precision.per_channel(), id="channel", marks=pytest.mark.slow),
+]
 
 
 def encode(x, bits):

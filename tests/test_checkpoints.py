@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import zoo
-from support import assert_same, mlp, normal, run_python
+from support import BOTH_PRECISIONS, assert_same, mlp, normal, run_python
 
 import tf_lowprec as lp
 
@@ -32,7 +32,7 @@ def state(model):
     return [v.numpy() for v in model.weights + model.optimizer.variables]
 
 
-@pytest.mark.parametrize("precision", [lp.Precision(), lp.Precision.per_channel()], ids=str)
+@pytest.mark.parametrize("precision", BOTH_PRECISIONS)
 @pytest.mark.parametrize("kind", ["keras", "weights", "checkpoint"])
 def test_resuming_is_exact(engine, kind, precision, tmp_path):
     model, resumed = train(compiled(engine, 0, precision), 5), compiled(engine, 1, precision)

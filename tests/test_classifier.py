@@ -48,12 +48,15 @@ def test_normalized_logits_are_widened_and_a_feature_extractor_is_not():
     x = keras.Input((100,))
     h = L.Dense(100, name="head")(x)
     logits = keras.Model(x, L.Softmax()(L.BatchNormalization(name="norm")(h)))
-    assert widths(lp.quantize_model(logits)) == {"head": "int16", "norm": "int16"}
+    named = lp.quantize_model(logits, overrides={"norm": lp.Precision()}, dither=None)
+    assert widths(named) == {"head": "int16", "norm": "int16"}
+    assert widths(lp.quantize_model(logits)) == {"head": "int16 dithered"}
     assert not widths(lp.quantize_model(keras.Model(x, L.LayerNormalization()(x + h))))
 
 
 def test_each_head_by_its_own_classes_in_any_kind_of_model(engine):
-    assert widths(lp.quantize_model(zoo.two_heads(65)[0], engine=engine)) == {"kind": "int16"}
+    model = lp.quantize_model(zoo.two_heads(65)[0], engine=engine)
+    assert widths(model) == {"kind": "int16", "amount": "int8 dithered"}
     model = lp.quantize_model(zoo.built(zoo.Subclassed(65), normal(2, 4))[0], engine=engine)
     assert widths(model) == {"head": "int16"}
     assert on_grid(model.head.kernel.numpy(), 16) and not on_grid(model.head.kernel.numpy())

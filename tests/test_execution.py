@@ -8,7 +8,7 @@ import pytest
 import stored
 import tensorflow as tf
 from keras import layers as L
-from support import assert_same, floats, mlp, normal, on_grid
+from support import BOTH_PRECISIONS, assert_same, floats, mlp, normal, on_grid
 
 import tf_lowprec as lp
 
@@ -21,11 +21,7 @@ def mirrored():
     return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 
 
-@pytest.mark.parametrize(
-    "precision",
-    [lp.Precision(), pytest.param(lp.Precision.per_channel(), marks=pytest.mark.slow)],
-    ids=str,
-)
+@pytest.mark.parametrize("precision", BOTH_PRECISIONS)
 def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(precision, int8_kernels):
     model, results = mlp(8, 4), []
     for engine in ("simulated", "integer"):
@@ -58,7 +54,7 @@ def test_tape_around_a_function(engine):
     assert_same(*gradients)
 
 
-@pytest.mark.parametrize("precision", [lp.Precision(), lp.Precision.per_channel()], ids=str)
+@pytest.mark.parametrize("precision", BOTH_PRECISIONS)
 def test_every_batch_size_and_length_gives_the_simulated_result(precision, int8_kernels):
     model = keras.Sequential([keras.Input((None, 4)), L.Dense(8, "relu"), L.Conv1D(2, 2)])
     steps = []
@@ -109,6 +105,7 @@ def test_mirrored_replicas_stay_identical_and_match_one_device(engine, make):
         assert_same(*(copy.numpy() for copy in variable.value.values))
 
 
+@pytest.mark.slow
 def test_per_channel_replicas_stay_identical_and_restore_a_tied_table(engine, tmp_path):
     def compiled():
         with mirrored().scope():

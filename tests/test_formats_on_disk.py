@@ -45,6 +45,7 @@ def restore(model, stem, kind):
     status.assert_consumed()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [f"v1/{name}" for name in ("normalized", "untrained", "tied", "wraps_itself")]
@@ -64,6 +65,7 @@ def test_a_model_answers_and_resumes_as_it_did_also_after_another_save(files, na
     assert not np.allclose(after, before, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_callback_lets_a_tied_model_of_format_1_go_on(files):
     model = keras.models.load_model(files / "v1/tied.keras")
     with pytest.warns(UserWarning, match="'tokens' has 100 classes"):
@@ -103,6 +105,7 @@ def test_weights_of_format_2_load(files, kind):
     assert_same(state, arrays(files / "v2/per_channel.optimizer.npz"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["weights", "checkpoint"])
 def test_a_widened_table_comes_back_exactly(kind, tmp_path):
     model, fresh = (

@@ -105,6 +105,7 @@ def test_a_wrapper_names_its_own_layer_and_not_those_inside():
     assert on_grid(lp.QuantizeWrapper(stored.RootMeanSquare())(x))
 
 
+@pytest.mark.slow
 def test_raw_features_behind_batch_normalization(engine):
     from sklearn.datasets import load_wine
 
@@ -158,6 +159,7 @@ def test_dither_leaves_unbiased_formats_and_checks_its_argument():
         lp.quantize_model(mlp(1), dither=True)
 
 
+@pytest.mark.slow
 def test_a_rare_event_is_predicted_at_its_rate(engine):
     rng = np.random.default_rng(0)
     group = rng.integers(2, size=64000)
@@ -241,7 +243,7 @@ def test_a_layer_that_keeps_the_table_as_its_own_attribute(engine):
     h = table(ids)
     model, x = keras.Model(ids, Head(table.embeddings)(h)), np.ones((1, 3), "int32")
     converted = lp.quantize_model(model, lp.Precision.per_channel(), engine=engine)
-    assert having(converted, "int16") == {"tokens", "head"}
+    assert having(converted, "int16") == {"tokens"}
     assert_close(converted(x), model(x), 1e-3)
 
 

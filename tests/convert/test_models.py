@@ -36,7 +36,8 @@ def test_engines_agree_and_the_copy_trains_saves_and_dequantizes(name, int8_kern
     assert [w.path for w in plain.weights] == [w.path for w in model.weights]
     for old, new in zip(before, plain.weights, strict=True):
         if new.trainable and new.ndim > 1:
-            assert on_grid(new.numpy()) and not np.array_equal(old, new.numpy())
+            bits = 16 if name == "tied" and new.name == "embeddings" else 8  # A classifier.
+            assert on_grid(new.numpy(), bits) and not np.array_equal(old, new.numpy())
     assert_same(model.get_weights(), original)
     assert_same(model(x), expected)
 

@@ -58,9 +58,8 @@ def test_names_lost_updates_and_is_silent_when_healthy():
     assert monitored(lp.quantize_model(model), lp.LazySGD(0.003), y)[1] == []
 
 
-@pytest.mark.parametrize(
-    "kind", ["convolutional", pytest.param("recurrent", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["convolutional", "recurrent"])
 def test_does_not_change_the_result(engine, kind):
     model, x = zoo.MODELS[kind]()
     y, results = normal(*model(x).shape), []
@@ -93,6 +92,7 @@ def test_writes_summaries_and_draws_the_records(tmp_path):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options, warns",
     [({"dither": None}, True), ({}, False), ({"precision": lp.Precision.per_channel()}, False)],

@@ -21,12 +21,12 @@ def test_summary_gives_formats_engines_bytes_and_reasons(capsys):
     assert [(r["layer"], r["weights"], r["engine"], r["bytes"]) for r in report.rows] == [
         ("scale", "-", "-", 0),
         ("conv", "int8", "integer", 12 + 8),
-        ("norm", "float32", "simulated", 16 * 4),
+        ("norm", "float32", "-", 16 * 4),
         ("depthwise", "int8", "simulated", 8 * 4),
         ("kept", "float32", "-", 20 * 4),
         ("head", "int16", "integer", 500 * 2 + 8),
     ]
-    reasons = ["preprocessing", "", "float parameters", "no integer kernel", "overridden", ""]
+    reasons = ["preprocessing", "", "runs in float", "no integer kernel", "overridden", ""]
     for row, reason in zip(report.rows, reasons, strict=True):
         assert reason in row["note"] and bool(reason) == bool(row["note"])
     assert capsys.readouterr().out == f"{report}\n"

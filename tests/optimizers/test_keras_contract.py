@@ -65,10 +65,17 @@ def test_exclusion_from_weight_decay(engine):
     kernel = floats(model)[0]
     optimizer = lp.LazySGD(0.5, weight_decay=1.0)
     optimizer.exclude_from_weight_decay(var_names=["bias"])
+    optimizer.build(model.trainable_variables)
+
+    def accumulator():
+        return np.ldexp(*(v.numpy() for v in optimizer.variables[3:5]))
+
+    start = accumulator()
     optimizer.apply(
         [tf.zeros(v.shape) for v in model.trainable_variables], model.trainable_variables
     )
-    assert_same(floats(model), [kernel / 2, np.ones(3, "float32")])
+    after, bias = floats(model)
+    assert_same([after - accumulator(), bias], [kernel / 2 - start, np.ones(3, "float32")])
 
 
 @pytest.mark.parametrize("cls", [lp.LazySGD, lp.LazyAdam])

@@ -4,6 +4,7 @@ import warnings
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from tf_lowprec import _internals
 from tf_lowprec.formats.base import Format
@@ -48,7 +49,7 @@ def _starved(layer: keras.Layer, weight: keras.Variable, format: Format) -> tupl
         return 0, 1
     sizes = np.abs(np.asarray(weight.numpy(), np.float32))
     tops = sizes.max(tuple(axis for axis in range(sizes.ndim) if axis not in layout.channels))
-    step = float(format.resolution(format.split(tops)))
+    step = float(format.resolution(format.split(tf.constant(tops))))
     # In a normal or uniform draw, under 5 * r of the values lie below r times the largest.
     chance = (_BY_CHANCE / tops.size) ** (tops.size / sizes.size) / 5
     limit = min(_STEPS * step, float(tops.max()) * min(_RATIO, chance))

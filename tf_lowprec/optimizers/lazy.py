@@ -16,6 +16,7 @@ from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import PERIOD, Layout
 
 _FLOAT32_BITS = 24
+_PRIME = 65521
 
 # Gives `theta`, `acc` and `u` for the `n`-th pass over them.
 Operands = Callable[[int], tuple[tf.Tensor, tf.Tensor | None, tf.Tensor]]
@@ -55,8 +56,9 @@ def spread_start(
     """
     theta = format.round(weight.decoded(), None, layout)
     places = layout.places(theta)
-    digits = tf.cast(tf.bitcast(theta, tf.int32) % 65521, tf.int64)
-    shift = tf.reduce_sum(digits * tf.cast(places + 1, tf.int64)) % 65521
+    patterns = tf.where(theta == 0, 0, tf.bitcast(theta, tf.int32))  # Integers have no -0.
+    digits = tf.cast(patterns % _PRIME, tf.int64)
+    shift = tf.reduce_sum(digits * tf.cast(places + 1, tf.int64)) % _PRIME
     places = (places + tf.cast(shift, tf.int32)) % PERIOD
     shares = (tf.cast(places, tf.float32) + 0.5) / PERIOD - 0.5
     return format.remainder(theta, shares, accumulator_bits, layout)
