@@ -60,7 +60,7 @@ def images_task(options: argparse.Namespace) -> Task:
     with np.load(path) as data:
         train, test = (
             (data[f"x_{split}"][:count].astype("float32"), data[f"y_{split}"][:count].ravel())
-            for split, count in [("train", 2048), ("test", 2000)]
+            for split, count in [("train", 2048), ("test", 5000)]
         )
     vectors = efficientnet.features(128).predict(train[0], BATCH_SIZE, verbose=0)
     linear = LogisticRegression(C=0.01, max_iter=1000).fit(vectors, train[1])
@@ -75,7 +75,7 @@ def images_task(options: argparse.Namespace) -> Task:
         scores = accuracy_arms.converted(build(), arm).predict(test[0][:1000], verbose=0)
         return f"{100 * np.mean(scores.argmax(1) == test[1][:1000]):.1f}%"
 
-    return Task(build, train, test, 1e-4, 1, fidelity)
+    return Task(build, train, test, 1e-4, 3, fidelity)
 
 
 def fine_tune(task: Task, arm: str, seed: int) -> float:
