@@ -1,13 +1,21 @@
 """The arithmetics that the accuracy benchmarks compare. INT8 runs on the integer engine."""
 
 import argparse
+import dataclasses
 from typing import Any
 
 import keras
 
 import tf_lowprec as lp
 
-PRECISIONS = {"fp32": None, "per_channel": lp.Precision.per_channel(), "default": lp.Precision()}
+PER_CHANNEL = lp.Precision.per_channel()
+PRECISIONS = {
+    "fp32": None,
+    "per_channel": PER_CHANNEL,
+    "default": lp.Precision(),
+    "wide_front": PER_CHANNEL,  # With 16-bit activations in the first `FRONT` layers with a kernel.
+}
+FRONT = 6
 
 
 def add_arguments(parser: argparse.ArgumentParser, seeds: list[int]) -> None:
@@ -19,6 +27,10 @@ def converted(model: keras.Model, arm: str, **options: Any) -> keras.Model:
     precision = PRECISIONS[arm]
     if precision is None:
         return model
+    if arm == "wide_front":
+        wide = dataclasses.replace(precision, activations=lp.DynamicFixedPoint(16, per="row"))
+        names = [layer.name for layer in model.layers if hasattr(layer, "kernel")]
+        options["overrides"] = dict.fromkeys(names[:FRONT], wide)
     return lp.quantize_model(model, precision, engine="integer", **options)
 
 

@@ -51,7 +51,10 @@ def topics_task(_: argparse.Namespace) -> Task:
 
 
 def images_task(options: argparse.Namespace) -> Task:
-    """EfficientNet-Lite0 on CIFAR-10 at 128 x 128, from a linear head fitted to its features."""
+    """EfficientNet-Lite0 on CIFAR-10 at 128 x 128, from a linear head fitted to its features.
+
+    Batch normalization is frozen, as is usual in fine-tuning, unless `--batch_statistics` is given.
+    """
     from sklearn.linear_model import LogisticRegression
 
     path = options.data_dir / "cifar10.npz"
@@ -69,6 +72,9 @@ def images_task(options: argparse.Namespace) -> Task:
         body, head = efficientnet.features(128), keras.layers.Dense(10, name="head")
         model = keras.Model(body.input, head(body.output))
         head.set_weights([linear.coef_.T, linear.intercept_])
+        for layer in model.layers:
+            if isinstance(layer, keras.layers.BatchNormalization):
+                layer.trainable = options.batch_statistics
         return model
 
     def fidelity(arm: str) -> str:
@@ -98,6 +104,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.fine_tuning", description=__doc__)
     parser.add_argument("network", choices=tasks)
     parser.add_argument("--data_dir", type=Path, default=Path("data"), help="holds cifar10.npz")
+    parser.add_argument("--batch_statistics", action="store_true", help="train normalization too")
     accuracy_arms.add_arguments(parser, seeds=[0, 1, 2])
     options = parser.parse_args()
     task, rows = tasks[options.network](options), []
