@@ -10,7 +10,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec.convert.class_count import checked_alpha, classifier_bits, find_heads, widened
-from tf_lowprec.layers.outputs import trace
+from tf_lowprec.convert.trace import trace
 from tf_lowprec.layers.site import site_of
 from tf_lowprec.optimizers.base import LazyOptimizer
 

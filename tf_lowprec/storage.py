@@ -1,64 +1,45 @@
 """Weights that know their format.
 
-A wrapped layer keeps its own variable objects; they change class. That way every reference to a
-weight, wherever the user's code holds it, reads rounded values during a wrapped call and true
-values outside one.
+A layer keeps its own variable objects; they change class. So every reference to a weight, wherever
+the user's code holds it, leads to the `Weight`, which owns all of its settings. On the integer
+engine the layer lists a `Mantissa` in its place, which has none of its own.
 """
 
-import contextvars
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals
-from tf_lowprec.formats import fusion
+from tf_lowprec import _internals, reading
+from tf_lowprec.formats import derivatives, fusion
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.rounding import on_grid
 
+if TYPE_CHECKING:
+    from tf_lowprec.layers.site import Site
 
-class Owner(Protocol):
-    """The wrapped layer that a weight belongs to."""
-
-    probe: Any
-
-    @property
-    def weight_format(self) -> Format | None: ...
-
-    @property
-    def is_tied(self) -> bool: ...
-
-
-class Reader(Protocol):
-    """Decides what a weight reads as during a wrapped call."""
-
-    def read(self, weight: "Weight") -> tf.Tensor: ...
-
-    def forget(self, weight: "Weight") -> None: ...
-
-
-reader: contextvars.ContextVar[Reader | None] = contextvars.ContextVar("reader", default=None)
+_USE_THE_VIEW = "the layer's own float attribute, such as `layer.kernel`"
 
 
 class Weight(keras.Variable):
-    """A float32 variable that a wrapper has claimed."""
+    """A float32 variable that a converted layer has claimed."""
 
-    owner: Any
+    owner: "Site"
     layout: Layout
 
     @classmethod
-    def claim(cls, variable: keras.Variable, owner: Owner, layout: Layout) -> "Weight":
+    def claim(cls, variable: keras.Variable, owner: "Site", layout: Layout) -> "Weight":
         """Turns `variable` into a weight of `owner`, and puts it on the grid."""
         variable.__class__ = cls
         variable.owner, variable.layout = owner, layout
         variable._take_over()
+        _internals.raw(variable.storage).tf_lowprec_weight = lambda: variable
         return variable
 
     def _take_over(self) -> None:
-        _internals.raw(self).tf_lowprec_weight = lambda: self
         if self.format is not None:
             self.store(self.on_grid())
 
@@ -67,13 +48,25 @@ class Weight(keras.Variable):
         return self.owner.weight_format
 
     @property
+    def storage(self) -> keras.Variable:
+        """The variable that the layer lists, and that an optimizer writes."""
+        return self
+
+    @property
+    def handle(self) -> tf.Tensor:
+        return _internals.raw(self.storage).handle
+
+    @property
     def value(self) -> Any:
-        active = reader.get()
-        return self.plain_value() if active is None else active.read(self)
+        scope = reading.active()
+        return self.plain_value() if scope is None else scope.read(self)
 
     def plain_value(self) -> Any:
-        """The value as it reads outside a wrapped call."""
+        """The value as it reads outside a call."""
         return super().value
+
+    def mark_read(self) -> None:
+        _internals.mark_read(_internals.raw(self))
 
     def stored(self) -> tf.Tensor:
         """The stored values in float32, differentiable, with no rounding."""
@@ -92,36 +85,103 @@ class Weight(keras.Variable):
         return super().assign(value)
 
     def assign(self, value: Any) -> Any:
-        active = reader.get()
-        if active is None or self.format is None:
+        scope = reading.active()
+        if scope is None or self.format is None:
             return self.store(value)
-        active.forget(self)  # A layer is rewriting its own weight.
+        scope.forget(self)  # A layer is rewriting its own weight.
         value = tf.convert_to_tensor(value, tf.float32)
         return self.store(on_grid(value, self.format, layout=self.layout))
 
 
-class Mantissa(keras.Variable):
-    """The trainable integer variable behind an `IntegerWeight`. Its gradient is float32."""
+class IntegerWeight(Weight, _internals.StoragelessVariable):
+    """A float32 view of integer mantissas and their exponents. It stores nothing."""
 
-    weight: Callable[[], "IntegerWeight"]
+    format: DynamicFixedPoint
+
+    def _take_over(self) -> None:
+        value = tf.convert_to_tensor(_internals.raw(self))
+        mantissa, exponent = self.format.split(value, layout=self.layout)
+        self.mantissa = _internals.variable_like(self, mantissa, watched=True)
+        self.mantissa.__class__, self.mantissa.weight = Mantissa, self
+        self.exponent = _internals.variable_like(self, exponent, watched=False, suffix="_exponent")
+        self.replace_storage(mantissa=self.mantissa, exponent=self.exponent)
+
+    @property
+    def storage(self) -> keras.Variable:
+        return self.mantissa
+
+    def _gradient_handle(self) -> tf.Tensor | None:
+        try:
+            return self.mantissa.value.handle
+        except (AttributeError, ValueError):  # A stateless call, or a mirrored one in no replica.
+            return None
+
+    def mark_read(self) -> None:
+        # `tf.recompute_grad` converts what it hears of, and an integer tensor has no gradient.
+        if self._gradient_handle() is not None:
+            _internals.mark_read(self)
+
+    def operands(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        self.mark_read()
+        mantissa, handle = tf.convert_to_tensor(self.mantissa.value), self._gradient_handle()
+        exponent = tf.convert_to_tensor(self.exponent.value)
+        return mantissa if handle is None else handle, mantissa, exponent
+
+    def plain_value(self) -> tf.Tensor:
+        source, *parts = self.operands()
+        return derivatives.passing(self.format.decode(*parts), source)
+
+    def store(self, value: Any) -> tf.Tensor:
+        mantissa, exponent = self.format.split(tf.cast(value, tf.float32), layout=self.layout)
+        self.mantissa.assign(mantissa)
+        self.exponent.assign(exponent)
+        return self.format.decode(mantissa, exponent)
+
+
+def _setting(name: str) -> Any:
+    return property(
+        lambda self: getattr(self.weight, name), lambda self, value: setattr(self.weight, name, value)
+    )
+
+
+class Mantissa(_internals.RestoresAnyDtype):
+    """The integer variable behind an `IntegerWeight`. Its gradient is the weight's, in float32.
+
+    `numpy`, `value` and `assign` deal in the integers. In arithmetic it stands for the weight.
+    """
+
+    weight: IntegerWeight
+    trainable, constraint = _setting("trainable"), _setting("constraint")
+
+    @property
+    def regularizer(self) -> Any:
+        return None if self.weight.regularizer is None else _Regularizer(self.weight)
+
+    @regularizer.setter
+    def regularizer(self, value: Any) -> None:
+        self.weight.regularizer = value.own if isinstance(value, _Regularizer) else value
 
     @property
     def overwrite_with_gradient(self) -> bool:
         # The first thing a stock optimizer asks of a variable that it is about to update. It would
         # go on to cast its learning rate to int8.
         optimizer = _internals.applying_optimizer()
-        if optimizer is not None:
-            raise ValueError(
-                f"`optimizer` {type(optimizer).__name__} cannot update the integer variable "
-                f"{self.path!r}. Use tf_lowprec.LazySGD or tf_lowprec.LazyAdam, or convert the "
-                f"model with engine='simulated'."
-            )
-        return False
+        if optimizer is None or isinstance(
+            optimizer, _internals.OptimizerAccess | keras.optimizers.LossScaleOptimizer
+        ):
+            return False
+        raise ValueError(
+            f"`optimizer` {type(optimizer).__name__} cannot update the integer variable "
+            f"{self.path!r}. Use tf_lowprec.LazySGD or tf_lowprec.LazyAdam, or convert the "
+            f"model with engine='simulated'."
+        )
+
+    def __tf_tensor__(self, dtype: Any = None, name: Any = None) -> tf.Tensor:
+        return tf.convert_to_tensor(self.weight, dtype, name=name)
 
     def assign(self, value: Any) -> Any:
-        value = tf.convert_to_tensor(value)
-        format = self.weight().format
-        fits = value.dtype.is_integer
+        value = tf.convert_to_tensor(value.value if isinstance(value, Mantissa) else value)
+        format, fits = self.weight.format, value.dtype.is_integer
         if fits and tf.executing_eagerly():
             values = value.numpy()
             fits = max(int(values.max(initial=0)), -int(values.min(initial=0))) <= format.limit
@@ -129,62 +189,59 @@ class Mantissa(keras.Variable):
             raise ValueError(
                 f"{self.path!r} holds {format} mantissas, and these {value.dtype.name} values are "
                 f"not such mantissas. Load weights into a model of the same precision and engine, "
-                f"or assign floats to the layer's own attribute, such as `layer.kernel`."
+                f"or assign floats to {_USE_THE_VIEW}."
             )
         return super().assign(value)
 
+    def assign_add(self, value: Any) -> Any:
+        return self.assign(keras.ops.add(self.value, value))
 
-class TiedMantissa(Mantissa, _internals.RestoresAnyDtype):
-    """The mantissas of a tied head's table, which format 1 did not widen."""
+    def assign_sub(self, value: Any) -> Any:
+        return self.assign(keras.ops.subtract(self.value, value))
+
+    def restore(self, value: tf.Tensor) -> None:  # type: ignore[override]
+        (self.weight if value.dtype.is_floating else self).assign(value)
 
 
-class IntegerWeight(Weight, _internals.StoragelessVariable):
-    """A float32 view of an integer mantissa variable and its exponent. It stores nothing."""
+def _on_the_weights(name: str) -> Callable[..., Any]:
+    def operator(*operands: Any) -> Any:
+        first, *others = (x.weight if isinstance(x, Mantissa) else x for x in operands)
+        return getattr(first, name)(*others)
 
-    def _take_over(self) -> None:
-        value = tf.convert_to_tensor(_internals.raw(self))
-        mantissa, exponent = self.format.split(value, layout=self.layout)
-        kind = TiedMantissa if self.owner.is_tied else Mantissa
-        self.mantissa = _internals.variable_like(self, mantissa, watched=True, kind=kind)
-        self.exponent = _internals.variable_like(self, exponent, watched=False, suffix="_exponent")
-        self.mantissa.weight = _internals.raw(self.mantissa).tf_lowprec_weight = lambda: self
-        if self.regularizer is not None:
-            self.mantissa.regularizer = lambda _: self.regularizer(self.stored())
-        self.replace_storage(mantissa=self.mantissa, exponent=self.exponent)
+    return operator
 
-    @property
-    def format(self) -> DynamicFixedPoint:
-        return self.owner.weight_format
 
-    @property
-    def trainable(self) -> bool:
-        return self.mantissa.trainable if hasattr(self, "mantissa") else super().trainable
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"):
+    setattr(Mantissa, f"__r{_name}__", _on_the_weights(f"__r{_name}__"))
+    setattr(Mantissa, f"__{_name}__", _on_the_weights(f"__{_name}__"))
+for _name in ("neg", "pos", "abs", "round", "float", "getitem", "lt", "le", "gt", "ge"):
+    setattr(Mantissa, f"__{_name}__", _on_the_weights(f"__{_name}__"))
 
-    @trainable.setter
-    def trainable(self, value: bool) -> None:
-        self.mantissa.trainable = value
 
-    def operands(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        source = self.mantissa.value
-        mantissa = tf.convert_to_tensor(source)  # Reading it is what makes a tape watch it.
-        try:
-            handle = source.handle
-        except (AttributeError, ValueError):  # A stateless call, or a mirrored one in no replica.
-            handle = mantissa
-        return handle, mantissa, tf.convert_to_tensor(self.exponent.value)
+@tf.experimental.dispatch_for_api(tf.cast, {"x": Mantissa})
+def _refuse_cast(x: Any, dtype: Any, name: Any = None) -> tf.Tensor:
+    """Keras's ops cast by the variable's dtype, which would cut the weight down to integers."""
+    raise TypeError(
+        f"{x.path!r} holds integer mantissas, and this operation could mean those or the weight. "
+        f"For the weight, use {_USE_THE_VIEW}. For the mantissas, use `variable.value`."
+    )
 
-    def plain_value(self) -> tf.Tensor:
-        @tf.custom_gradient
-        def decoded(_: tf.Tensor, *parts: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
-            return self.format.decode(*parts), lambda dy: (tf.convert_to_tensor(dy), None, None)
 
-        return decoded(*self.operands())
+class _Regularizer:
+    """A weight's regularizer, for when Keras hands it the mantissas."""
 
-    def store(self, value: Any) -> tf.Tensor:
-        mantissa, exponent = self.format.split(tf.cast(value, tf.float32), layout=self.layout)
-        self.mantissa.assign(mantissa)
-        self.exponent.assign(exponent)
-        return self.format.decode(mantissa, exponent)
+    def __init__(self, weight: IntegerWeight) -> None:
+        self._weight, self.own = weight, weight.regularizer
+
+    def __call__(self, x: Any) -> Any:
+        weight = x.weight if isinstance(x, Mantissa) else self._weight
+        return self.own(x if keras.backend.is_float_dtype(x.dtype) else weight.stored())
+
+    def __eq__(self, other: object) -> bool:
+        return self.own == other
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("own"), name)
 
 
 def _split(x: tf.Tensor, *, format: Format, layout: Layout) -> Encoded:

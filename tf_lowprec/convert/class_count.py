@@ -10,7 +10,9 @@ import keras
 from tf_lowprec.convert.heads import Head, heads
 from tf_lowprec.formats.fixed_point import MAX_BITS
 from tf_lowprec.formats.precision import Precision
-from tf_lowprec.layers import kinds, outputs, tree
+from tf_lowprec.inspection import kinds
+from tf_lowprec.convert import trace
+from tf_lowprec.inspection import tree
 
 NO_CLASSIFIER = (
     "The class-count rule cannot find the classifier. Name it with "
@@ -61,13 +63,13 @@ def widened(precision: Precision, classes: int, alpha: float) -> Precision:
     return Precision(*(format and format.widened(need, bits) for format in precision.formats))
 
 
-def traces(model: keras.Model, advice: str) -> list[outputs.Trace]:
+def traces(model: keras.Model, advice: str) -> list[trace.Trace]:
     """The model's trace. One with no `call` to trace, such as a GAN, has those of its models.
 
     Warns with `advice` where layers are out of reach.
     """
     try:
-        return [outputs.trace(model)]
+        return [trace.trace(model)]
     except ValueError as error:
         parts = [child for _, child in tree.children(model)]
         models = [part for part in parts if isinstance(part, keras.Model)]

@@ -15,7 +15,7 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, storage
 from tf_lowprec.convert import subclassed
-from tf_lowprec.layers import tree
+from tf_lowprec.inspection import tree
 from tf_lowprec.layers.site import site_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper
 

@@ -11,7 +11,7 @@ import keras
 
 from tf_lowprec.convert import heads
 from tf_lowprec.formats.precision import Precision
-from tf_lowprec.layers.outputs import Trace
+from tf_lowprec.convert.trace import Trace
 
 
 def checked_dither(dither: Any) -> bool:

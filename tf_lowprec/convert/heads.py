@@ -8,8 +8,12 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.layers import kinds, layouts, normalization, outputs, tree
-from tf_lowprec.layers.outputs import LayerCall, Trace
+from tf_lowprec.inspection import kinds
+from tf_lowprec.inspection import layouts
+from tf_lowprec.inspection import normalization
+from tf_lowprec.convert import trace
+from tf_lowprec.inspection import tree
+from tf_lowprec.convert.trace import LayerCall, Trace
 
 Layers = tuple[keras.Layer, ...]
 _PRODUCT = re.compile("MatMul|Einsum")
@@ -71,7 +75,7 @@ def heads(traced: Trace) -> list[Head]:
         if maker is None:
             softmax = path.softmax or tensor.op.type in ("Softmax", "LogSoftmax")
             behind = dataclasses.replace(behind, softmax=softmax)
-            stack += [(x, behind) for x in outputs.floats(list(tensor.op.inputs))]
+            stack += [(x, behind) for x in trace.floats(list(tensor.op.inputs))]
         elif kinds.is_dense_like(maker.layer):
             classes = getattr(maker.layer, "filters", None) or maker.outputs[0].shape[-1]
             layers = (*own, *path.layers)
@@ -100,7 +104,7 @@ def feeders(traced: Trace) -> list[keras.Layer]:
         found += flow.returners(tensor)
         maker = flow.makers.get(id(tensor))
         if maker is None:
-            stack += outputs.floats(list(tensor.op.inputs))
+            stack += trace.floats(list(tensor.op.inputs))
             continue
         found.append(maker.layer)
         if not (kinds.is_dense_like(maker.layer) or kinds.is_cell(maker.layer)):
@@ -162,7 +166,7 @@ class _Flow:
                 continue
             seen.add(id(y))
             if not _PRODUCT.search(y.op.type):
-                stack += outputs.floats(list(y.op.inputs)) if maker else []
+                stack += trace.floats(list(y.op.inputs)) if maker else []
                 continue
             for operand in (x for x in y.op.inputs if id(x) not in self._from_inputs):
                 owners = tuple(self._owners_behind(operand))

@@ -14,7 +14,10 @@ from tf_lowprec.convert.copier import Copier, naming
 from tf_lowprec.convert.heads import Head, heads
 from tf_lowprec.convert.starved import warn_of_starved_channels
 from tf_lowprec.formats.precision import FLOAT32, INT8, Precision, checked_precision
-from tf_lowprec.layers import integer, kinds, normalization, tree
+from tf_lowprec.layers.rules import integer
+from tf_lowprec.inspection import kinds
+from tf_lowprec.inspection import normalization
+from tf_lowprec.inspection import tree
 from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
 from tf_lowprec.layers.wrapper import display_name, refuse_converted, wrap
 

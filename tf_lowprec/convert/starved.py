@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from tf_lowprec import _internals
 from tf_lowprec.formats.base import Format
-from tf_lowprec.layers import layouts
+from tf_lowprec.inspection import layouts
 
 # A channel is starved if it stays below so many steps, and so far below the tensor's largest value.
 _STEPS, _RATIO = 8, 1 / 8

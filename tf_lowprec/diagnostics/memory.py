@@ -15,7 +15,10 @@ from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import FLOAT32
 from tf_lowprec.kernels import flags
-from tf_lowprec.layers import integer, kinds, layouts, outputs
+from tf_lowprec.layers.rules import integer
+from tf_lowprec.inspection import kinds
+from tf_lowprec.inspection import layouts
+from tf_lowprec.convert import trace
 from tf_lowprec.layers.site import site_of, sites_in
 from tf_lowprec.optimizers.base import ACCUMULATOR, LazyOptimizer
 from tf_lowprec.optimizers.sgd import LazySGD
@@ -86,7 +89,7 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
     label = "LazySGD with momentum (assumed)" if optimizer is None else type(optimizer).__name__
     items = [
         *_variables(model, optimizer or LazySGD(momentum=0.9)),
-        *_tensors(outputs.trace(model, batch_size, sample_shape=input_shape), batch_size),
+        *_tensors(trace.trace(model, batch_size, sample_shape=input_shape), batch_size),
     ]
     table = {kind: dict.fromkeys(COLUMNS, 0) for kind in (*KINDS, "total")}
     for item in items:
@@ -98,7 +101,7 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
 
 def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Iterator[_Item]:
     sites = sites_in(model)
-    bookkeeping = {id(v) for s in sites for v in _internals.own_state(s.layer) if s.added("", v)}
+    bookkeeping = {id(v) for s in sites for v in _internals.own_state(s.layer) if s.added(v)}
     trainable = set(map(id, model.trainable_weights))
     float_slots = _float_slots(optimizer)
     for variable in (v for v in model.weights if id(v) not in bookkeeping):
@@ -140,11 +143,11 @@ def _float_slots(optimizer: keras.optimizers.Optimizer) -> int:
     return sum(tuple(v.shape) == (2, 3) for v in twin.variables)
 
 
-def _tensors(traced: outputs.Trace, batch_size: int) -> Iterator[_Item]:
+def _tensors(traced: trace.Trace, batch_size: int) -> Iterator[_Item]:
     repeats = _repeats(traced)
     counted: set[int] = set()
 
-    def item(x: tf.Tensor, record: outputs.LayerCall, kind: str, *details: Any) -> _Item:
+    def item(x: tf.Tensor, record: trace.LayerCall, kind: str, *details: Any) -> _Item:
         shape = [batch_size if d is None and i == 0 else d for i, d in enumerate(x.shape)]
         if None in shape or repeats.get(id(record), 1) is None:
             raise ValueError(f"{record.layer.name!r} has no fixed size. Pass `input_shape`.")
@@ -175,7 +178,7 @@ def _tensors(traced: outputs.Trace, batch_size: int) -> Iterator[_Item]:
                 yield dataclasses.replace(flagged, only_stored=True)
 
 
-def _repeats(traced: outputs.Trace) -> dict[int, Any]:
+def _repeats(traced: trace.Trace) -> dict[int, Any]:
     """How often each call in a loop over time runs. Keras's trial step before it counts as 0."""
     repeats = {}
     for record in traced.calls:

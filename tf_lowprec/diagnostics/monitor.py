@@ -11,7 +11,7 @@ import tensorflow as tf
 from tf_lowprec.convert.class_count import checked_alpha, find_heads
 from tf_lowprec.diagnostics import plot
 from tf_lowprec.diagnostics.probe import Probe
-from tf_lowprec.layers import tree
+from tf_lowprec.inspection import tree
 from tf_lowprec.layers.site import site_of
 from tf_lowprec.layers.wrapper import display_name
 

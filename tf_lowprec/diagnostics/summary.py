@@ -11,7 +11,9 @@ import tensorflow as tf
 from tf_lowprec import _internals, storage
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.precision import FLOAT32, describe
-from tf_lowprec.layers import integer, kinds, tree
+from tf_lowprec.layers.rules import integer
+from tf_lowprec.inspection import kinds
+from tf_lowprec.inspection import tree
 from tf_lowprec.layers.site import Site, site_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name
 
@@ -104,7 +106,7 @@ def _rounded_notes(layer: keras.Layer, site: Site) -> Iterator[str]:
         return
     if unset := [name for name, format in vars(site.precision).items() if format is None]:
         yield f"its Precision leaves {' and '.join(unset)} in float"
-    state = [v.name for v in _internals.own_state(layer) if not site.added("", v)]
+    state = [v.name for v in _internals.own_state(layer) if not site.added(v)]
     if state:
         yield f"non-trainable state is not rounded: {', '.join(state)}"
     shared = map(storage.weight_of, _internals.own_weights(layer))
@@ -117,5 +119,5 @@ def _rounded_notes(layer: keras.Layer, site: Site) -> Iterator[str]:
     ):
         yield "custom attention: its probabilities stay in float"
     if site.plan.engine == "integer":
-        obstacle = site.storage_obstacle() or integer.product_obstacle(site.precision)
+        obstacle = integer.obstacle_at(site) or integer.product_obstacle(site.precision)
         yield from filter(None, [obstacle])

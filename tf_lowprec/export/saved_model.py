@@ -14,7 +14,8 @@ from tf_lowprec.export.atomic import staged
 from tf_lowprec.export.decoded import DecodedWeights
 from tf_lowprec.export.warmup import write_warmup
 from tf_lowprec.export.weights import entries
-from tf_lowprec.layers import call, tree
+from tf_lowprec.layers import call
+from tf_lowprec.inspection import tree
 
 
 def export_saved_model(

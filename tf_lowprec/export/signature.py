@@ -8,7 +8,8 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.layers import outputs, tracing
+from tf_lowprec.convert import trace
+from tf_lowprec.inspection import tracing
 
 
 def input_specs(model: keras.Model, given: Any, examples: Any) -> Any:
@@ -16,7 +17,7 @@ def input_specs(model: keras.Model, given: Any, examples: Any) -> Any:
     if given is not None:
         specs = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
     elif _internals.graph_of(model) is not None:
-        specs = next(outputs.input_specs(model))
+        specs = next(trace.input_specs(model))
         if isinstance(model, keras.Sequential):
             specs = keras.tree.flatten(specs)[0]
     else:
@@ -83,7 +84,7 @@ def _inferred(model: keras.Model, examples: Any) -> Any:
     if examples is not None:
         candidates = [keras.tree.map_structure(_spec_of, examples)]
     else:
-        candidates = list(outputs.input_specs(model))
+        candidates = list(trace.input_specs(model))
     for specs in candidates:
         if (traced := _traced(model, specs)) is None:
             continue
@@ -124,8 +125,8 @@ def _spec_of(example: Any) -> tf.TensorSpec:
     return tf.TensorSpec((None, *x.shape[1:]), tf.float32 if x.dtype.is_floating else x.dtype)
 
 
-def _traced(model: keras.Model, specs: Any) -> outputs.Trace | None:
+def _traced(model: keras.Model, specs: Any) -> trace.Trace | None:
     try:
-        return outputs.trace(model, inputs=specs)
+        return trace.trace(model, inputs=specs)
     except ValueError:
         return None

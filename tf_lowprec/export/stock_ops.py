@@ -9,7 +9,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec.formats import fusion
-from tf_lowprec.layers import tree
+from tf_lowprec.inspection import tree
 
 _PYTHON_OPS = ("PyFunc", "PyFuncStateless", "EagerPyFunc")
 _CONVOLUTIONS = (keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Conv3D)

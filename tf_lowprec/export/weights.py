@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, _versioning, storage
 from tf_lowprec.export.atomic import staged
-from tf_lowprec.layers import tree
+from tf_lowprec.inspection import tree
 from tf_lowprec.layers.site import site_of
 from tf_lowprec.layers.wrapper import display_name
 
@@ -43,7 +43,7 @@ def entries(model: keras.Model) -> list[Entry]:
         for variable in _internals.own_weights(layer) + _internals.own_state(layer):
             weight = storage.weight_of(variable)
             variable = variable if weight is None else weight
-            if id(variable) in found or (site and site.added("", variable)):
+            if id(variable) in found or (site and site.added(variable)):
                 continue
             name = f"{display_name(ancestors, layer)}/{variable.name}"
             while name in names:

@@ -21,11 +21,10 @@ class Encoded(NamedTuple):
     values: tf.Tensor
     exponent: tf.Tensor | None = None
 
-    def decoded(self, one: tf.Tensor | float = 1.0) -> tf.Tensor:
-        """The tensor, times `one`. See `optimizers.step.Clock`."""
+    def decoded(self) -> tf.Tensor:
         if self.exponent is None:
             return tf.convert_to_tensor(self.values)
-        return tf.cast(self.values, tf.float32) * (self.step() * one)
+        return tf.cast(self.values, tf.float32) * self.step()
 
     def step(self) -> tf.Tensor:
         return bits.power_of_two(tf.identity(self.exponent))

@@ -5,12 +5,9 @@ XLA compiles once per shape, so free dimensions are padded with zeros to one of 
 doubling. Zeros change no maximum and no sum.
 """
 
-import contextlib
-import contextvars
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import tensorflow as tf
@@ -20,66 +17,26 @@ from tf_lowprec import _internals
 # A tensor with fewer values is not worth a compilation of its own.
 _SMALL = 2**14
 
-_portable = contextvars.ContextVar("portable", default=False)
-
-
-@contextlib.contextmanager
-def portable() -> Iterator[None]:
-    """Traces stock ops only, for a runtime that has no XLA."""
-    token = _portable.set(True)
-    try:
-        yield
-    finally:
-        _portable.reset(token)
-
 
 def run(function: Callable[..., Any], *tensors: Any, jit: bool = True, **static: Hashable) -> Any:
-    """`function(*tensors, **static)` as one call, traced once per signature. It has no gradient.
-
-    The function may read and assign the variables among `tensors`.
-    """
+    """`function(*tensors, **static)` as one call, traced once per signature. It has no gradient."""
     leaves = [
-        tf.stop_gradient(x) if isinstance(x, tf.Tensor) else x for x in tf.nest.flatten(tensors)
+        tf.stop_gradient(x) if isinstance(x, tf.Tensor) and x.dtype != tf.resource else x
+        for x in tf.nest.flatten(tensors)
     ]
+    tensors = tf.nest.pack_sequence_as(tensors, leaves)
     if not jit and tf.executing_eagerly():
-        return function(*tf.nest.pack_sequence_as(tensors, leaves), **static)
-    signature = tuple(
-        None if x is None else (isinstance(x, tf.Variable), x.dtype, x.shape) for x in leaves
-    )
-    # A trace that was given variables stops working once those are deleted. Handles are safe.
-    leaves = [x.handle if isinstance(x, tf.Variable) else x for x in leaves]
-    traced = _traced(function, jit, tuple(static.items()), signature)
-    return traced(*tf.nest.pack_sequence_as(tensors, leaves))
+        return function(*tensors, **static)
+    signature = tuple(None if x is None else (x.dtype, x.shape) for x in leaves)
+    return _traced(function, jit, tuple(static.items()), signature)(*tensors)
 
 
 @functools.cache
 def _traced(function: Callable[..., Any], jit: bool, static: Any, signature: Any) -> Any:
-    def call(*tensors: Any) -> Any:
-        pairs = zip(tf.nest.flatten(tensors), signature, strict=True)
-        leaves = [_Handle(x, *spec[1:]) if spec and spec[0] else x for x, spec in pairs]
-        return function(*tf.nest.pack_sequence_as(tensors, leaves), **dict(static))
-
     # TensorFlow counts retracing by code object, and would take each signature for a retrace.
-    distinct = functools.partial(call)
+    distinct = functools.partial(lambda *tensors: function(*tensors, **dict(static)))
     distinct.__name__ = function.__name__  # type: ignore[attr-defined]
     return tf.function(distinct, jit_compile=jit or None, autograph=False)
-
-
-@dataclasses.dataclass(eq=False)
-class _Handle:
-    """As much of a variable as a kernel needs."""
-
-    handle: tf.Tensor
-    dtype: tf.DType
-    shape: tf.TensorShape
-
-    def __tf_tensor__(self, dtype: Any = None, name: Any = None) -> tf.Tensor:
-        value = tf.raw_ops.ReadVariableOp(resource=self.handle, dtype=self.dtype)
-        value.set_shape(self.shape)
-        return value
-
-    def assign(self, value: tf.Tensor) -> None:
-        tf.raw_ops.AssignVariableOp(resource=self.handle, value=value)
 
 
 def bucket(count: tf.Tensor) -> tf.Tensor:
@@ -158,6 +115,6 @@ def over_rows(
 
 
 def _worth_compiling(size: int | None) -> bool:
-    if tf.executing_eagerly() or _internals.in_xla() or _portable.get():
+    if tf.executing_eagerly() or _internals.in_xla():
         return False
     return size is None or size >= _SMALL

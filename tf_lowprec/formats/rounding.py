@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec.formats import fusion, seeds
+from tf_lowprec.formats import derivatives, fusion, seeds
 from tf_lowprec.formats.base import Format, noise
 from tf_lowprec.formats.layout import Layout, layout_of
 from tf_lowprec.formats.precision import FormatLike, as_format
@@ -18,7 +18,7 @@ def quantize(x: Any, format: FormatLike, gradient: FormatLike = None) -> tf.Tens
         forward:   y = format(x)
         backward:  dx = gradient(dy)
 
-    Rounding is done in float32 and the result has the dtype of `x`. An integer tensor comes back
+    Higher derivatives pass through both roundings. Rounding is done in float32 and the result has the dtype of `x`. An integer tensor comes back
     as it is. A stochastic format draws from Keras's global seed.
 
     >>> quantize([1.0, -0.3], 8).numpy().tolist()
@@ -52,10 +52,15 @@ def straight_through(
     @tf.custom_gradient
     def rounded(x: tf.Tensor, *seed: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
         there, back = (seeds.branch(seed[0], i) if seed else None for i in range(2))
-        return on_grid(x, forward, there, layout), lambda dy: [
-            dy if backward is None else on_grid(_of_rank(dy, rank), backward, back, layout),
-            *[None] * len(seed),
-        ]
+        others = [None] * len(seed)
+
+        def gradients(dy: tf.Tensor) -> list[tf.Tensor | None]:
+            if backward is None:
+                return [dy, *others]
+            dy = _of_rank(dy, rank)
+            return [derivatives.passing(on_grid(dy, backward, back, layout), dy), *others]
+
+        return on_grid(x, forward, there, layout), gradients
 
     return rounded(x) if seed is None else rounded(x, seed)
 
@@ -65,17 +70,21 @@ def on_grid(
     format: Format | None,
     seed: tf.Tensor | None = None,
     layout: Layout | None = None,
+    *,
+    fused: bool = True,
 ) -> tf.Tensor:
-    """The rounded values alone, with no gradient."""
+    """The rounded values alone, with no gradient. Unless `fused`, in ops that need no XLA."""
     if format is None:
         return x
     x = tf.convert_to_tensor(x)  # The gradient of a gather arrives as slices.
     if x.shape.rank is None and not format.ignores_shape:
         rows = tf.reshape(x, [-1, tf.concat([[1], tf.shape(x)], 0)[-1]])
-        return tf.reshape(on_grid(rows, format, seed), tf.shape(x))
+        return tf.reshape(on_grid(rows, format, seed, fused=fused), tf.shape(x))
     arrays = [tf.cast(x, tf.float32)]
     if format.stochastic and seed is not None:
         arrays.append(noise(seed, tf.shape(x)))
+    if not fused:
+        return tf.cast(_round(*arrays, format=format, layout=layout), x.dtype)
     if format.ignores_shape:
         return tf.cast(fusion.over_values(_round, arrays, format=format), x.dtype)
     # Several leading axes of rows are as good as one, which is the one that can be padded.

@@ -4,12 +4,13 @@ For the backward pass only the input's mantissas are kept, and for a ReLU one fl
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec.formats import fusion
+from tf_lowprec.formats import derivatives, fusion
 from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
@@ -18,6 +19,8 @@ from tf_lowprec.kernels import flags, fused
 from tf_lowprec.kernels.lowering import Lowering
 
 Fixed = tuple[tf.Tensor, tf.Tensor]  # Mantissas and their exponents.
+Function = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]  # Linear in each argument.
+# From the gradient of a product's output to those of its input, its kernel and its bias.
 Backward = Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor, tf.Tensor]]
 
 
@@ -34,48 +37,82 @@ class Settings:
         return self.activations.per == self.gradients.per == "tensor" and not w[1].shape.rank
 
 
-class Product(Protocol):
-    def __call__(
-        self, x: tf.Tensor, w: Fixed, bias: tf.Tensor | None, settings: Settings
-    ) -> tuple[tf.Tensor, Backward]:
-        """The output, and a function from its gradient to those of `x`, `w` and the bias."""
-
-
-def differentiable(
-    product: Product,
+def multiply(
+    function: Function,
+    lowering: Lowering | None,
     x: tf.Tensor,
     kernel: tuple[tf.Tensor, tf.Tensor, tf.Tensor],
     bias: tf.Tensor | None,
     settings: Settings,
 ) -> tf.Tensor:
-    """Runs `product`. `kernel` is what takes the gradient, the mantissas and the exponent."""
+    """`function(x, kernel)` on mantissas: in int8 if it has a `lowering`, and else in float32.
+
+    `kernel` is what takes the gradient, the mantissas and the exponent. Derivatives of the gradient
+    are those of `function` at the rounded operands, in float32.
+    """
+    product = _FloatProduct(function) if lowering is None else _Int8Product(lowering)
+    tokens = derivatives.token(x, tf.shape(x)), derivatives.token(kernel[0], tf.shape(kernel[1]))
+    shape = x.shape
 
     @tf.custom_gradient
     def run(x: tf.Tensor, _: tf.Tensor, w: tf.Tensor, exponent: tf.Tensor, *bias: tf.Tensor) -> Any:
         fixed_bias = tf.stop_gradient(bias[0]) if bias else None
-        y, backward = product(tf.stop_gradient(x), (w, exponent), fixed_bias, settings)
-        count = len(bias)
+        y, kept, backward = product(tf.stop_gradient(x), (w, exponent), fixed_bias, settings)
 
         def gradients(dy: tf.Tensor) -> list[tf.Tensor | None]:
-            dx, dw, db = backward(tf.convert_to_tensor(dy))
+            dy = tf.convert_to_tensor(dy)
+            dx, dw, db = backward(dy)
             if settings.trainable:  # Or the next layer starts while this one holds its gradient.
-                dx = _after(dw, dx if not count else _after(db, dx))
-            return [dx, dw, None, None, *[db] * count]
+                dx = _after(dw, dx if fixed_bias is None else _after(db, dx))
+            exact = (dx, dw) if fixed_bias is None else (dx, dw, db)
+            operands = kept, (w, exponent), 0.0 if fixed_bias is None else fixed_bias, tokens
+            dx, dw, *db = _differentiable(exact, function, settings.relu, shape, dy, operands)
+            return [dx, dw, None, None, *db]
 
         return y, gradients
 
     return run(x, *kernel) if bias is None else run(x, *kernel, bias)
 
 
+def _differentiable(
+    gradients: tuple[tf.Tensor, ...],
+    function: Function,
+    relu: bool,
+    x_shape: tf.TensorShape,
+    dy: tf.Tensor,
+    from_forward: Any,
+) -> list[tf.Tensor]:
+    # Copies, because a derivative of this graph reaches no further back than this graph.
+    x, w, bias, (x_token, w_token) = tf.nest.map_structure(tf.identity, from_forward)
+
+    def operands() -> list[tf.Tensor]:
+        by_row = tf.reshape(x[1], [-1] + [1] * (x_shape.rank - 1))
+        rows = tf.ensure_shape(decode(x[0], by_row)[: tf.shape(dy)[0]], x_shape)
+        return [derivatives.passing(rows, x_token), derivatives.passing(decode(*w), w_token), dy]
+
+    def in_float(index: int, x: tf.Tensor, w: tf.Tensor, dy: tf.Tensor) -> tf.Tensor:
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch([x, w])
+            y = function(x, w)
+        g = tf.where(y + bias > 0, dy, 0.0) if relu else dy
+        return fused.channel_sums(g) if index == 2 else tape.gradient(y, (x, w)[index], g)
+
+    tokens = x_token, w_token, derivatives.token(dy, tf.shape(dy))
+    return [
+        derivatives.differentiated_as(value, functools.partial(in_float, i), operands, tokens)
+        for i, value in enumerate(gradients)
+    ]
+
+
 @dataclasses.dataclass(frozen=True)
-class Int8Product:
+class _Int8Product:
     """int8 times int8, summed in int32."""
 
     lowering: Lowering
 
     def __call__(
         self, x: tf.Tensor, w: Fixed, bias: tf.Tensor | None, settings: Settings
-    ) -> tuple[tf.Tensor, Backward]:
+    ) -> tuple[tf.Tensor, Fixed, Backward]:
         lowering, (kernel, kernel_exponent), format = self.lowering, w, settings.gradients
         shape, rows, columns = x.shape, tf.shape(x)[0], lowering.output_shape[-1]
         flag_bits = flags.bits_per_flag(columns) if settings.relu else 0
@@ -120,21 +157,21 @@ class Int8Product:
             )
             return unpadded(dx, shape[1:]), lowering.as_weight(tf.bitcast(dw, tf.float32)), db
 
-        return unpadded(y, lowering.output_shape), backward
+        return unpadded(y, lowering.output_shape), (mantissa, exponent), backward
 
 
 @dataclasses.dataclass(frozen=True)
-class FloatProduct:
+class _FloatProduct:
     """The same mantissas, scaled by their powers of two and multiplied in float32.
 
-    Its sums are exact up to 2**24. `function(x, w)` must be linear in each argument.
+    Its sums are exact up to 2**24.
     """
 
-    function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
+    function: Function
 
     def __call__(
         self, x: tf.Tensor, w: Fixed, bias: tf.Tensor | None, settings: Settings
-    ) -> tuple[tf.Tensor, Backward]:
+    ) -> tuple[tf.Tensor, Fixed, Backward]:
         over = fusion.over_values if settings.activations.ignores_shape else fusion.over_rows
         rounded, mantissa, exponent = over(fused.round_and_split, [x], format=settings.activations)
         y, kept = self.function(rounded, decode(*w)), None
@@ -182,7 +219,7 @@ class FloatProduct:
                 fused.round_gradient_twice, [dy, exponent], w_exponent, format=format
             )
 
-        return y, backward
+        return y, (mantissa, exponent), backward
 
 
 def _top(exponent: tf.Tensor) -> tf.Tensor:

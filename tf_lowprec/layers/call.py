@@ -1,46 +1,43 @@
-"""One call of a wrapped layer: what its weights read as, and how its tensors are rounded."""
+"""One call of a converted layer: what its weights read as, and how its tensors are rounded."""
 
-import contextlib
-import contextvars
-import dataclasses
+import inspect
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, storage
+from tf_lowprec import _internals, reading
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.rounding import on_grid, straight_through
-from tf_lowprec.layers import layouts
+from tf_lowprec.inspection import layouts
+from tf_lowprec.inspection.tracing import is_float
+from tf_lowprec.layers import hooks
 from tf_lowprec.storage import IntegerWeight, Weight
 
-
-@dataclasses.dataclass(frozen=True)
-class Inference:
-    """Runs wrapped layers with no gradients, on weights supplied from outside."""
-
-    weights: Callable[[Weight], tf.Tensor]
-    round_activations: bool
+if TYPE_CHECKING:
+    from tf_lowprec.layers.site import Site
 
 
-_inference: contextvars.ContextVar[Inference | None] = contextvars.ContextVar("mode", default=None)
+class Replay(reading.Scope):
+    """Stands for the calls that were around a layer when it first ran."""
+
+    def __init__(self, training: bool, masks: dict[int, tf.Tensor]) -> None:
+        super().__init__()
+        self.training, self.masks = training, masks
 
 
-@contextlib.contextmanager
-def inference(mode: Inference) -> Iterator[None]:
-    token = _inference.set(mode)
-    try:
-        yield
-    finally:
-        _inference.reset(token)
+def _scopes() -> Iterator[reading.Scope]:
+    scope = reading.active()
+    while scope is not None:
+        yield scope
+        scope = scope.outer
 
 
 def current() -> "Call | None":
-    """The innermost call of a wrapped layer that is under way."""
-    active = storage.reader.get()
-    return active if isinstance(active, Call) else None
+    """The innermost call of a converted layer that is under way."""
+    return next((scope for scope in _scopes() if isinstance(scope, Call)), None)
 
 
 def running() -> "Call":
@@ -50,95 +47,110 @@ def running() -> "Call":
     return call
 
 
-class Call:
+def is_training() -> bool:
+    return _internals.is_training() or any(isinstance(s, Replay) and s.training for s in _scopes())
+
+
+def next_seed(site: "Site") -> tf.Tensor | None:
+    """A new seed for stochastic rounding. `None`, and so nearest, outside training."""
+    if site.seed is None or not is_training():
+        return None
+    return site.seed.assign(site.seed + tf.constant([0, 1]))
+
+
+class Call(reading.Scope):
     """A context in which `site`'s layer runs once. Calls nest as the layers do.
 
     Attributes:
+        args, kwargs: What `forward` will pass to the layer. A rule may change them.
         masks: Padding masks for the inputs of sublayers, by layer id, where Keras passes none.
         activated: What the layer's fused activation has returned.
-        wants_scores: Whether an attention layer was asked for its scores.
     """
 
-    def __init__(self, site: Any) -> None:
-        self.site = site
-        self.parent = current()
-        self.inference = _inference.get()
+    def __init__(
+        self,
+        site: "Site",
+        own_call: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        mode: reading.Mode | None,
+    ) -> None:
+        super().__init__(mode)
+        self.site, self.own_call, self.args, self.kwargs = site, own_call, args, kwargs
         self.masks: dict[int, tf.Tensor] = {}
         self.activated: list[Any] = []
-        self.wants_scores = False
-        self._graph = _internals.function_graph()
         self._body = tf.compat.v1.get_default_graph()
         self._held: dict[int, tf.Tensor] = {}
-        self._decoded: dict[int, tf.Tensor] = {}
+        # This call and those around it, as far as their tensors are in reach.
+        outer = current()
+        self._around: list[Call] = outer._around + [outer] if outer else []
+        if outer is None or outer.graph is not self.graph:
+            self._around = []
+        # A gradient cannot leave a `tf.cond` or `tf.while_loop` for an integer variable, so the
+        # outermost call decodes the weights outside them. A graph prunes what is not used.
+        ahead = site.all_weights() if self.graph and not (self._around or self.mode) else []
+        self._decoded = {
+            id(w): w.stored() for w in ahead if isinstance(w, IntegerWeight) and w.owner is not site
+        }
 
-    def __enter__(self) -> "Call":
-        self._token = storage.reader.set(self)
-        return self
+    def bound(self) -> inspect.BoundArguments:
+        return inspect.signature(self.own_call).bind(*self.args, **self.kwargs)
 
-    def __exit__(self, *_: Any) -> None:
-        storage.reader.reset(self._token)
+    def forward(self, overrides: type | None = None) -> Any:
+        """The layer's own `call`, which finds the methods of `overrides` on `self`."""
+        layer, own = self.site.layer, self.own_call
+        if overrides is None or not (inspect.ismethod(own) and own.__self__ is layer):
+            return own(*self.args, **self.kwargs)
+        twin = hooks.twin(layer, hooks.mixed(overrides, type(layer)))
+        return own.__func__(twin, *self.args, **self.kwargs)
 
     # Weights.
 
     def read(self, weight: Weight) -> tf.Tensor:
         """The weight on its grid, with its gradient rounded on the way back."""
-        if self.inference is not None:
-            return self.inference.weights(weight)
+        if self.mode is not None:
+            return self.mode.weights(weight)
         if weight.format is None:
             return weight.plain_value()
-        key = id(weight)
-        for call in self._enclosing():
+        key, outermost = id(weight), [*self._around, self][0]
+        for call in (self, *self._around):
             if key in call._held:
+                weight.mark_read()
                 return call._held[key]
-        owner = weight.owner
-        if not isinstance(weight, IntegerWeight):
-            value, format = weight.stored(), weight.format
+        if key in outermost._decoded and self.in_control_flow():
+            weight.mark_read()
+            value = outermost._decoded[key]
         else:
-            outside = [call._decoded[key] for call in self._enclosing() if key in call._decoded]
-            value = outside[0] if outside and self.in_control_flow() else weight.stored()
-            format = None
-        gradients = owner.precision.gradients and owner.precision.gradients.for_weight_gradient()
-        return straight_through(value, format, gradients, owner.next_seed(), weight.layout)
+            value = weight.stored()
+        format = None if isinstance(weight, IntegerWeight) else weight.format
+        gradients = weight.owner.precision.gradients
+        gradients = gradients and gradients.for_weight_gradient()
+        return straight_through(value, format, gradients, next_seed(weight.owner), weight.layout)
 
     def hold(self, weights: Iterable[Weight]) -> None:
         """Reads weights once for this call, so that each one's summed gradient is rounded once."""
         self._held.update({id(w): self.read(w) for w in weights if not self.holds(w)})
 
     def holds(self, weight: Weight) -> bool:
-        return any(id(weight) in call._held for call in self._enclosing())
+        return any(id(weight) in call._held for call in (self, *self._around))
 
     def forget(self, weight: Weight) -> None:
-        for call in self._enclosing():
-            call._held.pop(id(weight), None)
-            call._decoded.pop(id(weight), None)
-
-    def decode_ahead(self, weights: Iterable[Weight]) -> None:
-        """Decodes integer weights outside any `tf.cond` or `tf.while_loop` that the call holds.
-
-        A gradient cannot leave those for an integer variable. A graph prunes what is not used.
-        """
-        self._decoded = {id(w): w.stored() for w in weights if isinstance(w, IntegerWeight)}
+        self._held.pop(id(weight), None)
+        self._decoded.pop(id(weight), None)
+        super().forget(weight)
 
     def in_control_flow(self) -> bool:
         """Whether a `tf.cond` or `tf.while_loop` has begun since the outermost call did."""
-        graph = tf.compat.v1.get_default_graph()
-        return not tf.executing_eagerly() and any(c._body is not graph for c in self._enclosing())
-
-    def _enclosing(self) -> Iterator["Call"]:
-        """This call and those around it, as far as their tensors are in reach."""
-        graph = _internals.function_graph()
-        call: Call | None = self
-        while call is not None and call._graph is graph:
-            yield call
-            call = call.parent
+        outermost = [*self._around, self][0]
+        return self.graph is not None and outermost._body is not tf.compat.v1.get_default_graph()
 
     # Activations and their gradients.
 
     def input_mask(self, x: Any) -> tf.Tensor | None:
         """The padding mask that this layer's input `x` comes with."""
-        layer = self.site.layer
-        if self.parent is not None and id(layer) in self.parent.masks:
-            return self.parent.masks[id(layer)]
+        layer, given = self.site.layer, getattr(self.outer, "masks", {})
+        if id(layer) in given:
+            return given[id(layer)]
         return _internals.mask_of(x) if layer.supports_masking else None
 
     def activation(self, x: Any, mask: tf.Tensor | None = None) -> Any:
@@ -164,9 +176,9 @@ class Call:
         if isinstance(y, tf.SparseTensor | tf.RaggedTensor):
             return y.with_values(self.gradient(y.values))
         format = self.site.precision.gradients
-        if format is None or self.inference is not None or not is_float(y):
+        if format is None or self.mode is not None or not is_float(y):
             return y
-        rounded = straight_through(y, None, format, self.site.next_seed(), self._layout(y, True))
+        rounded = straight_through(y, None, format, next_seed(self.site), self._layout(y, True))
         return _internals.with_mask(self.watch_gradient(rounded), _internals.mask_of(y))
 
     def output_gradients(self, outputs: Any) -> Any:
@@ -184,23 +196,19 @@ class Call:
         return keras.tree.map_structure(one, outputs)
 
     def watch_activation(self, x: tf.Tensor) -> None:
-        if self.site.probe is not None and self.inference is None:
+        if self.site.probe is not None and self.mode is None:
             self.site.probe.activation(x, self._layout(x))
 
     def watch_gradient(self, y: tf.Tensor) -> tf.Tensor:
         return y if self.site.probe is None else self.site.probe.gradient(y, self._layout(y, True))
 
     def _rounded(self, x: tf.Tensor, format: Format) -> tf.Tensor:
-        if self.inference is not None:
-            return on_grid(x, format, layout=self._layout(x))
-        return straight_through(x, format, None, self.site.next_seed(), self._layout(x))
+        if self.mode is not None:
+            return on_grid(x, format, layout=self._layout(x), fused=False)
+        return straight_through(x, format, None, next_seed(self.site), self._layout(x))
 
     def _layout(self, x: tf.Tensor, output: bool = False) -> Layout | None:
         return layouts.of_activation(self.site.layer, x.shape.rank, output=output)
-
-
-def is_float(x: Any) -> bool:
-    return isinstance(x, tf.Tensor) and x.dtype.is_floating
 
 
 def spread(mask: Any, x: tf.Tensor) -> tf.Tensor | None:

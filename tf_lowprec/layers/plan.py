@@ -28,8 +28,7 @@ class Plan:
             no weights.
         tied: The layers whose integer weights the class-count rule has widened for a tied head.
             They stay integers at any width, and take the narrower ones that format 1 saved.
-        always: Round even when called from outside a wrapper, as a converted subclassed model's
-            layers are by its own methods.
+        by_hand: The user has wrapped the layer, and may still call it bare. It then rounds nothing.
         arithmetic: The format version whose rules hold. In 1, Keras's normalization layers always
             round, and other people's are layers like any other.
     """
@@ -39,7 +38,7 @@ class Plan:
     sublayers: dict[str, Precision] = dataclasses.field(default_factory=dict)
     named: frozenset[str] = frozenset([ITSELF])
     tied: frozenset[str] = frozenset()
-    always: bool = False
+    by_hand: bool = False
     arithmetic: int = _versioning.FORMAT_VERSION
 
     def for_child(self, key: str) -> Self:
@@ -53,6 +52,7 @@ class Plan:
             sublayers=sublayers,
             named=frozenset(inside(self.named)),
             tied=frozenset(inside(self.tied)),
+            by_hand=False,
         )
 
     def get_config(self) -> dict[str, Any]:
@@ -64,6 +64,7 @@ class Plan:
                 "sublayers": [[key, serialize(p)] for key, p in self.sublayers.items()],
                 "named": sorted(self.named),
                 "tied": sorted(self.tied),
+                "by_hand": self.by_hand,
                 "arithmetic": self.arithmetic,
             }
         )
@@ -79,5 +80,6 @@ class Plan:
             sublayers,
             named=frozenset(config.get("named", [ITSELF, *sublayers])),
             tied=frozenset(config.get("tied", [])),
+            by_hand=config.get("by_hand", True),
             arithmetic=config.get("arithmetic", 1),
         )

@@ -1,30 +1,35 @@
-"""Attaches rounding to a layer and to every layer inside it.
+"""The rounding of one layer, and of every layer inside it.
 
-No layer is replaced, so whatever the user's code does with a sublayer keeps working. Instead the
-layer object's `call` runs through a rule, and its `build` claims the weights that it creates.
+No layer is replaced, so whatever the user's code does with a sublayer keeps working. The layer's
+`call` runs through a rule, and its `build` claims the weights that it creates.
 """
 
 import dataclasses
 import functools
-import inspect
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, storage
+from tf_lowprec import _internals, reading, storage
 from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import Precision
-from tf_lowprec.layers import call as calls
-from tf_lowprec.layers import dispatch, integer, layouts, normalization, rules, tree
+from tf_lowprec.inspection import layouts, normalization, tree
+from tf_lowprec.layers import hooks
+from tf_lowprec.layers import remat
+from tf_lowprec.layers import rules
+from tf_lowprec.layers import saving
+from tf_lowprec.layers.call import Call
 from tf_lowprec.layers.plan import ITSELF, Plan
-from tf_lowprec.layers.twin import twin
+from tf_lowprec.layers.rules import integer
+
+if TYPE_CHECKING:
+    from tf_lowprec.diagnostics.probe import Probe
 
 _PREFIX = "_lowprec_"
-_SITE = _PREFIX + "site"
-_SEED = _PREFIX + "seed"
-_METHODS = ("call", "build", "save_own_variables", "load_own_variables")
+_SITE, _SEED = _PREFIX + "site", _PREFIX + "seed"
 
 
 def site_of(layer: keras.Layer) -> "Site | None":
@@ -36,11 +41,12 @@ def sites_in(model: keras.Layer) -> list["Site"]:
 
 
 class Site:
-    """The rounding of one layer.
+    """What a converted layer knows of itself.
 
     Attributes:
         normalizes: Whether the layer is a normalization, whose parameters stay float32.
         probe: Set by the monitor while it traces its own training step.
+        id_inputs: Which float arguments hold ids, for each kind of call seen so far.
     """
 
     def __init__(self, layer: keras.Layer, plan: Plan) -> None:
@@ -50,27 +56,23 @@ class Site:
                 f"Start from the float model."
             )
         self.layer, self.plan, self.precision = layer, plan, plan.precision
+        self.normalizes = self.is_widened = False
+        self.probe: Probe | None = None
+        self.id_inputs: dict[Any, list[int]] = {}
         self._claimed: list[storage.Weight] = []
-        self.normalizes = False
-        self.probe: Any = None
-        self.is_widened = False
-        self.index_inputs: dict[Any, list[int]] = {}
-        self._own_call, self._own_build = layer.call, layer.build
-        self._signature = inspect.signature(layer.call)
-        self.parameters = list(self._signature.parameters)
-        self._settled: Any = None
-        self._rule: rules.Rule = rules.unrounded
-        self._forward = self._own_call
-
-        # Sums are wide, and a 16-bit float could not hold every grid.
-        if layer.dtype_policy.name != "float32" and keras.backend.is_float_dtype(
-            layer.compute_dtype
-        ):
+        self._seen: Any = None
+        if self._computes_in_other_floats():  # Sums are wide, and 16 bits cannot hold every grid.
             layer.dtype_policy = "float32"
         setattr(layer, _SITE, self)
-        layer.call = functools.wraps(layer.call)(lambda *a, **k: self._call((a, k)))
-        layer.build = functools.wraps(layer.build)(lambda *a, **k: self._build((a, k)))
-        self.settle()
+        for name, hook in [
+            ("call", Site._call),
+            ("build", Site._build),
+            ("rematerialized_call", remat.rematerialized),
+            ("save_own_variables", saving.save),
+            ("load_own_variables", saving.load),
+        ]:
+            hooks.replace(layer, name, functools.partial(hook, self))  # type: ignore[arg-type]
+        self.claim_new_parts()
 
     @property
     def weight_format(self) -> Format | None:
@@ -89,21 +91,36 @@ class Site:
         return [] if self.weight_format is None else self._claimed
 
     @property
+    def seed(self) -> keras.Variable | None:
+        """The state of its stochastic rounding."""
+        return vars(self.layer).get(_SEED)
+
+    @property
     def is_named(self) -> bool:
         return ITSELF in self.plan.named or (self.normalizes and self.plan.arithmetic == 1)
 
     @property
-    def is_tied(self) -> bool:
-        return ITSELF in self.plan.tied
-
-    @property
     def rounds(self) -> bool:
         """Whether this layer rounds anything itself."""
-        return self._rule in dispatch.ROUNDING
+        return rules.rule_for(self).rounds
 
     @property
     def stores_integers(self) -> bool:
         return any(isinstance(w, storage.IntegerWeight) for w in self.weights)
+
+    def sites(self) -> list["Site"]:
+        return sites_in(self.layer)
+
+    def all_weights(self) -> list[storage.Weight]:
+        return [w for site in self.sites() for w in site.weights]
+
+    def owns(self, variable: keras.Variable) -> bool:
+        weight = storage.weight_of(variable)
+        return weight is not None and weight.owner is self
+
+    def added(self, value: Any) -> bool:
+        """Whether this site, and not the user, gave the layer an attribute or variable."""
+        return any(value is v for key, v in vars(self.layer).items() if key.startswith(_PREFIX))
 
     def can_widen(self, precision: Precision) -> bool:
         return not self.stores_integers or precision.weights == self.precision.weights
@@ -114,16 +131,11 @@ class Site:
                 f"{self.layer.name!r} stores integers, and cannot change to {precision}."
             )
         self.precision, self.is_widened = precision, True
-        self._choose_rule()
-
-    def all_weights(self) -> list[storage.Weight]:
-        return [w for site in sites_in(self.layer) for w in site.weights]
 
     def keep_arithmetic(self, version: int) -> None:
         """Goes back to the rules of the format version that the layer was saved in."""
-        self.plan = dataclasses.replace(self.plan, arithmetic=version)
-        self._settled = None
-        self.settle()
+        self.plan, self._seen = dataclasses.replace(self.plan, arithmetic=version), None
+        self.claim_new_parts()
 
     def current_plan(self) -> Plan:
         """The plan that reproduces the precisions as they are now."""
@@ -135,80 +147,55 @@ class Site:
                 found.update({f"{key}/{k}": p for k, p in site.current_plan().sublayers.items()})
         return dataclasses.replace(self.plan, precision=self.precision, sublayers=found)
 
-    def added(self, name: str, value: Any) -> bool:
-        """Whether this site, and not the user, gave the layer an attribute or variable."""
-        ours = [v for key, v in vars(self.layer).items() if key.startswith(_PREFIX)]
-        return name in _METHODS or any(value is v for v in ours)
-
-    def bind(self, arguments: rules.Arguments) -> inspect.BoundArguments:
-        return self._signature.bind(*arguments[0], **arguments[1])
-
-    def forward(self, arguments: rules.Arguments) -> Any:
-        """The layer's own `call`, with the overrides that its rule needs."""
-        return self._forward(*arguments[0], **arguments[1])
-
-    def next_seed(self) -> tf.Tensor | None:
-        """A new seed for stochastic rounding. `None`, and so nearest, outside training."""
-        state = vars(self.layer).get(_SEED)
-        if state is None or not _internals.is_training():
-            return None
-        return state.assign(state + tf.constant([0, 1]))
-
-    def _build(self, arguments: rules.Arguments) -> None:
-        self._own_build(*arguments[0], **arguments[1])
-        self.settle()
+    def _build(self, build: Callable[..., None], /, *args: Any, **kwargs: Any) -> None:
+        build(*args, **kwargs)
+        self.claim_new_parts()
 
     @tf.autograph.experimental.do_not_convert
-    def _call(self, arguments: rules.Arguments) -> Any:
-        outer = calls.current()
-        if outer is None and not self.plan.always:
-            return self._own_call(*arguments[0], **arguments[1])
-        self.settle()
-        with calls.Call(self) as call:
-            in_float = call.inference is not None and not call.inference.round_activations
-            if in_float and self._rule not in dispatch.ALSO_IN_FLOAT:
-                return self._own_call(*arguments[0], **arguments[1])
-            outermost = outer is None or outer.site is None
-            if outermost and call.inference is None and not tf.executing_eagerly():
-                call.decode_ahead(w for w in self.all_weights() if w.owner is not self)
-            return self._rule(call, arguments)
+    def _call(self, own_call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        if self._computes_in_other_floats():
+            raise ValueError(
+                f"Layer {self.layer.name!r} is quantized and computes in float32, but has been given "
+                f"the policy {self.layer.dtype_policy.name!r}. Set its `dtype_policy` to 'float32'."
+            )
+        self.claim_new_parts()
+        is_bare = self.plan.by_hand and reading.active() is None
+        with Call(self, own_call, args, kwargs, reading.FLOAT if is_bare else None) as call:
+            rule = rules.rule_for(self)
+            if call.mode is None or call.mode.rounds_activations or rule.also_in_float:
+                return rule.run(call)
+            return call.forward()
 
-    def settle(self) -> None:
+    def _computes_in_other_floats(self) -> bool:
+        dtypes = {self.layer.compute_dtype, self.layer.variable_dtype}
+        return dtypes != {"float32"} and all(map(keras.backend.is_float_dtype, dtypes))
+
+    def claim_new_parts(self) -> None:
         """Takes in the sublayers and weights that have appeared since the last time."""
         layer = self.layer
         state = layer.built, len(_internals.sublayers(layer)), len(_internals.own_weights(layer))
-        if state == self._settled:
+        if state == self._seen:
             return
-        self._settled = state
+        self._seen = state
         for key, child in tree.children(layer):
-            if site_of(child) is None and not hasattr(type(child), "_is_quantize_wrapper"):
+            if site_of(child) is None and not isinstance(child, _internals.RestoresItsLayer):
                 Site(child, self.plan.for_child(key))
-        recognize = normalization.is_normalization
-        self.normalizes = (normalization.is_stock if self.plan.arithmetic == 1 else recognize)(
-            layer
+        is_stock = normalization.is_stock(layer)
+        self.normalizes = is_stock or (
+            self.plan.arithmetic > 1 and normalization.is_normalization(layer)
         )
         # An export packs what is claimed, and deep models have many small statistics.
-        statistics = _internals.own_state(layer) if normalization.is_stock(layer) else []
+        statistics = _internals.own_state(layer) if is_stock else []
         if unclaimed := [v for v in _internals.own_weights(layer) + statistics if not self.owns(v)]:
             with _internals.real_variables():
                 for variable in unclaimed:
                     self._claim(variable)
-        self._choose_rule()
-        if getattr(
-            layer, "lora_enabled", False
-        ):  # Merged into the kernel, it would leave the grid.
-            self._save_every_variable()
         stochastic = any(f is not None and f.stochastic for f in self.precision.formats)
         # A normalization has one even if it rounds nothing, so that all its weight files fit.
-        seeded = stochastic and (self.rounds or self.normalizes)
-        if seeded and layer.built and _SEED not in vars(layer):
+        if stochastic and (self.rounds or self.normalizes) and layer.built and self.seed is None:
             with _internals.real_variables():
                 seed = keras.Variable(seeds.initial_state(), trainable=False, name="rounding_seed")
-            self._add_state(_SEED, seed)
-
-    def owns(self, variable: keras.Variable) -> bool:
-        weight = storage.weight_of(variable)
-        return weight is not None and weight.owner is self
+            _internals.add_state(layer, _SEED, seed)
 
     def _claim(self, variable: keras.Variable) -> None:
         weight = storage.weight_of(variable)  # Not `None` if another layer shares it.
@@ -221,31 +208,12 @@ class Site:
                     f"Weight {variable.path!r} is {dtype.name}. Build the layer with float32 "
                     f"variables, or use quantize_model, which copies them."
                 )
-            as_integer = self.plan.engine == "integer" and not self.storage_obstacle()
+            as_integer = self.plan.engine == "integer" and not integer.obstacle_at(self)
             kind = storage.IntegerWeight if as_integer else storage.Weight
             weight = kind.claim(variable, self, layouts.of_weight(self.layer, variable))
             self._claimed.append(weight)
             if isinstance(weight, storage.IntegerWeight):
-                self._add_state(f"{_PREFIX}exponent_{len(self._claimed)}", weight.exponent)
+                name = f"{_PREFIX}exponent_{len(self._claimed)}"
+                _internals.add_state(self.layer, name, weight.exponent)
         if isinstance(variable, storage.IntegerWeight):
             _internals.replace_weight(self.layer, variable, variable.mantissa)
-
-    def storage_obstacle(self) -> str | None:
-        return integer.storage_obstacle(self.layer, self.precision, self.is_tied)
-
-    def _add_state(self, name: str, variable: keras.Variable) -> None:
-        _internals.add_state(self.layer, name, variable)
-        self._save_every_variable()
-
-    def _save_every_variable(self) -> None:
-        """Saves as the base class does. Dense and its kin save a fixed list of attributes."""
-        layer = self.layer
-        if type(layer).save_own_variables.__module__.startswith("keras."):
-            layer.save_own_variables = functools.partial(keras.Layer.save_own_variables, layer)
-            layer.load_own_variables = functools.partial(keras.Layer.load_own_variables, layer)
-
-    def _choose_rule(self) -> None:
-        self._rule, overrides = dispatch.rule_for(self)
-        self._forward = self._own_call
-        if overrides and getattr(self._own_call, "__self__", None) is self.layer:
-            self._forward = functools.partial(self._own_call.__func__, twin(self.layer, overrides))

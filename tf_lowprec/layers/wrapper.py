@@ -1,4 +1,4 @@
-"""The layer that runs another layer in limited precision."""
+"""The layer that stands for a converted one in a graph and in a config. It rounds nothing."""
 
 import functools
 import itertools
@@ -10,24 +10,28 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, reading
 from tf_lowprec.formats.precision import INT8, Precision, checked_precision
-from tf_lowprec.layers import normalization, tree
-from tf_lowprec.layers.call import Call
+from tf_lowprec.inspection import normalization, tree
 from tf_lowprec.layers.plan import Plan, checked_engine
 from tf_lowprec.layers.site import Site, site_of, sites_in
 
 _WIDENED, _ARITHMETIC = "widened", "arithmetic"
 # The widest fixed-point mantissa, sign included, that each 16-bit float carries.
 _HALF_BITS = {"float16": 12, "bfloat16": 9}
+# Every Keras layer has these. The wrapper's are those of its layer.
+_SETTINGS = frozenset(
+    ["trainable", "supports_masking", "supports_jit", "activity_regularizer", "input_spec"]
+    + ["autocast", "dtype_policy", "lora_enabled", "quantization_config"]
+)
 
 
 @keras.saving.register_keras_serializable("tf_lowprec")
-class QuantizeWrapper(keras.Layer):
+class QuantizeWrapper(_internals.RestoresItsLayer, keras.Layer):
     """Runs any Keras layer, with all the layers inside it, at a given precision.
 
     The wrapper takes the layer over: its weights go on the grid and it computes in float32. The
-    wrapper has the layer's name, takes the same arguments, and reads through to its attributes.
+    wrapper has the layer's name, takes the same arguments, and reads and writes its attributes.
     A normalization layer is rounded if it is `layer` itself, and not if it lies inside.
 
     >>> wrapper = QuantizeWrapper(keras.layers.Dense(2), engine="integer")
@@ -43,8 +47,6 @@ class QuantizeWrapper(keras.Layer):
         **kwargs: `name` and `trainable`.
     """
 
-    _is_quantize_wrapper = True
-
     def __init__(
         self,
         layer: keras.Layer,
@@ -57,15 +59,13 @@ class QuantizeWrapper(keras.Layer):
         plan = kwargs.pop("_plan", None)
         by_hand = plan is None
         if by_hand:
-            plan = Plan(checked_precision(precision), checked_engine(engine))
+            plan = Plan(checked_precision(precision), checked_engine(engine), by_hand=True)
             refuse_converted(layer)
         trainable = kwargs.pop("trainable", None)
         super().__init__(**{"name": layer.name, **kwargs, "dtype": "float32", "autocast": False})
-        self.supports_masking = layer.supports_masking
-        self.layer = layer
         self._site = site_of(layer) or Site(layer, plan)
         self._awaits_arithmetic = by_hand and _internals.is_loading_model()
-        self.built = layer.built
+        self.built, self.layer = layer.built, layer
         if trainable is not None:
             self.trainable = trainable
 
@@ -77,18 +77,34 @@ class QuantizeWrapper(keras.Layer):
     def engine(self) -> str:
         return self._site.plan.engine
 
-    @property
-    def trainable(self) -> bool:
-        return self.layer.trainable if "layer" in vars(self) else True
+    def _passes_on(self, name: str) -> bool:
+        """Whether an attribute is the layer's: a setting, or anything that a wrapper lacks."""
+        if "layer" not in vars(self) or name in _internals.TRACKING:
+            return False
+        is_own = name in vars(self) or hasattr(type(self), name)
+        return name in _SETTINGS or not (is_own or name.endswith(("__", "_assets")))
 
-    @trainable.setter
-    def trainable(self, value: bool) -> None:
-        self.layer.trainable = value
+    def __getattribute__(self, name: str) -> Any:
+        if name in _SETTINGS and self._passes_on(name):
+            return getattr(self.layer, name)
+        return super().__getattribute__(name)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name.endswith("_assets") or "layer" not in vars(self):
+        if not self._passes_on(name):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         return getattr(self.layer, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._passes_on(name):
+            setattr(self.layer, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        if self._passes_on(name):
+            delattr(self.layer, name)
+        else:
+            super().__delattr__(name)
 
     def build(self, *args: Any, **kwargs: Any) -> None:
         if not self.layer.built:
@@ -109,11 +125,12 @@ class QuantizeWrapper(keras.Layer):
         return outputs
 
     def call(self, *args: Any, **kwargs: Any) -> Any:
-        with Call(None):  # Switches the rounding on.
+        with reading.Scope():  # Tells this call from a bare one.
             return self.layer(*args, **kwargs)
 
     def compute_output_spec(self, *args: Any, **kwargs: Any) -> Any:
-        return self.layer(*args, **kwargs)
+        with reading.Scope(reading.FLOAT):
+            return self.layer(*args, **kwargs)
 
     def compute_output_shape(self, *args: Any, **kwargs: Any) -> Any:
         return self.layer.compute_output_shape(*args, **kwargs)

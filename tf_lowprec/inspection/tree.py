@@ -1,6 +1,5 @@
 """Walks the layers inside a layer."""
 
-import contextlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -48,19 +47,6 @@ def walk(layer: keras.Layer) -> Iterator[tuple[tuple[keras.Layer, ...], keras.La
 def layers_in(layer: keras.Layer) -> list[keras.Layer]:
     """`layer` and everything inside it."""
     return [found for _, found in walk(layer)]
-
-
-@contextlib.contextmanager
-def replaced(layer: keras.Layer, **attributes: Any) -> Iterator[None]:
-    """Gives the layer other attributes for a while."""
-    before = {name: vars(layer)[name] for name in attributes if name in vars(layer)}
-    vars(layer).update(attributes)
-    try:
-        yield
-    finally:
-        for name in attributes:
-            del vars(layer)[name]
-        vars(layer).update(before)
 
 
 def _is_plumbing(parent: keras.Layer, child: keras.Layer) -> bool:

@@ -3,7 +3,7 @@
 import keras
 
 from tf_lowprec import _internals
-from tf_lowprec.layers import layouts, normalization, tree
+from tf_lowprec.inspection import layouts, normalization, tree
 
 
 def is_projected_attention(layer: keras.Layer) -> bool:

@@ -10,11 +10,12 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec.layers.call import Call, is_float, spread
-from tf_lowprec.layers.rules import Arguments
+from tf_lowprec.inspection.tracing import is_float
+from tf_lowprec.layers.call import Call, spread
+from tf_lowprec.layers.rules.rule import Rule
 
 
-class StepByStep:
+class _StepByStep:
     """Overrides for an RNN layer: cuDNN would run the whole sequence without calling the cell."""
 
     @property
@@ -22,21 +23,22 @@ class StepByStep:
         return False
 
 
-def recurrent(call: Call, arguments: Arguments) -> Any:
+def _recurrent(call: Call) -> Any:
     call.hold(call.site.all_weights())
-    bound = call.site.bind(arguments)
-    name = call.site.parameters[0]
+    bound = call.bound()
+    name = next(iter(bound.arguments))
     x, mask = bound.arguments[name], keras.tree.flatten(bound.arguments.get("mask"))[0]
     if is_float(x) and (keep := spread(mask, x)) is not None:
         # The loop discards masked steps, but their values would set the shared exponent.
         bound.arguments[name] = tf.where(keep, x, tf.zeros_like(x))
-    return call.site.forward((bound.args, bound.kwargs))
+    call.args, call.kwargs = bound.args, bound.kwargs
+    return call.forward(_StepByStep)
 
 
-def time_distributed(call: Call, arguments: Arguments) -> Any:
+def _time_distributed(call: Call) -> Any:
     """Keras's own loop hides the mask, and vectorizes an unknown length past custom gradients."""
     call.hold(call.site.all_weights())
-    given = call.site.bind(arguments).arguments
+    given = call.bound().arguments
     x, mask, inner = given["inputs"], given.get("mask"), call.site.layer.layer
     accepted = inspect.signature(inner.call).parameters
 
@@ -50,3 +52,12 @@ def time_distributed(call: Call, arguments: Arguments) -> Any:
         return tf.stack([step(index) for index in range(x.shape[1])], axis=1)
     y = tf.map_fn(step, tf.range(tf.shape(x)[1]), fn_output_signature=inner.compute_dtype)
     return keras.ops.swapaxes(y, 0, 1)
+
+
+RNN = Rule(lambda site: isinstance(site.layer, keras.layers.RNN), _recurrent, rounds=False)
+TIME_DISTRIBUTED = Rule(
+    lambda site: type(site.layer).call is keras.layers.TimeDistributed.call,
+    _time_distributed,
+    rounds=False,
+    also_in_float=True,  # With a free length, Keras 3.16 takes as many steps as there are samples.
+)

@@ -12,7 +12,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.layers import call, layouts, tracing, tree
+from tf_lowprec.inspection import layouts, tracing, tree
 
 _STOCK = (
     keras.layers.BatchNormalization,
@@ -80,7 +80,7 @@ def _examine(layer: keras.Layer) -> _Finding:
         stand_in: Any = object.__new__(type(layer))
         vars(stand_in).update(vars(layer))
         takes_training = "training" in inspect.signature(type(layer).call).parameters
-        with contextlib.suppress(Exception), tracing.in_float(), call.Call(None):
+        with contextlib.suppress(Exception), tracing.in_float():
             x = tracing.placeholder(tf.TensorSpec(shape))
             y = type(layer).call(stand_in, x, **({"training": True} if takes_training else {}))
             return _read(x, y, has_statistics=bool(_float_state(layer)))

@@ -6,26 +6,27 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.inspection import kinds
 from tf_lowprec.layers.call import Call, running
-from tf_lowprec.layers.rules import Arguments
+from tf_lowprec.layers.rules.rule import Rule
+from tf_lowprec.layers.rules.weighted import weighted
 
 _MASKED_SCORE = -1e30
 
 
-def projected(call: Call, arguments: Arguments) -> Any:
+def _projected(call: Call) -> Any:
     """MultiHeadAttention and GroupQueryAttention. Their projections are weighted layers."""
-    given = call.site.bind(arguments).arguments
+    given = call.bound().arguments
     parts = _internals.AttentionParts(call.site.layer)
     key_mask = given.get("value_mask" if given.get("key") is None else "key_mask")
     masks = [(layer, given.get("query_mask")) for layer in parts.query_projections]
     masks += [(parts.key_projection, key_mask), (parts.value_projection, given.get("value_mask"))]
     call.masks.update({id(layer): mask for layer, mask in masks if mask is not None})
-    call.wants_scores = bool(given.get("return_attention_scores"))
     call.hold(call.site.weights)
-    return call.site.forward(arguments)
+    return call.forward(_ProjectedProducts)
 
 
-class ProjectedProducts(_internals.AttentionHooks):
+class _ProjectedProducts(_internals.AttentionHooks):
     """Overrides for MultiHeadAttention and GroupQueryAttention."""
 
     def attend(
@@ -43,9 +44,8 @@ class ProjectedProducts(_internals.AttentionHooks):
             return call.gradient(output), *rest
         operands = (key, query) if parts.key_first else (query, key)
         scores = call.gradient(tf.einsum(parts.score_equation, *operands)) * parts.scale
-        if mask is not None and not (
-            parts.dropout.rate or call.wants_scores or query.shape.rank != 4
-        ):
+        wants_scores = call.bound().arguments.get("return_attention_scores")
+        if mask is not None and not (parts.dropout.rate or wants_scores or query.shape.rank != 4):
             # As Keras does in this case: a query with no key to attend to takes them all alike.
             while mask.shape.rank < 4:
                 mask = tf.expand_dims(mask, -3)
@@ -55,10 +55,17 @@ class ProjectedProducts(_internals.AttentionHooks):
         return call.gradient(tf.einsum(parts.combine_equation, weights, value)), scores
 
 
-class ScoredProducts(_internals.AttentionHooks):
+class _ScoredProducts(_internals.AttentionHooks):
     """Overrides for Attention and AdditiveAttention, whose inputs are rounded as any layer's."""
 
     def combine(self, original: Any, scores: tf.Tensor, value: tf.Tensor) -> Any:
         call = running()
         _, weights = original(call.gradient(scores), value)
         return keras.ops.matmul(call.activation(weights), value), weights
+
+
+PROJECTED = Rule(lambda site: kinds.is_projected_attention(site.layer), _projected)
+SCORED = Rule(
+    lambda site: isinstance(site.layer, keras.layers.Attention),
+    lambda call: weighted(call, _ScoredProducts),
+)

@@ -10,7 +10,8 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.layers import call, tracing, tree
+from tf_lowprec.inspection import tracing, tree
+from tf_lowprec.layers import hooks
 
 
 @dataclasses.dataclass
@@ -77,22 +78,19 @@ def trace(
 def _recording(model: keras.Model) -> Iterator[list[LayerCall]]:
     calls: list[LayerCall] = []
 
-    def recorded(layer: keras.Layer, method: Any) -> Any:
-        def run(*args: Any, **kwargs: Any) -> Any:
-            start = len(calls)
-            outputs = method(*args, **kwargs)
-            calls.append(LayerCall(layer, floats([args, kwargs]), floats(outputs), calls[start:]))
-            return outputs
-
-        return functools.wraps(method)(run)
+    def record(layer: keras.Layer, own: Any, /, *args: Any, **kwargs: Any) -> Any:
+        start = len(calls)
+        outputs = own(*args, **kwargs)
+        calls.append(LayerCall(layer, floats([args, kwargs]), floats(outputs), calls[start:]))
+        return outputs
 
     with contextlib.ExitStack() as stack:
         for layer in tree.layers_in(model):
-            stack.enter_context(tree.replaced(layer, call=recorded(layer, layer.call)))
+            stack.callback(hooks.replace(layer, "call", functools.partial(record, layer)))
         yield calls
 
 
 def floats(structure: Any) -> list[tf.Tensor]:
     return [
-        x for x in keras.tree.flatten(structure) if call.is_float(x) and tf.is_symbolic_tensor(x)
+        x for x in keras.tree.flatten(structure) if tracing.is_float(x) and tf.is_symbolic_tensor(x)
     ]

@@ -1,0 +1,55 @@
+"""Traced graphs, and what Keras attaches to tensors."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+
+def in_xla() -> bool:
+    """Whether the ops being traced will be compiled by XLA."""
+    return not tf.executing_eagerly() and tf.__internal__.get_enclosing_xla_context() is not None
+
+
+def function_graph() -> tf.Graph | None:
+    """The graph of the function being traced, looking past control flow. `None` when eager."""
+    if tf.executing_eagerly():
+        return None
+    graph = tf.compat.v1.get_default_graph()
+    while getattr(graph, "is_control_flow_graph", False):
+        graph = graph.outer_graph
+    return graph
+
+
+@contextlib.contextmanager
+def scratch_graph() -> Iterator[None]:
+    """Traces into a graph that never runs, with Keras's state updates switched off."""
+    graph = tf.__internal__.FuncGraph("scratch")
+    with keras.StatelessScope(), keras.SymbolicScope(), graph.as_default():
+        yield
+
+
+def captured(graph: tf.Graph) -> dict[int, tf.Tensor]:
+    """The outer tensors that a traced graph reads, by the id of what stands for each inside."""
+    return {id(inner): outer for outer, inner in graph.captures}
+
+
+def mask_of(x: Any) -> Any:
+    return getattr(x, "_keras_mask", None)
+
+
+def with_mask(x: Any, mask: Any) -> Any:
+    if mask is not None:
+        x._keras_mask = mask
+    return x
+
+
+def logits_of(x: Any) -> Any:
+    """The input of the softmax or sigmoid that made `x`, where Keras's losses look for it."""
+    return getattr(x, "_keras_logits", None)
+
+
+def set_logits(x: tf.Tensor, logits: tf.Tensor) -> None:
+    x._keras_logits = logits

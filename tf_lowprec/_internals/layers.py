@@ -1,0 +1,86 @@
+"""What a layer holds, and the call that is under way."""
+
+from typing import Any
+
+import keras
+from keras.src.backend.common import global_state
+from keras.src.utils import tracking
+
+# Where TensorFlow keeps an object's place in checkpoints. A user's names may begin alike.
+TRACKING = frozenset(
+    f"_self_{name}"
+    for name in ["setattr_tracking", "update_uid", "name_based_restores"]
+    + ["saveable_object_factories", "unconditional_checkpoint_dependencies"]
+    + ["unconditional_dependency_names", "unconditional_deferred_dependencies"]
+)
+_LISTINGS = frozenset(
+    ["_layers", "_operations", "_operations_by_depth", "_compiled_trainable_state"]
+)
+
+
+def own_weights(layer: keras.Layer) -> list[keras.Variable]:
+    """The layer's own trainable weights, frozen ones included, without its sublayers'."""
+    return list(layer._trainable_variables)
+
+
+def own_state(layer: keras.Layer) -> list[keras.Variable]:
+    """The layer's own weights that were created as not trainable."""
+    return list(layer._non_trainable_variables)
+
+
+def sublayers(layer: keras.Layer) -> list[keras.Layer]:
+    """The layers directly inside `layer`."""
+    return list(layer._layers)
+
+
+def user_attributes(layer: keras.Layer) -> list[tuple[str, Any]]:
+    """The layer's attributes, without those in which Keras and TensorFlow track its sublayers."""
+    return [pair for pair in vars(layer).items() if pair[0] not in TRACKING | _LISTINGS]
+
+
+def replace_weight(layer: keras.Layer, old: keras.Variable, new: keras.Variable) -> None:
+    # The tracker's own method searches with `==`, which compares values.
+    weights, ids = layer._trainable_variables, layer._tracker.stored_ids["trainable_variables"]
+    weights[:] = [new if weight is old else weight for weight in weights]
+    ids.add(id(new))  # `old` stays known, so that assigning it to an attribute does not file it.
+
+
+def add_state(layer: keras.Layer, name: str, variable: keras.Variable) -> None:
+    """Adds a non-trainable weight to a layer that may be built already."""
+    locked = layer._tracker.locked
+    layer._tracker.unlock()
+    setattr(layer, name, variable)
+    if locked:
+        layer._tracker.lock()
+
+
+def is_training() -> bool:
+    """The `training` flag of the layer call that is under way."""
+    context = global_state.get_global_attribute("current_call_ctx")
+    return context is not None and context.get_value("training") is True
+
+
+def build_shape(layer: keras.Layer) -> Any:
+    """The shape, or structure of shapes, of the first argument that the layer was built with."""
+    return _plain_tree(next(iter((layer._build_shapes_dict or {}).values()), None))
+
+
+def _plain_tree(value: Any) -> Any:
+    value = plain_container(value)
+    if isinstance(value, dict):
+        return {key: _plain_tree(item) for key, item in value.items()}
+    return type(value)(map(_plain_tree, value)) if isinstance(value, list | tuple) else value
+
+
+def is_preprocessing(layer: keras.Layer) -> bool:
+    return any(".layers.preprocessing." in cls.__module__ for cls in type(layer).__mro__)
+
+
+def plain_container(value: Any) -> Any:
+    """A container without the wrapping that Keras and TensorFlow add to track its contents."""
+    value = getattr(value, "__wrapped__", value) if isinstance(value, dict | tuple) else value
+    if isinstance(value, tracking.TrackedSet):
+        return set(value)
+    if isinstance(value, tracking.TrackedDict):
+        return dict(value)
+    return list(value) if isinstance(value, list) else value

@@ -1,0 +1,138 @@
+"""The graph of a model, its training loop, and what a copy of a layer has to make anew."""
+
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import tensorflow as tf
+from keras.src.models.functional import Functional, functional_like_constructor
+from keras.src.models.model import Trainer
+
+from tf_lowprec._internals.layers import TRACKING
+
+# These hold the graph, the compiled functions and the identities of the original.
+_OF_A_LAYER = frozenset(
+    ["_tracker", "_tracked", "_inbound_nodes", "_outbound_nodes", "build", "_losses", "_loss_ids"]
+)
+_OF_A_MODEL = frozenset(
+    ["_compile_config", "_compiled_trainable_state", "stop_training", "_eval_epoch_iterator"]
+    + ["_losses_override", "_run_eagerly", "_jit_compile", "compiled", "steps_per_execution"]
+    + ["_initial_epoch", "_compile_loss", "_compile_metrics", "_loss_tracker"]
+    + ["_distribute_strategy", "train_function", "test_function", "predict_function"]
+)
+_ONCE_COMPILED = frozenset(["optimizer", "loss", "history"])  # Until then they are the user's.
+_OF_A_GRAPH = frozenset(
+    ["_inputs_struct", "_outputs_struct", "_inputs", "_outputs", "_nodes", "_nodes_by_depth"]
+    + ["_operations", "_operations_by_depth", "_functional", "_layers", "output_names"]
+)
+
+
+def graph_of(layer: keras.Layer) -> keras.Model | None:
+    """The Functional model that computes `layer`, if there is one."""
+    if isinstance(layer, keras.Sequential):
+        return layer._functional
+    return layer if isinstance(layer, Functional) else None
+
+
+def saves_as_graph(layer: keras.Layer) -> bool:
+    """Whether the layer's config is the list of its layers, so that wrappers in it are saved."""
+    cls = type(layer)
+    if isinstance(layer, keras.Sequential):
+        return (
+            cls.get_config is keras.Sequential.get_config
+            and cls.__init__ is keras.Sequential.__init__
+        )
+    return (
+        isinstance(layer, Functional)
+        and functional_like_constructor(cls)
+        and cls.get_config is Functional.get_config
+        and len(layer._layers) == len(layer.layers)
+    )
+
+
+def graph_inputs(graph: keras.Model) -> Any:
+    """A Functional model's inputs, in the structure that it is called with."""
+    return graph._inputs_struct
+
+
+class BuildsOnOneReplica(keras.Layer):
+    """Keras builds a distributed model on the mean of a batch, which several workers cannot take."""
+
+    def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
+        strategy = self.distribute_strategy
+        if iterator is not None and isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy):
+            for *_, batches in iterator:
+                iterator, data_batch = None, strategy.experimental_local_results(next(batches))[0]
+                break
+        super()._maybe_symbolic_build(iterator, data_batch)
+
+
+def blank_like(old: Any, cls: type) -> Any:
+    """An object of class `cls` to copy the layer or metric `old` into, not yet initialized."""
+    new = keras.Layer.__new__(cls) if isinstance(old, keras.Layer) else object.__new__(cls)
+    if isinstance(old, keras.Metric):
+        keras.Metric.__init__(new, name=old.name)
+    elif not isinstance(old, Functional):
+        base = keras.Model if isinstance(old, keras.Model) else keras.Layer
+        base.__init__(new, name=old.name)
+    return new
+
+
+def copy_operation(old: keras.Operation) -> keras.Operation:
+    """A `keras.ops` call in a Functional model, as part of no graph."""
+    new = object.__new__(type(old))
+    vars(new).update(vars(old), _inbound_nodes=[], _outbound_nodes=[])
+    return new
+
+
+def copy_graph(old: keras.Model, new: keras.Model, copy: Callable[[Any], Any]) -> None:
+    """Connects `new`'s layers as `old`'s are connected. `copy` maps each layer."""
+    if isinstance(old, keras.Sequential):
+        new._functional, new._layers = None, []
+        for layer in old._layers:
+            new._layers.append(copy(layer))
+        if old._functional is not None:
+            new.build(old._layers[0].batch_shape)
+        return
+    inputs = keras.tree.map_structure(
+        lambda x: copy(x._keras_history.operation).output, old._inputs_struct
+    )
+
+    def operation(old: keras.Operation) -> Callable[..., Any]:
+        def run(*args: Any, **kwargs: Any) -> Any:  # A tied head may be given its table here.
+            args, kwargs = keras.tree.map_structure(
+                lambda x: copy(x) if isinstance(x, keras.Variable) else x, (args, kwargs)
+            )
+            return copy(old)(*args, **kwargs)
+
+        return run
+
+    outputs = old._run_through_graph(inputs, operation_fn=operation)
+    Trainer.__init__(new)
+    Functional.__init__(new, inputs, outputs, name=old.name)
+
+
+def copy_attributes(
+    old: Any, new: Any, copy: Callable[[Any], Any], keep: Callable[[str, Any], bool]
+) -> None:
+    """Copies the attributes and tracked state that `keep(name, value)` allows. Compiles nothing."""
+    skipped = TRACKING | _OF_A_LAYER | {f"_{store}" for store in old._tracker.config}
+    if isinstance(old, keras.Model):
+        skipped |= _OF_A_MODEL | (_ONCE_COMPILED if old.compiled else set())
+    if isinstance(old, Functional | keras.Sequential):
+        skipped |= _OF_A_GRAPH
+    new._tracker.unlock()
+    for store, (_, members) in old._tracker.config.items():
+        if store == "layers" and saves_as_graph(old):
+            continue  # `copy_graph` has filed them.
+        for member in members:
+            if keep(store, member) and not new._tracker.is_in_store(store, copy(member)):
+                new._tracker.add_to_store(store, copy(member))
+    filed = {store: len(members) for store, (_, members) in new._tracker.config.items()}
+    for name, value in vars(old).items():
+        if name not in skipped and keep(name, value):
+            setattr(new, name, copy(value))
+    for store, (_, members) in new._tracker.config.items():
+        del members[filed[store] :]  # The original keeps these untracked, as an RNN its states.
+    if old._tracker.locked:
+        new._lock_state()

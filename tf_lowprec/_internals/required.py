@@ -1,0 +1,56 @@
+"""Turns a Keras or TensorFlow that the package cannot work with into one error, at import."""
+
+import inspect
+import pkgutil
+
+import keras
+import tensorflow as tf
+
+_REQUIRED = {
+    "keras.src.backend.common.global_state": "get_global_attribute set_global_attribute",
+    "keras.src.backend.common.variables": "initialize_all_variables",
+    "keras.src.models.model": "Trainer",
+    "keras.src.models.functional": "Functional functional_like_constructor",
+    "keras.src.utils.tracking": "TrackedDict TrackedSet",
+    "keras:Variable": "_value _path _autocast _serialize_to_tensors _write_object_proto",
+    "keras:Layer": "_trainable_variables _non_trainable_variables _layers _tracker _lock_state "
+    "_build_shapes_dict rematerialized_call",
+    "keras:Function": "_inputs_struct _run_through_graph",
+    "keras:Model": "_maybe_symbolic_build",
+    "keras:Sequential": "_functional",
+    "keras.layers:MultiHeadAttention": "_compute_attention _masked_softmax _inverse_sqrt_key_dim "
+    "_dot_product_equation _combine_equation _dropout_layer _query_dense",
+    "keras.layers:Attention": "_apply_scores",
+    "keras.optimizers:Optimizer": "_var_key _get_variable_index _iterations _use_weight_decay "
+    "_clip_gradients _check_variables_are_known _filter_empty_gradients _accumulated_gradients "
+    "_overwrite_variable_with_gradient _overwrite_variables_directly_with_gradients "
+    "_model_variables_moving_average _checkpoint_adapter",
+    "tensorflow.python.eager.tape": "variable_accessed",
+    "tensorflow.python.training.saving.saveable_object": "SaveSpec",
+}
+
+
+def check_installation() -> None:
+    if keras.backend.backend() != "tensorflow":
+        raise ImportError(
+            f"tf_lowprec needs Keras's TensorFlow backend, and the backend is "
+            f"{keras.backend.backend()!r}. Set KERAS_BACKEND=tensorflow."
+        )
+    pairs = [(owner, name) for owner, names in _REQUIRED.items() for name in names.split()]
+    if missing := [f"{o.replace(':', '.')}.{name}" for o, name in pairs if not _has(o, name)]:
+        raise ImportError(
+            f"tf_lowprec cannot work with Keras {keras.__version__} on TensorFlow "
+            f"{tf.__version__}, which lacks {', '.join(missing)}. Install Keras 3.10 to 3.16 and "
+            f"TensorFlow 2.19 to 2.22, or a newer tf_lowprec."
+        )
+
+
+def _has(path: str, name: str) -> bool:
+    """An attribute of a class's instances counts if one of its methods names it."""
+    try:
+        owner = pkgutil.resolve_name(path)
+    except (ImportError, AttributeError):
+        return False
+    members = (member for cls in getattr(owner, "__mro__", ()) for member in vars(cls).values())
+    codes = (inspect.unwrap(member).__code__ for member in members if inspect.isfunction(member))
+    return hasattr(owner, name) or any(name in code.co_names and name != code.co_name for code in codes)

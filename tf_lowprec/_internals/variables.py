@@ -1,0 +1,88 @@
+"""Making variables, and reaching what is behind them."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+import tensorflow as tf
+from keras.src.backend.common import global_state
+from keras.src.backend.common.variables import initialize_all_variables
+from tensorflow.python.eager import tape
+
+
+def raw(variable: Any) -> tf.Variable:
+    """The `tf.Variable` behind a Keras variable, whatever scope is open."""
+    return variable._value if isinstance(variable, keras.Variable) else variable
+
+
+def handles(variable: keras.Variable) -> list[tf.Tensor]:
+    """The resource handles of a variable's copies."""
+    return [copy.handle for copy in getattr(raw(variable), "values", [raw(variable)])]
+
+
+@contextlib.contextmanager
+def real_variables() -> Iterator[None]:
+    """Lets code create and assign variables even while Keras traces a layer to build it."""
+    scope = global_state.get_global_attribute("stateless_scope")
+    global_state.set_global_attribute("stateless_scope", None)
+    try:
+        with tf.init_scope():
+            initialize_all_variables()
+            yield
+    finally:
+        global_state.set_global_attribute("stateless_scope", scope)
+
+
+@contextlib.contextmanager
+def creating(dtype: str) -> Iterator[None]:
+    """A scope for making a variable whose initial value is the same on every worker.
+
+    MultiWorkerMirroredStrategy broadcasts initial values, and cannot for narrow integers.
+    """
+    extended = tf.distribute.get_strategy().extended
+    workers = getattr(extended, "_num_workers", 1)
+    if workers == 1 or dtype not in ("int8", "int16"):
+        yield
+        return
+    extended._num_workers = 1
+    try:
+        yield
+    finally:
+        extended._num_workers = workers
+
+
+def variable_like(
+    like: keras.Variable, value: Any, *, watched: bool, suffix: str = ""
+) -> keras.Variable:
+    """A variable that holds `value`, with the name, path and settings of `like`.
+
+    Tapes follow a `watched` variable, even if it starts out frozen. One with a `suffix` is state
+    that belongs to `like`, and is never trainable.
+    """
+    value = tf.convert_to_tensor(value)
+    with creating(value.dtype.name):
+        variable = keras.Variable(
+            lambda shape, dtype: value,
+            shape=tuple(value.shape),
+            dtype=value.dtype.name,
+            name=like.name + suffix,
+            trainable=watched,
+            autocast=like._autocast,
+            aggregation=like.aggregation,
+            synchronization=like.synchronization,
+        )
+    variable._path = like.path + suffix
+    if not suffix:
+        variable.trainable = like.trainable
+    return variable
+
+
+def mark_read(variable: Any) -> None:
+    """Tells tapes, `tf.recompute_grad` and the function being traced that it has been used.
+
+    Of the objects that share a handle, they keep the first that they hear of.
+    """
+    if watch := getattr(tf.compat.v1.get_default_graph(), "watch_variable", None):
+        watch(variable)
+    tape.variable_accessed(variable)

@@ -1,0 +1,57 @@
+"""Gives derivatives of every order to values that were computed without any.
+
+Forward mode needs nothing more: TensorFlow derives it by differentiating the gradient.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+
+def passing(value: tf.Tensor, source: tf.Tensor) -> tf.Tensor:
+    """`value`, whose gradient goes to `source` as it is."""
+
+    @tf.custom_gradient
+    def straight(value: tf.Tensor, _: tf.Tensor) -> Any:
+        return value, lambda gradient: (None, tf.convert_to_tensor(gradient))
+
+    return straight(value, source)
+
+
+def token(source: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
+    """A scalar that takes the gradient of `source`, so that `source` need not stay in memory.
+
+    It has no static shape, and so may be given a gradient of any. TensorFlow gives it a scalar zero
+    where there is none.
+    """
+
+    @tf.custom_gradient
+    def stand_in(_: tf.Tensor) -> Any:
+        scalar = tf.raw_ops.PlaceholderWithDefault(input=0.0, shape=None)
+        return scalar, lambda gradient: passing(tf.broadcast_to(gradient, shape), gradient)
+
+    return stand_in(source)
+
+
+def differentiated_as(
+    value: tf.Tensor,
+    function: Callable[..., tf.Tensor],
+    operands: Callable[[], Sequence[tf.Tensor]],
+    tokens: Sequence[tf.Tensor],
+) -> tf.Tensor:
+    """`value`, with the derivatives of `function(*operands())`. Each operand has a token.
+
+    Neither callable runs unless a derivative is asked for.
+    """
+
+    def gradients(arriving: tf.Tensor) -> list[tf.Tensor | None]:
+        sources = operands()
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(sources)
+            result = function(*sources)
+        found = tape.gradient(result, sources, tf.convert_to_tensor(arriving))
+        # In forward mode, the product broadcasts a token's scalar zero.
+        return [None, *(None if g is None else g * tf.ones_like(g) for g in found)]
+
+    return tf.custom_gradient(lambda value, *_: (value, gradients))(value, *tokens)

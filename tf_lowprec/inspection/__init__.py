@@ -1,0 +1,1 @@
+"""Questions about any Keras layer, float or converted. Nothing here changes one."""

@@ -1,0 +1,46 @@
+"""The two ways into a layer. Neither changes its class, its identity or any other layer.
+
+`replace` puts a function in place of a method of one object. A `twin` overrides what the layer's
+own `call` reaches through `self`, for that one call.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import keras
+
+
+def replace(layer: keras.Layer, name: str, hook: Callable[..., Any]) -> Callable[[], None]:
+    """Makes `layer.<name>(...)` run `hook(own_method, ...)`. Returns what undoes that."""
+    own, before = getattr(layer, name), vars(layer).get(name)
+
+    @functools.wraps(own)
+    def method(*args: Any, **kwargs: Any) -> Any:
+        return hook(own, *args, **kwargs)
+
+    def undo() -> None:
+        del vars(layer)[name]
+        vars(layer).update({} if before is None else {name: before})
+
+    vars(method)["replacement"] = vars(layer)[name] = method
+    return undo
+
+
+def original(method: Any) -> Any:
+    """What `method` was before `replace`. Anything else comes back as it is."""
+    while getattr(method, "__dict__", {}).get("replacement") is method is not None:
+        method = method.__wrapped__
+    return method
+
+
+def twin(layer: keras.Layer, cls: type) -> Any:
+    """An object that shares the layer's attributes and differs only in its class."""
+    other: Any = object.__new__(cls)
+    object.__setattr__(other, "__dict__", vars(layer))
+    return other
+
+
+@functools.cache
+def mixed(mixin: type, cls: type) -> type:
+    return type(cls.__name__, (mixin, cls), {"__module__": cls.__module__})

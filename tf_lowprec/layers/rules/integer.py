@@ -1,0 +1,201 @@
+"""The integer engine: which layers it stores as integers, and how they multiply."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, cast
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec.formats.bits import decode
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.precision import Precision
+from tf_lowprec.formats.rounding import straight_through
+from tf_lowprec.kernels import choice, einsum, lowering, products
+from tf_lowprec.layers import hooks
+from tf_lowprec.layers.call import Call
+from tf_lowprec.layers.plan import ITSELF
+from tf_lowprec.layers.rules.rule import Rule
+from tf_lowprec.layers.rules.weighted import weighted
+from tf_lowprec.storage import Weight
+
+if TYPE_CHECKING:
+    from tf_lowprec.layers.site import Site
+
+_MAX_STORED_BITS = 16
+_DENSE = keras.layers.Dense, keras.layers.EinsumDense
+_WITH_KERNELS = *_DENSE, keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Embedding
+# A subclass that overrides one of these computes something that the kernels do not know.
+_ARITHMETIC = ("call", "convolution_op", "kernel", "embeddings")
+
+# Runs a float function, or its lowering to int8 if there is one, on an input. The flag says that
+# the bias lies along the last axis of the result.
+_Multiply = Callable[[products.Function, lowering.Lowering | None, tf.Tensor, bool], tf.Tensor]
+
+
+def _is_stock(layer: keras.Layer, classes: tuple[type, ...] = _WITH_KERNELS) -> bool:
+    return any(
+        all(getattr(type(layer), name, None) is getattr(cls, name, None) for name in _ARITHMETIC)
+        for cls in classes
+        if isinstance(layer, cls)
+    )
+
+
+def _is_reversible(layer: keras.Layer) -> bool:
+    """Keras's tied embedding, or before Keras had one, keras-hub's."""
+    packages = ("keras.", "keras_hub.")
+    classes = (c for c in type(layer).__mro__ if c.__module__.startswith(packages))
+    return _is_stock(layer, tuple(c for c in classes if c.__name__ == "ReversibleEmbedding"))
+
+
+def storage_obstacle(layer: keras.Layer, precision: Precision, tied: bool = False) -> str | None:
+    """Why the layer's weights cannot be stored as integers, or `None` if they can."""
+    if not (_is_stock(layer) or _is_reversible(layer)):
+        return f"no integer kernel for {type(layer).__name__}"
+    if layer.lora_enabled:
+        return "no integer kernel for LoRA"
+    weights = precision.weights
+    if not isinstance(weights, DynamicFixedPoint) or (weights.bits > _MAX_STORED_BITS and not tied):
+        return f"integer storage needs fixed-point weights of at most {_MAX_STORED_BITS} bits"
+    return None
+
+
+def obstacle_at(site: "Site") -> str | None:
+    if site.plan.arithmetic == 1 and _is_reversible(site.layer):
+        return "format 1 kept this table in floats"
+    return storage_obstacle(site.layer, site.precision, ITSELF in site.plan.tied)
+
+
+def product_obstacle(precision: Precision) -> str | None:
+    """Why integer weights are decoded and multiplied as the simulated engine does."""
+    weights, activations, gradients = precision.formats
+    if not (
+        isinstance(weights, DynamicFixedPoint)
+        and isinstance(activations, DynamicFixedPoint)
+        and isinstance(gradients, DynamicFixedPoint)
+        and not (activations.stochastic or gradients.stochastic)
+    ):
+        return "integer products need fixed-point activations and gradients that are not stochastic"
+    if weights.per == "row" or activations.per == "channel":
+        return "integer products need exponents that do not vary along the summed axis"
+    return None
+
+
+def _takes(site: "Site") -> bool:
+    """With finer exponents it takes float variables too. Each backward product then rounds the
+    gradient for itself, which the layer's own product cannot do."""
+    layer, precision = site.layer, site.precision
+    if site.stores_integers:
+        return True
+    is_fine = any(getattr(format, "per", "tensor") != "tensor" for format in precision.formats)
+    is_embedding = isinstance(layer, keras.layers.Embedding)
+    return is_fine and not is_embedding and not storage_obstacle(layer, precision)
+
+
+def _product(call: Call) -> Any:
+    """The arithmetic of `weighted`, on mantissas. It falls back on that where they cannot serve."""
+    site, layer = call.site, call.site.layer
+    if layer.lora_enabled:
+        raise ValueError(
+            f"LoRA was enabled on {layer.name!r} after its weights became integers. "
+            f"Enable it before converting."
+        )
+    given_methods = (hooks.original(vars(layer).get(name)) for name in _ARITHMETIC)
+    is_patched = any(m is not None and getattr(m, "__self__", 0) is not layer for m in given_methods)
+    if call.mode or is_patched or not _is_stock(layer) or product_obstacle(site.precision):
+        return weighted(call)
+    x = call.bound().arguments["inputs"]
+    kernel = layer.embeddings if isinstance(layer, keras.layers.Embedding) else layer.kernel
+    # A loop over time sums the gradient before it is rounded. A shared kernel has its own format.
+    is_free = site.owns(kernel) and not call.holds(kernel)
+    if not is_free or not isinstance(x, tf.Tensor) or call.in_control_flow():
+        return weighted(call)
+    _, activations, gradients = formats = cast(tuple[DynamicFixedPoint, ...], site.precision.formats)
+    if isinstance(layer, keras.layers.Embedding):
+        return call.gradient(_look_up(x, kernel, gradients))
+    two_exponents = call.input_mask(x) is not None and activations.per != "row"
+    is_dense, flat = isinstance(layer, _DENSE), all(format.ignores_shape for format in formats)
+    if two_exponents or (is_dense and not flat and _contraction(layer, x) is None):
+        return weighted(call)
+
+    call.watch_activation(x)
+    has_bias = layer.bias is not None and (is_dense or layer.use_bias)
+    bias = tf.convert_to_tensor(layer.bias) if has_bias else None
+    activation = keras.activations.linear if layer.activation is None else layer.activation
+    # The monitor has to see the gradient between the ReLU and the product.
+    relu = activation is keras.activations.relu and site.probe is None
+    bias_is_fused = True
+
+    def multiply(
+        function: products.Function, lowered: lowering.Lowering | None, x: tf.Tensor, fuse: bool
+    ) -> tf.Tensor:
+        nonlocal bias_is_fused
+        bias_is_fused = fuse or bias is None
+        settings = products.Settings(
+            activations, gradients, relu and bias_is_fused, kernel.trainable, kernel.layout
+        )
+        flat_bias = tf.reshape(bias, [-1]) if fuse and bias is not None else None
+        return products.multiply(function, lowered, x, kernel.operands(), flat_bias, settings)
+
+    int8 = all(format.bits <= 8 for format in formats)
+    y = (_contract if is_dense else _convolve)(layer, x, multiply, int8)
+    if not bias_is_fused:
+        # With two roundings of the gradient, the product sees to both.
+        once = all(format.per == "tensor" for format in formats)
+        return activation((call.gradient if once else call.watch_gradient)(y + bias))
+    return y if relu else activation(call.watch_gradient(y))
+
+
+def _contraction(layer: keras.Layer, x: tf.Tensor) -> einsum.Contraction | None:
+    equation = getattr(layer, "equation", "...a,ab->...b")
+    return einsum.contraction(equation, x.shape.rank, tuple(layer.kernel.shape))
+
+
+def _contract(layer: keras.Layer, x: tf.Tensor, multiply: _Multiply, int8: bool) -> tf.Tensor:
+    plan = _contraction(layer, x)
+    if plan is None:
+        equation = layer.equation
+        return multiply(lambda x, w: tf.einsum(equation, x, w), None, x, False)
+    matrix = plan.matrix
+    lowered = matrix if int8 and choice.int8_matrix(plan.inner, matrix.columns) else None
+    fuse = layer.bias is None or plan.is_per_column(tuple(layer.bias.shape))
+    return plan.apply(lambda rows: multiply(lambda x, w: x @ matrix.as_matrix(w), lowered, rows, fuse), x)
+
+
+def _convolve(layer: keras.Layer, x: tf.Tensor, multiply: _Multiply, int8: bool) -> tf.Tensor:
+    channels_first = layer.data_format == "channels_first"
+    x = keras.ops.moveaxis(x, 1, -1) if channels_first else x
+    shape, size = tuple(layer.kernel.shape), tuple(x.shape[1:-1])
+    strides, dilation = tuple(layer.strides), tuple(layer.dilation_rate)
+    causal = layer.padding == "causal"
+    padding = "valid" if causal else layer.padding
+
+    def convolve(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
+        if causal:
+            x = tf.pad(x, [[0, 0], [dilation[0] * (shape[0] - 1), 0], [0, 0]])
+        return keras.ops.conv(x, w, strides, padding, "channels_last", dilation)
+
+    lowered, plain = None, layer.groups == 1 and None not in size
+    if int8 and plain and choice.int8_convolution(shape[-2], shape[-1], strides):
+        lowered = lowering.Convolution(size, shape, strides, dilation, layer.padding)
+    y = multiply(convolve, lowered, x, True)
+    return keras.ops.moveaxis(y, -1, 1) if channels_first else y
+
+
+def _look_up(ids: tf.Tensor, table: Weight, format: DynamicFixedPoint) -> tf.Tensor:
+    """Embedding rows, decoded after they are gathered."""
+
+    @tf.custom_gradient
+    def rows(ids: tf.Tensor, _: tf.Tensor, mantissa: tf.Tensor, exponent: tf.Tensor) -> Any:
+        def gradients(dy: tf.Tensor) -> list[tf.Tensor | None]:
+            total = tf.math.unsorted_segment_sum(dy, ids, mantissa.shape[0])
+            rounded = straight_through(total, format.for_weight_gradient(), None, None, table.layout)
+            return [None, rounded, None, None]
+
+        exponents = tf.gather(exponent, ids) if exponent.shape.rank else exponent
+        return decode(tf.gather(mantissa, ids), exponents), gradients
+
+    ids = ids if ids.dtype in (tf.int32, tf.int64) else tf.cast(ids, tf.int32)
+    return rows(tf.where(ids < 0, ids + table.shape[0], ids), *table.operands())
+
+
+PRODUCT = Rule(_takes, _product)

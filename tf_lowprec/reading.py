@@ -1,0 +1,74 @@
+"""What a claimed weight reads as.
+
+Left to itself it reads as what is stored. In a converted layer's `Call`, which is a `Scope`, it
+reads on its grid and its gradient is rounded. In a scope with a `Mode` it reads as the mode says.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Self
+
+import tensorflow as tf
+
+from tf_lowprec import _internals
+
+if TYPE_CHECKING:
+    from tf_lowprec.storage import Weight
+
+_active: contextvars.ContextVar["Scope | None"] = contextvars.ContextVar("scope", default=None)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mode:
+    """Runs converted layers on weights from elsewhere, and rounds no gradient."""
+
+    weights: Callable[["Weight"], tf.Tensor]
+    rounds_activations: bool
+
+    def place(self, op: tf.Operation) -> str:
+        """A device function that moves nothing.
+
+        A `tf.function` keeps a trace for each device function. So one in the user's layer is traced
+        anew in this mode, and training never takes that trace for its own.
+        """
+        return op.device
+
+
+FLOAT = Mode(lambda weight: weight.stored(), rounds_activations=False)
+
+
+def active() -> "Scope | None":
+    return _active.get()
+
+
+class Scope:
+    """A context manager. Without a `mode` it takes that of the scope around it."""
+
+    def __init__(self, mode: Mode | None = None) -> None:
+        self.outer = active()
+        self.mode: Mode | None = mode or (self.outer.mode if self.outer else None)
+        self.graph = _internals.function_graph()
+
+    def __enter__(self) -> Self:
+        self._exits = contextlib.ExitStack()
+        outer = self.outer
+        placed = outer and outer.graph is self.graph and outer.mode is self.mode
+        if self.mode and self.graph and not placed:
+            self._exits.enter_context(tf.compat.v1.device(self.mode.place))
+        self._exits.callback(_active.reset, _active.set(self))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._exits.close()
+
+    def read(self, weight: "Weight") -> tf.Tensor:
+        if self.mode is not None:
+            return self.mode.weights(weight)
+        return self.outer.read(weight) if self.outer else weight.plain_value()
+
+    def forget(self, weight: "Weight") -> None:
+        """Drops what is remembered of a weight that is about to change."""
+        if self.outer is not None:
+            self.outer.forget(weight)
