@@ -23,6 +23,7 @@ setup(
     license="MIT",
     python_requires=">=3.11",
     packages=find_packages(include=["tf_lowprec", "tf_lowprec.*"]),
+    py_modules=["_tf_lowprec_command"],
     package_data={"tf_lowprec": ["py.typed"]},
     # Both ends of each range have run the tests.
     install_requires=[
@@ -32,5 +33,5 @@ setup(
         "absl-py>=1.0.0,<=2.5.1",
     ],
     extras_require={"examples": EXAMPLES, "dev": DEV},
-    entry_points={"console_scripts": ["tf-lowprec = tf_lowprec.experiments.cli:main"]},
+    entry_points={"console_scripts": ["tf-lowprec = _tf_lowprec_command:main"]},
 )

@@ -76,9 +76,12 @@ def test_storageless_variable_checkpoints_its_sources(tmp_path):
     view.__class__ = _internals.StoragelessVariable
     view.replace_storage(source=source)
     path = tf.train.Checkpoint(view=view).write(str(tmp_path / "c"))
-    assert [name.split("/")[:2] for name, _ in tf.train.list_variables(path)][1:] == [
-        ["view", "source"]
-    ]
+    reader = tf.train.load_checkpoint(path)
+    saved = {name: reader.get_tensor(name) for name in reader.get_variable_to_dtype_map()}
+    assert {name.split("/.")[0]: x for name, x in saved.items() if name.startswith("view")} == {
+        "view": b"",
+        "view/source": 7,
+    }
 
 
 def test_a_stock_optimizer_is_seen_applying_and_not_building():
@@ -172,8 +175,12 @@ def test_a_trace_tells_which_variables_it_reads():
 def test_a_checkpoint_restores_another_dtype_and_extra_children(tmp_path):
     old = _internals.CheckpointNode({"a": tf.Variable(3, dtype="int8"), "b": tf.Variable(2.0)}, {})
     path = tf.train.Checkpoint(node=old).write(tmp_path / "c")
-    a, b = keras.Variable(0.0), tf.Variable(0.0)
-    _internals.RestoresAnyDtype.adopt(a, lambda value: tf.cast(value, "float32") / 2)
+
+    class Halved(_internals.RestoresAnyDtype):
+        def restore(self, value):
+            self.assign(tf.cast(value, "float32") / 2)
+
+    a, b = Halved(0.0), tf.Variable(0.0)
     checkpoint = tf.train.Checkpoint(node=_internals.CheckpointNode({"a": a}, {"b": b}))
     checkpoint.read(path).assert_consumed()
     assert (a.numpy(), b.numpy()) == (1.5, 2)
@@ -194,9 +201,11 @@ def test_loading_a_model_is_told_from_building_one(tmp_path):
 
 
 def test_no_other_module_imports_a_private_package():
-    private = re.compile(r"keras\.src|tensorflow\.python|tf\.__internal__|\._keras_")
-    users = {p.name for p in (ROOT / "tf_lowprec").rglob("*.py") if private.search(p.read_text())}
-    assert users == {"_internals.py"}
+    private = re.compile(r"keras\.src|tensorflow\.(python|core)|tf\.__internal__|\._keras_")
+    users = {
+        p.parent.name for p in (ROOT / "tf_lowprec").rglob("*.py") if private.search(p.read_text())
+    }
+    assert users == {"_internals"}
 
 
 def test_importing_changes_no_global_setting():

@@ -2,8 +2,7 @@
 
 # ruff: noqa: F405
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from tf_lowprec import _launch
 
@@ -26,11 +25,5 @@ __all__ = [
     "summary",
 ]
 
-if TYPE_CHECKING or not _launch.is_command():
+if TYPE_CHECKING or not _launch.runs_as_module():
     from tf_lowprec._api import *  # noqa: F403
-else:
-
-    def __getattr__(name: str) -> Any:
-        if name not in __all__:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module("tf_lowprec._api"), name)

@@ -1,17 +1,19 @@
-"""Tells the `tf-lowprec` command from a program that imports the library.
+"""Recognizes `python -m tf_lowprec`, for which Python imports the package before the command.
 
-An import must register our classes with Keras, which loads TensorFlow and takes seconds. The
-command must answer `--help` and refuse a bad config before that, so it loads the library on first
-use instead.
+An import registers our classes with Keras, which loads TensorFlow and takes seconds. The command
+must answer `--help` and refuse a bad config before that. No program of a user's is recognized.
 """
 
 import sys
-from pathlib import Path
 
 
-def is_command() -> bool:
-    """Whether this process is `tf-lowprec` or `python -m tf_lowprec`."""
-    argv = getattr(sys, "argv", None) or [""]
-    if argv[0] == "-m":  # Python is still looking for the module to run.
-        return sys.orig_argv[-len(argv)] in ("tf_lowprec", "-mtf_lowprec")
-    return Path(argv[0]).stem == "tf-lowprec"
+def runs_as_module() -> bool:
+    options = iter(sys.orig_argv[1:])
+    for option in options:
+        if option in ("-X", "-W"):
+            next(options, None)
+        elif option.startswith("-m"):
+            return (option[2:] or next(options, None)) == "tf_lowprec"
+        elif option == "-" or option.startswith("-c") or not option.startswith("-"):
+            break
+    return False

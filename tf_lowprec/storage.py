@@ -140,7 +140,8 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
 
 def _setting(name: str) -> Any:
     return property(
-        lambda self: getattr(self.weight, name), lambda self, value: setattr(self.weight, name, value)
+        lambda self: getattr(self.weight, name),
+        lambda self, value: setattr(self.weight, name, value),
     )
 
 
@@ -199,7 +200,7 @@ class Mantissa(_internals.RestoresAnyDtype):
     def assign_sub(self, value: Any) -> Any:
         return self.assign(keras.ops.subtract(self.value, value))
 
-    def restore(self, value: tf.Tensor) -> None:  # type: ignore[override]
+    def restore(self, value: tf.Tensor) -> None:
         (self.weight if value.dtype.is_floating else self).assign(value)
 
 

@@ -1,15 +1,15 @@
 """`tf.train.Checkpoint`, SavedModel and `.keras` files."""
 
-from collections.abc import Callable
 from typing import Any
 
 import keras
 import tensorflow as tf
 from keras.src.backend.common import global_state
+from tensorflow.core.protobuf.saved_model_pb2 import SavedModel as SavedModel
 from tensorflow.python.training.saving.saveable_object import SaveSpec
 
-_Trackable = tf.__internal__.tracking.Trackable
-_PythonState = tf.train.experimental.PythonState
+_Trackable: Any = tf.__internal__.tracking.Trackable
+_PythonState: Any = tf.train.experimental.PythonState
 
 
 class StoragelessVariable(keras.Variable, _PythonState):
@@ -49,8 +49,10 @@ class RestoresAnyDtype(keras.Variable):
     after that.
     """
 
-    restore: Callable[[tf.Tensor], Any]
     _spec: Any = None
+
+    def restore(self, value: tf.Tensor) -> None:
+        raise NotImplementedError
 
     def _serialize_to_tensors(self) -> dict[str, Any]:
         value = self._value

@@ -55,12 +55,17 @@ def graph_inputs(graph: keras.Model) -> Any:
     return graph._inputs_struct
 
 
+def has_several_workers(strategy: tf.distribute.Strategy) -> bool:
+    is_collective = isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy)
+    return is_collective and strategy.extended._in_multi_worker_mode()
+
+
 class BuildsOnOneReplica(keras.Layer):
-    """Keras builds a distributed model on the mean of a batch, which several workers cannot take."""
+    """Keras builds a distributed model on a batch's mean, which several workers cannot take."""
 
     def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
         strategy = self.distribute_strategy
-        if iterator is not None and isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy):
+        if iterator is not None and has_several_workers(strategy):
             for *_, batches in iterator:
                 iterator, data_batch = None, strategy.experimental_local_results(next(batches))[0]
                 break

@@ -53,4 +53,6 @@ def _has(path: str, name: str) -> bool:
         return False
     members = (member for cls in getattr(owner, "__mro__", ()) for member in vars(cls).values())
     codes = (inspect.unwrap(member).__code__ for member in members if inspect.isfunction(member))
-    return hasattr(owner, name) or any(name in code.co_names and name != code.co_name for code in codes)
+    return hasattr(owner, name) or any(
+        name in code.co_names and name != code.co_name for code in codes
+    )

@@ -2,17 +2,17 @@
 
 import numbers
 import warnings
+from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
 import keras
 
+from tf_lowprec.convert import trace
 from tf_lowprec.convert.heads import Head, heads
 from tf_lowprec.formats.fixed_point import MAX_BITS
 from tf_lowprec.formats.precision import Precision
-from tf_lowprec.inspection import kinds
-from tf_lowprec.convert import trace
-from tf_lowprec.inspection import tree
+from tf_lowprec.inspection import kinds, tree
 
 NO_CLASSIFIER = (
     "The class-count rule cannot find the classifier. Name it with "
@@ -63,20 +63,25 @@ def widened(precision: Precision, classes: int, alpha: float) -> Precision:
     return Precision(*(format and format.widened(need, bits) for format in precision.formats))
 
 
-def traces(model: keras.Model, advice: str) -> list[trace.Trace]:
+def traces(
+    model: keras.Model, advice: str, check: Callable[[Any], None] = lambda _: None
+) -> list[trace.Trace]:
     """The model's trace. One with no `call` to trace, such as a GAN, has those of its models.
 
-    Warns with `advice` where layers are out of reach.
+    Gives `check` the model's own trace or error. Warns with `advice` where layers are out of reach.
     """
     try:
-        return [trace.trace(model)]
+        traced = trace.trace(model)
     except ValueError as error:
+        check(error)
         parts = [child for _, child in tree.children(model)]
         models = [part for part in parts if isinstance(part, keras.Model)]
         others = [part for part in parts if not isinstance(part, keras.Model)]
-        if any(kinds.is_dense_like(x) for part in others for x in tree.layers_in(part)):
+        if advice and any(kinds.is_dense_like(x) for part in others for x in tree.layers_in(part)):
             warnings.warn(f"{advice} {error}", stacklevel=4)
         return [traced for part in models for traced in traces(part, advice)]
+    check(traced)
+    return [traced]
 
 
 def find_heads(model: keras.Model) -> list[Head]:

@@ -14,8 +14,8 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, storage
-from tf_lowprec.convert import subclassed
 from tf_lowprec.inspection import tree
+from tf_lowprec.layers import hooks
 from tf_lowprec.layers.site import site_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper
 
@@ -42,6 +42,7 @@ class Copier:
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._placed: dict[int, Any] = {}
         self._weights = {id(w) for x in tree.layers_in(model) for w in _internals.own_weights(x)}
+        self._parts = {id(x) for x in [*tree.layers_in(model), *model.variables]}
         self._wrapped_graphs = {id(graph) for graph in _graphs_from(model)} if wrap else set()
 
     def __call__(self, value: Any) -> Any:
@@ -96,7 +97,7 @@ class Copier:
             config = old.get_config()
             half = config["dtype"] in ("float16", "bfloat16")
             return type(old).from_config({**config, "dtype": "float32"} if half else config)
-        new = self._remember(old, _internals.blank_like(old, subclassed.original_class(old)))
+        new = self._remember(old, _internals.blank_like(old, original_class(old)))
         is_wrapped_graph = id(old) in self._wrapped_graphs
         if tree.is_graph(old):
             _internals.copy_graph(old, new, self._place if is_wrapped_graph else self)
@@ -110,7 +111,13 @@ class Copier:
     def _fill(self, old: Any, new: Any) -> Any:
         site = site_of(old)
         self._remember(old, new)
-        _internals.copy_attributes(old, new, self, lambda *item: not (site and site.added(*item)))
+
+        def is_users(name: str, value: Any) -> bool:
+            own = hooks.original(value)
+            is_hook = own is not value and getattr(own, "__func__", 0) is getattr(type(old), name)
+            return not (is_hook or (site and site.added(value)))
+
+        _internals.copy_attributes(old, new, lambda value: self(hooks.original(value)), is_users)
         return new
 
     def _place(self, old: Any) -> Any:
@@ -146,12 +153,16 @@ class Copier:
         return type(old)(*items) if hasattr(old, "_fields") else type(old)(items)
 
     def _function(self, old: types.FunctionType) -> types.FunctionType:
-        """A closure over parts of the model is copied, to refer to the parts of the copy."""
-        if not self._holds_state(old):
+        """A function that refers to parts of the model is copied, to refer to those of the copy."""
+        scope = old.__globals__
+        names = [name for name in old.__code__.co_names if id(scope.get(name)) in self._parts]
+        if not (names or self._holds_state(old)):
             return old
+        scope = dict(scope) if names else scope
         cells = [types.CellType() for _ in old.__closure__ or ()]
-        new = types.FunctionType(old.__code__, old.__globals__, old.__name__, None, tuple(cells))
+        new = types.FunctionType(old.__code__, scope, old.__name__, None, tuple(cells))
         self._remember(old, functools.update_wrapper(new, old))
+        scope.update({name: self(scope[name]) for name in names})
         new.__defaults__, new.__kwdefaults__ = self(old.__defaults__), self(old.__kwdefaults__)
         for cell, source in zip(cells, old.__closure__ or (), strict=True):
             cell.cell_contents = self(_contents(source))
@@ -171,6 +182,11 @@ class Copier:
         else:
             items = list(getattr(value, "__dict__", {}).values())
         return any(self._holds_state(item, depth - 1) for item in items)
+
+
+def original_class(layer: keras.Layer) -> Any:
+    """The layer's class, without what conversion has mixed in."""
+    return getattr(type(layer), "_original_class", type(layer))
 
 
 def _contents(cell: types.CellType) -> Any:

@@ -10,8 +10,8 @@ from typing import Any
 import keras
 
 from tf_lowprec.convert import heads
-from tf_lowprec.formats.precision import Precision
 from tf_lowprec.convert.trace import Trace
+from tf_lowprec.formats.precision import Precision
 
 
 def checked_dither(dither: Any) -> bool:

@@ -8,12 +8,9 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.inspection import kinds
-from tf_lowprec.inspection import layouts
-from tf_lowprec.inspection import normalization
 from tf_lowprec.convert import trace
-from tf_lowprec.inspection import tree
 from tf_lowprec.convert.trace import LayerCall, Trace
+from tf_lowprec.inspection import kinds, layouts, normalization, tree
 
 Layers = tuple[keras.Layer, ...]
 _PRODUCT = re.compile("MatMul|Einsum")

@@ -1,24 +1,23 @@
 """Whole models, to limited precision and back."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import keras
 
 from tf_lowprec import _internals
-from tf_lowprec.convert import class_count, subclassed
+from tf_lowprec.convert import checks, class_count, classes
 from tf_lowprec.convert import dither as dithering
 from tf_lowprec.convert import overrides as override_rules
 from tf_lowprec.convert.copier import Copier, naming
 from tf_lowprec.convert.heads import Head, heads
 from tf_lowprec.convert.starved import warn_of_starved_channels
 from tf_lowprec.formats.precision import FLOAT32, INT8, Precision, checked_precision
-from tf_lowprec.layers.rules import integer
-from tf_lowprec.inspection import kinds
-from tf_lowprec.inspection import normalization
-from tf_lowprec.inspection import tree
+from tf_lowprec.inspection import kinds, normalization, tree
 from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
+from tf_lowprec.layers.rules import integer
 from tf_lowprec.layers.wrapper import display_name, refuse_converted, wrap
 
 _NO_DITHER = (
@@ -68,7 +67,7 @@ def quantize_model(
     precisions, named = override_rules.resolve(model, precision, overrides)
     is_auto = isinstance(classifier, str) and classifier == "auto"
     chosen = [] if is_auto else _named_heads(model, classifier)
-    found, biased = _survey(model, is_auto, dithering.checked_dither(dither))
+    found, biased, is_traceable = _survey(model, is_auto, dithering.checked_dither(dither))
     tied = set()
     for head in found if is_auto else chosen:
         for layer in head.layers:
@@ -104,10 +103,14 @@ def quantize_model(
             return new
         return wrap(new, plan(old), old.name)
 
-    if _internals.saves_as_graph(model):
-        converted = Copier(model, wrapped)(model)
-    else:
-        converted = naming(model, subclassed.convert_in_place, Copier(model)(model), plan(model))
+    def convert() -> keras.Model:
+        if _internals.saves_as_graph(model):
+            return classes.mark_graph(Copier(model, wrapped)(model))
+        return naming(model, classes.convert_in_place, Copier(model)(model), plan(model))
+
+    converted = convert()
+    if is_traceable:
+        checks.check_rounding(model, convert)
     warn_of_starved_channels(
         {
             display_name(ancestors, layer): (layer, precisions[id(layer)].weights)
@@ -148,10 +151,8 @@ def _paths(layer: keras.Layer) -> Iterator[tuple[str, keras.Layer, keras.Layer]]
 
 def _survey(
     model: keras.Model, classifier: bool, dither: bool
-) -> tuple[list[Head], list[keras.Layer]]:
-    """The model's heads, and the layers to dither, as far as either is wanted."""
-    if not (classifier or dither):
-        return [], []
+) -> tuple[list[Head], list[keras.Layer], bool]:
+    """The model's heads, the layers to dither if that is wanted, and whether the model traces."""
     copier = Copier(model)  # Tracing runs the user's code, which may change what it runs on.
     copy = copier(model)
     original = {id(copier(layer)): layer for layer in tree.layers_in(model)}
@@ -162,11 +163,12 @@ def _survey(
     advice = [class_count.NO_CLASSIFIER] * classifier + [_NO_DITHER] * dither
     found: list[Head] = []
     biased: list[keras.Layer] = []
-    for traced in class_count.traces(copy, " ".join(advice)):
+    traces = class_count.traces(copy, " ".join(advice), functools.partial(checks.check_copy, model))
+    for traced in traces if advice else ():
         own = heads(traced)
         found += [dataclasses.replace(head, layers=originals(head.layers)) for head in own]
         biased += originals(dithering.biased_layers(traced, own)) if dither else ()
-    return found, biased
+    return found, biased, any(traced.model is copy for traced in traces)
 
 
 def _named_heads(model: keras.Model, classifier: Any) -> list[Head]:

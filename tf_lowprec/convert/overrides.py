@@ -7,8 +7,7 @@ from typing import Any
 import keras
 
 from tf_lowprec.formats.precision import FLOAT32, Precision, checked_precision
-from tf_lowprec.inspection import normalization
-from tf_lowprec.inspection import tree
+from tf_lowprec.inspection import normalization, tree
 
 Overrides = Mapping[str | type, Precision | None]
 _BY_CLASS, _BY_GLOB, _BY_NAME = range(3)

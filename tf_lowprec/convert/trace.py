@@ -30,6 +30,7 @@ class Trace:
     inputs: list[tf.Tensor]
     outputs: list[tf.Tensor]
     calls: list[LayerCall]
+    graph: tf.Graph
 
 
 def input_specs(model: keras.Model, batch_size: int | None = None) -> Iterator[Any]:
@@ -57,8 +58,9 @@ def trace(
     *,
     inputs: Any = None,
     sample_shape: Any = None,
+    rounding: bool = False,
 ) -> Trace:
-    """Traces a training call. Raises `ValueError` if the model cannot be traced."""
+    """Traces a training call, in float unless `rounding`. Raises `ValueError` if it fails."""
     cause: Exception | str = "its input shapes are not known"
     for specs in [inputs] if inputs is not None else input_specs(model, batch_size):
         if sample_shape is not None:
@@ -66,9 +68,11 @@ def trace(
                 lambda spec: tf.TensorSpec((batch_size, *sample_shape), spec.dtype), specs
             )
         try:
-            with _recording(model) as calls, tracing.in_float():
+            scope = _internals.scratch_graph() if rounding else tracing.in_float()
+            with _recording(model) as calls, scope:
                 x = keras.tree.map_structure(tracing.placeholder, specs)
-                return Trace(model, keras.tree.flatten(x), floats(model(x, training=True)), calls)
+                y, graph = model(x, training=True), tf.compat.v1.get_default_graph()
+                return Trace(model, keras.tree.flatten(x), floats(y), calls, graph)
         except Exception as error:
             cause = error if isinstance(cause, str) else cause
     raise ValueError(f"Cannot trace {model.name!r}: {cause}")

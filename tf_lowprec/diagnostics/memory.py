@@ -10,15 +10,14 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, storage
+from tf_lowprec.convert import trace
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import FLOAT32
+from tf_lowprec.inspection import kinds, layouts
 from tf_lowprec.kernels import flags
 from tf_lowprec.layers.rules import integer
-from tf_lowprec.inspection import kinds
-from tf_lowprec.inspection import layouts
-from tf_lowprec.convert import trace
 from tf_lowprec.layers.site import site_of, sites_in
 from tf_lowprec.optimizers.base import ACCUMULATOR, LazyOptimizer
 from tf_lowprec.optimizers.sgd import LazySGD

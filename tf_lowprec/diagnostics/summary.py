@@ -11,9 +11,8 @@ import tensorflow as tf
 from tf_lowprec import _internals, storage
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.precision import FLOAT32, describe
+from tf_lowprec.inspection import kinds, tree
 from tf_lowprec.layers.rules import integer
-from tf_lowprec.inspection import kinds
-from tf_lowprec.inspection import tree
 from tf_lowprec.layers.site import Site, site_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name
 

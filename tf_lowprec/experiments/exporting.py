@@ -6,7 +6,7 @@ from typing import Any
 
 import keras
 
-import tf_lowprec as lp
+from tf_lowprec import _api as lp
 from tf_lowprec.experiments.data.archive import read_numpy
 from tf_lowprec.experiments.errors import UserError
 

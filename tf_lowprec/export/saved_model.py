@@ -8,13 +8,12 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, storage
+from tf_lowprec import _internals, reading, storage
 from tf_lowprec.export import signature, stock_ops
 from tf_lowprec.export.atomic import staged
 from tf_lowprec.export.decoded import DecodedWeights
 from tf_lowprec.export.warmup import write_warmup
 from tf_lowprec.export.weights import entries
-from tf_lowprec.layers import call
 from tf_lowprec.inspection import tree
 
 
@@ -60,6 +59,7 @@ def export_saved_model(
         root.tables = _lookup_tables(model)
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
         tf.saved_model.save(root, str(directory), {"serving_default": serve}, options)
+        stock_ops.drop_xla(directory)
         if request is not None:
             # A server does not load a version whose warm-up fails.
             tf.saved_model.load(str(directory)).signatures["serving_default"](**request)
@@ -87,9 +87,9 @@ def _trace(model: keras.Model, weights: DecodedWeights, specs: Any, dynamic: boo
     def serve(**named: tf.Tensor) -> dict[str, tf.Tensor]:
         inputs = keras.tree.pack_sequence_as(specs, [named[spec.name] for spec in flat])
         values = weights.read()
-        mode = call.Inference(lambda weight: values[id(weight)], round_activations=dynamic)
-        with stock_ops.tracing(model), call.inference(mode), call.Call(None):
+        with reading.Scope(reading.Mode(lambda weight: values[id(weight)], dynamic)):
             results = model(inputs, training=False)
+        stock_ops.keep_grouped_convolutions_apart(tf.compat.v1.get_default_graph())
         return {
             name: tf.cast(y, tf.float32) if y.dtype in (tf.float16, tf.bfloat16) else y
             for name, y in signature.named_outputs(model, results).items()

@@ -1,29 +1,16 @@
 """Keeps a traced model to the ops that a stock server runs on a CPU, without XLA or Python."""
 
-import contextlib
-import functools
-from collections.abc import Iterator
+import itertools
+from pathlib import Path
 from typing import Any
 
-import keras
 import tensorflow as tf
 
-from tf_lowprec.formats import fusion
-from tf_lowprec.inspection import tree
+from tf_lowprec import _internals
 
 _PYTHON_OPS = ("PyFunc", "PyFuncStateless", "EagerPyFunc")
-_CONVOLUTIONS = (keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Conv3D)
-
-
-@contextlib.contextmanager
-def tracing(model: keras.Model) -> Iterator[None]:
-    """A scope in which to trace `model`."""
-    with fusion.portable(), _inlined_functions(), contextlib.ExitStack() as stack:
-        for layer in tree.layers_in(model):
-            if isinstance(layer, _CONVOLUTIONS) and layer.data_format == "channels_first":
-                stack.enter_context(_channels_last(layer))
-        yield
-    _keep_grouped_convolutions_apart(tf.compat.v1.get_default_graph())
+_COMPILED = "_XlaMustCompile"
+_CHANNELS_LAST = {b"NCHW": b"NHWC", b"NCDHW": b"NDHWC"}
 
 
 def check(traced: tf.Graph) -> None:
@@ -36,32 +23,62 @@ def check(traced: tf.Graph) -> None:
             )
 
 
-@contextlib.contextmanager
-def _inlined_functions() -> Iterator[None]:
-    """Traces through nested `tf.function`s, such as the XLA one in Keras's grouped convolution."""
-    before = tf.config.functions_run_eagerly()
-    tf.config.run_functions_eagerly(True)
-    try:
-        yield
-    finally:
-        tf.config.run_functions_eagerly(before)
-
-
-def _keep_grouped_convolutions_apart(graph: tf.Graph) -> None:
+def keep_grouped_convolutions_apart(graph: tf.Graph) -> None:
     """Gives each a second reader, or it is fused with its bias into an op that has no groups."""
     for op in graph.get_operations():
         if op.type == "Conv2D" and op.inputs[0].shape[-1] != op.inputs[1].shape[-2]:
             tf.raw_ops.Assert(condition=True, data=list(op.outputs))
 
 
-def _channels_last(layer: keras.Layer) -> contextlib.AbstractContextManager[None]:
-    """Runs a channels-first convolution between two transposes. Keras relies on XLA for it."""
-    method, activation = layer.call, layer.activation
+def drop_xla(directory: Path) -> None:
+    """Makes a SavedModel's compiled functions ordinary ones.
 
-    @functools.wraps(method)
-    def call(inputs: tf.Tensor, *args: Any, **kwargs: Any) -> tf.Tensor:
-        with tree.replaced(layer, data_format="channels_last", activation=keras.activations.linear):
-            y = method(keras.ops.moveaxis(inputs, 1, -1), *args, **kwargs)
-        return activation(keras.ops.moveaxis(y, -1, 1))
+    Keras compiles grouped and channels-first convolutions. The functions stay apart, and so are
+    not fused.
+    """
+    path = directory / "saved_model.pb"
+    before = _internals.SavedModel.FromString(path.read_bytes())
+    saved = _internals.SavedModel.FromString(path.read_bytes())
+    for meta in saved.meta_graphs:
+        for function in meta.graph_def.library.function:
+            for part in (function, *function.node_def):
+                part.attr.pop(_COMPILED, None)
+            for node in list(function.node_def):
+                is_first = "data_format" in node.attr and node.attr["data_format"].s[:2] == b"NC"
+                if node.op in ("Conv2D", "Conv3D") and is_first:
+                    _between_transposes(function, node)
+        for node in meta.object_graph_def.nodes:
+            if node.HasField("function"):
+                node.function.function_spec.ClearField("jit_compile")
+    if saved != before:
+        path.write_bytes(saved.SerializeToString(deterministic=True))
+        (directory / "fingerprint.pb").unlink(missing_ok=True)
 
-    return tree.replaced(layer, call=call)
+
+def _between_transposes(function: Any, convolution: Any) -> None:
+    """Turns a channels-first convolution into a channels-last one, which a CPU can run."""
+    attributes, name = convolution.attr, convolution.name
+    rank = len(attributes["data_format"].s)
+    there, back = [0, *range(2, rank), 1], [0, rank - 1, *range(1, rank - 1)]
+
+    def transposed(source: str, order: list[int], name: str) -> str:
+        axes = function.node_def.add(name=f"{name}/axes", op="Const")
+        axes.attr["dtype"].type = tf.int32.as_datatype_enum
+        axes.attr["value"].tensor.CopyFrom(tf.make_tensor_proto(order, tf.int32))
+        node = function.node_def.add(name=name, op="Transpose")
+        node.input.extend([source, f"{axes.name}:output:0"])
+        node.attr["T"].type = attributes["T"].type
+        return f"{name}:y:0"
+
+    attributes["data_format"].s = _CHANNELS_LAST[attributes["data_format"].s]
+    attributes.pop("_output_shapes", None)
+    for key in {"strides", "dilations", "explicit_paddings"} & set(attributes):
+        values = attributes[key].list.i
+        each = len(values) // rank
+        values[:] = list(itertools.chain(*(values[i * each : (i + 1) * each] for i in there)))
+    readers, old = list(function.node_def), f"{name}:output:0"
+    convolution.input[0] = transposed(convolution.input[0], there, f"{name}/channels_last")
+    new = transposed(old, back, f"{name}/channels_first")
+    for node in readers:
+        node.input[:] = [new if source == old else source for source in node.input]
+    function.ret.update({key: new for key, source in function.ret.items() if source == old})

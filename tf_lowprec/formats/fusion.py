@@ -22,13 +22,17 @@ def run(function: Callable[..., Any], *tensors: Any, jit: bool = True, **static:
     """`function(*tensors, **static)` as one call, traced once per signature. It has no gradient."""
     leaves = [
         tf.stop_gradient(x) if isinstance(x, tf.Tensor) and x.dtype != tf.resource else x
-        for x in tf.nest.flatten(tensors)
+        for x in (_read(x) for x in tf.nest.flatten(tensors))
     ]
     tensors = tf.nest.pack_sequence_as(tensors, leaves)
     if not jit and tf.executing_eagerly():
         return function(*tensors, **static)
     signature = tuple(None if x is None else (x.dtype, x.shape) for x in leaves)
     return _traced(function, jit, tuple(static.items()), signature)(*tensors)
+
+
+def _read(x: Any) -> Any:
+    return tf.convert_to_tensor(x) if isinstance(x, tf.Variable) else x
 
 
 @functools.cache

@@ -18,8 +18,9 @@ def quantize(x: Any, format: FormatLike, gradient: FormatLike = None) -> tf.Tens
         forward:   y = format(x)
         backward:  dx = gradient(dy)
 
-    Higher derivatives pass through both roundings. Rounding is done in float32 and the result has the dtype of `x`. An integer tensor comes back
-    as it is. A stochastic format draws from Keras's global seed.
+    Higher derivatives pass through both roundings. Rounding is done in float32 and the result has
+    the dtype of `x`. An integer tensor comes back as it is. A stochastic format draws from Keras's
+    global seed.
 
     >>> quantize([1.0, -0.3], 8).numpy().tolist()
     [1.0, -0.296875]

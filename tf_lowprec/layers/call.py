@@ -101,7 +101,7 @@ class Call(reading.Scope):
         layer, own = self.site.layer, self.own_call
         if overrides is None or not (inspect.ismethod(own) and own.__self__ is layer):
             return own(*self.args, **self.kwargs)
-        twin = hooks.twin(layer, hooks.mixed(overrides, type(layer)))
+        twin = hooks.twin(layer, hooks.mixed(overrides, layer.__class__))
         return own.__func__(twin, *self.args, **self.kwargs)
 
     # Weights.

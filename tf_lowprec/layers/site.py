@@ -17,10 +17,7 @@ from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import layouts, normalization, tree
-from tf_lowprec.layers import hooks
-from tf_lowprec.layers import remat
-from tf_lowprec.layers import rules
-from tf_lowprec.layers import saving
+from tf_lowprec.layers import hooks, remat, rules, saving
 from tf_lowprec.layers.call import Call
 from tf_lowprec.layers.plan import ITSELF, Plan
 from tf_lowprec.layers.rules import integer
@@ -55,8 +52,9 @@ class Site:
                 f"Layer {layer.name!r} is already quantized by Keras ({layer.quantization_mode}). "
                 f"Start from the float model."
             )
-        self.layer, self.plan, self.precision = layer, plan, plan.precision
-        self.normalizes = self.is_widened = False
+        self.layer: keras.Layer = layer
+        self.normalizes: bool = False
+        self.plan, self.precision, self.is_widened = plan, plan.precision, False
         self.probe: Probe | None = None
         self.id_inputs: dict[Any, list[int]] = {}
         self._claimed: list[storage.Weight] = []
@@ -71,7 +69,7 @@ class Site:
             ("save_own_variables", saving.save),
             ("load_own_variables", saving.load),
         ]:
-            hooks.replace(layer, name, functools.partial(hook, self))  # type: ignore[arg-type]
+            hooks.replace(layer, name, functools.partial(hook, self))
         self.claim_new_parts()
 
     @property
@@ -155,7 +153,7 @@ class Site:
     def _call(self, own_call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         if self._computes_in_other_floats():
             raise ValueError(
-                f"Layer {self.layer.name!r} is quantized and computes in float32, but has been given "
+                f"Layer {self.layer.name!r} is quantized and computes in float32, but now has "
                 f"the policy {self.layer.dtype_policy.name!r}. Set its `dtype_policy` to 'float32'."
             )
         self.claim_new_parts()

@@ -7,15 +7,13 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec.formats.precision import FormatLike
-from tf_lowprec.optimizers.base import LazyOptimizer, checked_fraction
-from tf_lowprec.optimizers.step import Keep
+from tf_lowprec.optimizers.base import LazyOptimizer
+from tf_lowprec.optimizers.hyperparameters import checked
+from tf_lowprec.optimizers.step import Scalar, Store
 
 
 @dataclasses.dataclass(frozen=True)
 class _Adam:
-    beta_1: float
-    beta_2: float
-    epsilon: float
     amsgrad: bool
 
     @property
@@ -26,20 +24,23 @@ class _Adam:
         self,
         gradient: tf.Tensor,
         slots: dict[str, tf.Tensor],
-        keep: Keep,
+        store: Store,
         learning_rate: tf.Tensor,
         iteration: tf.Tensor,
+        beta_1: Scalar,
+        beta_2: Scalar,
+        epsilon: Scalar,
     ) -> tf.Tensor:
         m, v = slots["momentum"], tf.square(slots["root_velocity"])
-        m = keep("momentum", m + (gradient - m) * (1 - self.beta_1)).value
+        m = store("momentum", m + (gradient - m) * (1 - beta_1)).value
         # The second moment spans twice the bits of the gradient and would underflow, so its root
         # is stored. A root that still rounds to zero counts as one step.
-        root = keep("root_velocity", tf.sqrt(v + (tf.square(gradient) - v) * (1 - self.beta_2)))
+        root = store("root_velocity", tf.sqrt(v + (tf.square(gradient) - v) * (1 - beta_2)))
         if self.amsgrad:
-            root = keep("root_velocity_hat", tf.maximum(slots["root_velocity_hat"], root.value))
+            root = store("root_velocity_hat", tf.maximum(slots["root_velocity_hat"], root.value))
         t = tf.cast(iteration + 1, gradient.dtype)
-        alpha = learning_rate * tf.sqrt(1 - self.beta_2**t) / (1 - self.beta_1**t)
-        return alpha * m / (tf.maximum(root.value, root.resolution) + self.epsilon)
+        alpha = learning_rate * tf.sqrt(1 - beta_2**t) / (1 - beta_1**t)
+        return alpha * m / (tf.maximum(root.value, root.resolution) + epsilon)
 
 
 @keras.saving.register_keras_serializable("tf_lowprec")
@@ -65,12 +66,14 @@ class LazyAdam(LazyOptimizer):
         **kwargs: Any argument of `keras.optimizers.Optimizer`.
     """
 
+    _hyperparameters = ("beta_1", "beta_2", "epsilon")
+
     def __init__(
         self,
         learning_rate: Any = 0.001,
-        beta_1: float = 0.9,
-        beta_2: float = 0.999,
-        epsilon: float = 1e-7,
+        beta_1: Any = 0.9,
+        beta_2: Any = 0.999,
+        epsilon: Any = 1e-7,
         *,
         amsgrad: bool = False,
         state_bits: FormatLike = 16,
@@ -87,15 +90,13 @@ class LazyAdam(LazyOptimizer):
             weight_bits=weight_bits,
             **kwargs,
         )
-        self.beta_1 = checked_fraction("beta_1", beta_1)
-        self.beta_2 = checked_fraction("beta_2", beta_2)
-        if not epsilon >= 0:
-            raise ValueError(f"`epsilon` must be zero or more. Received: epsilon={epsilon!r}")
-        self.epsilon = float(epsilon)
+        self.beta_1 = checked("beta_1", beta_1, below=1)
+        self.beta_2 = checked("beta_2", beta_2, below=1)
+        self.epsilon = checked("epsilon", epsilon)
         self.amsgrad = bool(amsgrad)
 
     def _rule(self) -> _Adam:
-        return _Adam(self.beta_1, self.beta_2, self.epsilon, self.amsgrad)
+        return _Adam(self.amsgrad)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), **dataclasses.asdict(self._rule())}
+        return {**super().get_config(), "amsgrad": self.amsgrad}

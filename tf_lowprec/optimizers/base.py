@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import keras
@@ -15,8 +15,8 @@ from tf_lowprec.formats.base import Encoded, Format, checked_bits
 from tf_lowprec.formats.fixed_point import MAX_BITS
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import FormatLike, as_format
-from tf_lowprec.optimizers import migration, replicas, step
-from tf_lowprec.optimizers.launch import launch
+from tf_lowprec.optimizers import hyperparameters, migration, replicas, step
+from tf_lowprec.optimizers.launch import Kernel, launch
 from tf_lowprec.optimizers.lazy import spread_start
 from tf_lowprec.optimizers.skips import SkipWarning
 
@@ -34,6 +34,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
     Attributes:
         skipped_updates: Counts, per variable and step, the updates dropped as non-finite.
     """
+
+    _hyperparameters: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -58,8 +60,18 @@ class LazyOptimizer(_internals.OptimizerAccess):
         self._skips = SkipWarning()
         self._spread_start = True
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A config holds the value of such a variable, so a reloaded optimizer would have one less.
+        if name in ("weight_decay", *self._hyperparameters) and hyperparameters.is_variable(value):
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
+
     def _rule(self) -> step.Rule:
         raise NotImplementedError
+
+    def _stored(self, variable: Any) -> Any:
+        return _updatable([variable])[0]
 
     def _format_of(self, variable: Any) -> Format | None:
         weight = storage.weight_of(variable)
@@ -207,7 +219,9 @@ class LazyOptimizer(_internals.OptimizerAccess):
         due = (self._step_counter() + 1) % steps == 0
         tf.cond(due, lambda: self._update_all([s / steps for s in sums], variables), lambda: None)
         for buffer, total in zip(buffers, sums, strict=True):
-            replicas.assign(buffer, tf.where(due, tf.zeros_like(total), total))
+            replicas.assign(buffer, total)
+        for buffer in map(_internals.raw, self._gradient_sums()):  # Also those with no gradient.
+            replicas.assign(buffer, tf.where(due, tf.zeros_like(buffer), buffer))
 
     def _update_all(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
         known = self._known_variables()
@@ -229,14 +243,12 @@ class LazyOptimizer(_internals.OptimizerAccess):
         probe = None if weight is None else weight.owner.probe
         if probe:
             state = replicas.first(self._state(variable))
-            u, _ = step.wanted(
-                state, gradient, self._clock(variable, learning_rate), recipe=self._recipe(variable)
-            )
+            u, _ = step.decrement(state, gradient, *self._settings(variable, learning_rate))
             before = _parts(state)
         finite = self._run(step.update, variable, gradient, learning_rate)
         if probe:
             moved = [new - old for new, old in zip(_parts(state), before, strict=True)]
-            probe.update(u(0), functools.reduce(tf.subtract, moved))
+            probe.update(u, functools.reduce(tf.subtract, moved))
         constraint = (variable if weight is None else weight).constraint
         if constraint is not None:
             value = replicas.first(self._state(variable)).exact_weight()
@@ -275,33 +287,32 @@ class LazyOptimizer(_internals.OptimizerAccess):
         stored = {name: Encoded(*map(_internals.raw, slot)) for name, slot in slots.items()}
         return step.State(_weight_parts(variable), stored.pop(ACCUMULATOR, None), stored)
 
-    def _recipe(self, variable: Any) -> step.Recipe:
-        format = self._format_of(variable)
-        return step.Recipe(
+    def _settings(self, variable: Any, learning_rate: Any) -> tuple[step.Scalars, step.Recipe]:
+        format, iteration, seed = self._format_of(variable), tf.cast(self.iterations, "int32"), None
+        if self._seed is not None:
+            seed = seeds.branch(self._seed + tf.stack([0, iteration]), self._index_of(variable))
+        constants, variables = {}, {}
+        for name in self._hyperparameters + ("weight_decay",) * self._decays(variable):
+            if hyperparameters.is_variable(value := getattr(self, name)):
+                variables[name] = tf.convert_to_tensor(value)
+            elif value or name != "weight_decay":
+                constants[name] = hyperparameters.as_number(value)
+        recipe = step.Recipe(
             rule=self._rule(),
+            constants=tuple(constants.items()),
             weights=format,
             state=self._state_format_for(format),
             accumulator_bits=self.accumulator_bits,
-            weight_decay=float(self.weight_decay) if self._decays(variable) else 0.0,
             layout=_layout(variable),
         )
-
-    def _clock(self, variable: Any, learning_rate: Any) -> step.Clock:
-        iteration = tf.cast(self.iterations, tf.int32)
-        # Computed from a variable, so that they are no constants even inside a compiled step.
-        ones = tf.cast(iteration >= -tf.range(step.PASSES), tf.float32)
-        seed = None
-        if self._seed is not None:
-            seed = seeds.branch(self._seed + tf.stack([0, iteration]), self._index_of(variable))
-        return step.Clock(tf.cast(learning_rate, tf.float32), iteration, seed, ones)
+        return step.Scalars(tf.cast(learning_rate, tf.float32), iteration, seed, variables), recipe
 
     def _run(
-        self, kernel: Callable[..., tf.Tensor], variable: Any, tensor: tf.Tensor, learning_rate: Any
+        self, kernel: Kernel, variable: Any, tensor: tf.Tensor, learning_rate: Any
     ) -> tf.Tensor:
         """Runs a kernel of `step` on each replica's copy of the variable and its slots."""
-        state, recipe = self._state(variable), self._recipe(variable)
-        clock = self._clock(variable, learning_rate)
-        return replicas.on_each(state, lambda copy: launch(kernel, copy, tensor, clock, recipe))
+        state, settings = self._state(variable), self._settings(variable, learning_rate)
+        return replicas.on_each(state, lambda copy: launch(kernel, copy, tensor, *settings))
 
     def load_own_variables(self, store: Any) -> None:
         if self.built and len(store.keys()) != len(self.variables):
@@ -320,8 +331,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
     def _from_format_1(self, store: Any) -> Any:
         """The store of an optimizer that was saved with other slots, made to fit if it can be."""
         variables = self._known_variables()
-        wanted = [set(self._slot_formats(self._format_of(v))) for v in variables]
-        if wanted != list(map(set, self._slot_variables)):  # Layers went back to that arithmetic.
+        needed = [set(self._slot_formats(self._format_of(v))) for v in variables]
+        if needed != list(map(set, self._slot_variables)):  # Layers went back to that arithmetic.
             self._forget_variables_from(self._first_slot)
             self._build_slots()
         former = list(map(self._former_slots, variables))
@@ -334,9 +345,11 @@ class LazyOptimizer(_internals.OptimizerAccess):
 
     def get_config(self) -> dict[str, Any]:
         serialize = keras.saving.serialize_keras_object
+        names = self._hyperparameters + ("weight_decay",) * (self.weight_decay is not None)
         return _versioning.stamped(
             {
                 **super().get_config(),
+                **{name: hyperparameters.as_number(getattr(self, name)) for name in names},
                 "state_bits": serialize(self._state_format),
                 "accumulator_bits": self.accumulator_bits,
                 "lazy": self.lazy,
@@ -353,14 +366,6 @@ class LazyOptimizer(_internals.OptimizerAccess):
         optimizer = super().from_config(config, custom_objects)
         optimizer._spread_start = spread_start
         return optimizer
-
-
-def checked_fraction(name: str, value: Any, *, one_allowed: bool = False) -> float:
-    """`value` as a float, if it lies from 0 up to 1."""
-    if isinstance(value, int | float) and (0 <= value < 1 or (one_allowed and value == 1)):
-        return float(value)
-    limit = "1" if one_allowed else "just below 1"
-    raise ValueError(f"`{name}` must be a number from 0 to {limit}. Received: {name}={value!r}")
 
 
 def _updatable(variables: Sequence[Any]) -> list[Any]:

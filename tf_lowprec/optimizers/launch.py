@@ -12,35 +12,43 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec.formats import fusion
+from tf_lowprec.formats import bits, fusion
+from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.layout import Layout
-from tf_lowprec.optimizers.step import Clock, Recipe, State
+from tf_lowprec.optimizers import fast, step
+from tf_lowprec.optimizers.step import Recipe, Scalars, State
 
 _SHARED_LENGTH = 512
+# From this size, the time that `fast` saves is worth tracing its passes.
+_FAST = 2**14
 _SINGLE_VALUES = Layout(rows=(0,), channels=(0,))
 
-Kernel = Callable[..., tf.Tensor]
+Kernel = Callable[[State, tf.Tensor, Scalars, Recipe], State]
 
 
 def launch(
-    kernel: Kernel, state: State, tensor: tf.Tensor, clock: Clock, recipe: Recipe
+    kernel: Kernel, state: State, tensor: tf.Tensor, scalars: Scalars, recipe: Recipe
 ) -> tf.Tensor:
+    """Writes the kernel's result to the variables of `state`, if it is finite. Returns that."""
     shape = state.weight.values.shape
     size = shape.num_elements()
-    variables = [v for v in tf.nest.flatten(state) if v is not None]
+    variables = _leaves(state)
     if not (shape.rank and 0 < size <= _SHARED_LENGTH and _can_repeat(shape, recipe)):
-        return fusion.run(kernel, state, tensor, clock, recipe=recipe)
+        kernel = fast.update if kernel is step.update and size >= _FAST else kernel
+        # A trace that was given variables stops working once those are deleted. Handles are safe.
+        handles = _map(lambda variable: variable.handle, state)
+        specs = tuple(tf.TensorSpec(v.shape, v.dtype) for v in variables)
+        return fusion.run(
+            _in_place, handles, tensor, scalars, kernel=kernel, recipe=recipe, specs=specs
+        )
     recipe = dataclasses.replace(recipe, layout=_SINGLE_VALUES)
     places = tf.constant(np.arange(_SHARED_LENGTH, dtype=np.int32) % size)
 
     def repeated(x: Any) -> Any:
-        if x is None:
-            return None
         return tf.gather(tf.reshape(x, [-1]), places) if x.shape.rank else tf.convert_to_tensor(x)
 
-    values = tf.nest.map_structure(repeated, state)
     finite, results = fusion.run(
-        _on_values, values, repeated(tensor), clock, kernel=kernel, recipe=recipe
+        _checked, _map(repeated, state), repeated(tensor), scalars, kernel=kernel, recipe=recipe
     )
     for variable, value in zip(variables, results, strict=True):
         variable.assign(
@@ -58,25 +66,36 @@ def _can_repeat(shape: tf.TensorShape, recipe: Recipe) -> bool:
     )
 
 
-@dataclasses.dataclass(eq=False)
-class _Cell:
-    """Stands in for a variable."""
+def _in_place(handles: State, *operands: Any, specs: Any, **static: Any) -> tf.Tensor:
+    remaining = iter(specs)
 
-    value: tf.Tensor
+    def read(handle: tf.Tensor) -> tf.Tensor:
+        spec = next(remaining)
+        value = tf.raw_ops.ReadVariableOp(resource=handle, dtype=spec.dtype)
+        value.set_shape(spec.shape)
+        return value
 
-    def __tf_tensor__(self, dtype: Any = None, name: Any = None) -> tf.Tensor:
-        return self.value
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("dtype", "shape"):
-            raise AttributeError(name)
-        return getattr(self.value, name)
-
-    def assign(self, value: tf.Tensor) -> None:
-        self.value = value
+    finite, results = _checked(_map(read, handles), *operands, **static)
+    for handle, value in zip(_leaves(handles), results, strict=True):
+        tf.raw_ops.AssignVariableOp(resource=handle, value=value)
+    return finite
 
 
-def _on_values(values: State, *operands: Any, kernel: Kernel, recipe: Recipe) -> Any:
-    cells = tf.nest.map_structure(lambda x: None if x is None else _Cell(x), values)
-    finite = kernel(cells, *operands, recipe=recipe)
-    return finite, [cell.value for cell in tf.nest.flatten(cells) if cell is not None]
+def _checked(
+    old: State, tensor: tf.Tensor, scalars: Scalars, *, kernel: Kernel, recipe: Recipe
+) -> tuple[tf.Tensor, list[tf.Tensor]]:
+    """Whether the new weight is finite, and the leaves of the state to keep."""
+    new = kernel(old, tensor, scalars, recipe)
+    finite = new.weight.is_finite()
+    weight = Encoded(new.weight.decoded()) if old.weight.exponent is None else new.weight
+    new = State(weight, new.accumulator, old.slots | new.slots)
+    pairs = zip(_leaves(new), _leaves(old), strict=True)
+    return finite, [tf.where(finite, bits.cast(a, b.dtype), b) for a, b in pairs]
+
+
+def _leaves(state: State) -> list[Any]:
+    return [x for x in tf.nest.flatten(state) if x is not None]
+
+
+def _map(function: Callable[[Any], Any], state: State) -> State:
+    return tf.nest.map_structure(lambda x: None if x is None else function(x), state)

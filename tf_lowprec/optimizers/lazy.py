@@ -6,7 +6,6 @@ So `theta - acc` moves by `-u` on every step, while `theta` stays on its grid.
 """
 
 import functools
-from collections.abc import Callable
 
 import tensorflow as tf
 
@@ -18,21 +17,24 @@ from tf_lowprec.formats.layout import PERIOD, Layout
 _FLOAT32_BITS = 24
 _PRIME = 65521
 
-# Gives `theta`, `acc` and `u` for the `n`-th pass over them.
-Operands = Callable[[int], tuple[tf.Tensor, tf.Tensor | None, tf.Tensor]]
-
 
 def lazy_update(
-    operands: Operands,
+    theta: tf.Tensor,
+    acc: tf.Tensor | None,
+    u: tf.Tensor,
     format: Format | None,
     accumulator_bits: int,
     threshold: tf.Tensor | None,
     layout: Layout,
+    exponent: tf.Tensor | None = None,
 ) -> tuple[Encoded, Encoded | None]:
-    """Returns `theta'` and `acc'` (none without an `acc`)."""
+    """Returns `theta'` and `acc'` (none without an `acc`). The new `exponent` may be known."""
     if isinstance(format, DynamicFixedPoint):
-        return _in_steps(operands, format, accumulator_bits, threshold, layout)
-    theta, acc, u = operands(0)
+        is_narrow = format.bits + accumulator_bits <= _FLOAT32_BITS
+        t = (_target if is_narrow else _wide_target)(theta, acc, u)
+        exponent = format.exponent(sum(t), layout) if exponent is None else exponent
+        new, rest = _in_steps(t, exponent, format, accumulator_bits, threshold, layout)
+        return new, None if acc is None else rest
     if format is None:
         return Encoded(theta - u), None
     if acc is None:
@@ -65,17 +67,15 @@ def spread_start(
 
 
 def _in_steps(
-    operands: Operands,
+    t: list[tf.Tensor],
+    exponent: tf.Tensor,
     format: DynamicFixedPoint,
     accumulator_bits: int,
     threshold: tf.Tensor | None,
     layout: Layout,
-) -> tuple[Encoded, Encoded | None]:
-    """The same for fixed point, where the accumulator's step follows from the weight's."""
-    target = _target if format.bits + accumulator_bits <= _FLOAT32_BITS else _wide_target
-    exponent = format.exponent(sum(target(*operands(0))), layout)
-    theta, acc, u = operands(1)
-    parts = [format.in_steps(part, exponent) for part in target(theta, acc, u)]
+) -> tuple[Encoded, Encoded]:
+    """The same in fixed point, where the accumulator's step follows from the weight's."""
+    parts = [format.in_steps(part, exponent) for part in t]
 
     def above_target(mantissa: tf.Tensor) -> tf.Tensor:
         return functools.reduce(tf.subtract, parts, mantissa)
@@ -85,8 +85,6 @@ def _in_steps(
     if threshold is None and len(parts) > 1:  # Their sum may land on a tie that `t` is not on.
         mantissa -= tf.round(above_target(mantissa))
     new = Encoded(format.clip(mantissa), exponent)
-    if acc is None:
-        return new, None
     shift = accumulator_bits - 1
     rest = tf.round(above_target(new.values) * 2.0**shift)
     return new, Encoded(format.accumulator(accumulator_bits).clip(rest), exponent - shift)

@@ -45,7 +45,7 @@ def for_checkpoint(slots: Slots, former: Former) -> Any:
     kept = {}
     for name, (variable,) in slots.items():
         exponent = _Received()
-        _internals.RestoresAnyDtype.adopt(variable, exponent.decode)
+        variable.__class__, variable.exponent = _FormerSlot, exponent
         kept[name] = _internals.CheckpointNode({"0": variable}, {"1": exponent})
     dropped = {
         name: _internals.CheckpointNode({}, {"0": _Received(), "1": _Received()})
@@ -53,6 +53,15 @@ def for_checkpoint(slots: Slots, former: Former) -> Any:
         if name not in slots
     }
     return _internals.CheckpointNode(kept, dropped)
+
+
+class _FormerSlot(_internals.RestoresAnyDtype):
+    """A float slot, of which a checkpoint may hold the mantissas."""
+
+    exponent: "_Received"
+
+    def restore(self, value: tf.Tensor) -> None:
+        self.assign(self.exponent.decode(value))
 
 
 class _Received(tf.train.experimental.PythonState):

@@ -7,32 +7,34 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec.formats.precision import FormatLike
-from tf_lowprec.optimizers.base import LazyOptimizer, checked_fraction
-from tf_lowprec.optimizers.step import Keep
+from tf_lowprec.optimizers.base import LazyOptimizer
+from tf_lowprec.optimizers.hyperparameters import checked, is_variable
+from tf_lowprec.optimizers.step import Scalar, Store
 
 
 @dataclasses.dataclass(frozen=True)
 class _SGD:
-    momentum: float
+    has_momentum: bool
     nesterov: bool
 
     @property
     def slots(self) -> tuple[str, ...]:
-        return ("momentum",) if self.momentum else ()
+        return ("momentum",) if self.has_momentum else ()
 
     def decrement(
         self,
         gradient: tf.Tensor,
         slots: dict[str, tf.Tensor],
-        keep: Keep,
+        store: Store,
         learning_rate: tf.Tensor,
         iteration: tf.Tensor,
+        momentum: Scalar,
     ) -> tf.Tensor:
         descent = learning_rate * gradient
-        if not self.momentum:
+        if not self.has_momentum:
             return descent
-        m = keep("momentum", self.momentum * slots["momentum"] - descent).value
-        return descent - self.momentum * m if self.nesterov else -m
+        m = store("momentum", momentum * slots["momentum"] - descent).value
+        return descent - momentum * m if self.nesterov else -m
 
 
 @keras.saving.register_keras_serializable("tf_lowprec")
@@ -63,10 +65,12 @@ class LazySGD(LazyOptimizer):
         **kwargs: Any argument of `keras.optimizers.Optimizer`, such as `weight_decay`.
     """
 
+    _hyperparameters = ("momentum",)
+
     def __init__(
         self,
         learning_rate: Any = 0.01,
-        momentum: float = 0.0,
+        momentum: Any = 0.0,
         nesterov: bool = False,
         *,
         state_bits: FormatLike = 8,
@@ -83,11 +87,11 @@ class LazySGD(LazyOptimizer):
             weight_bits=weight_bits,
             **kwargs,
         )
-        self.momentum = checked_fraction("momentum", momentum, one_allowed=True)
+        self.momentum = checked("momentum", momentum, up_to=1)
         self.nesterov = bool(nesterov)
 
     def _rule(self) -> _SGD:
-        return _SGD(self.momentum, self.nesterov)
+        return _SGD(is_variable(self.momentum) or bool(self.momentum), self.nesterov)
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), **dataclasses.asdict(self._rule())}
+        return {**super().get_config(), "nesterov": self.nesterov}

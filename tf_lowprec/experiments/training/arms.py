@@ -4,7 +4,7 @@ from typing import Any
 
 import keras
 
-import tf_lowprec as lp
+from tf_lowprec import _api as lp
 from tf_lowprec.experiments.config.schema import Arm, Train
 
 FLOATS = {"bfloat16": (8, 7), "float16": (5, 10)}

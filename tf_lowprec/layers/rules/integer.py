@@ -100,7 +100,9 @@ def _product(call: Call) -> Any:
             f"Enable it before converting."
         )
     given_methods = (hooks.original(vars(layer).get(name)) for name in _ARITHMETIC)
-    is_patched = any(m is not None and getattr(m, "__self__", 0) is not layer for m in given_methods)
+    is_patched = any(
+        m is not None and getattr(m, "__self__", 0) is not layer for m in given_methods
+    )
     if call.mode or is_patched or not _is_stock(layer) or product_obstacle(site.precision):
         return weighted(call)
     x = call.bound().arguments["inputs"]
@@ -109,7 +111,9 @@ def _product(call: Call) -> Any:
     is_free = site.owns(kernel) and not call.holds(kernel)
     if not is_free or not isinstance(x, tf.Tensor) or call.in_control_flow():
         return weighted(call)
-    _, activations, gradients = formats = cast(tuple[DynamicFixedPoint, ...], site.precision.formats)
+    _, activations, gradients = formats = cast(
+        tuple[DynamicFixedPoint, ...], site.precision.formats
+    )
     if isinstance(layer, keras.layers.Embedding):
         return call.gradient(_look_up(x, kernel, gradients))
     two_exponents = call.input_mask(x) is not None and activations.per != "row"
@@ -158,7 +162,9 @@ def _contract(layer: keras.Layer, x: tf.Tensor, multiply: _Multiply, int8: bool)
     matrix = plan.matrix
     lowered = matrix if int8 and choice.int8_matrix(plan.inner, matrix.columns) else None
     fuse = layer.bias is None or plan.is_per_column(tuple(layer.bias.shape))
-    return plan.apply(lambda rows: multiply(lambda x, w: x @ matrix.as_matrix(w), lowered, rows, fuse), x)
+    return plan.apply(
+        lambda rows: multiply(lambda x, w: x @ matrix.as_matrix(w), lowered, rows, fuse), x
+    )
 
 
 def _convolve(layer: keras.Layer, x: tf.Tensor, multiply: _Multiply, int8: bool) -> tf.Tensor:
@@ -188,7 +194,9 @@ def _look_up(ids: tf.Tensor, table: Weight, format: DynamicFixedPoint) -> tf.Ten
     def rows(ids: tf.Tensor, _: tf.Tensor, mantissa: tf.Tensor, exponent: tf.Tensor) -> Any:
         def gradients(dy: tf.Tensor) -> list[tf.Tensor | None]:
             total = tf.math.unsorted_segment_sum(dy, ids, mantissa.shape[0])
-            rounded = straight_through(total, format.for_weight_gradient(), None, None, table.layout)
+            rounded = straight_through(
+                total, format.for_weight_gradient(), None, None, table.layout
+            )
             return [None, rounded, None, None]
 
         exponents = tf.gather(exponent, ids) if exponent.shape.rank else exponent

@@ -1,0 +1,104 @@
+"""The class of a converted model: that of the original, with a mixin.
+
+The copy keeps the user's `train_step` and other methods. The config of a graph lists its wrappers.
+That of any other model cannot, so the mixin saves the precisions beside it.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals
+from tf_lowprec.convert import float_files
+from tf_lowprec.convert.copier import original_class
+from tf_lowprec.layers import hooks
+from tf_lowprec.layers.plan import ITSELF, Plan
+from tf_lowprec.layers.site import Site, site_of
+
+_register = keras.saving.register_keras_serializable
+
+
+class _Converted(_internals.BuildsOnOneReplica):
+    """What every converted model does differently."""
+
+    _original_class: type
+
+    def train_step(self, *args: Any, **kwargs: Any) -> Any:
+        return self._for_workers(super().train_step(*args, **kwargs))
+
+    def test_step(self, *args: Any, **kwargs: Any) -> Any:
+        return self._for_workers(super().test_step(*args, **kwargs))
+
+    def _for_workers(self, metrics: Any) -> Any:
+        """Keras averages the metrics of several workers along their first axis."""
+        if not _internals.has_several_workers(self.distribute_strategy):
+            return metrics
+        return keras.tree.map_structure(lambda x: tf.expand_dims(x, 0), metrics)
+
+    def __reduce__(self) -> Any:
+        # Pickle cannot import a class that was made at run time. Any model class can load the data.
+        load, data = super().__reduce__()
+        return getattr(keras.Model, load.__name__), data
+
+
+class _Graph(_Converted):
+    def load_weights(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
+        """As Keras's. It also takes a file of the float model, and rounds its weights."""
+        if float_files.needs_float_model(self, filepath):
+            float_files.load(self, filepath, *args, **kwargs)
+        else:
+            super().load_weights(filepath, *args, **kwargs)
+
+
+@_register("tf_lowprec")
+class QuantizedModel(_Converted):
+    """For a model that is no graph. Loading finds every such class under this name."""
+
+    def get_config(self) -> dict[str, Any]:
+        site = site_of(self)
+        assert site is not None
+        model = keras.saving.serialize_keras_object(hooks.twin(self, self._original_class))
+        # The config around this one builds and compiles.
+        model = {k: v for k, v in model.items() if k not in ("build_config", "compile_config")}
+        return {"model": model, **site.current_plan().get_config()}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> keras.Model:
+        plan = Plan.from_config(config, "quantized model")
+        model = keras.saving.deserialize_keras_object(config["model"], custom_objects)
+        return convert_in_place(model, plan)
+
+
+def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
+    model.__class__ = _mixed(QuantizedModel, original_class(model))
+    Site(model, dataclasses.replace(plan, by_hand=False, named=plan.named - {ITSELF}))
+    return model
+
+
+def mark_graph(model: keras.Model) -> keras.Model:
+    """Gives the mixin to a graph whose layers are wrapped."""
+    model.__class__ = _mixed(_Graph, original_class(model))
+    return model
+
+
+@functools.cache
+def _mixed(mixin: type, cls: type) -> type:
+    is_users_graph = mixin is _Graph and cls not in _STOCK
+    module = cls.__module__ if is_users_graph else __name__
+    new = type(cls.__name__, (mixin, cls), {"_original_class": cls, "__module__": module})
+    if cls in _STOCK and mixin is _Graph:
+        return _register("tf_lowprec")(new)
+    # It is saved under the name of another class, and the name leads back to that one.
+    other = cls if is_users_graph else mixin
+    package, _, name = keras.saving.get_registered_name(other).rpartition(">")
+    for each in (new, other) if package else ():
+        _register(package, name)(each)
+    return new
+
+
+_STOCK = (keras.Sequential, _internals.Functional)
+for _class in _STOCK:
+    _mixed(_Graph, _class)
