@@ -4,15 +4,16 @@ from pathlib import Path
 
 from setuptools import find_packages, setup
 
+# Lower bounds only. The tests run on them, and on the newest releases: see `.ci`.
 EXAMPLES = [
-    "tensorflow-datasets==4.9.10",
-    "importlib_resources==7.1.0",  # tensorflow-datasets imports it without declaring it.
-    "scikit-learn==1.9.1",
-    "matplotlib==3.11.2",
-    "pillow==13.0.0",
-    "tensorboard==2.22.0",
+    "tensorflow-datasets>=4.9.9",
+    "importlib_resources>=6.4",  # tensorflow-datasets imports it without declaring it.
+    "scikit-learn>=1.5",
+    "matplotlib>=3.9",
+    "pillow>=11.0",
+    "tensorboard>=2.19",
 ]
-DEV = ["pytest==9.2.0", "pytest-xdist==3.9.0", "ruff==0.17.8", "mypy==2.5.0", "build"]
+DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "ruff>=0.17", "mypy>=2.0", "build"]
 
 setup(
     name="tf_lowprec",
@@ -25,13 +26,7 @@ setup(
     packages=find_packages(include=["tf_lowprec", "tf_lowprec.*"]),
     py_modules=["_tf_lowprec_command"],
     package_data={"tf_lowprec": ["py.typed"]},
-    # Both ends of each range have run the tests.
-    install_requires=[
-        "tensorflow>=2.21.0,<=2.22.0",
-        "keras==3.16.0",
-        "numpy>=2.0.0,<=2.4.6",
-        "absl-py>=1.0.0,<=2.5.1",
-    ],
+    install_requires=["tensorflow>=2.19", "keras>=3.10", "numpy>=2.0", "absl-py>=1.0", "h5py>=3.11"],
     extras_require={"examples": EXAMPLES, "dev": DEV},
     entry_points={"console_scripts": ["tf-lowprec = _tf_lowprec_command:main"]},
 )

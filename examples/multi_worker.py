@@ -1,7 +1,6 @@
 """Trains with MultiWorkerMirroredStrategy.
 
 With `TF_CONFIG` set, this is one worker of that cluster. Without, it starts two on this machine.
-The loop is written out because Keras 3.16's `fit` fails with several workers, for float models too.
 """
 
 import hashlib
@@ -31,21 +30,11 @@ def work():
         model = lp.quantize_model(
             keras.Sequential(layers), engine=os.environ.get("ENGINE", "integer")
         )
-        optimizer = lp.LazySGD(0.05, momentum=0.9)
-        optimizer.build(model.trainable_variables)
+        loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+        model.compile(lp.LazySGD(0.05, momentum=0.9), loss, metrics=["accuracy"])
+    model.fit(data, epochs=12, shuffle=False, validation_data=data, validation_freq=6, verbose=0)
 
-    def step(images, labels):
-        with tf.GradientTape() as tape:
-            logits = model(images, training=True)
-            losses = keras.losses.sparse_categorical_crossentropy(labels, logits, from_logits=True)
-            loss = tf.nn.compute_average_loss(losses)
-        optimizer.apply(tape.gradient(loss, model.trainable_variables))
-
-    run = tf.function(lambda batch: strategy.run(step, batch))
-    for batch in strategy.experimental_distribute_dataset(data.repeat(12)):
-        run(batch)
-
-    state = b"".join(v.numpy().tobytes() for v in model.weights + optimizer.variables)
+    state = b"".join(v.numpy().tobytes() for v in model.weights + model.optimizer.variables)
     accuracy = np.mean(np.argmax(model(x[1400:]), axis=1) == y[1400:])
     # One write, because `print` may send the line end apart, after the other worker's line.
     sys.stdout.write(f"state: {hashlib.sha256(state).hexdigest()[:16]} accuracy: {accuracy:.3f}\n")

@@ -12,6 +12,13 @@ _Trackable: Any = tf.__internal__.tracking.Trackable
 _PythonState: Any = tf.train.experimental.PythonState
 
 
+class _Float32(str):
+    """Keras takes a variable's dtype for a string, and a tape takes it for a `tf.DType`."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(tf.float32, name)
+
+
 class StoragelessVariable(keras.Variable, _PythonState):
     """A Keras variable that checkpoints the variables it is computed from, and no value.
 
@@ -21,6 +28,8 @@ class StoragelessVariable(keras.Variable, _PythonState):
     _export_to_saved_model_graph = _Trackable._export_to_saved_model_graph
     _serialize_to_tensors = _PythonState._serialize_to_tensors
     ref = tf.Variable.ref
+    dtype = _Float32("float32")
+    _shared_name = keras.Variable.path
 
     def serialize(self) -> str:
         return ""
@@ -40,6 +49,9 @@ class StoragelessVariable(keras.Variable, _PythonState):
         self._value = None
         for name, source in sources.items():
             self._track_trackable(source, name)
+
+
+tf.Variable.register(StoragelessVariable)  # A tape watches nothing else.
 
 
 class RestoresAnyDtype(keras.Variable):
@@ -80,18 +92,6 @@ class CheckpointNode(_Trackable):
 
     def _lookup_dependency(self, name: str, *args: Any) -> Any:
         return {**self._extras, **self._children}.get(name)
-
-
-class RestoresItsLayer:
-    """For a wrapper: what a checkpoint holds for a layer in its place goes to `self.layer`."""
-
-    layer: keras.Layer
-
-    def _lookup_dependency(self, name: str, *args: Any) -> Any:
-        own = super()._lookup_dependency(name, *args)  # type: ignore[misc]
-        if own is not None or "layer" not in vars(self):
-            return own
-        return self.layer._lookup_dependency(name, self.layer._trackable_children())
 
 
 def is_loading_model() -> bool:

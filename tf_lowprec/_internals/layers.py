@@ -1,5 +1,6 @@
 """What a layer holds, and the call that is under way."""
 
+import contextlib
 from typing import Any
 
 import keras
@@ -16,6 +17,22 @@ TRACKING = frozenset(
 _LISTINGS = frozenset(
     ["_layers", "_operations", "_operations_by_depth", "_compiled_trainable_state"]
 )
+
+
+class StandsForLayer:
+    """For a wrapper. It adds nothing to the paths of variables, and what a checkpoint holds for a
+    layer in its place goes to `self.layer`."""
+
+    layer: keras.Layer
+
+    def _open_name_scope(self) -> Any:
+        return contextlib.nullcontext()
+
+    def _lookup_dependency(self, name: str, *args: Any) -> Any:
+        own = super()._lookup_dependency(name, *args)  # type: ignore[misc]
+        if own is not None or "layer" not in vars(self):
+            return own
+        return self.layer._lookup_dependency(name, self.layer._trackable_children())
 
 
 def own_weights(layer: keras.Layer) -> list[keras.Variable]:

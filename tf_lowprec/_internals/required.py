@@ -14,7 +14,7 @@ _REQUIRED = {
     "keras.src.utils.tracking": "TrackedDict TrackedSet",
     "keras:Variable": "_value _path _autocast _serialize_to_tensors _write_object_proto",
     "keras:Layer": "_trainable_variables _non_trainable_variables _layers _tracker _lock_state "
-    "_build_shapes_dict rematerialized_call",
+    "_build_shapes_dict _open_name_scope rematerialized_call",
     "keras:Function": "_inputs_struct _run_through_graph",
     "keras:Model": "_maybe_symbolic_build",
     "keras:Sequential": "_functional",
@@ -25,6 +25,9 @@ _REQUIRED = {
     "_clip_gradients _check_variables_are_known _filter_empty_gradients _accumulated_gradients "
     "_overwrite_variable_with_gradient _overwrite_variables_directly_with_gradients "
     "_model_variables_moving_average _checkpoint_adapter",
+    "tensorflow.python.eager.forwardprop_util": "push_forwardprop_state",
+    "tensorflow.core.protobuf.saved_model_pb2": "SavedModel",
+    "tensorflow.python.eager.record": "record_operation stop_recording",
     "tensorflow.python.eager.tape": "variable_accessed",
     "tensorflow.python.training.saving.saveable_object": "SaveSpec",
 }

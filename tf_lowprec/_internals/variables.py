@@ -8,7 +8,6 @@ import keras
 import tensorflow as tf
 from keras.src.backend.common import global_state
 from keras.src.backend.common.variables import initialize_all_variables
-from tensorflow.python.eager import tape
 
 
 def raw(variable: Any) -> tf.Variable:
@@ -76,13 +75,3 @@ def variable_like(
     if not suffix:
         variable.trainable = like.trainable
     return variable
-
-
-def mark_read(variable: Any) -> None:
-    """Tells tapes, `tf.recompute_grad` and the function being traced that it has been used.
-
-    Of the objects that share a handle, they keep the first that they hear of.
-    """
-    if watch := getattr(tf.compat.v1.get_default_graph(), "watch_variable", None):
-        watch(variable)
-    tape.variable_accessed(variable)

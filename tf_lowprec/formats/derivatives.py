@@ -8,15 +8,21 @@ from typing import Any
 
 import tensorflow as tf
 
+from tf_lowprec import _internals
+
 
 def passing(value: tf.Tensor, source: tf.Tensor) -> tf.Tensor:
     """`value`, whose gradient goes to `source` as it is."""
 
-    @tf.custom_gradient
+    @_internals.custom_gradient
     def straight(value: tf.Tensor, _: tf.Tensor) -> Any:
-        return value, lambda gradient: (None, tf.convert_to_tensor(gradient))
+        return value, lambda gradient: (None, _dense(gradient))
 
     return straight(value, source)
+
+
+def _dense(gradient: Any) -> tf.Tensor | None:
+    return None if gradient is None else tf.convert_to_tensor(gradient)
 
 
 def token(source: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
@@ -26,10 +32,10 @@ def token(source: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
     where there is none.
     """
 
-    @tf.custom_gradient
+    @_internals.custom_gradient
     def stand_in(_: tf.Tensor) -> Any:
         scalar = tf.raw_ops.PlaceholderWithDefault(input=0.0, shape=None)
-        return scalar, lambda gradient: passing(tf.broadcast_to(gradient, shape), gradient)
+        return scalar, lambda g: None if g is None else passing(tf.broadcast_to(g, shape), g)
 
     return stand_in(source)
 
@@ -47,11 +53,10 @@ def differentiated_as(
 
     def gradients(arriving: tf.Tensor) -> list[tf.Tensor | None]:
         sources = operands()
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch(sources)
+        with _internals.inner_tape(sources) as tape:
             result = function(*sources)
         found = tape.gradient(result, sources, tf.convert_to_tensor(arriving))
         # In forward mode, the product broadcasts a token's scalar zero.
         return [None, *(None if g is None else g * tf.ones_like(g) for g in found)]
 
-    return tf.custom_gradient(lambda value, *_: (value, gradients))(value, *tokens)
+    return _internals.custom_gradient(lambda value, *_: (value, gradients))(value, *tokens)

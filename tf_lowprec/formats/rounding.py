@@ -5,6 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from tf_lowprec import _internals
 from tf_lowprec.formats import derivatives, fusion, seeds
 from tf_lowprec.formats.base import Format, noise
 from tf_lowprec.formats.layout import Layout, layout_of
@@ -50,7 +51,7 @@ def straight_through(
         return x
     rank = x.shape.rank
 
-    @tf.custom_gradient
+    @_internals.custom_gradient
     def rounded(x: tf.Tensor, *seed: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
         there, back = (seeds.branch(seed[0], i) if seed else None for i in range(2))
         others = [None] * len(seed)

@@ -10,6 +10,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from tf_lowprec import _internals
 from tf_lowprec.formats import derivatives, fusion
 from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
@@ -54,14 +55,14 @@ def multiply(
     tokens = derivatives.token(x, tf.shape(x)), derivatives.token(kernel[0], tf.shape(kernel[1]))
     shape = x.shape
 
-    @tf.custom_gradient
+    @_internals.custom_gradient
     def run(x: tf.Tensor, _: tf.Tensor, w: tf.Tensor, exponent: tf.Tensor, *bias: tf.Tensor) -> Any:
         fixed_bias = tf.stop_gradient(bias[0]) if bias else None
         y, kept, backward = product(tf.stop_gradient(x), (w, exponent), fixed_bias, settings)
 
         def gradients(dy: tf.Tensor) -> list[tf.Tensor | None]:
             dy = tf.convert_to_tensor(dy)
-            dx, dw, db = backward(dy)
+            dx, dw, db = backward(tf.stop_gradient(dy))
             if settings.trainable:  # Or the next layer starts while this one holds its gradient.
                 dx = _after(dw, dx if fixed_bias is None else _after(db, dx))
             exact = (dx, dw) if fixed_bias is None else (dx, dw, db)
@@ -91,8 +92,7 @@ def _differentiable(
         return [derivatives.passing(rows, x_token), derivatives.passing(decode(*w), w_token), dy]
 
     def in_float(index: int, x: tf.Tensor, w: tf.Tensor, dy: tf.Tensor) -> tf.Tensor:
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch([x, w])
+        with _internals.inner_tape([x, w]) as tape:
             y = function(x, w)
         g = tf.where(y + bias > 0, dy, 0.0) if relu else dy
         return fused.channel_sums(g) if index == 2 else tape.gradient(y, (x, w)[index], g)
@@ -192,8 +192,7 @@ class _FloatProduct:
                 decode(_after(for_weight, mantissa), _top(exponent)),
                 decode(_after(for_input, w[0]), _top(w_exponent)),
             ]
-            with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
-                tape.watch(operands)
+            with _internals.inner_tape(operands) as tape:
                 unused = self.function(*operands)  # A graph prunes it.
             if for_input is for_weight:
                 dx, dw = tape.gradient(unused, operands, for_input)

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import keras
 import tensorflow as tf
@@ -101,7 +101,7 @@ class Call(reading.Scope):
         layer, own = self.site.layer, self.own_call
         if overrides is None or not (inspect.ismethod(own) and own.__self__ is layer):
             return own(*self.args, **self.kwargs)
-        twin = hooks.twin(layer, hooks.mixed(overrides, layer.__class__))
+        twin = hooks.twin(layer, hooks.mixed(overrides, cast(Any, type(layer))))
         return own.__func__(twin, *self.args, **self.kwargs)
 
     # Weights.

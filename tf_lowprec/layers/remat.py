@@ -4,7 +4,6 @@ The second runs in the backward pass, where the masks, the `training` flag and t
 first are gone.
 """
 
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, reading
+from tf_lowprec.inspection.tracing import is_float
 from tf_lowprec.layers.call import Replay, current, is_training
 
 if TYPE_CHECKING:
@@ -27,7 +27,8 @@ def rematerialized(site: "Site", own: Function, run: Function, /, *args: Any, **
     if in_float or (outer is not None and any(map(outer.holds, site.all_weights()))):
         return run
     training, padding = is_training(), dict(outer.masks) if outer else {}
-    masks = list(map(_internals.mask_of, keras.tree.flatten(args)))
+    # `tf.recompute_grad` takes nothing but tensors, and those by position.
+    tensors = {id(x): x for x in keras.tree.flatten([args, kwargs]) if is_float(x)}
     seeds = [inner.seed for inner in site.sites() if inner.seed is not None]
     first_values, runs = list(map(tf.identity, seeds)), 0
 
@@ -37,18 +38,18 @@ def rematerialized(site: "Site", own: Function, run: Function, /, *args: Any, **
             seed.assign(value)
         return before
 
-    @functools.wraps(run)
-    def again(*args: Any, **kwargs: Any) -> Any:
+    def again(*given: tf.Tensor, **_: Any) -> Any:
         nonlocal runs
         runs += 1
-        for x, mask in zip(keras.tree.flatten(args), masks, strict=False):
-            _internals.with_mask(x, mask)
+        pairs = zip(given, tensors.values(), strict=True)
+        new = {id(old): _internals.with_mask(x, _internals.mask_of(old)) for x, old in pairs}
+        a, k = keras.tree.map_structure(lambda x: new.get(id(x), x), (args, kwargs))
         if runs == 1:
-            return run(*args, **kwargs)
+            return run(*a, **k)
         latest = exchange(first_values)
         with Replay(training, padding):
-            outputs = run(*args, **kwargs)
+            outputs = run(*a, **k)
         exchange(latest)
         return outputs
 
-    return own(again, *args, **kwargs)
+    return lambda *_, **__: own(again, *args, **kwargs)(*tensors.values())

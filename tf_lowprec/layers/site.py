@@ -176,7 +176,7 @@ class Site:
             return
         self._seen = state
         for key, child in tree.children(layer):
-            if site_of(child) is None and not isinstance(child, _internals.RestoresItsLayer):
+            if site_of(child) is None and not isinstance(child, _internals.StandsForLayer):
                 Site(child, self.plan.for_child(key))
         is_stock = normalization.is_stock(layer)
         self.normalizes = is_stock or (

@@ -22,12 +22,12 @@ _HALF_BITS = {"float16": 12, "bfloat16": 9}
 # Every Keras layer has these. The wrapper's are those of its layer.
 _SETTINGS = frozenset(
     ["trainable", "supports_masking", "supports_jit", "activity_regularizer", "input_spec"]
-    + ["autocast", "dtype_policy", "lora_enabled", "quantization_config"]
+    + ["autocast", "dtype_policy", "lora_enabled", "quantization_config", "path"]
 )
 
 
 @keras.saving.register_keras_serializable("tf_lowprec")
-class QuantizeWrapper(_internals.RestoresItsLayer, keras.Layer):
+class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
     """Runs any Keras layer, with all the layers inside it, at a given precision.
 
     The wrapper takes the layer over: its weights go on the grid and it computes in float32. The

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 import keras
 import tensorflow as tf
 
+from tf_lowprec import _internals
 from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
@@ -51,7 +52,7 @@ def storage_obstacle(layer: keras.Layer, precision: Precision, tied: bool = Fals
     """Why the layer's weights cannot be stored as integers, or `None` if they can."""
     if not (_is_stock(layer) or _is_reversible(layer)):
         return f"no integer kernel for {type(layer).__name__}"
-    if layer.lora_enabled:
+    if getattr(layer, "lora_enabled", False):
         return "no integer kernel for LoRA"
     weights = precision.weights
     if not isinstance(weights, DynamicFixedPoint) or (weights.bits > _MAX_STORED_BITS and not tied):
@@ -190,7 +191,7 @@ def _convolve(layer: keras.Layer, x: tf.Tensor, multiply: _Multiply, int8: bool)
 def _look_up(ids: tf.Tensor, table: Weight, format: DynamicFixedPoint) -> tf.Tensor:
     """Embedding rows, decoded after they are gathered."""
 
-    @tf.custom_gradient
+    @_internals.custom_gradient
     def rows(ids: tf.Tensor, _: tf.Tensor, mantissa: tf.Tensor, exponent: tf.Tensor) -> Any:
         def gradients(dy: tf.Tensor) -> list[tf.Tensor | None]:
             total = tf.math.unsorted_segment_sum(dy, ids, mantissa.shape[0])
