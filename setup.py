@@ -26,7 +26,13 @@ setup(
     packages=find_packages(include=["tf_lowprec", "tf_lowprec.*"]),
     py_modules=["_tf_lowprec_command"],
     package_data={"tf_lowprec": ["py.typed"]},
-    install_requires=["tensorflow>=2.19", "keras>=3.10", "numpy>=2.0", "absl-py>=1.0", "h5py>=3.11"],
+    install_requires=[
+        "tensorflow>=2.19",
+        "keras>=3.10",
+        "numpy>=2.0",
+        "absl-py>=1.0",
+        "h5py>=3.11",
+    ],
     extras_require={"examples": EXAMPLES, "dev": DEV},
     entry_points={"console_scripts": ["tf-lowprec = _tf_lowprec_command:main"]},
 )

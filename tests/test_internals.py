@@ -222,3 +222,50 @@ tf.config.threading.set_intra_op_parallelism_threads(1)  # Fails once the runtim
 print(keras.saving.get_registered_object("tf_lowprec>QuantizeWrapper").__name__)
 """
     assert run_python("-c", script).strip() == "QuantizeWrapper"
+
+
+def test_a_missing_private_name_gives_one_error(monkeypatch):
+    _internals.check_installation()
+    monkeypatch.delattr(keras.src.models.functional, "functional_like_constructor")
+    monkeypatch.delattr(keras.Layer, "_open_name_scope")
+    with pytest.raises(ImportError, match="lacks .*functional_like_constructor.*Install Keras"):
+        _internals.check_installation()
+
+
+@pytest.mark.parametrize("run", [lambda f: f, tf.function], ids=["eager", "graph"])
+def test_forward_mode_follows_a_custom_gradient_and_its_inner_tape(run):
+    @_internals.custom_gradient
+    def rounded(x):
+        def gradient(dy):
+            with _internals.inner_tape(x) as tape:
+                square = x * x
+            return dy * tape.gradient(square, x)
+
+        return tf.round(x), gradient
+
+    def slope(x):
+        with tf.autodiff.ForwardAccumulator(x, 1.0) as forward:
+            y = rounded(x)
+        return forward.jvp(y)
+
+    assert run(slope)(tf.constant(1.25)) == 2.5
+
+
+def test_a_tape_hears_of_a_variable_that_is_marked():
+    variable = tf.Variable(1.0)
+    with tf.GradientTape() as tape:
+        _internals.mark_read(variable)
+    assert [id(v) for v in tape.watched_variables()] == [id(variable)]
+
+
+def test_a_stand_in_takes_its_layers_path_and_checkpoint(tmp_path):
+    class StandIn(_internals.StandsForLayer, L.Wrapper):
+        def call(self, x):
+            return self.layer(x)
+
+    x, bare, stand_in = normal(1, 2), L.Dense(2), StandIn(L.Dense(2, name="inner"))
+    bare(x), stand_in(x)
+    path = tf.train.Checkpoint(layer=bare).write(tmp_path / "c")
+    tf.train.Checkpoint(layer=stand_in).read(path).expect_partial()
+    assert_same(stand_in(x), bare(x))
+    assert stand_in.layer.kernel.path == "inner/kernel"

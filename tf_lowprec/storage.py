@@ -145,6 +145,7 @@ def _setting(name: str) -> Any:
     )
 
 
+@_internals.register_dispatchable_type
 class Mantissa(_internals.RestoresAnyDtype):
     """The integer variable behind an `IntegerWeight`. Its gradient is the weight's, in float32.
 
@@ -178,6 +179,8 @@ class Mantissa(_internals.RestoresAnyDtype):
         )
 
     def __tf_tensor__(self, dtype: Any = None, name: Any = None) -> tf.Tensor:
+        if dtype is not None and not tf.as_dtype(dtype).is_floating:
+            _refuse_cast(self, dtype)
         return tf.convert_to_tensor(self.weight, dtype, name=name)
 
     def assign(self, value: Any) -> Any:

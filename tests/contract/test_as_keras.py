@@ -475,3 +475,16 @@ def test_program_gives_what_keras_gives(name, engine, tmp_path):
     for got, want in zip(results(engine), _right[name], strict=True):
         assert got.shape == want.shape
         np.testing.assert_allclose(got, want, rtol=0, atol=3e-3 * max(np.abs(want).max(), 0.02))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [relu, convolutions])
+@pytest.mark.parametrize("precision", [lp.Precision(), lp.Precision.per_channel()], ids=str)
+def test_a_second_derivative_through_the_int8_kernels(make, precision, int8_kernels):
+    def penalty_gradient(convert):
+        keras.utils.set_random_seed(0)
+        return np.concatenate([np.ravel(g) for g in gradient_penalty(make, eager, convert)])
+
+    found = penalty_gradient(lambda model: lp.quantize_model(model, precision, engine="integer"))
+    right = penalty_gradient(lambda model: model)
+    assert np.linalg.norm(found - right) < 0.1 * np.linalg.norm(right)

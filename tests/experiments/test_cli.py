@@ -4,21 +4,31 @@ import sys
 
 import pytest
 
+MODULE, SCRIPT = ("-m", "tf_lowprec"), ("-c", "import _tf_lowprec_command as c; c.main()")
 
-def run_module(*arguments):
+
+def run_module(*arguments, start=MODULE):
     """The finished process, and the top-level packages that it imported."""
-    line = [sys.executable, "-X", "importtime", "-m", "tf_lowprec", *map(str, arguments)]
+    line = [sys.executable, "-X", "importtime", *start, *map(str, arguments)]
     process = subprocess.run(line, capture_output=True, text=True, check=False)
     timings = [row for row in process.stderr.splitlines() if row.startswith("import time:")]
     return process, {row.rpartition("|")[2].strip().split(".")[0] for row in timings}
 
 
-def test_help_needs_no_tensorflow():
-    process, imported = run_module("--help")
+@pytest.mark.parametrize("start", [MODULE, SCRIPT], ids=["module", "script"])
+def test_help_needs_no_tensorflow(start):
+    process, imported = run_module("--help", start=start)
     assert process.returncode == 0
     assert all(name in process.stdout for name in ("demo", "train", "export"))
     assert "absl" in imported
     assert not imported & {"tensorflow", "keras", "numpy"}
+
+
+@pytest.mark.slow
+def test_a_users_program_may_be_named_like_the_command(tmp_path):
+    program = tmp_path / "tf-lowprec"
+    program.write_text("import tf_lowprec as lp; print(lp.classifier_bits(10))")
+    assert run_module("-m", "tf_lowprec", start=[program])[0].stdout == "6\n"
 
 
 def test_a_bad_key_is_refused_before_tensorflow_loads(train_arguments, tmp_path):

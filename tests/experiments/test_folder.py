@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -124,6 +126,53 @@ def test_pixels_that_would_be_misread_are_refused(tmp_path, name, pixels, messag
     Image.fromarray(pixels).save(tmp_path / name)
     with pytest.raises(UserError, match=f"{name} .*{message}"):
         read_image(tmp_path / name)
+
+
+# How a camera stores the upright `x` under each EXIF orientation.
+STORED = {
+    1: lambda x: x,
+    2: np.fliplr,
+    3: lambda x: np.rot90(x, 2),
+    4: np.flipud,
+    5: lambda x: x.swapaxes(0, 1),
+    6: np.rot90,
+    7: lambda x: np.rot90(x, 2).swapaxes(0, 1),
+    8: lambda x: np.rot90(x, -1),
+}
+
+
+@pytest.mark.parametrize("orientation", STORED)
+@pytest.mark.parametrize(
+    ("suffix", "pixels", "options"),
+    [
+        ("tif", RAMP, {}),
+        ("tif", RAMP, {"compression": "tiff_lzw"}),
+        ("tif", RAMP.astype(np.uint16) * 257, {}),
+        ("tif", np.dstack([RAMP] * 3), {}),
+        ("png", RAMP, {}),
+        ("webp", np.dstack([RAMP] * 3), {"lossless": True}),
+    ],
+)
+def test_images_come_upright(tmp_path, orientation, suffix, pixels, options):
+    exif, path = Image.Exif(), tmp_path / f"ramp.{suffix}"
+    exif[0x0112] = orientation
+    Image.fromarray(STORED[orientation](pixels).copy()).save(path, exif=exif, **options)
+    np.testing.assert_array_equal(read_image(path), np.dstack([RAMP] * 3))
+
+
+def test_a_mistyped_tag_beside_the_orientation_does_no_harm(tmp_path):
+    orientation = struct.pack("<HHIHxx", 0x0112, 3, 1, 6)
+    resolution_as_text = struct.pack("<HHI4s", 0x011A, 2, 3, b"72")
+    exif = b"Exif\0\0II*\0\x08\0\0\0\x02\0" + orientation + resolution_as_text + bytes(4)
+    Image.fromarray(np.rot90(RAMP).copy()).save(tmp_path / "ramp.jpg", exif=exif, quality=100)
+    np.testing.assert_allclose(read_image(tmp_path / "ramp.jpg")[..., 0] * 1.0, RAMP, atol=2)
+
+
+def test_an_image_past_pillows_limit_is_refused_by_name(tmp_path, monkeypatch):
+    write(tmp_path / "poster.png", 0)
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
+    with pytest.raises(UserError, match=r"poster\.png has more pixels"):
+        read_image(tmp_path / "poster.png")
 
 
 def test_mixed_sizes_need_data_size(pets):

@@ -1,5 +1,6 @@
 import json
 import socket
+import sys
 
 import numpy as np
 import pytest
@@ -20,9 +21,8 @@ def offline(monkeypatch):
         monkeypatch.setattr(tfds.download.DownloadManager, method, unreachable)
 
 
-@pytest.fixture
-def prepared(tmp_path, digits):
-    """The digits as TFRecord files. Their builder is unregistered, so only the files are read."""
+def prepare(folder, arrays, file_format="tfrecord"):
+    """The builder is unregistered, so only its files are read."""
     with tfds.core.registered.skip_registration():
 
         class BundledDigits(tfds.core.GeneratorBasedBuilder):
@@ -31,7 +31,7 @@ def prepared(tmp_path, digits):
 
             def _info(self):
                 features = {
-                    "image": tfds.features.Image(shape=(8, 8, 1)),
+                    "image": tfds.features.Image(shape=(8, 8, 1), dtype=arrays["x_train"].dtype),
                     "label": tfds.features.ClassLabel(num_classes=10),
                 }
                 return tfds.core.DatasetInfo(
@@ -45,11 +45,20 @@ def prepared(tmp_path, digits):
                 return {name: self._generate_examples(name) for name in ("train", "test")}
 
             def _generate_examples(self, name):
-                for key, label in enumerate(digits[f"y_{name}"]):
-                    yield key, {"image": digits[f"x_{name}"][key], "label": label}
+                for key, label in enumerate(arrays[f"y_{name}"]):
+                    yield key, {"image": arrays[f"x_{name}"][key], "label": label}
 
-    BundledDigits(data_dir=tmp_path).download_and_prepare()
+    BundledDigits(data_dir=folder, file_format=file_format).download_and_prepare()
     return "tfds:bundled_digits"
+
+
+@pytest.fixture
+def prepared(tmp_path, digits):
+    return prepare(tmp_path, digits)
+
+
+def few(digits, pixels=lambda x: x):
+    return {key: pixels(a[:32]) if key[0] == "x" else a[:32] for key, a in digits.items()}
 
 
 def examples(split, seed):
@@ -93,3 +102,38 @@ def test_without_a_network_the_error_points_to_local_data(refused, train_argumen
 def test_an_unknown_name_is_refused(tmp_path):
     with pytest.raises(UserError, match="no data set 'mnits'"):
         load_source("tfds:mnits", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("pixels", "file_format"),
+    [(lambda x: x.astype(np.uint16) * 257, "tfrecord"), (lambda x: x, "array_record")],
+    ids=["16 bits", "ArrayRecord"],
+)
+def test_other_storage_gives_the_same_examples(tmp_path, digits, pixels, file_format):
+    data = load_source(prepare(tmp_path, few(digits, pixels), file_format), tmp_path)
+    for split, name, seed in ((data.train, "train", 1), (data.test, "test", None)):
+        x, y = (few(digits)[f"{part}_{name}"] for part in "xy")
+        assert sorted(examples(split, seed)) == sorted(zip(map(bytes, x), y, strict=True))
+    assert examples(data.train, 1) == examples(data.train, 1) != examples(data.train, 2)
+
+
+def test_float_images_are_refused(tmp_path, digits):
+    source = prepare(tmp_path, few(digits, lambda x: x.astype(np.float32)))
+    with pytest.raises(UserError, match="bundled_digits are float32"):
+        load_source(source, tmp_path)
+
+
+def test_withheld_labels_are_refused_before_training(
+    tmp_path, digits, refused, train_arguments, capsys
+):
+    source = prepare(tmp_path, {**few(digits), "y_test": np.full(32, -1)})
+    capsys.readouterr()
+    error = refused(*train_arguments(f"data.source={source}", "train.batch_size=8"))
+    assert "the test split of tfds:bundled_digits has examples without a label" in error
+    assert not (tmp_path / "out").exists()
+
+
+def test_lsun_asks_for_its_reader_before_the_download(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tensorflow_io", None)
+    with pytest.raises(UserError, match="tfds:lsun/bedroom needs tensorflow_io"):
+        load_source("tfds:lsun/bedroom", tmp_path)

@@ -30,6 +30,7 @@ _REQUIRED = {
     "tensorflow.python.eager.record": "record_operation stop_recording",
     "tensorflow.python.eager.tape": "variable_accessed",
     "tensorflow.python.training.saving.saveable_object": "SaveSpec",
+    "tensorflow.python.util.dispatch": "register_dispatchable_type",
 }
 
 

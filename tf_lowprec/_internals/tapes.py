@@ -7,6 +7,12 @@ from typing import Any
 import tensorflow as tf
 from tensorflow.python.eager import forwardprop_util, record, tape
 
+# TensorFlow refuses such a gradient before any code of ours runs, in an error that names the op.
+_IN_CONTROL_FLOW = (
+    "integer_weights_get_no_gradient_from_a_tape_outside_tf.cond_or_tf.while_loop."
+    "Move_the_control_flow_into_a_layer_or_use_the_simulated_engine"
+)
+
 
 def custom_gradient(function: Callable[..., Any]) -> Callable[..., tf.Tensor]:
     """`tf.custom_gradient` for a function from tensors to one tensor, hiding the ops inside.
@@ -25,7 +31,10 @@ def custom_gradient(function: Callable[..., Any]) -> Callable[..., tf.Tensor]:
         def backward(dy: Any) -> list[Any]:
             return [None] * count if dy is None else tf.nest.flatten(gradients[0](dy))
 
-        with record.stop_recording():
+        is_inside = getattr(tf.compat.v1.get_default_graph(), "is_control_flow_graph", False)
+        is_named = is_inside and any(x.dtype == tf.resource for x in inputs)
+        scope = tf.name_scope(_IN_CONTROL_FLOW) if is_named else contextlib.nullcontext()
+        with record.stop_recording(), scope:
             y = tf.custom_gradient(noted)(*inputs)
         record.record_operation("Rounded", [y], list(inputs), backward)
         return y

@@ -8,6 +8,7 @@ import keras
 import tensorflow as tf
 from keras.src.backend.common import global_state
 from keras.src.backend.common.variables import initialize_all_variables
+from tensorflow.python.util.dispatch import register_dispatchable_type as register_dispatchable_type
 
 
 def raw(variable: Any) -> tf.Variable:

@@ -67,6 +67,7 @@ def _load(config: Config, user: Task | Pretrain, data_dir: Path | None) -> Datas
         raise UserError(f"a classifier needs at least two classes, and {source} has one")
     else:
         build_classifier(config.model, data.shape, data.num_classes)
+        next(iter(data.test.read(1, None)), None)  # Withheld labels show now, not after an epoch.
     return data
 
 

@@ -1,0 +1,109 @@
+"""keras-hub's own models at tiny sizes. `make test-hub` runs these on a Keras that it supports."""
+
+import keras
+import keras_hub
+import numpy as np
+import pytest
+import tensorflow as tf
+from support import FINE, assert_close, assert_same, floats, integers, normal
+
+import tf_lowprec as lp
+
+M = keras_hub.models
+TOKENS = 50
+SIZES = {"vocabulary_size": TOKENS, "num_layers": 1, "hidden_dim": 16, "intermediate_dim": 32}
+IDS = integers(TOKENS - 1, 8, 6) + 1
+MASK = np.arange(6) < np.resize([6, 5, 4], 8)[:, None]
+TEXT = {"token_ids": IDS, "padding_mask": MASK}
+NEXT, CLASSES = np.roll(IDS, -1, 1), np.arange(8) % 3
+
+
+def bert():
+    backbone = M.BertBackbone(**SIZES, num_heads=2, max_sequence_length=8)
+    return M.BertTextClassifier(backbone, 3), {**TEXT, "segment_ids": 0 * IDS}, CLASSES
+
+
+def gpt2():
+    return M.GPT2CausalLM(M.GPT2Backbone(**SIZES, num_heads=2, max_sequence_length=8)), TEXT, NEXT
+
+
+def llama():
+    backbone = M.LlamaBackbone(**SIZES, num_query_heads=2, num_key_value_heads=1)
+    return M.LlamaCausalLM(backbone), TEXT, NEXT
+
+
+def gemma():
+    backbone = M.GemmaBackbone(**SIZES, num_query_heads=2, num_key_value_heads=1, head_dim=8)
+    return M.GemmaCausalLM(backbone), TEXT, NEXT
+
+
+def t5():
+    x = {f"{side}_{name}": value for side in ("encoder", "decoder") for name, value in TEXT.items()}
+    return M.T5Seq2SeqLM(M.T5Backbone(**SIZES, num_heads=2)), x, NEXT
+
+
+def vit():
+    backbone = M.ViTBackbone((8, 8, 3), (4, 4), 1, 2, 16, 32)
+    return M.ViTImageClassifier(backbone, 3), normal(8, 8, 8, 3), CLASSES
+
+
+def prepared(make):
+    """As initialized, the layers add so little to their input that a wrong one would not show."""
+    model, x, y = make()
+    for i, weight in enumerate(model.weights):
+        weight.assign_add(0.3 * normal(*weight.shape, seed=i))
+    return model, x, y
+
+
+ALL = [bert, gpt2, llama, gemma, t5, vit]
+
+
+@pytest.mark.parametrize("make", ALL)
+def test_24_bits_match_float(make):
+    model, x, _ = prepared(make)
+    assert_close(lp.quantize_model(model, FINE)(x), model(x))
+
+
+@pytest.mark.parametrize(("make", "engine"), [*((m, "integer") for m in ALL), (gpt2, "simulated")])
+def test_trains_saves_and_exports(make, engine, tmp_path):
+    source, x, y = prepared(make)
+    model = lp.quantize_model(source, lp.Precision.per_channel(), engine=engine)
+    loss, falls = keras.losses.SparseCategoricalCrossentropy(from_logits=True), []
+    for each, adam in [(source, keras.optimizers.Adam), (model, lp.LazyAdam)]:
+        each.compile(optimizer=adam(0.01), loss=loss, jit_compile=False)
+        losses = each.fit(x, y, epochs=20, verbose=0).history["loss"]
+        falls.append(losses[0] - losses[-1])
+    assert falls[1] == pytest.approx(falls[0], rel=0.2) and falls[0] > 0.3
+
+    model.save(tmp_path / "m.keras")
+    loaded = keras.saving.load_model(tmp_path / "m.keras")
+    assert_same([loaded(x), floats(loaded)], [model(x), floats(model)])
+
+    lp.export_saved_model(model, tmp_path / "1", example_inputs=x)
+    serve = tf.saved_model.load(tmp_path / "1").signatures["serving_default"]
+    wanted = serve.structured_input_signature[1]
+    given = x if isinstance(x, dict) else dict.fromkeys(wanted, x)
+    answer = serve(**{name: tf.cast(given[name], spec.dtype) for name, spec in wanted.items()})
+    assert_close(list(answer.values()), lp.dequantize_model(model)(x))
+
+
+@pytest.mark.parametrize(
+    ("make", "engine"), [*((m, "integer") for m in (gpt2, llama, gemma, t5)), (gpt2, "simulated")]
+)
+def test_generates_what_float_generates(make, engine):
+    source, x, _ = prepared(make)
+    model = lp.quantize_model(source, lp.Precision(16, 16, 16), engine=engine)
+    given = "decoder_padding_mask" if make is t5 else "padding_mask"
+    prompt = {**x, given: np.tile(np.arange(6) < 2, (8, 1))}
+    texts = []
+    for each in (source, model):
+        each.compile(sampler="greedy")
+        texts.append(each.generate(prompt, stop_token_ids=None))
+    assert_same(*texts)
+    assert not any(np.array_equal(part, IDS) for part in keras.tree.flatten(texts[0]))
+
+
+@pytest.mark.parametrize("make", [gpt2, gemma, t5])
+def test_a_tied_embedding_is_stored_as_integers(make):
+    model = lp.quantize_model(make()[0], engine="integer")
+    assert [w.dtype for w in model.backbone.token_embedding.trainable_weights] == ["int8"]
