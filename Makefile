@@ -4,8 +4,10 @@ PINS ?= .ci/newest.txt
 SEEDS ?= 0
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+CORE := $(shell find native -name '*.cc' -o -name '*.h')
+CPP := $(CORE) $(wildcard tests/native/*.cc tests/native/*.h)
 
-.PHONY: demo test test-slow test-oldest test-hub lint benchmark pretrained fine-tune
+.PHONY: demo test test-slow test-oldest test-hub test-native lint lint-native benchmark pretrained fine-tune
 
 demo: $(READY)
 	$(BIN)/tf-lowprec demo
@@ -21,6 +23,14 @@ test-oldest:
 
 test-hub: $(VENV)/hub
 	PYTHONPATH=$< $(BIN)/pytest -q -n 2 --dist worksteal tests/hub
+
+# These two need the Debian packages that .ci/run names.
+test-native:
+	$(MAKE) --silent -j 2 -f tests/native/Makefile
+
+lint-native:
+	clang-format --dry-run --Werror $(CPP)
+	echo $(filter %.cc,$(CORE)) | xargs -n 1 -P 2 sh -c 'clang-tidy --quiet $$0 -- -std=c++17'
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -46,7 +56,7 @@ $(VENV)/hub: $(READY)
 	rm -rf $@
 	$(BIN)/pip install --quiet --no-deps --target $@ keras==3.15.1 keras-hub==0.32.0 regex
 
-$(READY): setup.py $(PINS)
+$(READY): setup.py $(PINS) $(CORE)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --constraint $(PINS) --editable ".[examples,dev]"
 	touch $@

@@ -1,8 +1,12 @@
 """Package metadata. Tool settings are in pyproject.toml."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
-from setuptools import find_packages, setup
+from setuptools import Extension, find_packages, setup
+from setuptools.command.build_ext import build_ext
 
 # Lower bounds only. The tests run on them, and on the newest releases: see `.ci`.
 EXAMPLES = [
@@ -15,6 +19,34 @@ EXAMPLES = [
 ]
 DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "ruff>=0.17", "mypy>=2.0", "build"]
 
+# A library of TensorFlow ops, and no Python module. Without a compiler the install goes on.
+CORE = Extension(
+    "tf_lowprec.native._core",
+    sorted(map(str, Path("native").rglob("*.cc"))),
+    depends=sorted(map(str, Path("native").rglob("*.h"))),
+    # A fused multiply-add would make results depend on the CPU.
+    extra_compile_args=["-std=c++17", "-O3", "-g0", "-pthread", "-fvisibility=hidden"]
+    + ["-ffp-contract=off", "-fno-trapping-math", "-fno-math-errno"],
+    extra_link_args=["-pthread"],
+    libraries=["dl"],
+    language="c++",
+    optional=True,
+    py_limited_api=True,
+)
+
+
+class BuildInParallel(build_ext):
+    def build_extension(self, extension: Extension) -> None:
+        compile_some = self.compiler.compile
+
+        def compile_all(sources: list[str], **options: Any) -> list[str]:
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                return sum(pool.map(lambda path: compile_some([path], **options), sources), [])
+
+        self.compiler.compile = compile_all
+        super().build_extension(extension)
+
+
 setup(
     name="tf_lowprec",
     version="0.1.0",
@@ -24,6 +56,9 @@ setup(
     license="MIT",
     python_requires=">=3.11",
     packages=find_packages(include=["tf_lowprec", "tf_lowprec.*"]),
+    ext_modules=[CORE],
+    cmdclass={"build_ext": BuildInParallel},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
     py_modules=["_tf_lowprec_command"],
     package_data={"tf_lowprec": ["py.typed"]},
     install_requires=[

@@ -7,6 +7,7 @@ import pytest  # noqa: E402
 import tensorflow as tf  # noqa: E402
 
 from tf_lowprec.kernels import choice  # noqa: E402
+from tf_lowprec.native import library  # noqa: E402
 
 # A second import would register their classes twice.
 collect_ignore = ["support.py", "zoo.py", "stored.py"]
@@ -30,7 +31,12 @@ def engine(request):
 
 
 @pytest.fixture
+def stock_route(monkeypatch):
+    monkeypatch.setattr(library, "core", lambda: library.Core(obstacle="a test has chosen it"))
+
+
+@pytest.fixture
 def int8_kernels(monkeypatch):
-    """Takes the int8 kernel for every shape, on any CPU."""
+    """Where the stock route runs, takes XLA's int8 kernel for every shape, on any CPU."""
     monkeypatch.setattr(choice, "int8_matrix", lambda *_: True)
     monkeypatch.setattr(choice, "int8_convolution", lambda *_: True)

@@ -6,17 +6,17 @@ engine the layer lists a `Mantissa` in its place, which has none of its own.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, reading
-from tf_lowprec.formats import derivatives, fusion
-from tf_lowprec.formats.base import Encoded, Format
+from tf_lowprec.formats import derivatives
+from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
-from tf_lowprec.formats.rounding import on_grid
+from tf_lowprec.formats.rounding import on_grid, split
 
 if TYPE_CHECKING:
     from tf_lowprec.layers.site import Site
@@ -79,7 +79,7 @@ class Weight(keras.Variable):
     def operands(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """The tensor that takes this weight's gradient, the mantissas, and the exponents."""
         value = self.stored()
-        return value, *fusion.over_rows(_split, [value], format=self.format, layout=self.layout)
+        return value, *split(value, cast(Format, self.format), self.layout)
 
     def store(self, value: Any) -> Any:
         return super().assign(value)
@@ -100,7 +100,7 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
 
     def _take_over(self) -> None:
         value = tf.convert_to_tensor(_internals.raw(self))
-        mantissa, exponent = self.format.split(value, layout=self.layout)
+        mantissa, exponent = self._split(value)
         self.mantissa = _internals.variable_like(self, mantissa, watched=True)
         self.mantissa.__class__, self.mantissa.weight = Mantissa, self
         self.exponent = _internals.variable_like(self, exponent, watched=False, suffix="_exponent")
@@ -109,6 +109,9 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
     @property
     def storage(self) -> keras.Variable:
         return self.mantissa
+
+    def _split(self, value: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return split(value, self.format, self.layout)
 
     def _gradient_handle(self) -> tf.Tensor | None:
         try:
@@ -132,7 +135,7 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
         return derivatives.passing(self.format.decode(*parts), source)
 
     def store(self, value: Any) -> tf.Tensor:
-        mantissa, exponent = self.format.split(tf.cast(value, tf.float32), layout=self.layout)
+        mantissa, exponent = self._split(tf.cast(value, tf.float32))
         self.mantissa.assign(mantissa)
         self.exponent.assign(exponent)
         return self.format.decode(mantissa, exponent)
@@ -246,10 +249,6 @@ class _Regularizer:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("own"), name)
-
-
-def _split(x: tf.Tensor, *, format: Format, layout: Layout) -> Encoded:
-    return format.split(x, layout=layout)
 
 
 def weight_of(variable: Any) -> Weight | None:

@@ -13,7 +13,7 @@ import tensorflow as tf
 import zoo
 from keras import layers as L
 from keras import ops
-from support import normal
+from support import assert_close, normal
 
 import tf_lowprec as lp
 
@@ -480,11 +480,14 @@ def test_program_gives_what_keras_gives(name, engine, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [relu, convolutions])
 @pytest.mark.parametrize("precision", [lp.Precision(), lp.Precision.per_channel()], ids=str)
-def test_a_second_derivative_through_the_int8_kernels(make, precision, int8_kernels):
-    def penalty_gradient(convert):
+def test_a_second_derivative_at_8_bits_is_the_same_on_every_route(make, precision, request):
+    def on(engine):
         keras.utils.set_random_seed(0)
-        return np.concatenate([np.ravel(g) for g in gradient_penalty(make, eager, convert)])
+        return gradient_penalty(
+            make, eager, lambda m: lp.quantize_model(m, precision, engine=engine)
+        )
 
-    found = penalty_gradient(lambda model: lp.quantize_model(model, precision, engine="integer"))
-    right = penalty_gradient(lambda model: model)
-    assert np.linalg.norm(found - right) < 0.1 * np.linalg.norm(right)
+    right, native = on("simulated"), on("integer")
+    for name in ("stock_route", "int8_kernels"):
+        request.getfixturevalue(name)
+    assert_close([native, on("integer")], [right, right], 0.04)

@@ -13,8 +13,10 @@ from tf_lowprec.kernels import choice
 from tf_lowprec.kernels.matmul import MAX_TERMS, sum_of_products
 
 
-@pytest.fixture(params=["int8", "float"])
+@pytest.fixture(params=["native", "int8", "float"])
 def kernel(request, monkeypatch):
+    if request.param != "native":
+        request.getfixturevalue("stock_route")
     for name in ("int8_matrix", "int8_convolution"):
         monkeypatch.setattr(choice, name, lambda *_: request.param == "int8")
 
@@ -33,7 +35,7 @@ def test_long_sums_do_not_overflow(terms, static):
     assert_same(run(a, b), (a.astype("int64") @ b).astype("float32"))
 
 
-def test_filter_gradient_over_many_pixels_does_not_overflow(int8_kernels):
+def test_filter_gradient_over_many_pixels_does_not_overflow(int8_kernels, stock_route):
     layer = lp.QuantizeWrapper(keras.layers.Conv2D(1, 1, use_bias=False), engine="integer")
     x = tf.fill((256, 32, 32, 1), 127.0)
     with tf.GradientTape() as tape:
@@ -125,7 +127,7 @@ def test_convolution(kernel, size, window, strides, dilation, padding):
     )
 
 
-def test_all_three_products_take_int8_and_only_int8_is_kept(int8_kernels):
+def test_all_three_products_take_int8_and_only_int8_is_kept(int8_kernels, stock_route):
     layer = lp.QuantizeWrapper(keras.layers.Dense(8, "relu"), engine="integer")
     layer.build((None, 6))
 

@@ -126,7 +126,7 @@ def test_engines_agree_and_stay_near_float(name, precision, int8_kernels):
 
 @pytest.mark.parametrize("precision", [PER_CHANNEL, DITHERED], ids=str)
 @pytest.mark.parametrize("make", [lambda: L.Dense(8), lambda: L.Conv1D(8, 1)])
-def test_all_three_products_take_int8(make, precision, int8_kernels):
+def test_all_three_products_take_int8(make, precision, int8_kernels, stock_route):
     layer = lp.QuantizeWrapper(make(), precision, "integer")
     layer.build((None, 3, 6))
     graph = tf.function(lambda: forward_backward(layer, normal(5, 3, 6))).get_concrete_function()

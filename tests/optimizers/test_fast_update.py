@@ -22,7 +22,7 @@ STOCHASTIC = lp.DynamicFixedPoint(8, "stochastic")
         (lp.Precision(lp.FloatingPoint(8, 7)), lambda: lp.LazyAdam(0.01, state_bits=None)),
     ],
 )
-def test_the_fast_update_gives_the_bits_of_the_plain_one(precision, make, monkeypatch):
+def test_the_fast_update_gives_the_bits_of_the_plain_one(precision, make, monkeypatch, stock_route):
     runs, update, results = [], fast.update, []
     monkeypatch.setattr(fast, "update", lambda *a: runs.append(len(results)) or update(*a))
     for size in (np.inf, 0):

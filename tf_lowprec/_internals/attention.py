@@ -13,9 +13,11 @@ class AttentionParts:
         multi_head = isinstance(layer, keras.layers.MultiHeadAttention)
         stock = keras.layers.MultiHeadAttention if multi_head else keras.layers.GroupQueryAttention
         self.is_stock = type(layer)._compute_attention is stock._compute_attention
-        self.key_first = multi_head
         self.scale = layer._inverse_sqrt_key_dim if multi_head else layer._inverse_sqrt_head_dim
-        self.score_equation = layer._dot_product_equation
+        operands, result = layer._dot_product_equation.split("->")
+        self.score_equation = (
+            f"{','.join(operands.split(',')[:: -1 if multi_head else 1])}->{result}"
+        )
         self.combine_equation = layer._combine_equation
         self.softmax = layer._masked_softmax
         self.dropout = layer._dropout_layer

@@ -6,11 +6,17 @@ from typing import Any
 
 import keras
 import tensorflow as tf
+from tensorflow.python.saved_model import save_context
 
 
 def in_xla() -> bool:
     """Whether the ops being traced will be compiled by XLA."""
     return not tf.executing_eagerly() and tf.__internal__.get_enclosing_xla_context() is not None
+
+
+def is_saving() -> bool:
+    """Whether `tf.saved_model.save` is under way."""
+    return save_context.in_save_context()
 
 
 def function_graph() -> tf.Graph | None:

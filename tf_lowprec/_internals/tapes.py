@@ -14,13 +14,13 @@ _IN_CONTROL_FLOW = (
 )
 
 
-def custom_gradient(function: Callable[..., Any]) -> Callable[..., tf.Tensor]:
-    """`tf.custom_gradient` for a function from tensors to one tensor, hiding the ops inside.
+def custom_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`tf.custom_gradient` for a function from tensors to one or a list, hiding the ops inside.
 
     In a graph, forward mode would follow those ops and not the gradient.
     """
 
-    def call(*inputs: tf.Tensor) -> tf.Tensor:
+    def call(*inputs: tf.Tensor) -> Any:
         gradients, count = [], len(inputs)
 
         def noted(*inputs: tf.Tensor) -> Any:
@@ -28,15 +28,17 @@ def custom_gradient(function: Callable[..., Any]) -> Callable[..., tf.Tensor]:
             gradients.append(gradient)
             return result, gradient
 
-        def backward(dy: Any) -> list[Any]:
-            return [None] * count if dy is None else tf.nest.flatten(gradients[0](dy))
+        def backward(*arriving: Any) -> list[Any]:
+            if all(dy is None for dy in arriving):
+                return [None] * count
+            return tf.nest.flatten(gradients[0](*arriving))
 
         is_inside = getattr(tf.compat.v1.get_default_graph(), "is_control_flow_graph", False)
         is_named = is_inside and any(x.dtype == tf.resource for x in inputs)
         scope = tf.name_scope(_IN_CONTROL_FLOW) if is_named else contextlib.nullcontext()
         with record.stop_recording(), scope:
             y = tf.custom_gradient(noted)(*inputs)
-        record.record_operation("Rounded", [y], list(inputs), backward)
+        record.record_operation("Rounded", tf.nest.flatten(y), list(inputs), backward)
         return y
 
     return call
@@ -49,6 +51,11 @@ def inner_tape(sources: Any) -> Iterator[tf.GradientTape]:
     with forwardprop_util.push_forwardprop_state(), inner:
         inner.watch(sources)
         yield inner
+
+
+def is_recording() -> bool:
+    """Whether a tape or a forward accumulator is open."""
+    return record.could_possibly_record()
 
 
 def mark_read(variable: Any) -> None:

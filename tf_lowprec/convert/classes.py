@@ -14,9 +14,12 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.convert import float_files
 from tf_lowprec.convert.copier import original_class
+from tf_lowprec.inspection import tree
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.plan import ITSELF, Plan
+from tf_lowprec.layers.rules.between import hook_relus
 from tf_lowprec.layers.site import Site, site_of
+from tf_lowprec.native import library
 
 _register = keras.saving.register_keras_serializable
 
@@ -30,7 +33,12 @@ class _Converted(_internals.BuildsOnOneReplica):
         return self._for_workers(super().train_step(*args, **kwargs))
 
     def test_step(self, *args: Any, **kwargs: Any) -> Any:
-        return self._for_workers(super().test_step(*args, **kwargs))
+        with library.in_a_step():
+            return self._for_workers(super().test_step(*args, **kwargs))
+
+    def predict_step(self, *args: Any, **kwargs: Any) -> Any:
+        with library.in_a_step():
+            return super().predict_step(*args, **kwargs)
 
     def _for_workers(self, metrics: Any) -> Any:
         """Keras averages the metrics of several workers along their first axis."""
@@ -45,6 +53,12 @@ class _Converted(_internals.BuildsOnOneReplica):
 
 
 class _Graph(_Converted):
+    @classmethod
+    def from_config(cls, *args: Any, **kwargs: Any) -> keras.Model:
+        model = super().from_config(*args, **kwargs)
+        hook_relus(tree.layers_in(model))
+        return model
+
     def load_weights(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
         """As Keras's. It also takes a file of the float model, and rounds its weights."""
         if float_files.needs_float_model(self, filepath):
@@ -81,6 +95,7 @@ def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
 def mark_graph(model: keras.Model) -> keras.Model:
     """Gives the mixin to a graph whose layers are wrapped."""
     model.__class__ = _mixed(_Graph, original_class(model))
+    hook_relus(tree.layers_in(model))
     return model
 
 

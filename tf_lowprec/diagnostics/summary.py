@@ -12,9 +12,11 @@ from tf_lowprec import _internals, storage
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.precision import FLOAT32, describe
 from tf_lowprec.inspection import kinds, tree
-from tf_lowprec.layers.rules import integer
+from tf_lowprec.kernels import routes
+from tf_lowprec.layers.rules import attention, integer
 from tf_lowprec.layers.site import Site, site_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name
+from tf_lowprec.native import library
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -28,7 +30,9 @@ class Summary:
         return sum(row["bytes"] for row in self.rows)
 
     def __str__(self) -> str:
-        return f"{render(self.rows)}\nStored: {self.stored_bytes:,} bytes"
+        obstacle = library.core().obstacle
+        route = f"The slow route is in use, because {obstacle}.\n" if obstacle else ""
+        return f"{render(self.rows)}\n{route}Stored: {self.stored_bytes:,} bytes"
 
     def __repr__(self) -> str:
         return f"<Summary of {len(self.rows)} layers, {self.stored_bytes:,} bytes>"
@@ -57,6 +61,7 @@ def summary(model: keras.Model, print_fn: Callable[[str], Any] | None = print) -
                 "activations": describe(formats.activations),
                 "gradients": describe(formats.gradients),
                 "engine": _engine(site),
+                "kernel": _kernel(site),
                 "bytes": sum(stored_bytes(v) for v in variables if id(v) not in counted),
                 "note": "; ".join(_notes(layer, site)),
             }
@@ -76,6 +81,19 @@ def _engine(site: Site | None) -> str:
     if site is None or not site.rounds:
         return "-"
     return "integer" if site.stores_integers else "simulated"
+
+
+def _kernel(site: Site | None) -> str:
+    """What multiplies in a training step that XLA does not compile."""
+    if site is None or not site.rounds or site.normalizes:
+        return "-"
+    if kinds.is_projected_attention(site.layer):
+        route = routes.NATIVE if attention.multiplies_natively(site) else None
+    elif isinstance(site.layer, keras.layers.Embedding):
+        return "lookup"
+    else:
+        route = integer.route_of(site)
+    return f"native {library.core().tiles}" if route == routes.NATIVE else route or routes.FLOAT
 
 
 def _notes(layer: keras.Layer, site: Site | None) -> Iterator[str]:
@@ -117,6 +135,8 @@ def _rounded_notes(layer: keras.Layer, site: Site) -> Iterator[str]:
         and not _internals.AttentionParts(layer).is_stock
     ):
         yield "custom attention: its probabilities stay in float"
-    if site.plan.engine == "integer":
+    if site.plan.engine == "integer" and not site.stores_integers and integer.route_of(site):
+        yield "no integer kernel is stored: floats on the grid are multiplied as mantissas"
+    elif site.plan.engine == "integer":
         obstacle = integer.obstacle_at(site) or integer.product_obstacle(site.precision)
         yield from filter(None, [obstacle])

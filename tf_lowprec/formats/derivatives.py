@@ -41,22 +41,30 @@ def token(source: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
 
 
 def differentiated_as(
-    value: tf.Tensor,
-    function: Callable[..., tf.Tensor],
+    values: Sequence[tf.Tensor],
+    function: Callable[..., Sequence[tf.Tensor]],
     operands: Callable[[], Sequence[tf.Tensor]],
     tokens: Sequence[tf.Tensor],
-) -> tf.Tensor:
-    """`value`, with the derivatives of `function(*operands())`. Each operand has a token.
+    last: tf.Tensor,
+) -> list[tf.Tensor]:
+    """`values`, with the derivatives of `function(*operands())`.
 
-    Neither callable runs unless a derivative is asked for.
+    Each operand has a token, but for the `last`. Neither callable runs unless a derivative is asked
+    for, and none can be unless a tape is open or a function is being traced.
     """
+    if tf.executing_eagerly() and not _internals.is_recording():
+        return list(values)
 
-    def gradients(arriving: tf.Tensor) -> list[tf.Tensor | None]:
-        sources = operands()
-        with _internals.inner_tape(sources) as tape:
-            result = function(*sources)
-        found = tape.gradient(result, sources, tf.convert_to_tensor(arriving))
-        # In forward mode, the product broadcasts a token's scalar zero.
-        return [None, *(None if g is None else g * tf.ones_like(g) for g in found)]
+    def one(index: int, value: tf.Tensor) -> tf.Tensor:
+        def gradients(arriving: tf.Tensor) -> list[tf.Tensor | None]:
+            sources = operands()
+            with _internals.inner_tape(sources) as tape:
+                result = function(*sources)[index]
+            found = tape.gradient(result, sources, tf.convert_to_tensor(arriving))
+            # In forward mode, the product broadcasts a token's scalar zero.
+            return [None, *(None if g is None else g * tf.ones_like(g) for g in found)]
 
-    return _internals.custom_gradient(lambda value, *_: (value, gradients))(value, *tokens)
+        return _internals.custom_gradient(lambda value, *_: (value, gradients))(value, *tokens)
+
+    tokens = *tokens, token(last, tf.shape(last))
+    return [one(*pair) for pair in enumerate(values)]

@@ -6,10 +6,11 @@ from typing import Any
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.formats import derivatives, fusion, seeds
-from tf_lowprec.formats.base import Format, noise
+from tf_lowprec.formats import compiled, derivatives, fusion, seeds
+from tf_lowprec.formats.base import Encoded, Format, noise
 from tf_lowprec.formats.layout import Layout, layout_of
 from tf_lowprec.formats.precision import FormatLike, as_format
+from tf_lowprec.native import library
 
 
 @tf.autograph.experimental.do_not_convert
@@ -49,7 +50,7 @@ def straight_through(
     """`quantize` with an explicit seed. Without one, a stochastic format rounds to nearest."""
     if forward is None and backward is None:
         return x
-    rank = x.shape.rank
+    rank, native = x.shape.rank, library.is_wanted()
 
     @_internals.custom_gradient
     def rounded(x: tf.Tensor, *seed: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
@@ -60,9 +61,10 @@ def straight_through(
             if backward is None:
                 return [dy, *others]
             dy = _of_rank(dy, rank)
-            return [derivatives.passing(on_grid(dy, backward, back, layout), dy), *others]
+            result = on_grid(dy, backward, back, layout, native=native and library.can_run())
+            return [derivatives.passing(result, dy), *others]
 
-        return on_grid(x, forward, there, layout), gradients
+        return on_grid(x, forward, there, layout, native=native), gradients
 
     return rounded(x) if seed is None else rounded(x, seed)
 
@@ -74,19 +76,27 @@ def on_grid(
     layout: Layout | None = None,
     *,
     fused: bool = True,
+    native: bool | None = None,
 ) -> tf.Tensor:
-    """The rounded values alone, with no gradient. Unless `fused`, in ops that need no XLA."""
+    """The rounded values alone, with no gradient. Unless `fused`, in ops that any runtime has.
+
+    `native` says whether a native op may do it. By default that depends on where this is called.
+    """
     if format is None:
         return x
     x = tf.convert_to_tensor(x)  # The gradient of a gather arrives as slices.
     if x.shape.rank is None and not format.ignores_shape:
         rows = tf.reshape(x, [-1, tf.concat([[1], tf.shape(x)], 0)[-1]])
-        return tf.reshape(on_grid(rows, format, seed, fused=fused), tf.shape(x))
+        return tf.reshape(on_grid(rows, format, seed, fused=fused, native=native), tf.shape(x))
     arrays = [tf.cast(x, tf.float32)]
     if format.stochastic and seed is not None:
         arrays.append(noise(seed, tf.shape(x)))
     if not fused:
         return tf.cast(_round(*arrays, format=format, layout=layout), x.dtype)
+    attributes = compiled.attributes(format, layout, x.shape.rank)
+    if attributes and (library.is_wanted() if native is None else native):
+        y = library.ops().lowprec_round(tf.stop_gradient(arrays[0]), **attributes)
+        return tf.cast(library.shaped(y, x.shape), x.dtype)
     if format.ignores_shape:
         return tf.cast(fusion.over_values(_round, arrays, format=format), x.dtype)
     # Several leading axes of rows are as good as one, which is the one that can be padded.
@@ -100,6 +110,24 @@ def on_grid(
     y = tf.reshape(y, tf.shape(x))
     y.set_shape(x.shape)
     return tf.cast(y, x.dtype)
+
+
+def split(x: tf.Tensor, format: Format, layout: Layout) -> Encoded:
+    """The mantissas and exponents of a float32 tensor, with no gradient."""
+    attributes = compiled.attributes(format, layout, x.shape.rank)
+    if not (attributes and compiled.is_native(format, 16) and library.is_wanted()):
+        if not tf.executing_eagerly():
+            return fusion.over_rows(_split, [x], format=format, layout=layout)
+        return _split(tf.stop_gradient(x), format=format, layout=layout)
+    values, exponents = library.ops().lowprec_split(
+        tf.stop_gradient(x), T=format.dtype, **attributes
+    )
+    exponents = tf.reshape(exponents, format.exponent_shape(x.shape, layout))
+    return Encoded(library.shaped(values, x.shape), exponents)
+
+
+def _split(x: tf.Tensor, *, format: Format, layout: Layout) -> Encoded:
+    return format.split(x, layout=layout)
 
 
 def _round(

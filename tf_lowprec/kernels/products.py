@@ -4,7 +4,6 @@ For the backward pass only the input's mantissas are kept, and for a ReLU one fl
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,20 +37,25 @@ class Settings:
         return self.activations.per == self.gradients.per == "tensor" and not w[1].shape.rank
 
 
+# Returns the output, what is kept of the input, and the backward pass.
+Product = Callable[
+    [tf.Tensor, Fixed, tf.Tensor | None, Settings], tuple[tf.Tensor, Fixed, Backward]
+]
+
+
 def multiply(
     function: Function,
-    lowering: Lowering | None,
+    product: Product,
     x: tf.Tensor,
     kernel: tuple[tf.Tensor, tf.Tensor, tf.Tensor],
     bias: tf.Tensor | None,
     settings: Settings,
 ) -> tf.Tensor:
-    """`function(x, kernel)` on mantissas: in int8 if it has a `lowering`, and else in float32.
+    """`function(x, kernel)` on mantissas, as `product` computes it.
 
     `kernel` is what takes the gradient, the mantissas and the exponent. Derivatives of the gradient
     are those of `function` at the rounded operands, in float32.
     """
-    product = _FloatProduct(function) if lowering is None else _Int8Product(lowering)
     tokens = derivatives.token(x, tf.shape(x)), derivatives.token(kernel[0], tf.shape(kernel[1]))
     shape = x.shape
 
@@ -91,22 +95,18 @@ def _differentiable(
         rows = tf.ensure_shape(decode(x[0], by_row)[: tf.shape(dy)[0]], x_shape)
         return [derivatives.passing(rows, x_token), derivatives.passing(decode(*w), w_token), dy]
 
-    def in_float(index: int, x: tf.Tensor, w: tf.Tensor, dy: tf.Tensor) -> tf.Tensor:
+    def in_float(x: tf.Tensor, w: tf.Tensor, dy: tf.Tensor) -> list[tf.Tensor]:
         with _internals.inner_tape([x, w]) as tape:
             y = function(x, w)
         g = tf.where(y + bias > 0, dy, 0.0) if relu else dy
-        return fused.channel_sums(g) if index == 2 else tape.gradient(y, (x, w)[index], g)
+        return [*tape.gradient(y, [x, w], g), fused.channel_sums(g)]
 
-    tokens = x_token, w_token, derivatives.token(dy, tf.shape(dy))
-    return [
-        derivatives.differentiated_as(value, functools.partial(in_float, i), operands, tokens)
-        for i, value in enumerate(gradients)
-    ]
+    return derivatives.differentiated_as(gradients, in_float, operands, (x_token, w_token), dy)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Int8Product:
-    """int8 times int8, summed in int32."""
+class Int8Product:
+    """XLA's int8 times int8, summed in int32."""
 
     lowering: Lowering
 
@@ -161,7 +161,7 @@ class _Int8Product:
 
 
 @dataclasses.dataclass(frozen=True)
-class _FloatProduct:
+class FloatProduct:
     """The same mantissas, scaled by their powers of two and multiplied in float32.
 
     Its sums are exact up to 2**24.
@@ -200,7 +200,7 @@ class _FloatProduct:
                 dx = tape.gradient(unused, operands[0], for_input)
                 dw = tape.gradient(unused, operands[1], for_weight)
             format = settings.gradients.for_weight_gradient()
-            return dx, on_grid(dw, format, layout=settings.kernel_layout), db
+            return dx, on_grid(dw, format, layout=settings.kernel_layout, native=False), db
 
         def rounded_gradients(dy: tf.Tensor, w_exponent: tf.Tensor) -> tuple[tf.Tensor, ...]:
             format, once = settings.gradients, settings.rounds_once(w)
@@ -212,7 +212,7 @@ class _FloatProduct:
             if kept is not None:
                 dy = fusion.over_values(fused.active_part, [dy], kept, flag_bits=flag_bits)
             if once:
-                g = on_grid(dy, format, layout=Layout.samples(dy.shape.rank))
+                g = on_grid(dy, format, layout=Layout.samples(dy.shape.rank), native=False)
                 return g, g, fused.channel_sums(g)
             return fusion.over_rows(
                 fused.round_gradient_twice, [dy, exponent], w_exponent, format=format

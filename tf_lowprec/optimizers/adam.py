@@ -20,6 +20,20 @@ class _Adam:
     def slots(self) -> tuple[str, ...]:
         return ("momentum", "root_velocity") + (("root_velocity_hat",) if self.amsgrad else ())
 
+    @property
+    def number(self) -> int:
+        return 3 + self.amsgrad
+
+    def coefficients(
+        self,
+        learning_rate: tf.Tensor,
+        iteration: tf.Tensor,
+        beta_1: Scalar,
+        beta_2: Scalar,
+        epsilon: Scalar,
+    ) -> tuple[Scalar, ...]:
+        return _alpha(learning_rate, iteration, beta_1, beta_2), 1 - beta_1, 1 - beta_2, epsilon
+
     def decrement(
         self,
         gradient: tf.Tensor,
@@ -38,9 +52,13 @@ class _Adam:
         root = store("root_velocity", tf.sqrt(v + (tf.square(gradient) - v) * (1 - beta_2)))
         if self.amsgrad:
             root = store("root_velocity_hat", tf.maximum(slots["root_velocity_hat"], root.value))
-        t = tf.cast(iteration + 1, gradient.dtype)
-        alpha = learning_rate * tf.sqrt(1 - beta_2**t) / (1 - beta_1**t)
+        alpha = _alpha(learning_rate, iteration, beta_1, beta_2)
         return alpha * m / (tf.maximum(root.value, root.resolution) + epsilon)
+
+
+def _alpha(rate: tf.Tensor, iteration: tf.Tensor, beta_1: Scalar, beta_2: Scalar) -> tf.Tensor:
+    t = tf.cast(iteration + 1, rate.dtype)
+    return rate * tf.sqrt(1 - beta_2**t) / (1 - beta_1**t)
 
 
 @keras.saving.register_keras_serializable("tf_lowprec")

@@ -15,7 +15,7 @@ from tf_lowprec.formats.base import Encoded, Format, checked_bits
 from tf_lowprec.formats.fixed_point import MAX_BITS
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import FormatLike, as_format
-from tf_lowprec.optimizers import hyperparameters, migration, replicas, step
+from tf_lowprec.optimizers import hyperparameters, migration, native, replicas, step
 from tf_lowprec.optimizers.launch import Kernel, launch
 from tf_lowprec.optimizers.lazy import spread_start
 from tf_lowprec.optimizers.skips import SkipWarning
@@ -139,14 +139,15 @@ class LazyOptimizer(_internals.OptimizerAccess):
         return self._spread_start and self.lazy and getattr(format, "rounding", "") == "nearest"
 
     def _spread(self, variable: Any, weight: Encoded) -> Encoded:
-        return fusion.run(
-            spread_start,
-            replicas.first(weight),
-            jit=math.prod(variable.shape) >= _LARGE,
-            format=self._format_of(variable),
-            accumulator_bits=self.accumulator_bits,
-            layout=_layout(variable),
-        )
+        weight = replicas.first(weight)
+        options: dict[str, Any] = {
+            "format": self._format_of(variable),
+            "accumulator_bits": self.accumulator_bits,
+            "layout": _layout(variable),
+        }
+        jit = math.prod(variable.shape) >= _LARGE
+        found = native.spread_start(weight, **options)
+        return found or fusion.run(spread_start, weight, jit=jit, **options)
 
     def _restart_accumulators(self, variables: Sequence[Any]) -> None:
         """Spreads the accumulators anew, for the weights and formats as they are now."""
@@ -227,9 +228,9 @@ class LazyOptimizer(_internals.OptimizerAccess):
         known = self._known_variables()
         if any(map(self._starts_spread, known)):  # Weights may have been loaded since `build`.
             tf.cond(self.iterations == 0, lambda: self._restart_accumulators(known), lambda: None)
-        rate = self.learning_rate
+        rate, shared = self.learning_rate, dict[bool, tf.Tensor]()
         pairs = zip(self._clipped(grads), variables, strict=True)
-        finite = [self.update_step(gradient, variable, rate) for gradient, variable in pairs]
+        finite = [self._update(gradient, variable, rate, shared) for gradient, variable in pairs]
         skipped = tf.reduce_sum(tf.cast(~tf.stack(finite), tf.int64))
         counter = _internals.raw(self.skipped_updates)
         total = counter + skipped
@@ -239,13 +240,32 @@ class LazyOptimizer(_internals.OptimizerAccess):
 
     def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: Any) -> tf.Tensor:
         """Updates one variable and its slots. Returns whether the update was finite."""
+        return self._update(gradient, variable, learning_rate, {})
+
+    def _update(
+        self, gradient: tf.Tensor, variable: Any, learning_rate: Any, shared: dict[bool, tf.Tensor]
+    ) -> tf.Tensor:
+        """`shared` has this step's native coefficients, by whether a variable decays."""
         weight = storage.weight_of(variable)
         probe = None if weight is None else weight.owner.probe
         if probe:
             state = replicas.first(self._state(variable))
             u, _ = step.decrement(state, gradient, *self._settings(variable, learning_rate))
             before = _parts(state)
-        finite = self._run(step.update, variable, gradient, learning_rate)
+        recipe, stored, decays = (
+            self._recipe(variable),
+            self._state(variable),
+            self._decays(variable),
+        )
+        if attributes := native.attributes(recipe, stored.weight.values):
+            if decays not in shared:
+                shared[decays] = native.coefficients(self._scalars(variable, learning_rate), recipe)
+            finite = replicas.on_each(
+                stored,
+                lambda copy: native.update(copy, gradient, shared[decays], recipe, attributes),
+            )
+        else:
+            finite = self._run(step.update, variable, gradient, learning_rate)
         if probe:
             moved = [new - old for new, old in zip(_parts(state), before, strict=True)]
             probe.update(u, functools.reduce(tf.subtract, moved))
@@ -288,24 +308,36 @@ class LazyOptimizer(_internals.OptimizerAccess):
         return step.State(_weight_parts(variable), stored.pop(ACCUMULATOR, None), stored)
 
     def _settings(self, variable: Any, learning_rate: Any) -> tuple[step.Scalars, step.Recipe]:
-        format, iteration, seed = self._format_of(variable), tf.cast(self.iterations, "int32"), None
+        return self._scalars(variable, learning_rate), self._recipe(variable)
+
+    def _hyperparameters_of(self, variable: Any, variables: bool) -> dict[str, Any]:
+        """Those that are variables, or else those that are numbers."""
+        names = self._hyperparameters + ("weight_decay",) * self._decays(variable)
+        values = {name: getattr(self, name) for name in names}
+        return {k: v for k, v in values.items() if hyperparameters.is_variable(v) == variables}
+
+    def _scalars(self, variable: Any, learning_rate: Any) -> step.Scalars:
+        iteration, seed = tf.cast(self.iterations, "int32"), None
         if self._seed is not None:
             seed = seeds.branch(self._seed + tf.stack([0, iteration]), self._index_of(variable))
-        constants, variables = {}, {}
-        for name in self._hyperparameters + ("weight_decay",) * self._decays(variable):
-            if hyperparameters.is_variable(value := getattr(self, name)):
-                variables[name] = tf.convert_to_tensor(value)
-            elif value or name != "weight_decay":
-                constants[name] = hyperparameters.as_number(value)
-        recipe = step.Recipe(
+        variables = self._hyperparameters_of(variable, True)
+        values = {name: tf.convert_to_tensor(value) for name, value in variables.items()}
+        return step.Scalars(tf.cast(learning_rate, tf.float32), iteration, seed, values)
+
+    def _recipe(self, variable: Any) -> step.Recipe:
+        format, numbers = self._format_of(variable), self._hyperparameters_of(variable, False)
+        return step.Recipe(
             rule=self._rule(),
-            constants=tuple(constants.items()),
+            constants=tuple(
+                (name, hyperparameters.as_number(value))
+                for name, value in numbers.items()
+                if value or name != "weight_decay"
+            ),
             weights=format,
             state=self._state_format_for(format),
             accumulator_bits=self.accumulator_bits,
             layout=_layout(variable),
         )
-        return step.Scalars(tf.cast(learning_rate, tf.float32), iteration, seed, variables), recipe
 
     def _run(
         self, kernel: Kernel, variable: Any, tensor: tf.Tensor, learning_rate: Any

@@ -13,6 +13,8 @@ def is_variable(value: Any) -> bool:
 
 
 def as_number(value: Any) -> float:
+    if isinstance(value, float):
+        return float(value)
     with tf.init_scope():
         return float(value.numpy() if is_variable(value) else value)
 

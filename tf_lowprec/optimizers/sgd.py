@@ -21,6 +21,15 @@ class _SGD:
     def slots(self) -> tuple[str, ...]:
         return ("momentum",) if self.has_momentum else ()
 
+    @property
+    def number(self) -> int:
+        return 1 + self.nesterov if self.has_momentum else 0
+
+    def coefficients(
+        self, learning_rate: tf.Tensor, iteration: tf.Tensor, momentum: Scalar
+    ) -> tuple[Scalar, ...]:
+        return learning_rate, momentum, 0.0, 0.0
+
     def decrement(
         self,
         gradient: tf.Tensor,

@@ -42,6 +42,14 @@ class Rule(Protocol):
         the hyperparameters by name.
         """
 
+    @property
+    def number(self) -> int:
+        """Its place in `Rule` of `native/loops/loops.h`, which has the same equations."""
+
+    @property
+    def coefficients(self) -> Callable[..., tuple[Scalar, ...]]:
+        """The first four of `Coefficients` there, from the arguments that follow the `Store`."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
@@ -100,7 +108,7 @@ def decrement(
             return Rounded(value, 0.0)
         if values is None:
             threshold = _noise(format, scalars, 1 + recipe.rule.slots.index(name), value)
-            threshold = _dither(scalars.iteration) if threshold is None else threshold
+            threshold = state_threshold(scalars.iteration) if threshold is None else threshold
             values, exponent = format.split(value, threshold, recipe.layout, exponent)
         new[name] = Encoded(values, exponent)
         return Rounded(new[name].decoded(), format.resolution(new[name]))
@@ -139,7 +147,7 @@ def _noise(format: Format | None, scalars: Scalars, use: int, like: tf.Tensor) -
     return noise(seeds.branch(scalars.seed, use), like.shape)
 
 
-def _dither(iteration: tf.Tensor) -> tf.Tensor:
+def state_threshold(iteration: tf.Tensor) -> tf.Tensor:
     """The rounding threshold for optimizer state: `frac(1/2 + iteration * golden ratio)`.
 
     Rounded to nearest, a decaying average sticks: 0.9 * 4 rounds back to 4, and 0.999 * 400 to 400.

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from tf_lowprec.layers.rules import attention, integer, recurrent, weighted
+from tf_lowprec.layers.rules import attention, between, integer, recurrent, weighted
 from tf_lowprec.layers.rules.rule import Rule
 
 if TYPE_CHECKING:
@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 RULES = (
     recurrent.RNN,
     recurrent.TIME_DISTRIBUTED,
+    between.BATCH_NORMALIZATION,
+    between.RELU,
     weighted.LEFT_IN_FLOAT,
     weighted.NAMED_NORMALIZATION,
     attention.PROJECTED,

@@ -1,17 +1,30 @@
 """Attention: the operands of both products are rounded, and so are their results' gradients."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.formats import compiled
 from tf_lowprec.inspection import kinds
+from tf_lowprec.kernels import pairwise
 from tf_lowprec.layers.call import Call, running
 from tf_lowprec.layers.rules.rule import Rule
 from tf_lowprec.layers.rules.weighted import weighted
+from tf_lowprec.native import library
+
+if TYPE_CHECKING:
+    from tf_lowprec.layers.site import Site
 
 _MASKED_SCORE = -1e30
+
+
+def multiplies_natively(site: "Site") -> bool:
+    """With finer exponents, those of the values would vary along the summed axis."""
+    formats = site.precision.formats[1:]
+    fits = all(f is not None and compiled.is_native(f, 16) and f.ignores_shape for f in formats)
+    return fits and site.plan.engine == "integer" and library.core().multiplies
 
 
 def _projected(call: Call) -> Any:
@@ -35,15 +48,23 @@ class _ProjectedProducts(_internals.AttentionHooks):
         call = running()
         parts = _internals.AttentionParts(call.site.layer)
         projections = parts.query_projections[0], parts.key_projection, parts.value_projection
-        query, key, value = (
-            call.activation(x, call.masks.get(id(layer)))
-            for x, layer in zip((query, key, value), projections, strict=True)
-        )
+        native = parts.is_stock and not call.masks and multiplies_natively(call.site)
+        native = native and not (call.mode or call.site.probe) and library.is_wanted()
+
+        def product(equation: str, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+            if native:  # It rounds the operands itself.
+                return pairwise.einsum(equation, a, b, *call.site.precision.formats[1:])
+            return call.gradient(tf.einsum(equation, a, b))
+
+        if not native:
+            query, key, value = (
+                call.activation(x, call.masks.get(id(layer)))
+                for x, layer in zip((query, key, value), projections, strict=True)
+            )
         if not parts.is_stock:
             output, *rest = original(query, key, value)
             return call.gradient(output), *rest
-        operands = (key, query) if parts.key_first else (query, key)
-        scores = call.gradient(tf.einsum(parts.score_equation, *operands)) * parts.scale
+        scores = product(parts.score_equation, query, key) * parts.scale
         wants_scores = call.bound().arguments.get("return_attention_scores")
         if mask is not None and not (parts.dropout.rate or wants_scores or query.shape.rank != 4):
             # As Keras does in this case: a query with no key to attend to takes them all alike.
@@ -51,8 +72,9 @@ class _ProjectedProducts(_internals.AttentionHooks):
                 mask = tf.expand_dims(mask, -3)
             scores, mask = tf.where(tf.cast(mask, tf.bool), scores, _MASKED_SCORE), None
         scores = parts.softmax(scores, mask)
-        weights = call.activation(parts.dropout(scores, training=training))
-        return call.gradient(tf.einsum(parts.combine_equation, weights, value)), scores
+        weights = parts.dropout(scores, training=training)
+        weights = weights if native else call.activation(weights)
+        return product(parts.combine_equation, weights, value), scores
 
 
 class _ScoredProducts(_internals.AttentionHooks):

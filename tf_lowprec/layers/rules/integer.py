@@ -1,6 +1,5 @@
 """The integer engine: which layers it stores as integers, and how they multiply."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
 import keras
@@ -11,12 +10,13 @@ from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.formats.rounding import straight_through
-from tf_lowprec.kernels import choice, einsum, lowering, products
+from tf_lowprec.kernels import between, products, routes
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.call import Call
 from tf_lowprec.layers.plan import ITSELF
 from tf_lowprec.layers.rules.rule import Rule
 from tf_lowprec.layers.rules.weighted import weighted
+from tf_lowprec.native import library
 from tf_lowprec.storage import Weight
 
 if TYPE_CHECKING:
@@ -24,13 +24,10 @@ if TYPE_CHECKING:
 
 _MAX_STORED_BITS = 16
 _DENSE = keras.layers.Dense, keras.layers.EinsumDense
+_DEPTHWISE = keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D
 _WITH_KERNELS = *_DENSE, keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Embedding
 # A subclass that overrides one of these computes something that the kernels do not know.
 _ARITHMETIC = ("call", "convolution_op", "kernel", "embeddings")
-
-# Runs a float function, or its lowering to int8 if there is one, on an input. The flag says that
-# the bias lies along the last axis of the result.
-_Multiply = Callable[[products.Function, lowering.Lowering | None, tf.Tensor, bool], tf.Tensor]
 
 
 def _is_stock(layer: keras.Layer, classes: tuple[type, ...] = _WITH_KERNELS) -> bool:
@@ -82,29 +79,40 @@ def product_obstacle(precision: Precision) -> str | None:
 
 
 def _takes(site: "Site") -> bool:
-    """With finer exponents it takes float variables too. Each backward product then rounds the
-    gradient for itself, which the layer's own product cannot do."""
+    """It takes float variables too: a depthwise kernel's, and any with finer exponents. Each
+    backward product then rounds the gradient for itself, which the layer's own cannot do."""
     layer, precision = site.layer, site.precision
     if site.stores_integers:
         return True
     is_fine = any(getattr(format, "per", "tensor") != "tensor" for format in precision.formats)
+    if _is_stock(layer, _DEPTHWISE):
+        return (is_fine or site.plan.engine == "integer") and not product_obstacle(precision)
     is_embedding = isinstance(layer, keras.layers.Embedding)
     return is_fine and not is_embedding and not storage_obstacle(layer, precision)
+
+
+def route_of(site: "Site") -> str | None:
+    """What multiplies the layer's mantissas, outside XLA. `None` if it has no such product."""
+    layer = site.layer
+    if not (layer.built and _takes(site) and hasattr(layer, "kernel")):
+        return None
+    if product_obstacle(site.precision):
+        return None
+    return routes.choose(layer, site.precision, site.plan.engine == "integer")
 
 
 def _product(call: Call) -> Any:
     """The arithmetic of `weighted`, on mantissas. It falls back on that where they cannot serve."""
     site, layer = call.site, call.site.layer
-    if layer.lora_enabled:
+    if getattr(layer, "lora_enabled", False):
         raise ValueError(
             f"LoRA was enabled on {layer.name!r} after its weights became integers. "
             f"Enable it before converting."
         )
     given_methods = (hooks.original(vars(layer).get(name)) for name in _ARITHMETIC)
-    is_patched = any(
-        m is not None and getattr(m, "__self__", 0) is not layer for m in given_methods
-    )
-    if call.mode or is_patched or not _is_stock(layer) or product_obstacle(site.precision):
+    is_patched = any(callable(m) and getattr(m, "__self__", 0) is not layer for m in given_methods)
+    is_known = _is_stock(layer, _WITH_KERNELS + _DEPTHWISE)
+    if call.mode or is_patched or not is_known or product_obstacle(site.precision):
         return weighted(call)
     x = call.bound().arguments["inputs"]
     kernel = layer.embeddings if isinstance(layer, keras.layers.Embedding) else layer.kernel
@@ -119,19 +127,23 @@ def _product(call: Call) -> Any:
         return call.gradient(_look_up(x, kernel, gradients))
     two_exponents = call.input_mask(x) is not None and activations.per != "row"
     is_dense, flat = isinstance(layer, _DENSE), all(format.ignores_shape for format in formats)
-    if two_exponents or (is_dense and not flat and _contraction(layer, x) is None):
+    if two_exponents or (is_dense and not flat and routes.contraction(layer, x.shape.rank) is None):
         return weighted(call)
 
     call.watch_activation(x)
     has_bias = layer.bias is not None and (is_dense or layer.use_bias)
     bias = tf.convert_to_tensor(layer.bias) if has_bias else None
     activation = keras.activations.linear if layer.activation is None else layer.activation
+    is_native = site.plan.engine == "integer" and library.is_wanted()
+    route = routes.choose(layer, site.precision, is_native)
     # The monitor has to see the gradient between the ReLU and the product.
     relu = activation is keras.activations.relu and site.probe is None
+    if relu and route == routes.NATIVE:
+        activation, relu = between.relu, False
     bias_is_fused = True
 
     def multiply(
-        function: products.Function, lowered: lowering.Lowering | None, x: tf.Tensor, fuse: bool
+        function: products.Function, product: products.Product, x: tf.Tensor, fuse: bool
     ) -> tf.Tensor:
         nonlocal bias_is_fused
         bias_is_fused = fuse or bias is None
@@ -139,53 +151,14 @@ def _product(call: Call) -> Any:
             activations, gradients, relu and bias_is_fused, kernel.trainable, kernel.layout
         )
         flat_bias = tf.reshape(bias, [-1]) if fuse and bias is not None else None
-        return products.multiply(function, lowered, x, kernel.operands(), flat_bias, settings)
+        return products.multiply(function, product, x, kernel.operands(), flat_bias, settings)
 
-    int8 = all(format.bits <= 8 for format in formats)
-    y = (_contract if is_dense else _convolve)(layer, x, multiply, int8)
+    y = (routes.contract if is_dense else routes.convolve)(layer, x, multiply, route)
     if not bias_is_fused:
         # With two roundings of the gradient, the product sees to both.
         once = all(format.per == "tensor" for format in formats)
         return activation((call.gradient if once else call.watch_gradient)(y + bias))
     return y if relu else activation(call.watch_gradient(y))
-
-
-def _contraction(layer: keras.Layer, x: tf.Tensor) -> einsum.Contraction | None:
-    equation = getattr(layer, "equation", "...a,ab->...b")
-    return einsum.contraction(equation, x.shape.rank, tuple(layer.kernel.shape))
-
-
-def _contract(layer: keras.Layer, x: tf.Tensor, multiply: _Multiply, int8: bool) -> tf.Tensor:
-    plan = _contraction(layer, x)
-    if plan is None:
-        equation = layer.equation
-        return multiply(lambda x, w: tf.einsum(equation, x, w), None, x, False)
-    matrix = plan.matrix
-    lowered = matrix if int8 and choice.int8_matrix(plan.inner, matrix.columns) else None
-    fuse = layer.bias is None or plan.is_per_column(tuple(layer.bias.shape))
-    return plan.apply(
-        lambda rows: multiply(lambda x, w: x @ matrix.as_matrix(w), lowered, rows, fuse), x
-    )
-
-
-def _convolve(layer: keras.Layer, x: tf.Tensor, multiply: _Multiply, int8: bool) -> tf.Tensor:
-    channels_first = layer.data_format == "channels_first"
-    x = keras.ops.moveaxis(x, 1, -1) if channels_first else x
-    shape, size = tuple(layer.kernel.shape), tuple(x.shape[1:-1])
-    strides, dilation = tuple(layer.strides), tuple(layer.dilation_rate)
-    causal = layer.padding == "causal"
-    padding = "valid" if causal else layer.padding
-
-    def convolve(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
-        if causal:
-            x = tf.pad(x, [[0, 0], [dilation[0] * (shape[0] - 1), 0], [0, 0]])
-        return keras.ops.conv(x, w, strides, padding, "channels_last", dilation)
-
-    lowered, plain = None, layer.groups == 1 and None not in size
-    if int8 and plain and choice.int8_convolution(shape[-2], shape[-1], strides):
-        lowered = lowering.Convolution(size, shape, strides, dilation, layer.padding)
-    y = multiply(convolve, lowered, x, True)
-    return keras.ops.moveaxis(y, -1, 1) if channels_first else y
 
 
 def _look_up(ids: tf.Tensor, table: Weight, format: DynamicFixedPoint) -> tf.Tensor:

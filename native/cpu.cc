@@ -1,0 +1,99 @@
+#include "cpu.h"
+
+#include <random>
+
+#ifdef __x86_64__
+#include <cpuid.h>
+#elif defined(__aarch64__) && defined(__linux__)
+#include <sys/auxv.h>
+#endif
+
+namespace lowprec {
+namespace {
+
+Kernels current = {&kScalarTiles, &kPortableLoops};
+
+#ifdef __x86_64__
+bool has_avx_vnni() {
+  unsigned a = 0, b = 0, c = 0, d = 0;
+  return __get_cpuid_count(7, 1, &a, &b, &c, &d) != 0 && (a & (1U << 4)) != 0;
+}
+#endif
+
+// A tile's sums for one row, four columns at a time.
+void scalar_sums(bool words, const Tile& tile, int row, Index width, std::int32_t* sums) {
+  const Index groups = tile.runs[0].groups + tile.runs[1].groups;
+  const std::array<const std::uint8_t*, 2> rows = {tile.rows[row], tile.rows[row]};
+  for (Index c = 0; c < width; c += 4) {
+    std::vector<std::uint32_t> panel;
+    for (Index g = 0; g < groups; ++g) {
+      panel.insert(panel.end(), tile.panel + g * width + c, tile.panel + g * width + c + 4);
+    }
+    const Tile part = {rows.data(),  tile.runs,      2,        tile.step,
+                       panel.data(), tile.start + c, sums + c, 0};
+    (words ? kScalarTiles.words : kScalarTiles.bytes)[0](part);
+  }
+}
+
+bool agrees(const Tiles& tiles, bool words, int vectors, std::uint32_t seed) {
+  constexpr std::array<Run, 2> kRuns = {{{1, 5}, {70, 14}}};
+  constexpr Index kStep = 8, kGroups = 19, kRowBytes = 200;
+  const Index width = Index{vectors} * tiles.lanes;
+  std::mt19937 random(seed);
+  // Seed 0 gives the largest products. Words in the panel have 8 bits, so that no sum overflows.
+  std::vector<std::uint8_t> left(tiles.rows * kRowBytes);
+  const bool is_signed = words || tiles.row_bytes == RowBytes::kSigned;
+  for (auto& byte : left) byte = seed == 0 ? 127 : random() & (is_signed ? 255 : 127);
+  std::vector<std::uint32_t> panel(kGroups * width);
+  for (auto& group : panel) {
+    group = seed == 0 ? 0x80808080 : random();
+    if (words) group = (group & 0x007F007F) | ((group >> 15) & 0x00010001) * 0xFF80;
+  }
+  std::vector<std::int32_t> start(width), sums(tiles.rows * width), right(sums.size());
+  for (auto& value : start) value = static_cast<std::int16_t>(random());
+  std::array<const std::uint8_t*, kMaxTileRows> rows{};
+  for (int r = 0; r < tiles.rows; ++r) rows[r] = left.data() + r * kRowBytes;
+  const Tile tile = {rows.data(),  kRuns.data(), 2,           kStep,
+                     panel.data(), start.data(), sums.data(), width};
+  (words ? tiles.words : tiles.bytes)[vectors - 1](tile);
+  for (int r = 0; r < tiles.rows; ++r) scalar_sums(words, tile, r, width, &right[r * width]);
+  return sums == right;
+}
+
+}  // namespace
+
+std::vector<Kernels> supported_kernels() {
+  std::vector<Kernels> found;
+#ifdef __x86_64__
+  __builtin_cpu_init();
+  const bool avx2 = __builtin_cpu_supports("avx2");
+  if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl")) {
+    if (__builtin_cpu_supports("avx512vnni")) found.push_back({&kVnni512Tiles, &kAvx512Loops});
+    found.push_back({&kAvx512Tiles, &kAvx512Loops});
+  }
+  if (avx2 && has_avx_vnni()) found.push_back({&kVnni256Tiles, &kAvx2Loops});
+  if (avx2) found.push_back({&kAvx2Tiles, &kAvx2Loops});
+#elif defined(__aarch64__) && defined(__linux__)
+  if ((getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0) found.push_back({&kDotTiles, &kPortableLoops});
+#elif defined(__ARM_FEATURE_DOTPROD)
+  found.push_back({&kDotTiles, &kPortableLoops});
+#endif
+  found.push_back({&kScalarTiles, &kPortableLoops});
+  return found;
+}
+
+bool agrees_with_scalar(const Tiles& tiles) {
+  for (int vectors = 1; vectors <= tiles.vectors; ++vectors) {
+    for (std::uint32_t seed = 0; seed < 2; ++seed) {
+      if (!agrees(tiles, false, vectors, seed) || !agrees(tiles, true, vectors, seed)) return false;
+    }
+  }
+  return true;
+}
+
+void use(Kernels kernels) { current = kernels; }
+const Tiles& tiles() { return *current.tiles; }
+const Loops& loops() { return *current.loops; }
+
+}  // namespace lowprec

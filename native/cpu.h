@@ -1,0 +1,29 @@
+// Which tiles and loops run.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "loops/loops.h"
+#include "tiles/tiles.h"
+
+namespace lowprec {
+
+struct Kernels {
+  const Tiles* tiles;
+  const Loops* loops;
+};
+
+// Those that this CPU can run, the fastest first. The last is the scalar one.
+std::vector<Kernels> supported_kernels();
+
+// Whether each of the tiles gives what the scalar one gives, on random and on extreme values.
+bool agrees_with_scalar(const Tiles& tiles);
+
+// Not while a kernel runs. Until then the scalar ones are in use.
+void use(Kernels kernels);
+
+const Tiles& tiles();
+const Loops& loops();
+
+}  // namespace lowprec

@@ -1,0 +1,59 @@
+// Loading the library registers the ops. Python then calls `lowprec_start`, before any of them
+// runs.
+#include <dlfcn.h>
+
+#include "../cpu.h"
+#include "../threads.h"
+#include "op.h"
+
+namespace lowprec {
+namespace {
+
+#ifdef __APPLE__
+constexpr const char* kTensorFlow = "@rpath/libtensorflow_framework.2.dylib";
+#else
+constexpr const char* kTensorFlow = "libtensorflow_framework.so.2";
+#endif
+
+// Returns the name of what is missing, or null.
+const char* register_ops() noexcept {
+  void* library = dlopen(kTensorFlow, RTLD_LAZY | RTLD_NOLOAD);
+  if (library == nullptr) return kTensorFlow;
+#define LOWPREC_FIND(name, ...)                                                 \
+  tf::name = reinterpret_cast<decltype(tf::name)>(dlsym(library, "TF_" #name)); \
+  if (tf::name == nullptr) return "TF_" #name;
+  LOWPREC_TF_FUNCTIONS(LOWPREC_FIND)
+#undef LOWPREC_FIND
+  for (const auto& ops : {rounding_ops(), product_ops(), layer_ops(), update_ops()}) {
+    for (const Op& op : ops) register_op(op);
+  }
+  return nullptr;
+}
+
+const char* const kMissing = register_ops();
+
+}  // namespace
+}  // namespace lowprec
+
+#pragma GCC visibility push(default)
+extern "C" {
+
+const char* lowprec_missing() { return lowprec::kMissing; }
+
+// The names of the tiles that this CPU can run, the fastest first, and then null.
+const char* lowprec_supported(int index) {
+  const auto all = lowprec::supported_kernels();
+  return static_cast<std::size_t>(index) < all.size() ? all[index].tiles->name : nullptr;
+}
+
+// Takes those tiles into use, if they pass their check.
+bool lowprec_start(int index, int threads) {
+  if (lowprec_supported(index) == nullptr) return false;
+  const lowprec::Kernels kernels = lowprec::supported_kernels()[index];
+  if (!lowprec::agrees_with_scalar(*kernels.tiles)) return false;
+  lowprec::use(kernels);
+  lowprec::set_threads(threads);
+  return true;
+}
+}
+#pragma GCC visibility pop

@@ -1,0 +1,170 @@
+// The three products. The shapes of `x` and of the kernel say which kind they are:
+//
+//   [rows, channels]          [channels, filters]          a matrix product
+//   [n, rows, channels]       [n, channels, filters]       n of them, with `batched`
+//   [n, h, channels]          [i, channels, filters]       a convolution along one axis
+//   [n, h, w, channels]       [i, j, channels, filters]    along two
+//
+// With `depthwise`, the kernel's last axis has size 1.
+#include "../products.h"
+
+#include "../threads.h"
+#include "op.h"
+
+namespace lowprec {
+namespace {
+
+constexpr Index kMostStep = 1 << 20;
+enum Padding { kValid, kSame, kCausal };
+
+Axis axis_of(const OpRun& run, const std::string& name, Index in, Index taps) {
+  Axis axis = {in,
+               0,
+               taps,
+               run.attribute("stride_" + name, 1, kMostStep),
+               run.attribute("dilation_" + name, 1, kMostStep),
+               0};
+  require(taps > 0, "the kernel has no taps");
+  const Index reach = checked_product({taps - 1, axis.dilation}),
+              padding = run.attribute("padding", kValid, kCausal);
+  require(padding != kValid || in >= reach, "the kernel is larger than the input");
+  axis.out = ceil_div(padding == kValid ? in - reach : in, axis.stride);
+  if (padding == kSame) axis.before = std::max<Index>(axis.span(axis.out) - in, 0) / 2;
+  if (padding == kCausal) axis.before = reach;
+  return axis;
+}
+
+struct Problem {
+  Geometry geometry{};
+  const Products* products = &kConvolution;
+  Index batch = 1;
+  bool is_batched;
+  Dims y;
+
+  Problem(const OpRun& run, const Dims& x, const Dims& kernel)
+      : is_batched(run.flag("batched")), y(x) {
+    const std::size_t rank = x.size();
+    require(rank >= 2 && rank <= 4 && kernel.size() == rank,
+            "`x` and the kernel must both have 2, 3 or 4 axes");
+    require(x.back() == kernel[rank - 2], "`x` and the kernel differ in their channels");
+    checked_product(x);
+    checked_product(kernel);
+    Geometry& g = geometry;
+    g = {x[0], {}, {}, x.back(), kernel.back()};
+    if (is_batched) {
+      require(rank == 3 && x[0] == kernel[0], "a batch needs 3 axes, and the same first one");
+      batch = x[0];
+      g.samples = x[1];
+    } else if (rank > 2) {
+      y[1] = (g.h = axis_of(run, "h", x[1], kernel[0])).out;
+      if (rank > 3) y[2] = (g.w = axis_of(run, "w", x[2], kernel[1])).out;
+    }
+    if (run.flag("depthwise")) {
+      require(!is_batched && g.filters == 1 && g.h.taps * g.w.taps <= 1 << 16,
+              "a depthwise kernel has one filter for each channel, and at most 65536 taps");
+      g.filters = g.channels;
+      products = &kDepthwise;
+    }
+    y.back() = g.filters;
+    const auto bordered = [](const Axis& a) {
+      return a.in + 4 * a.stride + 2 * a.taps * a.dilation;
+    };
+    checked_product({g.samples + 4, bordered(g.h), bordered(g.w), g.channels + g.filters + 16});
+  }
+
+  // Calls `body(part)` for each product of the batch. `part(tensor)` is its share of a tensor.
+  template <class Body>
+  void each(Body body) const {
+    parallel_for(batch, [&](Index i, int /*slot*/) {
+      body([&](const Tensor& tensor) { return tensor.size / batch * i; });
+    });
+  }
+
+  // Input `index`, with the exponents in the next: one, or `count`. A batch has one.
+  [[nodiscard]] auto operand(OpRun& run, int index, Index count) const {
+    const Tensor values = run.input(index), exponents = run.input(index + 1);
+    require(products != &kDepthwise || values.target().type == Type::kInt8,
+            "a depthwise product takes int8");
+    const Exponents checked = exponents.exponents(is_batched ? 1 : count);
+    return [=](auto part) {
+      return Fixed{{values.target().from(part(values)).values(), values.size / batch}, checked};
+    };
+  }
+};
+
+Dims dims_in(const Tensor& shape) {
+  return {shape.of_rank(1).integers(), shape.integers() + shape.size};
+}
+
+void output(OpRun& run) {
+  const Problem p(run, run.input(0).dims, run.input(2).dims);
+  const auto x = p.operand(run, 0, p.geometry.samples),
+             kernel = p.operand(run, 2, p.geometry.filters);
+  const Tensor bias = run.input(4), y = run.output(0, p.y);
+  const float* added = bias.size == 0 ? nullptr : bias.shaped({p.geometry.filters}).floats();
+  if (y.size == 0) return;
+  p.each([&](auto part) {
+    p.products->output(p.geometry, x(part), kernel(part), added, y.floats() + part(y));
+  });
+}
+
+void input_gradient(OpRun& run) {
+  const Dims x = dims_in(run.input(4));
+  const Problem p(run, x, run.input(2).dims);
+  run.input(0).shaped(p.y);
+  const auto g = p.operand(run, 0, p.geometry.samples),
+             kernel = p.operand(run, 2, p.geometry.filters);
+  const Tensor dx = run.output(0, x);
+  if (dx.size == 0) return;
+  p.each([&](auto part) {
+    p.products->input_gradient(p.geometry, g(part), kernel(part), dx.floats() + part(dx));
+  });
+}
+
+// Unless `bits` is 0 the result is rounded, per tensor or per channel.
+void weight_gradient(OpRun& run) {
+  const Dims kernel = dims_in(run.input(4));
+  const Problem p(run, run.input(0).dims, kernel);
+  run.input(2).shaped(p.y);
+  const auto x = p.operand(run, 0, p.geometry.samples), g = p.operand(run, 2, p.geometry.filters);
+  const bool rounds = run.attribute("bits", 0, 24) != 0;
+  const Format format = {rounds ? static_cast<int>(run.attribute("bits", 3, 24)) : 0, run.per(),
+                         false};
+  const Tensor dw = run.output(0, kernel);
+  if (dw.size == 0) return;
+  p.each([&](auto part) {
+    p.products->weight_gradient(p.geometry, x(part), g(part), dw.floats() + part(dw));
+  });
+  const Index filters = p.geometry.filters;
+  if (rounds) quantize(dw.floats(), {dw.size / filters, 1, filters}, format, dw.target(), nullptr);
+}
+
+}  // namespace
+
+std::vector<Op> product_ops() {
+  std::vector<const char*> geometry = {
+      "A: {int8, int16}",  "B: {int8, int16}",    "stride_h: int = 1",
+      "stride_w: int = 1", "dilation_h: int = 1", "dilation_w: int = 1",
+      "padding: int = 0",  "depthwise: int = 0",  "batched: int = 0"};
+  std::vector<const char*> rounded = geometry;
+  rounded.insert(rounded.end(), {"bits: int = 0", "per: int = 0"});
+  return {
+      {"LowprecOutput",
+       {"x: A", "x_exponents: int32", "kernel: B", "kernel_exponents: int32", "bias: float"},
+       {"y: float"},
+       geometry,
+       output},
+      {"LowprecInputGradient",
+       {"g: A", "g_exponents: int32", "kernel: B", "kernel_exponents: int32", "x_shape: int32"},
+       {"dx: float"},
+       geometry,
+       input_gradient},
+      {"LowprecWeightGradient",
+       {"x: A", "x_exponents: int32", "g: B", "g_exponents: int32", "kernel_shape: int32"},
+       {"dw: float"},
+       rounded,
+       weight_gradient},
+  };
+}
+
+}  // namespace lowprec

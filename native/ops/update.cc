@@ -1,0 +1,98 @@
+// The lazy update and the accumulator's start.
+//
+// `variables` are the weight, the accumulator and the slots. Each that holds integers is followed
+// by its exponents. A width of 0 bits means that the values are not rounded.
+#include "../update.h"
+
+#include "op.h"
+
+namespace lowprec {
+namespace {
+
+constexpr Index kMostAxes = 254;
+
+int bits_of(const OpRun& run, const std::string& name, Index least) {
+  return static_cast<int>(run.attribute(name, 0, 24) == 0 ? 0 : run.attribute(name, least, 24));
+}
+
+Stored stored(const Tensor& values, int bits, std::int32_t* exponents) {
+  require(bits <= 8 * bytes_of(values.target().type),
+          "a variable's dtype is too narrow for its bits");
+  return {values.target(), exponents, bits};
+}
+
+Variable described(const OpRun& run, const Tensor& weight) {
+  const Shape shape = weight.view(run.attribute("pixels_from", 0, kMostAxes),
+                                  run.attribute("channels_from", 0, kMostAxes));
+  return {shape, run.per(),
+          {},    {{nullptr, Type::kInt8}, nullptr, 0},
+          {},    static_cast<int>(run.attribute("accumulator_bits", 2, 24))};
+}
+
+void update_op(OpRun& run) {
+  const Tensor gradient = run.input(0), given = run.input(1);
+  const float* k = given.shaped({6}).floats();
+  const std::vector<Tensor> tensors = run.variables(2);
+  Variable v = described(run, gradient);
+  std::size_t next = 0;
+  const auto take = [&]() -> const Tensor& {
+    require(next < tensors.size(), "there are too few variables");
+    return tensors[next++];
+  };
+  const auto take_stored = [&](int bits, bool may_be_float) {
+    const Tensor& values = take().shaped(gradient.dims);
+    const bool is_float = values.target().type == Type::kFloat;
+    require(is_float ? bits == 0 || may_be_float : bits != 0,
+            "a variable's dtype does not fit its bits");
+    return stored(values, bits,
+                  is_float ? nullptr : take().with_size(v.shape.groups(v.per)).integers());
+  };
+  v.weight = take_stored(bits_of(run, "weight_bits", 3), true);
+  if (run.flag("lazy")) {
+    require(v.weight.bits != 0, "weights that are not rounded have no accumulator");
+    v.accumulator = take_stored(v.accumulator_bits, false);
+  }
+  const auto rule = static_cast<Rule>(run.attribute("rule", 0, static_cast<Index>(Rule::kAmsgrad)));
+  for (int i = 0; i < slots_of(rule); ++i)
+    v.slots.push_back(take_stored(bits_of(run, "state_bits", 3), false));
+  require(next == tensors.size(), "there are too many variables");
+  bool* finite = static_cast<bool*>(run.output(0, {}).data_of(tf::kBool));
+  *finite = update(v, gradient.floats(), rule, {k[0], k[1], k[2], k[3], k[4], k[5]});
+}
+
+// The exponents of float weights are not read.
+void spread_op(OpRun& run) {
+  const Tensor weight = run.input(0), exponents = run.input(1);
+  Variable v = described(run, weight);
+  const Index groups = v.shape.groups(v.per);
+  const bool is_float = weight.target().type == Type::kFloat;
+  v.weight = stored(weight, static_cast<int>(run.attribute("weight_bits", 3, 24)),
+                    is_float ? nullptr : exponents.with_size(groups).integers());
+  v.accumulator =
+      stored(run.output(0, weight.dims), v.accumulator_bits, run.output(1, {groups}).integers());
+  spread(v);
+}
+
+}  // namespace
+
+std::vector<Op> update_ops() {
+  const auto with_weight = [](std::vector<const char*> others) {
+    others.insert(others.begin(), {"weight_bits: int", "accumulator_bits: int", "per: int",
+                                   "pixels_from: int", "channels_from: int"});
+    return others;
+  };
+  return {
+      {"LowprecUpdate",
+       {"gradient: float", "coefficients: float", "variables: N * resource"},
+       {"finite: bool"},
+       with_weight({"rule: int", "lazy: int", "state_bits: int", "N: int >= 1"}),
+       update_op},
+      {"LowprecSpread",
+       {"weight: W", "exponents: int32"},
+       {"accumulator: T", "accumulator_exponents: int32"},
+       with_weight({"W: {int8, int16, int32, float}", "T: {int8, int16, int32}"}),
+       spread_op},
+  };
+}
+
+}  // namespace lowprec

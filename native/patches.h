@@ -1,0 +1,54 @@
+// A convolution's operands as the rows of a matrix product. No patch is gathered.
+#pragma once
+
+#include "buffer.h"
+#include "matrix.h"
+#include "products.h"
+
+namespace lowprec {
+
+// A window of each image, recoded, with zeros where it lies outside.
+class Bordered {
+ public:
+  struct Window {
+    Index first, size, stored;  // Along one axis, of which the image has `stored` positions.
+  };
+  Bordered(Mantissas images, Coding coding, Index samples, Window h, Window w, Index channels);
+
+  // A window's first position is 0.
+  [[nodiscard]] Index bytes_to(Index sample, Index y, Index x) const {
+    return sample * sample_ + y * line_ + x * pixel_;
+  }
+  [[nodiscard]] const std::uint8_t* data() const { return buffer_.data(); }
+
+ private:
+  Index pixel_, line_, sample_;
+  Buffer<std::uint8_t> buffer_;
+};
+
+// For the weight's gradient, whose sum runs over samples and pixels. A group takes the same pixel
+// of several pieces. A piece is a sample, or in a small batch a band of one.
+class Interleaved {
+ public:
+  Interleaved(const Geometry& geometry, Mantissas x, Coding coding);
+
+  // A row for each tap and channel, which goes to its line of the gradient.
+  [[nodiscard]] Left rows(float scale) const;
+  // Where the terms of these groups lie in the output's gradient.
+  void terms(Index first_group, Index groups, Index* offsets) const;
+
+ private:
+  struct Piece {
+    Index sample, first_output;
+  };
+  [[nodiscard]] Piece piece(Index index) const;
+  void fill_line(Mantissas x, Index set, Index y, std::vector<Index>& terms);
+
+  Geometry g_;
+  Coding coding_;
+  bool is_wide_;
+  Index terms_, bands_, band_, sets_, height_, width_, block_, plane_;
+  Buffer<std::uint32_t> buffer_;  // [channel / block_][set][height_][width_][block_]
+};
+
+}  // namespace lowprec

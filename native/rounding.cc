@@ -1,0 +1,137 @@
+#include "rounding.h"
+
+#include "cpu.h"
+
+namespace lowprec {
+namespace {
+
+// Rounds in two sweeps: `look` at every strip, `settle`, and `write` every strip. Several may share
+// their sweeps. Values can be scaled first: by row, or unless exponents are per channel by channel.
+class Rounder {
+ public:
+  Rounder(const Strips& strips, Format format, std::vector<float> by_row = {},
+          const std::vector<float>& by_channel = {})
+      : strips_(strips), format_(format), tops_(strips, format.per), by_row_(std::move(by_row)) {
+    if (!by_channel.empty()) factors_ = strips.table([&](Index c) { return by_channel[c]; });
+    if (!format.dither) return;
+    places_.reserve(strips.width);
+    for (Index pixel = 0; pixel < strips.pixels_per_strip; ++pixel) {
+      for (Index c = 0; c < strips.shape.channels; ++c) places_.push_back(place(0, pixel, c));
+    }
+  }
+
+  void look(const float* x, const Strip& strip) {
+    std::int32_t* tops = tops_.of(strip);
+    x += strip.offset;
+    if (format_.per == Per::kChannel) return loops().raise_tops(x, before(strip), tops, strip.size);
+    *tops = std::max(*tops, loops().top(x, before(strip), at(factors_, strip), strip.size));
+  }
+
+  void settle(std::int32_t* out) {
+    exponents_ = tops_.exponents(format_.bits);
+    if (out != nullptr) std::copy(exponents_.begin(), exponents_.end(), out);
+    if (format_.per != Per::kChannel) return;
+    factors_ = strips_.table([&](Index c) { return power_of_two(-exponents_[c]); });
+    steps_ = strips_.table([&](Index c) { return power_of_two(exponents_[c]); });
+  }
+
+  void write(const float* x, const Strip& strip, Target out) const {
+    const bool in_tables = format_.per == Per::kChannel;
+    const int exponent = in_tables ? 0 : exponents_[Tops::entry_of(strip, format_.per)];
+    const Quantization how = {before(strip),
+                              power_of_two(-exponent),
+                              largest_mantissa(format_.bits),
+                              at(factors_, strip),
+                              format_.dither ? places_.data() + strip.channel : nullptr,
+                              place(strip.row, strip.pixel, 0),
+                              at(steps_, strip),
+                              power_of_two(exponent)};
+    loops().quantize(x + strip.offset, how, out.from(strip.offset), strip.size);
+  }
+
+ private:
+  [[nodiscard]] float before(const Strip& strip) const {
+    return by_row_.empty() ? 1 : by_row_[strip.row];
+  }
+  static const float* at(const std::vector<float>& table, const Strip& strip) {
+    return table.empty() ? kOnes.data() : table.data() + strip.channel;
+  }
+
+  const Strips& strips_;
+  Format format_;
+  Tops tops_;
+  std::vector<float> by_row_, factors_, steps_;
+  std::vector<std::int32_t> places_, exponents_;
+};
+
+// Without the axes that make no difference, strips are longer.
+Shape simplified(Shape shape, Format format, bool needs_channels) {
+  if (format.dither) return shape;
+  if (format.per != Per::kRow) shape = {1, shape.rows * shape.pixels, shape.channels};
+  if (format.per == Per::kChannel || needs_channels) return shape;
+  return {shape.rows, shape.pixels * shape.channels, 1};
+}
+
+// 2 ** (exponent - the largest), or nothing for a single exponent.
+std::vector<float> relative(Exponents exponents) {
+  std::vector<float> factors(exponents.count == 1 ? 0 : exponents.count);
+  const Index largest = exponents.largest();
+  for (std::size_t i = 0; i < factors.size(); ++i) {
+    factors[i] = power_of_two(std::max<Index>(exponents.data[i] - largest, -126));
+  }
+  return factors;
+}
+
+void write_sums(const ChannelSums& sums, float step, float* out) {
+  for (const double total : sums.totals()) *out++ = static_cast<float>(total) * step;
+}
+
+}  // namespace
+
+void quantize(const float* x, Shape shape, Format format, Target out, std::int32_t* exponents) {
+  const Strips strips(simplified(shape, format, false));
+  Rounder rounder(strips, format);
+  strips.sweep([&](const Strip& strip) { rounder.look(x, strip); });
+  rounder.settle(exponents);
+  strips.sweep([&](const Strip& strip) { rounder.write(x, strip, out); });
+}
+
+void split_gradient(const float* g, Shape shape, Format format, Rounded out, float* sums) {
+  if (sums == nullptr) return quantize(g, shape, format, out.mantissas, out.exponents);
+  const Strips strips(simplified(shape, format, true));
+  Rounder rounder(strips, format);
+  ChannelSums totals(strips);
+  strips.sweep([&](const Strip& strip) { rounder.look(g, strip); });
+  rounder.settle(out.exponents);
+  strips.sweep([&](const Strip& strip) {
+    rounder.write(g, strip, out.mantissas);
+    loops().add(out.mantissas.from(strip.offset).values(), totals.of(strip), strip.size);
+  });
+  write_sums(totals, power_of_two(*out.exponents), sums);
+}
+
+void split_gradient_twice(const float* g, Shape shape, Format format, Exponents of_input,
+                          Exponents of_weight, Rounded for_input, Rounded for_weight, float* sums) {
+  const Strips strips(shape);
+  const auto with = [&](Per per) {
+    return Format{format.bits, format.per == Per::kTensor ? Per::kTensor : per, format.dither};
+  };
+  Rounder by_row(strips, with(Per::kRow), {}, relative(of_weight));
+  Rounder by_channel(strips, with(Per::kChannel), relative(of_input));
+  ChannelSums totals(strips);
+  strips.sweep([&](const Strip& strip) {
+    by_row.look(g, strip);
+    by_channel.look(g, strip);
+    if (sums != nullptr)
+      loops().add({g + strip.offset, Type::kFloat}, totals.of(strip), strip.size);
+  });
+  by_row.settle(for_input.exponents);
+  by_channel.settle(for_weight.exponents);
+  strips.sweep([&](const Strip& strip) {
+    by_row.write(g, strip, for_input.mantissas);
+    by_channel.write(g, strip, for_weight.mantissas);
+  });
+  if (sums != nullptr) write_sums(totals, 1, sums);
+}
+
+}  // namespace lowprec

@@ -1,0 +1,96 @@
+// Cuts a tensor into strips for the loops, and the strips into tasks for the threads.
+//
+// The cut follows from the shape alone, so float sums do not depend on the number of threads.
+#pragma once
+
+#include <functional>
+#include <vector>
+
+#include "loops/loops.h"
+
+namespace lowprec {
+
+struct Shape {
+  Index rows, pixels, channels;
+
+  [[nodiscard]] Index size() const { return rows * pixels * channels; }
+  [[nodiscard]] Index groups(Per per) const {
+    if (per == Per::kTensor) return 1;
+    return per == Per::kRow ? rows : channels;
+  }
+};
+
+// Whole pixels of one row, or a part of one pixel.
+struct Strip {
+  Index offset;
+  int size;
+  Index row, pixel, channel;  // Of its first value.
+  Index task;
+  int slot;
+};
+
+class Strips {
+ public:
+  explicit Strips(Shape shape);
+
+  void sweep(const std::function<void(const Strip&)>& body) const;
+
+  // A table has an entry for each value of a strip, from `strip.channel` on.
+  template <class Entry>
+  auto table(Entry of_channel) const {
+    std::vector<decltype(of_channel(0))> entries(width);
+    for (Index c = 0; c < shape.channels; ++c) entries[c] = of_channel(c);
+    for (Index i = shape.channels; i < width; ++i) entries[i] = entries[i - shape.channels];
+    return entries;
+  }
+
+  const Shape shape;
+  const Index pixels_per_strip, width;
+  const Index parts_per_pixel, strips_per_row, strips_per_task, tasks;
+};
+
+// The largest magnitude in each group of values that share an exponent.
+class Tops {
+ public:
+  Tops(const Strips& strips, Per per);
+
+  // A table if the groups are channels, and else one entry.
+  std::int32_t* of(const Strip& strip) {
+    return tops_.data() + strip.slot * stride_ + entry_of(strip, per_);
+  }
+  [[nodiscard]] std::vector<std::int32_t> exponents(int bits) const;
+
+  static Index entry_of(const Strip& strip, Per per) {
+    if (per == Per::kTensor) return 0;
+    return per == Per::kRow ? strip.row : strip.channel;
+  }
+
+ private:
+  Per per_;
+  Index groups_, entries_, stride_;
+  std::vector<std::int32_t> tops_;
+};
+
+// A sum for each channel: in float32 within a task, and in float64 across them.
+class ChannelSums {
+ public:
+  explicit ChannelSums(const Strips& strips)
+      : channels_(strips.shape.channels), width_(strips.width), sums_(strips.tasks * width_) {}
+
+  float* of(const Strip& strip) { return sums_.data() + strip.task * width_ + strip.channel; }
+
+  template <class Combine = std::plus<>>
+  [[nodiscard]] std::vector<double> totals(Combine combine = {}) const {
+    std::vector<double> totals(channels_);
+    for (std::size_t first = 0; first < sums_.size(); first += channels_) {
+      for (Index c = 0; c < channels_; ++c) totals[c] = combine(totals[c], sums_[first + c]);
+    }
+    return totals;
+  }
+
+ private:
+  Index channels_, width_;
+  std::vector<float> sums_;
+};
+
+}  // namespace lowprec

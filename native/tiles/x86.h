@@ -1,0 +1,11 @@
+// x86 intrinsics. The tests emulate those that their CPU lacks, with SIMDe.
+#pragma once
+
+#ifdef LOWPREC_EMULATE
+#define SIMDE_ENABLE_NATIVE_ALIASES
+#include <simde/x86/avx512.h>
+#define LOWPREC_X86(features)
+#else
+#include <immintrin.h>
+#define LOWPREC_X86(features) __attribute__((target(features)))
+#endif

@@ -1,0 +1,195 @@
+"""The native route against the stock one and Keras's own layers, and where it is not taken."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from keras import layers as L
+from support import assert_close, assert_same, forward_backward, mlp, normal, run_python, uneven
+
+import tf_lowprec as lp
+from tf_lowprec.native import library
+
+TENSOR, CHANNEL = lp.Precision(), lp.Precision.per_channel()
+LAYERS = {
+    "dense": (lambda: L.Dense(33, "relu"), (2, 9, 21)),
+    "einsum": (lambda: L.EinsumDense("abc,dce->abed", (None, 3, 5), bias_axes="ed"), (2, 4, 6)),
+    "strided": (lambda: L.Conv2D(20, 3, 2, "same", activation="relu"), (3, 11, 10, 3)),
+    "pointwise": (lambda: L.Conv2D(5, 1, data_format="channels_first"), (2, 18, 3, 4)),
+    "causal": (lambda: L.Conv1D(5, 3, padding="causal", dilation_rate=2), (3, 11, 18)),
+    "depthwise": (lambda: L.DepthwiseConv2D(3, 2, "same"), (4, 8, 7, 40)),
+    "depthwise 1D": (lambda: L.DepthwiseConv1D(4), (4, 8, 3)),
+}
+
+
+def op_types(function, *specs):
+    graph = tf.function(function).get_concrete_function(*specs).graph.as_graph_def()
+    bodies = (node for f in graph.library.function for node in f.node_def)
+    return {node.op for node in [*graph.node, *bodies]}
+
+
+def test_the_core_is_built():
+    assert library.core().tiles, library.core().obstacle
+
+
+@pytest.mark.parametrize("precision", [TENSOR, CHANNEL], ids=["tensor", "channel"])
+@pytest.mark.parametrize("name", LAYERS)
+def test_products_give_the_bits_of_the_stock_route(name, precision, request):
+    make, shape = LAYERS[name]
+    layer, x = lp.QuantizeWrapper(make(), precision, "integer"), uneven(*shape)
+    native = forward_backward(layer, x)
+    assert "LowprecOutput" in op_types(lambda x: layer(x, training=True), tf.TensorSpec(shape))
+    request.getfixturevalue("stock_route")
+    assert_same(native, forward_backward(layer, x))
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: L.MultiHeadAttention(2, 5), lambda: L.GroupQueryAttention(3, 4, 2)]
+)
+def test_attention_multiplies_integers_alone(make, request):
+    x = keras.Input((None, 6))
+    model = keras.Model(x, lp.QuantizeWrapper(make(), engine="integer")(x, x[:, 1:]))
+    native = forward_backward(model, normal(3, 7, 6))
+    ops = op_types(lambda x: model(x, training=True), tf.TensorSpec((None, None, 6)))
+    assert not {op for op in ops if "MatMul" in op or "Einsum" in op}
+    request.getfixturevalue("stock_route")
+    assert_same(native, forward_backward(model, normal(3, 7, 6)))
+
+
+def test_16_bit_sums_are_exact():
+    x, w = (np.random.default_rng(i).integers(-32767, 32768, (3000, 7)) for i in range(2))
+    layer = lp.QuantizeWrapper(L.Dense(7, use_bias=False), lp.Precision(16, 16, 16), "integer")
+    layer.build((None, 3000))
+    layer.kernel.assign(w)
+    assert_same(layer(np.float32(x.T)), np.float32(x.T @ w))
+
+
+@pytest.mark.parametrize(
+    ("precision", "make"),
+    [
+        (TENSOR, lambda: lp.LazySGD(0.01, 0.9, weight_decay=0.1)),
+        (TENSOR, lambda: lp.LazySGD(0.01, lazy=False)),
+        (CHANNEL, lambda: lp.LazySGD(0.01, 0.5, nesterov=True, state_bits=None)),
+        (CHANNEL, lambda: lp.LazyAdam(0.01)),
+        (lp.Precision(16, 8, 8), lambda: lp.LazyAdam(0.01, amsgrad=True, accumulator_bits=20)),
+    ],
+)
+def test_updates_give_the_bits_of_the_plain_equations(precision, make, engine, request):
+    def trained():
+        keras.utils.set_random_seed(0)
+        layers = [keras.Input((1,)), L.Embedding(30, 20), L.Dense(70), L.LayerNormalization()]
+        model = lp.quantize_model(keras.Sequential(layers), precision, engine=engine)
+        optimizer, weights = make(), model.trainable_weights
+        for seed in range(6):
+            optimizer.apply([tf.constant(uneven(*w.shape, seed=seed)) for w in weights], weights)
+        return [v.numpy() for v in model.weights + optimizer.variables]
+
+    native = trained()
+    request.getfixturevalue("stock_route")
+    request.addfinalizer(lambda: tf.config.run_functions_eagerly(False))
+    tf.config.run_functions_eagerly(True)  # XLA may fuse a product and a sum.
+    for found, right in zip(native, trained(), strict=True):
+        (assert_same if right.dtype.kind == "i" else assert_close)(found, right)
+
+
+def test_an_update_leaves_an_earlier_read_alone():
+    model = lp.quantize_model(mlp(3), engine="integer")
+    read = tf.identity(model.trainable_weights[0].value)
+    before = read.numpy().copy()
+    lp.LazySGD(0.1).apply([tf.ones((6, 3))], model.trainable_weights[:1])
+    assert_same(read, before)
+    assert np.any(model.trainable_weights[0].numpy() != before)
+
+
+def normalizing(**options):
+    layers = [L.BatchNormalization(momentum=0.5, **options), L.ReLU(6.0), L.Activation("relu")]
+    model = keras.Sequential([keras.Input((8, 8, 24)), *layers])
+    for i, weight in enumerate(model.trainable_weights):
+        weight.assign(3 * normal(24, seed=i))
+    return model, lp.quantize_model(model, classifier=None)
+
+
+@pytest.mark.parametrize("options", [{}, {"center": False}, {"scale": False}], ids=str)
+def test_normalization_and_relu_give_what_keras_gives(options):
+    (stock, model), x = normalizing(**options), uneven(5, 8, 8, 24) + 3
+    assert_close(*(forward_backward(m, x, training=True) for m in (model, stock)), 3e-4)
+    assert_close(model.get_weights(), stock.get_weights(), 1e-5)
+
+
+def test_they_stay_native_after_a_reload_and_leave_no_trace_in_a_float_model(tmp_path):
+    normalizing()[1].save(tmp_path / "m.keras")
+    model, spec = keras.saving.load_model(tmp_path / "m.keras"), tf.TensorSpec((None, 8, 8, 24))
+    ops = op_types(lambda x: model(x, training=True), spec)
+    assert {"LowprecNormalize", "LowprecRelu"} <= ops and not {"Relu", "Relu6"} & ops
+    plain = lp.dequantize_model(model)
+    assert not any("Lowprec" in op for op in op_types(lambda x: plain(x, training=True), spec))
+
+
+@pytest.mark.parametrize("run", [lambda f: f, tf.function], ids=["eager", "graph"])
+def test_their_higher_derivatives_are_those_of_keras(run):
+    x = tf.constant(normal(3, 8, 8, 24))
+
+    def derivatives(model):
+        with tf.GradientTape() as outer, tf.autodiff.ForwardAccumulator(x, tf.cos(x)) as forward:
+            outer.watch(x)
+            with tf.GradientTape() as inner:
+                inner.watch(x)
+                y = tf.sin(model(x, training=True))
+            slopes = inner.gradient(y, [x, *model.trainable_weights])
+            size = sum(tf.reduce_mean(slope**2) for slope in slopes)
+        return forward.jvp(y), outer.gradient(size, [x, *model.trainable_weights])
+
+    stock, model = normalizing()
+    assert_close(run(lambda: derivatives(model))(), derivatives(stock), 2e-3)
+
+
+def test_training_and_predict_are_native_and_no_export_is(engine, tmp_path):
+    model, spec = lp.quantize_model(mlp(8, 3), engine=engine), tf.TensorSpec((None, 6))
+    model.compile(lp.LazySGD(), "mse")
+    assert "LowprecUpdate" in op_types(lambda x: model.train_step((x, x[:, :3])), spec)
+    assert any("Lowprec" in op for op in op_types(model.predict_step, spec))
+    model.predict(normal(2, 6), verbose=0)
+    module = tf.Module()
+    module.model, module.serve = model, tf.function(lambda x: model(x), input_signature=[spec])
+    module.serve(normal(2, 6))
+    tf.saved_model.save(module, tmp_path / "tensorflow")
+    model.export(tmp_path / "keras", verbose=False)
+    lp.export_saved_model(model, tmp_path / "1", activations="dynamic")
+    assert [b"Lowprec" in f.read_bytes() for f in tmp_path.glob("*/saved_model.pb")] == [False] * 3
+
+
+def test_summary_names_the_kernels(request):
+    model = lp.quantize_model(mlp(8, 3), overrides={"head": lp.Precision(8, 24)}, engine="integer")
+    kernels = [row["kernel"] for row in lp.summary(model, None).rows]
+    assert kernels == [f"native {library.core().tiles}", "float32"]
+    request.getfixturevalue("stock_route")
+    assert "slow route is in use, because a test" in str(lp.summary(model, None))
+
+
+def test_a_missing_core_warns_and_a_wrong_setting_is_refused(monkeypatch, tmp_path):
+    monkeypatch.setenv(library.SETTING, "sse9")
+    with pytest.raises(ValueError, match="'sse9'.*scalar and stock"):
+        library.core.__wrapped__()
+    monkeypatch.setattr(library, "PATH", tmp_path / "absent.so")
+    with pytest.warns(UserWarning, match="slow route.*without a C\\+\\+17 compiler"):
+        assert library.core.__wrapped__().tiles is None
+
+
+@pytest.mark.slow
+def test_training_depends_neither_on_the_threads_nor_on_the_tiles():
+    script = """
+import hashlib, keras, tf_lowprec as lp
+from keras import layers as L
+from support import normal, forward_backward
+keras.utils.set_random_seed(0)
+layers = [L.Conv2D(24, 3), L.BatchNormalization(), L.ReLU(), L.DepthwiseConv2D(3), L.Dense(70)]
+model = lp.quantize_model(keras.Sequential([keras.Input((32, 32, 3)), *layers]), engine="integer")
+optimizer = lp.LazyAdam()
+for seed in range(3):
+    gradients = forward_backward(model, normal(16, 32, 32, 3, seed=seed), training=True)[2]
+    optimizer.apply(gradients, model.trainable_weights)
+state = b"".join(v.numpy().tobytes() for v in model.weights + optimizer.variables)
+print(hashlib.sha256(state).hexdigest())
+"""
+    slow = {library.SETTING: "scalar", "TF_NUM_INTRAOP_THREADS": "1"}
+    assert run_python("-c", script, **slow) == run_python("-c", script, TF_NUM_INTRAOP_THREADS="5")

@@ -1,0 +1,38 @@
+# The C++ property tests, run by `make test-native` from the top of the repository.
+OUT := build/native
+SOURCES := $(wildcard native/*.cc native/loops/*.cc native/tiles/*.cc tests/native/*.cc)
+FLAGS := -std=c++17 -O1 -pthread -ffp-contract=off -Wall -Wextra -Werror -Wno-psabi -MMD
+SANITIZE := -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
+EMULATED := Avx512 Vnni256 Vnni512
+ARM := aarch64-linux-gnu-g++
+
+.PHONY: all here arm
+all: here arm
+
+here: $(OUT)/here/tests
+	$<
+
+arm: $(OUT)/arm/tests
+	qemu-aarch64 -cpu max $<
+
+$(OUT)/here/tests: $(SOURCES:%.cc=$(OUT)/here/%.o) $(addprefix $(OUT)/emulated/,avx512.o vnni256.o vnni512.o)
+	$(CXX) $(FLAGS) $(SANITIZE) $^ -o $@
+
+$(OUT)/arm/tests: $(SOURCES:%.cc=$(OUT)/arm/%.o)
+	$(ARM) $(FLAGS) -static $^ -o $@
+
+$(OUT)/here/%.o: %.cc
+	@mkdir -p $(@D)
+	$(CXX) $(FLAGS) $(SANITIZE) -c $< -o $@
+
+# SIMDe's lanes wrap around as the real ones do, which the sanitizer would take for overflow.
+$(OUT)/emulated/%.o: native/tiles/%.cc
+	@mkdir -p $(@D)
+	$(CXX) $(FLAGS) -g1 -fsanitize=address -DLOWPREC_EMULATE \
+		$(foreach name,$(EMULATED),-Dk$(name)Tiles=kEmulated$(name)Tiles) -c $< -o $@
+
+$(OUT)/arm/%.o: %.cc
+	@mkdir -p $(@D)
+	$(ARM) $(FLAGS) -c $< -o $@
+
+-include $(shell find $(OUT) -name '*.d' 2>/dev/null)

@@ -1,0 +1,125 @@
+// Rounding against its formula in float64, and the float kernels on ragged and empty shapes.
+#include <cmath>
+#include <string_view>
+
+#include "../../native/layers.h"
+#include "../../native/rounding.h"
+#include "../../native/update.h"
+#include "check.h"
+
+namespace lowprec::test {
+namespace {
+
+Shape any_shape(int i) {
+  if (i % 8 == 1) return {between(20, 40), 1, between(1000, 2100)};
+  if (i % 8 == 2) return {between(3, 9), between(500, 900), between(1, 30)};
+  return {between(0, 9), between(0, 9), between(0, 70)};
+}
+
+template <class T>
+void mix(std::size_t& hash, const std::vector<T>& values) {
+  const std::string_view bytes(reinterpret_cast<const char*>(values.data()),
+                               values.size() * sizeof(T));
+  hash = hash * 31 + std::hash<std::string_view>()(bytes);
+}
+
+void mix_layers(std::size_t& hash, Index pixels, Index channels) {
+  const Index size = pixels * channels;
+  std::vector<float> x = normal(size), dy = normal(size), gamma = normal(channels);
+  std::vector<float> mean(channels), variance(channels), step(channels), dgamma(channels),
+      dbeta(channels);
+  std::vector<std::int16_t> kept(size);
+  std::vector<std::uint8_t> flags(flag_bytes(size));
+  normalize(x.data(), pixels, channels, gamma.data(), gamma.data(), 1e-3F, x.data(),
+            {mean.data(), variance.data(), step.data(), kept.data()});
+  const std::vector<float> before = x, given = dy;
+  relu(x.data(), size, 1, x.data(), flags.data());
+  relu_gradient(dy.data(), size, flags.data(), dy.data());
+  bool is_right = true;
+  for (Index i = 0; i < size; ++i) {
+    is_right &=
+        x[i] == std::clamp(before[i], 0.0F, 1.0F) && dy[i] == (x[i] > 0 && x[i] < 1 ? given[i] : 0);
+  }
+  check(is_right, "ReLU");
+  normalize_gradient(dy.data(), pixels, channels, gamma.data(), 1e-3F,
+                     {variance.data(), step.data(), kept.data()},
+                     {dy.data(), dgamma.data(), dbeta.data()});
+  for (const auto* result : {&x, &dy, &dgamma, &dbeta}) {
+    if (size > 0) mix(hash, *result);
+  }
+}
+
+void mix_updates(std::size_t& hash, Shape shape, Per per, Rule rule) {
+  std::vector<std::vector<std::int16_t>> values(5, std::vector<std::int16_t>(shape.size()));
+  std::vector<std::vector<std::int32_t>> exponents(5, std::vector<std::int32_t>(shape.groups(per)));
+  const auto stored = [&](int i, int bits) {
+    return Stored{{values[i].data(), Type::kInt16}, exponents[i].data(), bits};
+  };
+  Variable v = {shape, per, stored(0, static_cast<int>(between(7, 10))), stored(1, 16), {}, 16};
+  for (int i = 0; i < slots_of(rule); ++i) v.slots.push_back(stored(2 + i, 12));
+  quantize(normal(shape.size()).data(), shape, {v.weight.bits, per, false}, v.weight.values,
+           v.weight.exponents);
+  spread(v);
+  std::vector<float> gradient = normal(shape.size());
+  const Coefficients coefficients = {0.1F, 0.5F, 0.25F, 1e-7F, 0.01F, 0.3F};
+  for (int step = 0; step < 2; ++step)
+    check(update(v, gradient.data(), rule, coefficients), "a finite update");
+  for (const auto& part : values) mix(hash, part);
+  if (gradient.empty()) return;
+  const auto before = std::pair(values, exponents);
+  gradient[between(0, shape.size() - 1)] = NAN;
+  check(!update(v, gradient.data(), rule, coefficients) && before == std::pair(values, exponents),
+        "NaN writes nothing");
+}
+
+}  // namespace
+
+void check_rounding(int cases) {
+  for (int i = 0; i < cases; ++i) {
+    const Shape shape = any_shape(i);
+    const Format format = {static_cast<int>(between(3, 16)), static_cast<Per>(i % 3),
+                           between(0, 1) == 0};
+    std::vector<float> x = normal(shape.size()), y(x.size());
+    if (i % 4 == 0 && !x.empty()) x[between(0, shape.size() - 1)] = i % 8 == 0 ? NAN : INFINITY;
+    quantize(x.data(), shape, format, {y.data(), Type::kFloat}, nullptr);
+    const auto group = [&](Index at) {
+      return format.per == Per::kTensor ? 0
+             : format.per == Per::kRow  ? at / shape.channels / shape.pixels
+                                        : at % shape.channels;
+    };
+    std::vector<double> largest(shape.groups(format.per));
+    for (Index at = 0; at < shape.size(); ++at) {
+      largest[group(at)] =
+          std::max<double>(largest[group(at)], std::isnan(x[at]) ? INFINITY : std::abs(x[at]));
+    }
+    bool is_right = true;
+    for (Index at = 0; at < shape.size(); ++at) {
+      if (std::isinf(largest[group(at)])) {
+        is_right &= std::isnan(y[at]);
+        continue;
+      }
+      const Index line = at / shape.channels;
+      const Index turns = 40503 * (line / shape.pixels) + 47975 * (line % shape.pixels) +
+                          27145 * (at % shape.channels);
+      const double step = std::ldexp(1, std::ilogb(largest[group(at)]) - format.bits + 2),
+                   limit = largest_mantissa(format.bits);
+      const double whole =
+          format.dither ? std::floor(x[at] / step + static_cast<double>(turns % 65536) / 65536)
+                        : std::rint(x[at] / step);
+      is_right &= y[at] == std::clamp(whole, -limit, limit) * step;
+    }
+    check(is_right, "rounding");
+  }
+}
+
+std::size_t float_results() {
+  std::size_t hash = 0;
+  for (int i = 0; i < 15; ++i) {
+    const Shape shape = any_shape(i);
+    mix_layers(hash, shape.rows * shape.pixels, shape.channels);
+    mix_updates(hash, shape, static_cast<Per>(i % 3), static_cast<Rule>(i % 5));
+  }
+  return hash;
+}
+
+}  // namespace lowprec::test

@@ -1,0 +1,136 @@
+// The three products against plain loops over int64.
+#include "../../native/products.h"
+
+#include "check.h"
+
+namespace lowprec::test {
+namespace {
+
+enum Fill { kAny, kNotNegative, kFewLarge, kHighest, kLowest };
+
+// Exactly as large as its values, so that the sanitizer sees a read beyond them.
+struct Operand {
+  std::vector<std::int8_t> bytes;
+  std::vector<std::int16_t> words;
+  std::vector<std::int32_t> exponents;
+
+  Operand(Index size, bool wide, Fill fill, Index groups) : words(size), exponents(groups) {
+    const Index limit = wide ? 32767 : 127;
+    for (auto& value : words) {
+      const Index most = fill == kFewLarge && between(0, 150) != 0 ? limit / 2 : limit;
+      const Index any = between(fill == kNotNegative ? 0 : -most, most);
+      value = static_cast<std::int16_t>(fill == kHighest ? limit : fill == kLowest ? -limit : any);
+    }
+    for (auto& exponent : exponents) exponent = static_cast<std::int32_t>(between(-9, 3));
+    if (!wide) bytes.assign(words.begin(), words.end());
+    values = wide ? Values{words.data(), Type::kInt16} : Values{bytes.data(), Type::kInt8};
+  }
+
+  [[nodiscard]] Fixed fixed(bool one_exponent = false) const {
+    const Index count = one_exponent ? 1 : static_cast<Index>(exponents.size());
+    return {{values, static_cast<Index>(words.size())}, {exponents.data(), count}};
+  }
+
+  Values values{};
+};
+
+// Calls `body(x, kernel, y)` with the offsets of each term.
+template <class Body>
+void each_term(const Geometry& g, bool depthwise, Body body) {
+  for (Index pixel = 0; pixel < g.samples * g.h.out * g.w.out; ++pixel) {
+    for (Index tap = 0; tap < g.h.taps * g.w.taps; ++tap) {
+      const Index i = g.h.source(pixel / g.w.out % g.h.out, tap / g.w.taps);
+      const Index j = g.w.source(pixel % g.w.out, tap % g.w.taps);
+      if (!g.h.holds(i) || !g.w.holds(j)) continue;
+      const Index source = (pixel / g.w.out / g.h.out * g.h.in + i) * g.w.in + j;
+      for (Index c = 0; c < g.channels; ++c) {
+        const Index x = source * g.channels + c, line = tap * g.channels + c;
+        if (depthwise) body(x, line, pixel * g.filters + c);
+        for (Index f = 0; !depthwise && f < g.filters; ++f)
+          body(x, line * g.filters + f, pixel * g.filters + f);
+      }
+    }
+  }
+}
+
+void compare(const Geometry& g, bool depthwise, std::array<bool, 3> wide,
+             std::array<Fill, 3> fills) {
+  const Index x_sample = g.h.in * g.w.in * g.channels, y_sample = g.h.out * g.w.out * g.filters;
+  const Index weights = g.h.taps * g.w.taps * g.channels * (depthwise ? 1 : g.filters);
+  const Operand x(g.samples * x_sample, wide[0], fills[0], std::max<Index>(g.samples, 1));
+  const Operand w(weights, wide[1], fills[1], std::max<Index>(g.filters, 1));
+  const Operand dy(g.samples * y_sample, wide[2], fills[2],
+                   std::max({g.samples, g.filters, Index{2}}));
+  std::vector<Index> y(dy.words.size()), dx(x.words.size()), dw(w.words.size());
+  each_term(g, depthwise, [&](Index a, Index b, Index c) {
+    y[c] += Index{x.words[a]} * w.words[b];
+    dx[a] += Index{dy.words[c]} * w.words[b];
+    dw[b] += Index{x.words[a]} * dy.words[c];
+  });
+  const auto same = [](const std::vector<Index>& sums, auto run, auto finish, const char* what) {
+    std::vector<float> found(sums.size(), -1), right(sums.size());
+    run(found.data());
+    for (std::size_t i = 0; i < sums.size(); ++i)
+      right[i] = finish(static_cast<float>(sums[i]), static_cast<Index>(i));
+    check(found == right, what);
+  };
+  const Products& products = depthwise ? kDepthwise : kConvolution;
+  const Exponents ex = x.fixed().exponents, ew = w.fixed().exponents, eg = dy.fixed().exponents;
+  const std::vector<float> bias = normal(g.filters);
+  same(
+      y, [&](float* out) { products.output(g, x.fixed(), w.fixed(), bias.data(), out); },
+      [&](float sum, Index i) {
+        return sum * ex.step(i / y_sample) * ew.step(i % g.filters) + bias[i % g.filters];
+      },
+      "output");
+  same(
+      dx, [&](float* out) { products.input_gradient(g, dy.fixed(), w.fixed(), out); },
+      [&](float sum, Index i) { return sum * eg.step(i / x_sample) * power_of_two(ew.largest()); },
+      "input gradient");
+  same(
+      dw, [&](float* out) { products.weight_gradient(g, x.fixed(), dy.fixed(), out); },
+      [&](float sum, Index i) { return sum * power_of_two(ex.largest()) * eg.step(i % g.filters); },
+      "weight gradient");
+}
+
+Axis any_axis(Index most) {
+  if (between(0, 3) == 0) return {};
+  Axis a = {between(1, most), 0, between(1, 4), between(1, 3), between(1, 2), 0};
+  const Index reach = (a.taps - 1) * a.dilation;
+  const bool is_valid = a.in >= reach && between(0, 1) == 0;
+  a.out = ceil_div(is_valid ? a.in - reach : a.in, a.stride);
+  a.before = is_valid ? 0 : between(0, reach);
+  return a;
+}
+
+}  // namespace
+
+void check_products(int cases) {
+  for (int i = 0; i < cases; ++i) {
+    const bool depthwise = i % 5 == 0, is_large_batch = i % 7 == 0;
+    const Index most = is_large_batch ? 9 : 70;
+    Geometry g = {is_large_batch ? between(32, 40) : between(0, 5), any_axis(9), any_axis(5),
+                  between(0, most), between(0, most)};
+    if (depthwise) g.filters = g.channels;
+    const auto wide = [&] { return !depthwise && i % 3 == 0 && between(0, 1) == 0; };
+    const auto fill = [] { return static_cast<Fill>(between(kAny, kLowest)); };
+    compare(g, depthwise, {wide(), wide(), wide()}, {fill(), fill(), fill()});
+  }
+}
+
+void check_long_sums() {
+  for (const Fill fill : {kHighest, kLowest}) {  // Past int32, in each of the products.
+    compare({1, {}, {}, 140000, 1}, false, {}, {fill, kHighest, kAny});
+    compare({1, {}, {}, 1, 140000}, false, {}, {kAny, kHighest, fill});
+    compare({140000, {}, {}, 1, 1}, false, {}, {fill, kAny, kLowest});
+    compare({140000, {}, {}, 1, 1}, true, {}, {fill, kAny, kLowest});
+    compare({3, {}, {}, 1100, 3}, false, {true, true, false}, {fill, kLowest, kHighest});
+    compare({1100, {}, {}, 3, 3}, false, {false, true, true}, {fill, kLowest, kHighest});
+  }
+  compare({1030, {}, {}, 5, 520}, false, {}, {kAny, kAny, kAny});  // Several blocks each way.
+  compare({70, {}, {}, 2100, 70}, false, {}, {kFewLarge, kAny, kFewLarge});
+  const Axis axis = {5, 5, 3, 1, 1, 1};
+  compare({4, axis, axis, 65, 66}, false, {}, {kFewLarge, kAny, kFewLarge});
+}
+
+}  // namespace lowprec::test

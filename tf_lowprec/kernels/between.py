@@ -1,0 +1,68 @@
+"""ReLU and batch normalization that keep little for the backward pass."""
+
+import functools
+import math
+from typing import Any
+
+import tensorflow as tf
+
+from tf_lowprec import _internals
+from tf_lowprec.formats import derivatives
+from tf_lowprec.native.library import ops, shaped
+
+
+def relu(x: tf.Tensor, cap: float | None = None) -> tf.Tensor:
+    """Keeps one bit for each value."""
+    return shaped(ops().lowprec_relu(x, math.nan if cap is None else cap).y, x.shape)
+
+
+def _where_flagged(flags: tf.Tensor, dy: tf.Tensor) -> list[tf.Tensor | None]:
+    dy = tf.convert_to_tensor(dy)
+    return [shaped(ops().lowprec_relu_gradient(dy, flags), dy.shape), None]
+
+
+tf.RegisterGradient("LowprecRelu")(lambda op, dy, _: _where_flagged(op.outputs[1], dy))
+tf.RegisterGradient("LowprecReluGradient")(lambda op, dy: _where_flagged(op.inputs[1], dy))
+
+
+def normalize(
+    x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """The normalized `x`, and the mean and variance of each channel, which have no gradient.
+
+    The backward pass works from a 16-bit copy of `x - mean`.
+    """
+    shape, statistics = x.shape, list[tf.Tensor]()
+    tokens = derivatives.token(x, tf.shape(x)), derivatives.token(gamma, tf.shape(gamma))
+
+    def in_float(x: tf.Tensor, gamma: tf.Tensor, dy: tf.Tensor) -> list[tf.Tensor]:
+        mean = functools.partial(tf.reduce_mean, axis=list(range(shape.rank - 1)))
+        x = x - mean(x)
+        inverse, count = tf.math.rsqrt(mean(x * x) + epsilon), tf.size(x) // shape[-1]
+        n = x * inverse
+        sums = [mean(part) * tf.cast(count, tf.float32) for part in (dy * n, dy)]
+        return [gamma * inverse * (dy - mean(dy) - n * mean(dy * n)), *sums]
+
+    @_internals.custom_gradient
+    def run(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> Any:
+        x, gamma, beta = map(tf.stop_gradient, (x, gamma, beta))
+        y, mean, variance, step, kept = ops().lowprec_normalize(x, gamma, beta, epsilon)
+        statistics.extend(shaped(part, gamma.shape) for part in (mean, variance))
+
+        def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
+            dy = tf.convert_to_tensor(dy)
+            exact = ops().lowprec_normalize_gradient(
+                tf.stop_gradient(dy), gamma, epsilon, variance, step, kept
+            )
+            values, steps, scale, *copies = map(tf.identity, (kept, step, gamma, *tokens))
+
+            def operands() -> list[tf.Tensor]:
+                centred = tf.ensure_shape(tf.cast(values, tf.float32) * steps, shape)
+                return [*map(derivatives.passing, (centred, scale), copies), dy]
+
+            exact = list(map(shaped, exact, (shape, gamma.shape, gamma.shape)))
+            return derivatives.differentiated_as(exact, in_float, operands, copies, dy)
+
+        return shaped(y, shape), gradients
+
+    return run(x, gamma, beta), *statistics

@@ -1,0 +1,86 @@
+"""Batch normalization and ReLU on the native ops. They round nothing, and keep less."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec.kernels import between
+from tf_lowprec.layers import hooks
+from tf_lowprec.layers.call import Call
+from tf_lowprec.layers.rules.rule import Rule
+from tf_lowprec.native import library
+
+if TYPE_CHECKING:
+    from tf_lowprec.layers.site import Site
+
+# With fewer values in a sample there is little to gain, and the layer keeps Keras's own bits.
+_LEAST_SIZE = 1024
+
+
+def _is_worth_it(x: Any) -> bool:
+    if not isinstance(x, tf.Tensor) or x.dtype != tf.float32 or not x.shape.rank:
+        return False
+    return math.prod(n or _LEAST_SIZE for n in x.shape[1:]) >= _LEAST_SIZE and library.is_wanted()
+
+
+def _takes_normalization(site: "Site") -> bool:
+    """Beside wider formats, the 16-bit copy that it keeps would be the coarsest thing."""
+    layer, formats = site.layer, site.precision.formats
+    if type(layer).call is not keras.layers.BatchNormalization.call or site.is_named:
+        return False
+    is_plain = not (layer.synchronized or getattr(layer, "renorm", False))
+    return is_plain and all(format is not None and format.width <= 8 for format in formats)
+
+
+def _normalization(call: Call) -> Any:
+    layer, given = call.site.layer, call.bound().arguments
+    x, is_training = given["inputs"], given.get("training") is True and layer.trainable
+    if call.mode or not is_training or given.get("mask") is not None or not _is_worth_it(x):
+        return call.forward()
+    if layer.axis not in (-1, x.shape.rank - 1):
+        return call.forward()
+    gamma = tf.convert_to_tensor(layer.gamma) if layer.scale else tf.ones(x.shape[-1:])
+    beta = tf.convert_to_tensor(layer.beta) if layer.center else tf.zeros(x.shape[-1:])
+    y, *batch = between.normalize(x, gamma, beta, layer.epsilon)
+    for moving, value in zip((layer.moving_mean, layer.moving_variance), batch, strict=True):
+        moving.assign(moving * layer.momentum + value * (1.0 - layer.momentum))
+    return y
+
+
+def hook_relus(layers: Any) -> None:
+    """ReLU layers have no weights, and so in a graph they have no wrapper and no site."""
+    for layer in layers:
+        is_stock = type(layer) in (keras.layers.ReLU, keras.layers.Activation)
+        if is_stock and "call" not in vars(layer):
+            hooks.replace(layer, "call", relu)
+
+
+@tf.autograph.experimental.do_not_convert
+def relu(own_call: Callable[..., Any], inputs: Any) -> Any:
+    layer = own_call.__self__  # type: ignore[attr-defined]
+    if isinstance(layer, keras.layers.ReLU):
+        cap, is_plain = layer.max_value, not (layer.negative_slope or layer.threshold)
+    else:
+        cap = 6.0 if layer.activation is keras.activations.relu6 else None
+        is_plain = bool(cap) or layer.activation is keras.activations.relu
+    # Keras's other caps pass the gradient at the cap itself.
+    if is_plain and cap in (None, 6) and _is_worth_it(inputs):
+        return between.relu(inputs, cap)
+    return own_call(inputs)
+
+
+BATCH_NORMALIZATION = Rule(_takes_normalization, _normalization, rounds=False)
+RELU = Rule(
+    lambda site: (
+        type(site.layer) in (keras.layers.ReLU, keras.layers.Activation) and not site.is_named
+    ),
+    lambda call: (
+        call.forward()
+        if call.mode
+        else relu(hooks.original(call.own_call), *call.args, **call.kwargs)
+    ),
+    rounds=False,
+)

@@ -1,0 +1,1 @@
+"""The compiled core, whose source is in `native/` at the top of the repository."""
