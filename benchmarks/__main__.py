@@ -13,6 +13,7 @@ import tensorflow as tf  # noqa: E402
 from benchmarks import sections, workloads  # noqa: E402
 from tf_lowprec.diagnostics.table import render  # noqa: E402
 from tf_lowprec.kernels import choice  # noqa: E402
+from tf_lowprec.native import library  # noqa: E402
 
 
 def main() -> None:
@@ -31,7 +32,7 @@ def main() -> None:
     tf.get_logger().setLevel("ERROR")
     flags = sorted(flag for flag in choice.cpu_flags() if flag.startswith(("avx", "amx", "fma")))
     print(f"{platform.machine()}, {os.cpu_count()} cores, flags: {' '.join(flags) or 'unknown'}")
-    print(f"TensorFlow {tf.__version__}, Keras {keras.__version__}")
+    print(f"TensorFlow {tf.__version__}, Keras {keras.__version__}, tiles: {library.core().tiles}")
     for name in options.only:
         section = sections.ALL[name]
         rows = []

@@ -8,7 +8,6 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,47 +17,10 @@ import tensorflow as tf
 
 import tf_lowprec as lp
 from benchmarks import arms, rivals, timing, workloads
+from benchmarks.speed import Rows, memory, products, scaling, speed
 
-Rows = Iterator[dict[str, Any]]
 ROOT = Path(__file__).parent.parent
 ENGINES = arms.ARMS[1:]
-
-
-def speed(options: argparse.Namespace) -> Rows:
-    """time of a training step over that of FP32 in its faster mode, with or without XLA"""
-    for name in options.work:
-        work = workloads.SPEED[name]
-        modes = {str(jit): arms.step_for("fp32", work, jit) for jit in {False, not options.no_xla}}
-        trial = timing.medians(modes, 0) if len(modes) > 1 else {}
-        jit = bool(trial) and trial["True"] < trial["False"]
-        steps = {
-            "fp32": modes[str(jit)],
-            "integer": arms.step_for("integer", work, jit=False),  # It compiles its own kernels.
-            "simulated": arms.step_for("simulated", work, jit),
-        }
-        times = timing.medians(steps, options.seconds)
-        yield {
-            "work": name,
-            "batch": work.batch,
-            "fp32 ms": round(times["fp32"] * 1e3),
-            "XLA": jit,
-            **{engine: f"{times[engine] / times['fp32']:.2f}" for engine in ENGINES},
-        }
-
-
-def products(options: argparse.Namespace) -> Rows:
-    """speed of a bare int8 matmul over float32's, both under XLA: the most the engine can gain"""
-    for m, k, n in [(1024, 2048, 2048), (256, 4096, 4096)]:
-        steps = {}
-        for dtype, result in [(tf.float32, None), (tf.int8, tf.int32)]:
-            multiply = tf.function(
-                functools.partial(tf.matmul, output_type=result), jit_compile=True
-            )
-            steps[dtype.name] = functools.partial(
-                multiply, tf.ones((m, k), dtype), tf.ones((k, n), dtype)
-            )
-        times = timing.medians(steps, options.seconds / 4)
-        yield {"shape": f"{m} x {k} x {n}", "speed": f"{times['float32'] / times['int8']:.2f}"}
 
 
 def storage(_: argparse.Namespace) -> Rows:
@@ -76,17 +38,6 @@ def storage(_: argparse.Namespace) -> Rows:
             size = sum(v.numpy().nbytes for v in model.weights + optimizer.variables)
             row[name] = f"{size / model.count_params():.2f}"
         yield row
-
-
-def memory(_: argparse.Namespace) -> Rows:
-    """peak memory above the import over FP32's, each from its own process"""
-    for name in workloads.MEMORY:
-        peaks = {
-            arm: int(_last_line(sys.executable, "-m", "benchmarks.memory", name, arm))
-            for arm in arms.ARMS
-        }
-        ratios = {engine: f"{peaks[engine] / peaks['fp32']:.2f}" for engine in ENGINES}
-        yield {"work": name, "fp32 MiB": peaks["fp32"] >> 20, **ratios}
 
 
 def conversion(_: argparse.Namespace) -> Rows:
@@ -193,5 +144,5 @@ def _session(path: Path) -> Any:
 
 ALL = {
     f.__name__: f
-    for f in (speed, products, storage, memory, conversion, serving, monitor, other_tools)
+    for f in (speed, products, scaling, storage, memory, conversion, serving, monitor, other_tools)
 }

@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import tensorflow as tf
@@ -10,12 +10,12 @@ import tensorflow as tf
 from benchmarks.workloads import Workload
 
 
-def medians(steps: dict[str, Callable[[], Any]], seconds: float) -> dict[str, float]:
+def medians(steps: Mapping[Any, Callable[[], Any]], seconds: float) -> dict[Any, float]:
     """The median time of each step, over rounds that take about `seconds` together."""
     for step in steps.values():
         step()
         step()
-    times: dict[str, list[float]] = {name: [] for name in steps}
+    times: dict[Any, list[float]] = {name: [] for name in steps}
     end = time.perf_counter() + seconds
     while time.perf_counter() < end or min(map(len, times.values())) < 3:
         for name, step in steps.items():

@@ -28,20 +28,21 @@ class Buffer {
   // The contents are lost if it has to grow.
   T* reserve(Index count) {
     if (count > capacity_ || !memory_) {
-      std::size_t bytes = count * sizeof(T) + 64;
-      memory_.reset(new char[bytes]);
-      void* start = memory_.get();
-      data_ = static_cast<T*>(std::align(64, count * sizeof(T), start, bytes));
+      memory_.reset(static_cast<T*>(::operator new(count * sizeof(T), kAlignment)));
       capacity_ = count;
-      prefer_huge_pages(data_, bytes);
+      prefer_huge_pages(data(), count * sizeof(T));
     }
-    return data_;
+    return data();
   }
-  [[nodiscard]] T* data() const { return data_; }
+  [[nodiscard]] T* data() const { return memory_.get(); }
 
  private:
-  std::unique_ptr<char[]> memory_;
-  T* data_ = nullptr;
+  static constexpr std::align_val_t kAlignment{64};
+  struct Free {
+    void operator()(T* memory) const { ::operator delete(memory, kAlignment); }
+  };
+
+  std::unique_ptr<T, Free> memory_;
   Index capacity_ = 0;
 };
 

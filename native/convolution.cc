@@ -64,7 +64,13 @@ Left rows_over(const Bordered& images, Coding coding, Fixed operand, Index sampl
       }
     }
   };
-  return {images.data(), coding, operand.mantissas.is_wide(), samples * h.count * w.count, 4, {},
+  return {images.data(),
+          images.outliers(),
+          coding,
+          operand.mantissas.is_wide(),
+          samples * h.count * w.count,
+          4,
+          {},
           locate};
 }
 
@@ -75,7 +81,7 @@ std::vector<float> steps_of(Exponents exponents, Index columns) {
 }
 
 void output(const Geometry& g, Fixed x, Fixed kernel, const float* bias, float* y) {
-  const Coding coding = coding_for(x.mantissas, kernel.mantissas);
+  const Coding coding = coding_for(x.mantissas, kernel.mantissas, g.filters, 4);
   const auto window = [](const Axis& a) {
     return Bordered::Window{-a.before, a.span(a.out), a.in};
   };
@@ -135,7 +141,7 @@ std::vector<Phase> phases_of(const Axis& a, Index samples) {
 
 void input_gradient(const Geometry& g, Fixed dy, Fixed kernel, float* dx) {
   if (g.samples * g.h.in * g.w.in == 0) return;
-  const Coding coding = coding_for(dy.mantissas, kernel.mantissas);
+  const Coding coding = coding_for(dy.mantissas, kernel.mantissas, g.channels, 4);
   const Bordered images(dy.mantissas, coding, g.samples, gradient_window(g.h), gradient_window(g.w),
                         g.filters);
   const std::vector<float> steps(g.channels, power_of_two(kernel.exponents.largest())),
@@ -159,7 +165,8 @@ void input_gradient(const Geometry& g, Fixed dy, Fixed kernel, float* dx) {
 }
 
 void weight_gradient(const Geometry& g, Fixed x, Fixed dy, float* dw) {
-  const Interleaved images(g, x.mantissas, coding_for(x.mantissas, dy.mantissas));
+  if (g.channels * g.filters == 0) return;
+  const Interleaved images(g, x.mantissas, dy.mantissas);
   const auto terms = [&](Index first, Index groups, Index* offsets) {
     images.terms(first, groups, offsets);
   };

@@ -2,6 +2,8 @@
 
 #include <random>
 
+#include "threads.h"
+
 #ifdef __x86_64__
 #include <cpuid.h>
 #elif defined(__aarch64__) && defined(__linux__)
@@ -90,6 +92,21 @@ bool agrees_with_scalar(const Tiles& tiles) {
     }
   }
   return true;
+}
+
+Index run_tiles() {
+  constexpr Index kGroups = 64, kWidth = 64, kRepeats = 500, kTasks = 64;
+  const Tiles& all = tiles();
+  parallel_for(kTasks, [&](Index /*task*/, int /*slot*/) {
+    alignas(64) const std::array<std::uint32_t, kGroups * kWidth> zeros{};
+    alignas(64) std::array<std::int32_t, (kMaxTileRows + 1) * kWidth> sums{};
+    std::array<const std::uint8_t*, kMaxTileRows> rows{};
+    rows.fill(reinterpret_cast<const std::uint8_t*>(zeros.data()));
+    const Run run = {0, kGroups};
+    const Tile tile = {rows.data(), &run, 1, 4, zeros.data(), sums.data(), &sums[kWidth], kWidth};
+    for (Index i = 0; i < kRepeats; ++i) all.bytes[all.vectors - 1](tile);
+  });
+  return kTasks * kRepeats * kGroups * 4 * all.rows * all.vectors * all.lanes;
 }
 
 void use(Kernels kernels) { current = kernels; }

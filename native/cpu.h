@@ -9,6 +9,7 @@
 
 namespace lowprec {
 
+// The loops' vectors are no wider than the tiles'.
 struct Kernels {
   const Tiles* tiles;
   const Loops* loops;
@@ -19,6 +20,10 @@ std::vector<Kernels> supported_kernels();
 
 // Whether each of the tiles gives what the scalar one gives, on random and on extreme values.
 bool agrees_with_scalar(const Tiles& tiles);
+
+// Keeps every thread in the widest tile of bytes for a moment, on values in L1. Returns the number
+// of multiply-adds. Its speed is the limit of a product's.
+Index run_tiles();
 
 // Not while a kernel runs. Until then the scalar ones are in use.
 void use(Kernels kernels);

@@ -172,11 +172,13 @@ class Product {
     std::int32_t* start = scratch.start.reserve(block.width);
     std::int32_t* sums = scratch.sums.reserve(tiles_.rows * block.width);
     std::fill_n(start, block.width, 0);
-    if (left_.coding != Coding::kOffsetBytes || chunk.groups == 0) return;
+    const bool is_small = left_.coding == Coding::kSmallBytes;
+    if (!(is_small || left_.coding == Coding::kOffsetBytes) || chunk.groups == 0) return;
     // Starts each sum below zero by what the offset will add to it.
-    static constexpr std::array<std::uint8_t, 4> kOffsets = {128, 128, 128, 128};
+    std::array<std::uint8_t, 4> offsets{};
+    offsets.fill(is_small ? Outliers::kOffset : 128);
     Rows rows;
-    rows.fill(kOffsets.data());
+    rows.fill(offsets.data());
     const Run all = {0, chunk.groups};
     multiply_panels(block, chunk.groups,
                     {rows.data(), &all, 1, 0, panels, start, sums, block.width});
@@ -191,6 +193,21 @@ class Product {
         block, chunk.groups,
         {starts.data(), chunk.runs.data(), static_cast<Index>(chunk.runs.size()), left_.step,
          scratch.panels.data(), scratch.start.data(), scratch.sums.data(), block.width});
+    for (Index r = 0; r < count && left_.coding == Coding::kSmallBytes; ++r) {
+      add_outliers(block, chunk, rows[r], scratch.sums.data() + r * block.width, scratch);
+    }
+  }
+
+  void add_outliers(const Block& block, const Chunk& chunk, const Row& row, std::int32_t* sums,
+                    const Scratch& scratch) const {
+    const Panels panels = {scratch.panels.data(), chunk.groups, panel_, block.width};
+    Index first_term = 0;
+    for (const Run& run : chunk.runs) {
+      left_.outliers->in_run(row.left + run.offset, run.groups, [&](Index term, int value) {
+        loops().add_term(panels, first_term + term, value, sums);
+      });
+      first_term += 4 * run.groups;
+    }
   }
 
   void multiply_panels(const Block& block, Index groups, Tile tile) const {
@@ -238,10 +255,12 @@ void Left::add_run(Index offset, Index groups) {
   }
 }
 
-Coding coding_for(Mantissas left, Mantissas right) {
+Coding coding_for(Mantissas left, Mantissas right, Index columns, Index step) {
   if (left.is_wide() || right.is_wide()) return Coding::kWords;
   if (tiles().row_bytes == RowBytes::kSigned || !left.has_negatives()) return Coding::kBytes;
-  return tiles().row_bytes == RowBytes::kUnsigned ? Coding::kOffsetBytes : Coding::kWords;
+  if (tiles().row_bytes == RowBytes::kUnsigned) return Coding::kOffsetBytes;
+  const bool can_list = columns >= kBlock && step > 0 && (step & (step - 1)) == 0;
+  return can_list && Outliers::are_few(left) ? Coding::kSmallBytes : Coding::kWords;
 }
 
 void multiply(const Left& left, const Right& right, const Result& result) {

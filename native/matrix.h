@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "loops/loops.h"
-#include "packing.h"
+#include "outliers.h"
 #include "tiles/tiles.h"
 
 namespace lowprec {
@@ -15,6 +15,7 @@ namespace lowprec {
 // The rows are read in place, and may overlap as a convolution's patches do.
 struct Left {
   const std::uint8_t* data;
+  const Outliers* outliers;
   Coding coding;
   bool is_wide;
   Index rows, step;
@@ -39,7 +40,7 @@ struct Result {
 };
 
 // The fastest coding that is exact for these rows, times those columns.
-Coding coding_for(Mantissas left, Mantissas right);
+Coding coding_for(Mantissas left, Mantissas right, Index columns, Index step);
 
 void multiply(const Left& left, const Right& right, const Result& result);
 

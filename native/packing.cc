@@ -185,6 +185,7 @@ template <class Body>
 void with_coding(Coding coding, Body body) {
   switch (coding) {
     case Coding::kBytes:
+    case Coding::kSmallBytes:
       return body(std::integral_constant<Coding, Coding::kBytes>{});
     case Coding::kOffsetBytes:
       return body(std::integral_constant<Coding, Coding::kOffsetBytes>{});

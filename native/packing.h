@@ -8,6 +8,7 @@ namespace lowprec {
 // How a group holds its terms.
 enum class Coding {
   kBytes,
+  kSmallBytes,   // Packed as bytes, and then rewritten by `Outliers`.
   kOffsetBytes,  // Each plus 128, for a tile that takes unsigned rows.
   kWords,
   // A 16-bit mantissa is 256 high + low, so that its products with others fit sums of 32 bits.

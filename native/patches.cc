@@ -24,9 +24,9 @@ Bordered::Bordered(Mantissas images, Coding coding, Index samples, Window h, Win
                    Index channels)
     : pixel_(channels * bytes_of(coding)), line_(w.size * pixel_), sample_(skewed(h.size * line_)) {
   // A run's last group may reach past its terms, where the other operand has zeros.
-  constexpr Index kReach = 4;
-  std::uint8_t* data = buffer_.reserve(samples * sample_ + kReach);
-  std::memset(data + samples * sample_, 0, kReach);
+  const Index used = samples * sample_, size = round_up(used + 4, kBlock);
+  std::uint8_t* data = buffer_.reserve(size);
+  std::memset(data + used, 0, size - used);
   const int zero = coding == Coding::kOffsetBytes ? 128 : 0;
   const Index left = std::clamp<Index>(-w.first, 0, w.size);
   const Index right = std::clamp<Index>(w.stored - w.first, left, w.size);
@@ -45,25 +45,34 @@ Bordered::Bordered(Mantissas images, Coding coding, Index samples, Window h, Win
       }
     }
   });
+  if (coding == Coding::kSmallBytes) outliers_.extract(data, size, 4);
 }
 
-Interleaved::Interleaved(const Geometry& geometry, Mantissas x, Coding coding)
+Interleaved::Interleaved(const Geometry& geometry, Mantissas x, Mantissas gradient)
     : g_(geometry),
-      coding_(coding),
+      block_(std::clamp<Index>(g_.channels, 1, kBlock)),
+      width_(g_.w.span(g_.w.out)),
+      step_(4 * block_ * (g_.w.out > 1 ? g_.w.stride : g_.h.stride * width_)),
+      coding_(coding_for(x, gradient, g_.filters, step_)),
       is_wide_(x.is_wide()),
-      terms_(terms_in(coding)),
+      terms_(terms_in(coding_)),
       bands_(g_.samples % terms_ == 0 || g_.samples > 8 * terms_ || g_.h.out < terms_ ? 1 : terms_),
       band_(ceil_div(g_.h.out, bands_)),
       sets_(ceil_div(g_.samples * bands_, terms_)),
       height_(g_.h.span(band_)),
-      width_(g_.w.span(g_.w.out)),
-      block_(std::clamp<Index>(g_.channels, 1, kBlock)),
       plane_(skewed(4 * sets_ * height_ * width_ * block_) / 4) {
-  buffer_.reserve(ceil_div(g_.channels, block_) * plane_);
+  const Index planes = ceil_div(g_.channels, block_), size = round_up(planes * plane_, 4);
+  std::uint32_t* data = buffer_.reserve(size);
+  for (Index i = 0; i < planes; ++i) {  // The gaps, which only `Outliers` reads.
+    const Index end = i + 1 < planes ? (i + 1) * plane_ : size;
+    std::fill(data + i * plane_ + sets_ * height_ * width_ * block_, data + end, 0);
+  }
   in_ranges(sets_ * height_, 4 * width_ * g_.channels, [&](Index first, Index end) {
     std::vector<Index> terms(width_ * terms_);
     for (Index i = first; i < end; ++i) fill_line(x, i / height_, i % height_, terms);
   });
+  if (coding_ == Coding::kSmallBytes)
+    outliers_.extract(reinterpret_cast<std::uint8_t*>(data), 4 * size, step_);
 }
 
 Interleaved::Piece Interleaved::piece(Index index) const {
@@ -97,7 +106,6 @@ void Interleaved::fill_line(Mantissas x, Index set, Index y, std::vector<Index>&
 
 Left Interleaved::rows(float scale) const {
   const Index pixel = 4 * block_, line = width_ * pixel, taps = g_.h.taps * g_.w.taps;
-  const Index step = g_.w.out > 1 ? g_.w.stride * pixel : g_.h.stride * line;
   const auto locate = [=](Index first, Index count, Row* rows) {
     for (Index i = first; i < first + count; ++i) {  // By block of channels, then by tap.
       const Index plane = i / (taps * block_), rest = i % (taps * block_);
@@ -110,7 +118,7 @@ Left Interleaved::rows(float scale) const {
     }
   };
   const auto* bytes = reinterpret_cast<const std::uint8_t*>(buffer_.data());
-  Left left = {bytes, coding_, is_wide_, taps * g_.channels, step, {}, locate};
+  Left left = {bytes, &outliers_, coding_, is_wide_, taps * g_.channels, step_, {}, locate};
   for (Index set = 0; set < sets_; ++set) {
     for (Index y = 0; y < band_; ++y)
       left.add_run((set * height_ + y * g_.h.stride) * line, g_.w.out);

@@ -20,17 +20,19 @@ class Bordered {
     return sample * sample_ + y * line_ + x * pixel_;
   }
   [[nodiscard]] const std::uint8_t* data() const { return buffer_.data(); }
+  [[nodiscard]] const Outliers* outliers() const { return &outliers_; }
 
  private:
   Index pixel_, line_, sample_;
   Buffer<std::uint8_t> buffer_;
+  Outliers outliers_;
 };
 
 // For the weight's gradient, whose sum runs over samples and pixels. A group takes the same pixel
 // of several pieces. A piece is a sample, or in a small batch a band of one.
 class Interleaved {
  public:
-  Interleaved(const Geometry& geometry, Mantissas x, Coding coding);
+  Interleaved(const Geometry& geometry, Mantissas x, Mantissas gradient);
 
   // A row for each tap and channel, which goes to its line of the gradient.
   [[nodiscard]] Left rows(float scale) const;
@@ -45,10 +47,12 @@ class Interleaved {
   void fill_line(Mantissas x, Index set, Index y, std::vector<Index>& terms);
 
   Geometry g_;
+  Index block_, width_, step_;
   Coding coding_;
   bool is_wide_;
-  Index terms_, bands_, band_, sets_, height_, width_, block_, plane_;
+  Index terms_, bands_, band_, sets_, height_, plane_;
   Buffer<std::uint32_t> buffer_;  // [channel / block_][set][height_][width_][block_]
+  Outliers outliers_;
 };
 
 }  // namespace lowprec

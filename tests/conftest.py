@@ -1,4 +1,5 @@
 import os
+import re
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 
@@ -16,6 +17,22 @@ collect_ignore = ["support.py", "zoo.py", "stored.py"]
 tf.config.set_logical_device_configuration(
     tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
 )
+
+
+# What stock Keras 3.10 cannot do itself, and patterns for the tests that need it.
+NOT_IN_KERAS_3_10 = {
+    "has no such layer": r"ReversibleEmbedding|reversible_embedding|TernaryDense|narrow_tied_head"
+    r"|outputs_or_tokens.*untied",
+    "convolves only channels last on a CPU": r"near_float\[channels_first|would_compile_with_xla",
+    "does not reset its global seed generator": r"follows_the_keras_seed",
+    "cannot read a config of Keras 3.16": r"format_1_open_and_go_on_training\[(simulated|integer)",
+}
+
+
+def pytest_runtest_setup(item):
+    for reason, pattern in NOT_IN_KERAS_3_10.items():
+        if keras.__version__.startswith("3.10.") and re.search(pattern, item.name):
+            pytest.skip(f"Keras 3.10 {reason}")
 
 
 @pytest.fixture(autouse=True)

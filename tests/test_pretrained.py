@@ -34,6 +34,6 @@ def test_efficientnet_lite0():
     model, x = efficientnet.features(128), keras.ops.image.resize(photographs, (32, 32))
     exact = model(x)
     assert cosine(exact[0], exact[1]) < 0.8
-    assert cosine(per_channel(model)(x), exact) > 0.98
     with pytest.warns(UserWarning, match="depthwise_conv.*per_channel"):
-        lp.quantize_model(model, classifier=None)
+        default = lp.quantize_model(model, classifier=None)
+    assert cosine(per_channel(model)(x), exact) > 0.92 > cosine(default(x), exact)

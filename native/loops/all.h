@@ -18,20 +18,9 @@
 
 namespace lowprec::LOWPREC_WIDTH {
 
-constexpr Loops kAll = {top,
-                        raise_tops,
-                        quantize,
-                        add,
-                        finish<std::int32_t>,
-                        finish<double>,
-                        accumulate,
-                        channel_dots,
-                        relu,
-                        where_flagged,
-                        moments,
-                        normalize,
-                        correlate,
-                        denormalize,
-                        update};
+constexpr Loops kAll = {
+    top,        raise_tops, quantize,     add,   finish<std::int32_t>, finish<double>,
+    accumulate, add_term,   channel_dots, relu,  where_flagged,        moments,
+    normalize,  correlate,  denormalize,  update};
 
 }  // namespace lowprec::LOWPREC_WIDTH

@@ -22,7 +22,7 @@ LOWPREC_TARGET void finish_blocks(const Sum* sums, const Finish how) {
 
 template <class Sum>
 LOWPREC_TARGET void finish(const Sum* sums, const Finish& how) {
-  constexpr int kMost = kLanes * 4 / sizeof(Sum);
+  constexpr int kMost = sizeof(Floats) / sizeof(Sum);
   if (how.columns >= kMost) return finish_blocks<kMost>(sums, how);
   if (how.columns >= 2) return finish_blocks<2>(sums, how);
   finish_blocks<1>(sums, how);
@@ -34,6 +34,19 @@ LOWPREC_TARGET inline void accumulate(const std::int32_t* sums, double weight, b
     for (Index i = 0; i < n; ++i) totals[i] = weight * sums[i];
   } else {
     for (Index i = 0; i < n; ++i) totals[i] += weight * sums[i];
+  }
+}
+
+LOWPREC_TARGET inline void add_term(const Panels& all, Index term, int value, std::int32_t* sums) {
+  const Panels panels = all;
+  const auto above = static_cast<int>(24 - 8 * (term & 3));
+  for (Index first = 0; first < panels.columns; first += panels.width) {
+    const Index width = std::min(panels.width, panels.columns - first);
+    const std::uint32_t* groups = panels.data + first * panels.groups + (term >> 2) * width;
+    for (Index c = 0; c < width; c += kLanes) {
+      const Integers terms = (Integers)(load<kLanes>(groups + c) << above) >> 24;
+      store(sums + first + c, load<kLanes>(sums + first + c) + terms * value);
+    }
   }
 }
 

@@ -187,8 +187,8 @@ class Update {
 LOWPREC_TARGET inline void fetch(const void* data, Index bytes_each) {
   const auto first = reinterpret_cast<std::uintptr_t>(data) + kStrip * bytes_each;
   for (Index i = 0; i < kPiece * bytes_each; i += 64) {
-    __builtin_prefetch(reinterpret_cast<const void*>(first + i), 0,
-                       2);  // NOLINT: may be past the end.
+    // NOLINTNEXTLINE(performance-no-int-to-ptr): a pointer may not go past its array's end.
+    __builtin_prefetch(reinterpret_cast<const void*>(first + i), 0, 2);
   }
 }
 

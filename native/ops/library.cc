@@ -46,6 +46,9 @@ const char* lowprec_supported(int index) {
   return static_cast<std::size_t>(index) < all.size() ? all[index].tiles->name : nullptr;
 }
 
+// For the benchmarks.
+std::int64_t lowprec_run_tiles() { return lowprec::run_tiles(); }
+
 // Takes those tiles into use, if they pass their check.
 bool lowprec_start(int index, int threads) {
   if (lowprec_supported(index) == nullptr) return false;

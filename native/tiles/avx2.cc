@@ -21,7 +21,7 @@ struct Avx2 : Lanes<Int32x8, Avx2> {
 
 }  // namespace
 
-const Tiles kAvx2Tiles = tiles_for<Avx2>("avx2", RowBytes::kBelow128);
+const Tiles kAvx2Tiles = tiles_for<Avx2>("avx2", RowBytes::kUpTo128);
 
 }  // namespace lowprec
 #endif

@@ -21,7 +21,7 @@ struct Avx512 : Lanes<Int32x16, Avx512> {
 
 }  // namespace
 
-const Tiles kAvx512Tiles = tiles_for<Avx512>("avx512", RowBytes::kBelow128);
+const Tiles kAvx512Tiles = tiles_for<Avx512>("avx512", RowBytes::kUpTo128);
 
 }  // namespace lowprec
 #endif

@@ -9,8 +9,8 @@ template <class Term>
 Int32x4 add_dots(Int32x4 sums, Int32x4 left, Int32x4 right) {
   using Group = std::array<Term, 4 / sizeof(Term)>;
   for (int lane = 0; lane < 4; ++lane) {
-    const auto a = bit_cast<Group>(std::int32_t{left[lane]});
-    const auto b = bit_cast<Group>(std::int32_t{right[lane]});
+    const auto a = bit_cast<Group>(std::uint32_t{left[lane]});
+    const auto b = bit_cast<Group>(std::uint32_t{right[lane]});
     for (std::size_t i = 0; i < a.size(); ++i) sums[lane] += a[i] * b[i];
   }
   return sums;

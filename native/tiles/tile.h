@@ -31,7 +31,7 @@ LOWPREC_TARGET void multiply_tile(const Tile& tile) {
       for (int v = 0; v < kVectors; ++v) right[v] = Isa::load(panel + v * kLanes);
 #pragma GCC unroll 8
       for (int r = 0; r < Isa::kRows; ++r) {
-        std::int32_t group = 0;
+        std::uint32_t group = 0;
         std::memcpy(&group, rows[r] + at, sizeof group);
         const Vector left = Vector{} + group;
 #pragma GCC unroll 4
@@ -75,9 +75,10 @@ struct Lanes {
   }
 };
 
-using Int32x4 = std::int32_t __attribute__((vector_size(16)));
-using Int32x8 = std::int32_t __attribute__((vector_size(32)));
-using Int32x16 = std::int32_t __attribute__((vector_size(64)));
+// Unsigned, because the spare columns of a panel hold anything, and may wrap around.
+using Int32x4 = std::uint32_t __attribute__((vector_size(16)));
+using Int32x8 = std::uint32_t __attribute__((vector_size(32)));
+using Int32x16 = std::uint32_t __attribute__((vector_size(64)));
 
 template <class Isa, bool kWords>
 constexpr Tiles::ByWidth by_width() {

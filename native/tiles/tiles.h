@@ -33,7 +33,7 @@ struct Tile {
 
 // The bytes that a tile takes in its rows. Those of the panel are always signed.
 enum class RowBytes {
-  kBelow128,  // A pair of larger products would saturate 16 bits.
+  kUpTo128,  // A pair of larger products would saturate 16 bits.
   kUnsigned,
   kSigned,
 };

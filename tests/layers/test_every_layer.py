@@ -84,8 +84,9 @@ def test_the_sweep_is_complete():
 
     classes = {c for c in vars(L).values() if inspect.isclass(c) and issubclass(c, keras.Layer)}
     wanted = {c for c in classes if has_weights(c) and "preprocessing" not in c.__module__}
+    known = {getattr(L, name, None) for name in CASES}
     foreign = {L.JaxLayer, L.FlaxLayer, L.TFSMLayer}  # Shells for other frameworks' models.
-    assert wanted - {L.RNN, *(getattr(L, name) for name in CASES)} <= foreign
+    assert wanted - {L.RNN, *known} <= foreign
 
 
 @pytest.mark.parametrize(

@@ -9,16 +9,16 @@ ARM := aarch64-linux-gnu-g++
 .PHONY: all here arm
 all: here arm
 
-here: $(OUT)/here/tests
+here: $(OUT)/here/run
 	$<
 
-arm: $(OUT)/arm/tests
+arm: $(OUT)/arm/run
 	qemu-aarch64 -cpu max $<
 
-$(OUT)/here/tests: $(SOURCES:%.cc=$(OUT)/here/%.o) $(addprefix $(OUT)/emulated/,avx512.o vnni256.o vnni512.o)
+$(OUT)/here/run: $(SOURCES:%.cc=$(OUT)/here/%.o) $(addprefix $(OUT)/emulated/,avx512.o vnni256.o vnni512.o)
 	$(CXX) $(FLAGS) $(SANITIZE) $^ -o $@
 
-$(OUT)/arm/tests: $(SOURCES:%.cc=$(OUT)/arm/%.o)
+$(OUT)/arm/run: $(SOURCES:%.cc=$(OUT)/arm/%.o)
 	$(ARM) $(FLAGS) -static $^ -o $@
 
 $(OUT)/here/%.o: %.cc

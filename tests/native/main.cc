@@ -14,7 +14,7 @@ int main() {
   for (const Tiles* emulated :
        {&kEmulatedAvx512Tiles, &kEmulatedVnni256Tiles, &kEmulatedVnni512Tiles}) {
     const auto is_it = [&](Kernels k) { return std::string(k.tiles->name) == emulated->name; };
-    if (std::none_of(all.begin(), all.end(), is_it)) all.push_back({emulated, all[0].loops});
+    if (std::none_of(all.begin(), all.end(), is_it)) all.push_back({emulated, &kPortableLoops});
   }
 #else
   check(all[0].tiles == &kDotTiles, "the emulated CPU has the dot product");
@@ -26,7 +26,7 @@ int main() {
     std::printf("%s\n", context.c_str());
     check(agrees_with_scalar(*kernels.tiles), "the check before the first use");
     Tiles broken = *kernels.tiles;
-    broken.bytes = broken.words;
+    broken.words = broken.bytes;
     check(!agrees_with_scalar(broken), "that check finds a wrong tile");
     use(kernels);
     set_threads(hashes.size() % 2 == 0 ? 3 : 1);

@@ -35,7 +35,7 @@ def choose(layer: keras.Layer, precision: Precision, may_be_native: bool) -> str
         return FLOAT
     if is_dense and plan is not None:
         return INT8 if choice.int8_matrix(plan.inner, plan.matrix.columns) else FLOAT
-    return INT8 if choice.int8_convolution(*shape[-2:], tuple(layer.strides)) else FLOAT
+    return INT8 if choice.int8_convolution(shape[-2], shape[-1], tuple(layer.strides)) else FLOAT
 
 
 def contraction(layer: keras.Layer, rank: int) -> einsum.Contraction | None:

@@ -133,9 +133,10 @@ class LazyOptimizer(_internals.OptimizerAccess):
         return slots
 
     def _starts_spread(self, variable: Any) -> bool:
-        """Stochastic and dithered weights need no spread: their thresholds have one."""
+        """Stochastic and dithered weights need no spread: their thresholds have one. A scalar has
+        nothing to be spread against."""
         weight = storage.weight_of(variable)
-        format = None if weight is None else weight.format
+        format = weight.format if weight is not None and weight.ndim else None
         return self._spread_start and self.lazy and getattr(format, "rounding", "") == "nearest"
 
     def _spread(self, variable: Any, weight: Encoded) -> Encoded:

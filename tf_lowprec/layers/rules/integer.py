@@ -98,7 +98,7 @@ def route_of(site: "Site") -> str | None:
         return None
     if product_obstacle(site.precision):
         return None
-    return routes.choose(layer, site.precision, site.plan.engine == "integer")
+    return routes.choose(layer, site.precision, may_be_native=True)
 
 
 def _product(call: Call) -> Any:
@@ -134,8 +134,7 @@ def _product(call: Call) -> Any:
     has_bias = layer.bias is not None and (is_dense or layer.use_bias)
     bias = tf.convert_to_tensor(layer.bias) if has_bias else None
     activation = keras.activations.linear if layer.activation is None else layer.activation
-    is_native = site.plan.engine == "integer" and library.is_wanted()
-    route = routes.choose(layer, site.precision, is_native)
+    route = routes.choose(layer, site.precision, library.is_wanted())
     # The monitor has to see the gradient between the ReLU and the product.
     relu = activation is keras.activations.relu and site.probe is None
     if relu and route == routes.NATIVE:

@@ -1,0 +1,92 @@
+"""One arm in a process of its own, because oneDNN is chosen at import and memory peaks only once.
+
+The process reports its first steps, and then takes one step for each line that it reads.
+"""
+
+import dataclasses
+import gc
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from benchmarks import arms, workloads
+
+
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    """`onednn` is the value of `TF_ENABLE_ONEDNN_OPTS`. `None` leaves TensorFlow's default."""
+
+    name: str = "default"
+    onednn: str | None = None
+    jit: bool = False
+
+
+class Worker:
+    """Calling it takes a step.
+
+    Attributes:
+        first: Seconds from the float model to the end of the first step.
+        peak: Bytes above the import, in four steps.
+    """
+
+    def __init__(self, work: str, arm: str, mode: Mode) -> None:
+        env = {k: v for k, v in os.environ.items() if k != "TF_ENABLE_ONEDNN_OPTS"}
+        env |= {"TF_ENABLE_ONEDNN_OPTS": mode.onednn} if mode.onednn else {}
+        line = [sys.executable, "-m", __name__, work, arm, str(int(mode.jit))]
+        pipe, root = subprocess.PIPE, Path(__file__).parent.parent
+        self._process = subprocess.Popen(
+            line, stdin=pipe, stdout=pipe, env=env, cwd=root, bufsize=0
+        )
+        self.first, self.peak = json.loads(self._answer())
+
+    def __call__(self) -> None:
+        assert self._process.stdin is not None
+        self._process.stdin.write(b"\n")
+        self._answer()
+
+    def __del__(self) -> None:
+        self._process.kill()
+        self._process.wait()
+
+    def _answer(self) -> bytes:
+        assert self._process.stdout is not None
+        if not (line := self._process.stdout.readline()):
+            raise SystemExit(f"{self._process.args} has stopped")
+        return line
+
+
+def _peak() -> int:
+    """On Linux, `getrusage` would start from the peak of the parent."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+
+
+def main(name: str, arm: str, jit: str) -> None:
+    import keras
+    import tensorflow as tf
+
+    tf.zeros(1)
+    work, floor = (workloads.SPEED | workloads.MEMORY)[name], _peak()
+    model = work.model(keras)
+    start = time.perf_counter()
+    model = arms.converted(arm, model)
+    gc.collect()  # The float model.
+    step = arms.step_for(arm, model, work, jit == "1")
+    step()
+    first = time.perf_counter() - start
+    for _ in range(3):
+        step()
+    print(json.dumps([first, _peak() - floor]), flush=True)
+    for _ in sys.stdin:
+        step()
+        print(flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,54 @@
+// Lets signed bytes use a tile whose rows must lie from 0 to 128.
+//
+// An exponent follows the largest value, so most mantissas are within ±64. The others are replaced
+// by zeros and listed, to be added to the sums afterwards. Then all are raised by 64.
+#pragma once
+
+#include <vector>
+
+#include "packing.h"
+
+namespace lowprec {
+
+class Outliers {
+ public:
+  static constexpr int kOffset = 64;
+
+  // From a sample. A wrong answer costs time, and changes no result.
+  static bool are_few(Mantissas values);
+
+  // Rewrites `data`, whose size is a multiple of 16. A run's groups are `step` bytes apart, which
+  // is a power of two.
+  void extract(std::uint8_t* data, Index size, Index step);
+
+  // Calls `body(term, value)` for those in the run of `groups` groups from the byte `first`.
+  template <class Body>
+  void in_run(Index first, Index groups, Body body) const {
+    const Index begin = key_of(first), terms = 4 * groups;
+    const Entry* end = entries_.data() + starts_[(begin + terms - 1) / kBucket + 1];
+    for (const Entry* entry = entries_.data() + starts_[begin / kBucket]; entry != end; ++entry) {
+      const Index term = entry->key - begin;
+      if (term >= 0 && term < terms) body(term, entry->value);
+    }
+  }
+
+ private:
+  static constexpr Index kBucket = 128;
+  struct Entry {
+    Index key;
+    int value;
+  };
+
+  // The terms of a run have consecutive keys.
+  [[nodiscard]] Index key_of(Index byte) const {
+    const Index within = byte & ((Index{1} << shift_) - 1);
+    return ((within >> 2) * steps_ + (byte >> shift_)) * 4 + (within & 3);
+  }
+
+  int shift_ = 2;
+  Index steps_ = 0;
+  std::vector<Entry> entries_;  // By bucket of keys.
+  std::vector<Index> starts_;
+};
+
+}  // namespace lowprec
