@@ -17,6 +17,7 @@ EXAMPLES = [
     "pillow>=11.0",
     "tensorboard>=2.19",
 ]
+LITERT = ["ai-edge-litert>=2.0.2"]
 DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "ruff>=0.17", "mypy>=2.0", "build"]
 
 # A library of TensorFlow ops, and no Python module. Without a compiler the install goes on.
@@ -68,6 +69,6 @@ setup(
         "absl-py>=1.0",
         "h5py>=3.11",
     ],
-    extras_require={"examples": EXAMPLES, "dev": DEV},
+    extras_require={"examples": EXAMPLES, "litert": LITERT, "dev": DEV},
     entry_points={"console_scripts": ["tf-lowprec = _tf_lowprec_command:main"]},
 )

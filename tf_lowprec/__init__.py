@@ -17,6 +17,7 @@ __all__ = [
     "QuantizeWrapper",
     "classifier_bits",
     "dequantize_model",
+    "export_litert",
     "export_saved_model",
     "memory_report",
     "quantize",

@@ -7,6 +7,7 @@ from tf_lowprec.convert.model import quantize_model as quantize_model
 from tf_lowprec.diagnostics.memory import memory_report as memory_report
 from tf_lowprec.diagnostics.monitor import PrecisionMonitor as PrecisionMonitor
 from tf_lowprec.diagnostics.summary import summary as summary
+from tf_lowprec.export.litert.api import export_litert as export_litert
 from tf_lowprec.export.saved_model import export_saved_model as export_saved_model
 from tf_lowprec.export.weights import save_fixed_point as save_fixed_point
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint as DynamicFixedPoint

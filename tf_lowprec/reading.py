@@ -37,6 +37,7 @@ class Mode:
 
 
 FLOAT = Mode(lambda weight: weight.stored(), rounds_activations=False)
+ON_GRID = Mode(lambda weight: weight.on_grid(), rounds_activations=False)
 
 
 def active() -> "Scope | None":

@@ -2,6 +2,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from ai_edge_litert.interpreter import Interpreter
 
 import tf_lowprec as lp
 
@@ -47,3 +48,16 @@ def test_pickled_example_inputs_are_refused(refused, saved, tmp_path):
     np.save(tmp_path / "x.npy", np.array([{}], dtype=object))
     arguments = ("export", saved[0], tmp_path / "out", "--example_inputs", tmp_path / "x.npy")
     assert "pickled" in refused(*arguments)
+
+
+def test_a_tflite_path_gives_a_litert_file(command, refused, saved, tmp_path):
+    (source, (kernel, bias)), target = saved, tmp_path / "model.tflite"
+    x = np.random.default_rng(0).normal(size=(32, 5)).astype(np.float32)
+    np.save(tmp_path / "x.npy", x)
+    calibration = ("--calibration_inputs", tmp_path / "x.npy")
+    assert command("export", source, target, *calibration)[0] == 0
+    (answer,) = Interpreter(str(target)).get_signature_runner()(features=x).values()
+    assert 1e-3 < np.abs(answer - (x @ kernel + bias)).max() < 0.06
+    assert "--overwrite" in refused("export", source, target)
+    assert "neither" in refused("export", source, target, "--activations", "dynamic")
+    assert ".tflite" in refused("export", source, tmp_path / "1", *calibration)

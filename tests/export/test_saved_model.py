@@ -174,7 +174,7 @@ def test_warmup_file_is_a_prediction_log(tmp_path):
         for e in field(request, 2)
     }
     assert sent.keys() == x.keys()
-    assert_same(sent, x)
+    assert_same(sent, {name: batch[:1] for name, batch in x.items()})
     assert field(field(request, 1)[0], 3) == [b"serving_default"]
 
 

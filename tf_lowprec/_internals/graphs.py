@@ -1,11 +1,13 @@
 """Traced graphs, and what Keras attaches to tensors."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import keras
 import tensorflow as tf
+from tensorflow.python.framework import kernels
 from tensorflow.python.saved_model import save_context
 
 
@@ -17,6 +19,12 @@ def in_xla() -> bool:
 def is_saving() -> bool:
     """Whether `tf.saved_model.save` is under way."""
     return save_context.in_save_context()
+
+
+@functools.cache
+def has_cpu_kernel(op: str) -> bool:
+    registered = kernels.get_registered_kernels_for_op(op).kernel
+    return any(kernel.device_type in ("CPU", "DEFAULT") for kernel in registered)
 
 
 def function_graph() -> tf.Graph | None:

@@ -28,6 +28,7 @@ _REQUIRED = {
     "tensorflow.python.eager.forwardprop_util": "push_forwardprop_state",
     "tensorflow.core.protobuf.saved_model_pb2": "SavedModel",
     "tensorflow.python.eager.record": "record_operation stop_recording could_possibly_record",
+    "tensorflow.python.framework.kernels": "get_registered_kernels_for_op",
     "tensorflow.python.saved_model.save_context": "in_save_context",
     "tensorflow.python.eager.tape": "variable_accessed",
     "tensorflow.python.training.saving.saveable_object": "SaveSpec",

@@ -40,6 +40,17 @@ class _Converted(_internals.BuildsOnOneReplica):
         with library.in_a_step():
             return super().predict_step(*args, **kwargs)
 
+    def export(
+        self, filepath: Any, format: str = "tf_saved_model", *args: Any, **kwargs: Any
+    ) -> Any:
+        """As Keras's, but for LiteRT, which has no ops for the rounding."""
+        if format == "litert":
+            raise ValueError(
+                "Keras's LiteRT export cannot take a quantized model. Use "
+                "`tf_lowprec.export_litert(model, path)`, which also keeps the trained integers."
+            )
+        return super().export(filepath, format, *args, **kwargs)
+
     def _for_workers(self, metrics: Any) -> Any:
         """Keras averages the metrics of several workers along their first axis."""
         if not _internals.has_several_workers(self.distribute_strategy):

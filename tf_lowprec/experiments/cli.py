@@ -51,10 +51,18 @@ def _export(args: argparse.Namespace) -> None:
         raise UserError(f"{args.model} does not exist")
     if args.model.suffix != ".keras" or not zipfile.is_zipfile(args.model):
         raise UserError(f"{args.model} is truncated or is not a .keras file from model.save")
+    is_litert = args.path.suffix == ".tflite"
+    if is_litert and (args.activations or args.example_inputs):
+        raise UserError("a .tflite file takes neither --activations nor --example_inputs")
+    if args.calibration_inputs and not is_litert:
+        raise UserError("--calibration_inputs is for LiteRT: give a PATH that ends in .tflite")
+    if is_litert:
+        require("ai_edge_litert", extra="litert")
     load_tensorflow()
     from tf_lowprec.experiments.exporting import run_export
 
-    run_export(args.model, args.path, args.activations, args.example_inputs, args.overwrite)
+    inputs = args.calibration_inputs or args.example_inputs
+    run_export(args.model, args.path, args.activations or "float", inputs, args.overwrite)
 
 
 def _path(text: str) -> Path:
@@ -84,17 +92,17 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     add("--out", type=_path, metavar="DIR", help="for the results (default: runs/CONFIG-PROFILE)")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key; repeatable")
 
-    add = command("export", _export, "write a SavedModel with integer weights").add_argument
+    add = command("export", _export, "write a SavedModel or a LiteRT file").add_argument
     add("model", type=_path, metavar="MODEL.keras", help="a saved, quantized model")
-    add("path", type=_path, metavar="PATH", help="the folder to write, such as serving/mnist/1")
+    add("path", type=_path, metavar="PATH", help="such as serving/mnist/1 or mnist.tflite")
     add(
         "--activations",
         choices=("float", "dynamic"),
-        default="float",
         help="dynamic rounds them as in training, which couples a batch (default: float)",
     )
     add("--overwrite", action="store_true", help="replace an earlier export at PATH")
     add("--example_inputs", type=_path, metavar="FILE", help="a .npy batch, or .npz by input name")
+    add("--calibration_inputs", type=_path, metavar="FILE", help="likewise: all-integer .tflite")
     return parser.parse_args(argv[1:] or ["--help"])
 
 

@@ -1,5 +1,7 @@
-"""`tf-lowprec export`: from a `.keras` file to a SavedModel."""
+"""`tf-lowprec export`: from a `.keras` file to a SavedModel or a LiteRT file."""
 
+import sys
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -12,27 +14,27 @@ from tf_lowprec.experiments.errors import UserError
 
 
 def run_export(
-    source: Path, target: Path, activations: Any, example_file: Path | None, overwrite: bool
+    source: Path, target: Path, activations: Any, input_file: Path | None, overwrite: bool
 ) -> None:
     """Loads the model without running any code from its file, and exports it."""
-    export = lp.export_saved_model  # Resolving the name also registers the library with Keras.
-    example_inputs = read_numpy(example_file) if example_file else None
+    inputs = read_numpy(input_file) if input_file else None
+    export: Any = lp.export_saved_model
+    options = {"activations": activations, "example_inputs": inputs}
+    if target.suffix == ".tflite":
+        export, options = lp.export_litert, {"calibration_inputs": inputs}
     try:
         model = keras.saving.load_model(source, compile=False, safe_mode=True)
     except (ValueError, TypeError, KeyError, OSError, zipfile.BadZipFile) as error:
         reason = str(error).split("Full object config")[0][:300]
         raise UserError(
             f"cannot load {source}. If it has custom layers or Lambda code, load it in Python "
-            f"and call tf_lowprec.export_saved_model. Keras says: {reason}"
+            f"and call tf_lowprec.{export.__name__}. Keras says: {reason}"
         ) from None
     try:
-        export(
-            model,
-            target,
-            activations=activations,
-            example_inputs=example_inputs,
-            overwrite=overwrite,
-        )
+        with warnings.catch_warnings(record=True) as notes:
+            export(model, target, overwrite=overwrite, **options)
     except (FileExistsError, ValueError) as error:
         raise UserError(str(error).replace("ask to overwrite it", "pass --overwrite")) from None
+    for note in notes:
+        print("tf-lowprec: warning:", note.message, file=sys.stderr)
     print(f"Exported {source} to {target}")

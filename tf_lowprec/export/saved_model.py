@@ -1,5 +1,6 @@
 """A SavedModel with integer weights on disk, for TF-Serving."""
 
+import contextlib
 import os
 import warnings
 from pathlib import Path
@@ -8,13 +9,14 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, reading, storage
-from tf_lowprec.export import signature, stock_ops
+from tf_lowprec import reading, storage
+from tf_lowprec.export import serving_function, signature, stock_ops, trial
 from tf_lowprec.export.atomic import staged
 from tf_lowprec.export.decoded import DecodedWeights
-from tf_lowprec.export.warmup import write_warmup
+from tf_lowprec.export.warmup import first_sample, write_warmup
 from tf_lowprec.export.weights import entries
-from tf_lowprec.inspection import tree
+
+_TOLERANCE = 0.02  # Of the relative error. Layers in bfloat16 come near it, and a fault is far off.
 
 
 def export_saved_model(
@@ -28,8 +30,8 @@ def export_saved_model(
 ) -> None:
     """Writes a SavedModel that holds each weight once, as integers, and needs only stock ops.
 
-    The weights are decoded once, when the model is loaded. The export appears at `path` whole or
-    not at all.
+    The weights are decoded once, when the model is loaded. The export answers a request in a
+    session before it appears at `path`, whole or not at all.
 
     Args:
         model: A converted or hand-wrapped model, on either engine.
@@ -37,7 +39,8 @@ def export_saved_model(
         activations: `"float"` equals `dequantize_model`, and a sample's answer does not depend on
             its batch. `"dynamic"` rounds activations as training did, and equals `model.predict` on
             the same batch.
-        example_inputs: One batch of inputs. It becomes TF-Serving's warm-up request.
+        example_inputs: One batch of inputs. It is that request, and its first sample becomes
+            TF-Serving's warm-up request. Without it, a request is made up.
         input_signature: `tf.TensorSpec`s in the structure of the inputs, to use instead of the
             model's own.
         overwrite: Whether to replace a SavedModel at `path`.
@@ -50,20 +53,27 @@ def export_saved_model(
     weights = [entry for entry in entries(model) if isinstance(entry.variable, storage.Weight)]
     specs = signature.input_specs(model, input_signature, example_inputs)
     request = None if example_inputs is None else signature.request(specs, example_inputs)
+    dynamic = activations == "dynamic"
     with staged(path, overwrite) as directory:
         root = tf.Module()
         root.decoded = DecodedWeights(weights)
-        serve = _trace(model, root.decoded, specs, activations == "dynamic")
         root.stored, root.exponents = root.decoded.stored, root.decoded.exponents
-        root.float_variables = list(serve.variables)
-        root.tables = _lookup_tables(model)
-        options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-        tf.saved_model.save(root, str(directory), {"serving_default": serve}, options)
-        stock_ops.drop_xla(directory)
-        if request is not None:
-            # A server does not load a version whose warm-up fails.
-            tf.saved_model.load(str(directory)).signatures["serving_default"](**request)
-            write_warmup(directory, request)
+
+        def serve(inputs: serving_function.Tensors) -> serving_function.Tensors:
+            values = root.decoded.read()
+            mode = reading.Mode(lambda weight: values[id(weight)], dynamic)
+            outputs = serving_function.infer(model, mode, specs, inputs)
+            stock_ops.keep_grouped_convolutions_apart(tf.compat.v1.get_default_graph())
+            return outputs
+
+        traced = serving_function.trace(serve, specs)
+        graph_def = traced.graph.as_graph_def()
+        stock_ops.check(graph_def)
+        serving_function.save(root, model, traced, specs, directory)
+        # The last bit of a sum can move a rounded activation by a step, and so every later one.
+        is_repeatable = not (dynamic or trial.is_random(graph_def))
+        if warmup := _try(directory, model, specs, request, is_repeatable):
+            write_warmup(directory, warmup)
     if not path.name.isdigit():
         warnings.warn(
             f"TF-Serving only loads directories named by a version number, such as {path / '1'}.",
@@ -81,28 +91,35 @@ def _checked_path(path: str | os.PathLike[str], overwrite: bool) -> Path:
     return path
 
 
-def _trace(model: keras.Model, weights: DecodedWeights, specs: Any, dynamic: bool) -> Any:
-    flat = keras.tree.flatten(specs)
-
-    def serve(**named: tf.Tensor) -> dict[str, tf.Tensor]:
-        inputs = keras.tree.pack_sequence_as(specs, [named[spec.name] for spec in flat])
-        values = weights.read()
-        with reading.Scope(reading.Mode(lambda weight: values[id(weight)], dynamic)):
-            results = model(inputs, training=False)
-        stock_ops.keep_grouped_convolutions_apart(tf.compat.v1.get_default_graph())
-        return {
-            name: tf.cast(y, tf.float32) if y.dtype in (tf.float16, tf.bfloat16) else y
-            for name, y in signature.named_outputs(model, results).items()
-        }
-
-    traced = tf.function(serve, autograph=False).get_concrete_function(**{s.name: s for s in flat})
-    stock_ops.check(traced.graph)
-    return traced
-
-
-def _lookup_tables(model: keras.Model) -> list[Any]:
-    resource = tf.saved_model.experimental.TrackableResource
-    attributes = (
-        pair for layer in tree.layers_in(model) for pair in _internals.user_attributes(layer)
-    )
-    return [value for _, value in attributes if isinstance(value, resource)]
+def _try(
+    directory: Path, model: keras.Model, specs: Any, given: trial.Arrays | None, compare: bool
+) -> trial.Arrays | None:
+    """Raises unless the export answers as the model does. Returns the warm-up request."""
+    request, warmup = given or trial.made_up_request(model, specs), given
+    try:
+        with trial.served(directory) as ask:
+            answer = None if request is None else ask(request)
+            if given is not None:
+                with contextlib.suppress(tf.errors.OpError):  # Its first axis may be no batch.
+                    ask(least := first_sample(keras.tree.flatten(specs), given))
+                    warmup = least
+    except tf.errors.OpError as failure:
+        raise ValueError(
+            f"The export of {model.name!r} fails in a stock TensorFlow session, and is not "
+            f"published: {trial.reason(failure)}"
+        ) from None
+    if request is None or answer is None:
+        warnings.warn(
+            f"The export loads, but has answered no request: {model.name!r} refuses made-up "
+            f"inputs. Pass `example_inputs`.",
+            stacklevel=3,
+        )
+    elif (
+        compare
+        and (error := trial.error(answer, trial.expected(model, specs, request))) > _TOLERANCE
+    ):
+        raise ValueError(
+            f"The export of {model.name!r} answers with a relative error of {error:.2g} in a stock "
+            f"TensorFlow session, and is not published."
+        )
+    return warmup

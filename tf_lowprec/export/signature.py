@@ -51,8 +51,8 @@ def named_outputs(model: keras.Model, results: Any) -> dict[str, tf.Tensor]:
     }
 
 
-def request(specs: Any, examples: Any) -> dict[str, tf.Tensor]:
-    """One batch of example inputs as tensors by input name."""
+def request(specs: Any, examples: Any, argument: str = "example_inputs") -> dict[str, np.ndarray]:
+    """One batch of inputs as arrays by input name."""
     flat = keras.tree.flatten(specs)
     names = [spec.name for spec in flat]
     if isinstance(examples, dict) and set(examples) == set(names):
@@ -62,17 +62,17 @@ def request(specs: Any, examples: Any) -> dict[str, tf.Tensor]:
     else:
         values = [] if isinstance(examples, dict) else [examples]
     if len(values) != len(flat):
-        raise ValueError(f"`example_inputs` must hold one batch for each of the inputs {names}.")
-    tensors = {}
+        raise ValueError(f"`{argument}` must hold one batch for each of the inputs {names}.")
+    arrays = {}
     for spec, value in zip(flat, values, strict=True):
         array = np.asarray(value)
         if not spec.shape.is_compatible_with(array.shape):
             raise ValueError(
-                f"`example_inputs` for {spec.name!r} has shape {array.shape}, and the model takes "
+                f"`{argument}` for {spec.name!r} has shape {array.shape}, and the model takes "
                 f"{spec.shape}."
             )
-        tensors[spec.name] = tf.cast(tf.constant(array), spec.dtype)
-    return tensors
+        arrays[spec.name] = np.asarray(tf.cast(tf.constant(array), spec.dtype).numpy())
+    return arrays
 
 
 def _key(path: tuple[Any, ...]) -> str | None:

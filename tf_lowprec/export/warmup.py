@@ -6,6 +6,7 @@ TensorFlow. Their numbers are those of `prediction_log.proto` and `predict.proto
 
 from pathlib import Path
 
+import numpy as np
 import tensorflow as tf
 
 _PREDICT_LOG = 6  # PredictionLog.predict_log
@@ -15,10 +16,22 @@ _SIGNATURE_NAME = 3  # ModelSpec.signature_name
 _KEY, _VALUE = 1, 2  # An entry of any map.
 
 
-def write_warmup(directory: Path, inputs: dict[str, tf.Tensor]) -> None:
+def first_sample(specs: list[tf.TensorSpec], batch: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The least of a batch that the model takes.
+
+    A server sends its warm-up through its batcher, and does not load the model if the request has
+    more samples than `max_batch_size`.
+    """
+    is_free = all(spec.shape.rank and spec.shape[0] is None for spec in specs)
+    if is_free and len({len(x) for x in batch.values()}) == 1:
+        return {name: x[:1] for name, x in batch.items()}
+    return batch
+
+
+def write_warmup(directory: Path, inputs: dict[str, np.ndarray]) -> None:
     request = _field(_MODEL_SPEC, _field(_SIGNATURE_NAME, b"serving_default"))
     for name, value in inputs.items():
-        tensor = tf.make_tensor_proto(value.numpy(), value.dtype).SerializeToString()
+        tensor = tf.make_tensor_proto(value).SerializeToString()
         request += _field(_INPUTS, _field(_KEY, name.encode()) + _field(_VALUE, tensor))
     path = directory / "assets.extra" / "tf_serving_warmup_requests"
     path.parent.mkdir()

@@ -5,17 +5,24 @@ XLA compiles once per shape, so free dimensions are padded with zeros to one of 
 doubling. Zeros change no maximum and no sum.
 """
 
+import contextlib
+import contextvars
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.native import library
 
 # A tensor with fewer values is not worth a compilation of its own.
 _SMALL = 2**14
+# Stands in for `_traced` within `guarding_exports`.
+_for_export: contextvars.ContextVar[Any] = contextvars.ContextVar("for_export", default=None)
+_of_graphs: weakref.WeakKeyDictionary[tf.Graph, Any] = weakref.WeakKeyDictionary()
 
 
 def run(function: Callable[..., Any], *tensors: Any, jit: bool = True, **static: Hashable) -> Any:
@@ -28,7 +35,28 @@ def run(function: Callable[..., Any], *tensors: Any, jit: bool = True, **static:
     if not jit and tf.executing_eagerly():
         return function(*tensors, **static)
     signature = tuple(None if x is None else (x.dtype, x.shape) for x in leaves)
-    return _traced(function, jit, tuple(static.items()), signature)(*tensors)
+    traced = _for_export.get() or _traced
+    return traced(function, jit, tuple(static.items()), signature)(*tensors)
+
+
+@contextlib.contextmanager
+def guarding_exports() -> Iterator[None]:
+    """For rounding in a trace that may go to LiteRT's converter, which cannot take it.
+
+    The converter's error quotes the names of ops, so those name the way out. It also removes the
+    functions that a trace calls from the process, so such a trace shares none with another.
+    """
+    graph = _internals.function_graph()
+    if _for_export.get() or graph is None or not library.may_be_exported():
+        yield
+        return
+    own = _of_graphs.setdefault(graph, functools.cache(_traced.__wrapped__))
+    token = _for_export.set(own)
+    try:
+        with tf.name_scope("for_LiteRT_use_tf_lowprec.export_litert"):
+            yield
+    finally:
+        _for_export.reset(token)
 
 
 def _read(x: Any) -> Any:

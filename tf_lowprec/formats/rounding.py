@@ -37,7 +37,8 @@ def quantize(x: Any, format: FormatLike, gradient: FormatLike = None) -> tf.Tens
     if not x.dtype.is_floating:
         return x
     stochastic = any(f is not None and f.stochastic for f in (forward, backward))
-    return straight_through(x, forward, backward, seeds.global_seed() if stochastic else None)
+    with fusion.guarding_exports():
+        return straight_through(x, forward, backward, seeds.global_seed() if stochastic else None)
 
 
 def straight_through(

@@ -4,6 +4,7 @@ No layer is replaced, so whatever the user's code does with a sublayer keeps wor
 `call` runs through a rule, and its `build` claims the weights that it creates.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -13,7 +14,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, reading, storage
-from tf_lowprec.formats import seeds
+from tf_lowprec.formats import fusion, seeds
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import layouts, normalization, tree
@@ -157,8 +158,13 @@ class Site:
                 f"the policy {self.layer.dtype_policy.name!r}. Set its `dtype_policy` to 'float32'."
             )
         self.claim_new_parts()
-        is_bare = self.plan.by_hand and reading.active() is None
-        with Call(self, own_call, args, kwargs, reading.FLOAT if is_bare else None) as call:
+        scope = reading.active()
+        is_bare = self.plan.by_hand and scope is None
+        has_mode = is_bare or (scope is not None and scope.mode is not None)
+        with (
+            contextlib.nullcontext() if has_mode else fusion.guarding_exports(),
+            Call(self, own_call, args, kwargs, reading.FLOAT if is_bare else None) as call,
+        ):
             rule = rules.rule_for(self)
             if call.mode is None or call.mode.rounds_activations or rule.also_in_float:
                 return rule.run(call)

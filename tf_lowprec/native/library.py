@@ -90,10 +90,14 @@ def can_run() -> bool:
     return not (_internals.in_xla() or _internals.is_saving()) and core().tiles is not None
 
 
-def is_wanted() -> bool:
-    """`can_run`, unless this may be a trace for inference, which anyone can go on to export."""
+def may_be_exported() -> bool:
+    """Whether this may be a trace for inference, which anyone can go on to export."""
     is_ours = _in_a_step.get() or _internals.is_training() or _internals.is_recording()
-    return (tf.executing_eagerly() or is_ours) and can_run()
+    return not (tf.executing_eagerly() or is_ours)
+
+
+def is_wanted() -> bool:
+    return not may_be_exported() and can_run()
 
 
 @contextlib.contextmanager

@@ -1,0 +1,265 @@
+import contextlib
+import warnings
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+import zoo
+from ai_edge_litert import schema_py_generated as schema
+from ai_edge_litert.interpreter import Interpreter, OpResolverType
+from keras import layers as L
+from support import integers, mlp, normal, uneven
+
+import tf_lowprec as lp
+
+PER_CHANNEL = lp.Precision.per_channel()
+both_modes = pytest.mark.parametrize("calibrated", [False, True], ids=["dynamic", "integer"])
+
+
+@contextlib.contextmanager
+def no_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        yield
+
+
+def interpreters(path):
+    """With XNNPACK, and with the built-in kernels alone."""
+    kinds = OpResolverType.AUTO, OpResolverType.BUILTIN_WITHOUT_DEFAULT_DELEGATES
+    return [Interpreter(str(path), experimental_op_resolver_type=kind) for kind in kinds]
+
+
+def error(path, model, x):
+    wanted = lp.dequantize_model(model)(x)
+    wanted = np.concatenate([np.ravel(y) for y in keras.tree.flatten(wanted)])
+    errors = []
+    for interpreter in interpreters(path):
+        run = interpreter.get_signature_runner()
+        got = run(**(x if isinstance(x, dict) else dict.fromkeys(run.get_input_details(), x)))
+        got = np.concatenate([np.ravel(y) for y in keras.tree.flatten(got)])
+        errors.append(np.linalg.norm(got - wanted) / np.linalg.norm(wanted))
+    return max(errors)
+
+
+def constants(path):
+    """Each stored tensor of two axes or more, and its scales."""
+    file = schema.ModelT.InitFromPackedBuf(path.read_bytes(), 0)
+    dtypes = {getattr(schema.TensorType, n.upper()): n for n in ("int8", "int16", "float32")}
+    return [
+        (np.frombuffer(data, dtypes[t.type]).reshape(t.shape), getattr(t.quantization, "scale", 0))
+        for graph in file.subgraphs
+        for t in graph.tensors
+        if (data := file.buffers[t.buffer].data) is not None
+        and t.type in dtypes
+        and len(t.shape) > 1
+    ]
+
+
+def trained(model, tmp_path):
+    lp.save_fixed_point(model, tmp_path / "w.npz", overwrite=True)
+    return np.load(tmp_path / "w.npz")
+
+
+def holds(path, mantissas):
+    return any(
+        v.dtype == mantissas.dtype and np.array_equal(v, mantissas) for v, _ in constants(path)
+    )
+
+
+def ops(path):
+    """The name of each op, and the dtype of its result."""
+    interpreter = interpreters(path)[1]
+    dtypes = {t["index"]: t["dtype"].__name__ for t in interpreter.get_tensor_details()}
+    return [(op["op_name"], dtypes[op["outputs"][0]]) for op in interpreter._get_ops_details()]
+
+
+def convolutional():
+    layers = [
+        *(L.Conv2D(16, 3, name="first"), L.BatchNormalization(name="norm"), L.ReLU()),
+        *(L.DepthwiseConv2D(2, name="depthwise"), L.Conv2D(16, 3, activation="relu", name="wide")),
+        *(L.Flatten(), L.BatchNormalization(center=False), L.Dense(20, name="dense")),
+    ]
+    model = keras.Sequential([keras.Input((8, 8, 3), name="pixels"), *layers])
+    for weight in model.weights:
+        if weight.name != "kernel":
+            weight.assign(np.random.uniform(0.5, 1.5, weight.shape))
+    model.get_layer("dense").kernel.assign(0.1 * normal(144, 20) * np.geomspace(1, 4, 20))
+    model.get_layer("norm").gamma.assign(np.linspace(-1, 2, 16) + 0.1)
+    return model, normal(64, 8, 8, 3)
+
+
+@both_modes
+@pytest.mark.parametrize(
+    "engine, precision",
+    [("simulated", lp.Precision()), ("integer", PER_CHANNEL), ("integer", lp.Precision(4))],
+    ids=["tensor", "channel", "4_bits"],
+)
+def test_the_file_holds_the_trained_mantissas(engine, precision, calibrated, tmp_path):
+    (model, x), path = convolutional(), tmp_path / "model.tflite"
+    model = lp.quantize_model(model, precision, engine=engine, classifier=None)
+    with no_warning():
+        lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
+    saved = trained(model, tmp_path)
+    first, depthwise, wide, dense = (
+        saved[f"{name}/kernel/mantissa"] for name in ("first", "depthwise", "wide", "dense")
+    )
+    signs = np.sign(saved["norm/gamma/value"]).astype("int8")
+    assert holds(path, np.moveaxis(first * signs, 3, 0)) and holds(path, np.moveaxis(wide, 3, 0))
+    assert holds(path, depthwise.reshape(1, 2, 2, 16))
+    ((values, scales),) = [pair for pair in constants(path) if pair[0].shape == (20, 144)]
+    np.testing.assert_array_equal(values, dense.T)
+    np.testing.assert_array_equal(values.T * scales, model.get_layer("dense").kernel.numpy())
+    assert all(values.dtype == np.int8 for values, _ in constants(path))
+    assert 0 < error(path, model, x) < (0.04 if calibrated else 0.02)
+    in_float = [name for name, dtype in ops(path) if dtype == "float32"]
+    assert in_float == ["DEQUANTIZE"] if calibrated else "FULLY_CONNECTED" in in_float
+
+
+class TiedHead(L.Layer):
+    def __init__(self, table):
+        super().__init__()
+        self.table = table
+
+    def call(self, x):
+        return keras.ops.matmul(x, keras.ops.transpose(self.table.embeddings))
+
+
+@both_modes
+@pytest.mark.parametrize("precision", [lp.Precision(), PER_CHANNEL], ids=["tensor", "channel"])
+def test_a_transformer_with_masks_and_a_tied_table(precision, calibrated, tmp_path):
+    ids, table = keras.Input((6,), dtype="int32", name="ids"), L.Embedding(50, 32, name="table")
+    h = table(ids)
+    table.embeddings.assign(normal(50, 32) * np.geomspace(0.3, 1.5, 50)[:, None])
+    h += L.MultiHeadAttention(2, 16, name="attention")(h, h, use_causal_mask=True)
+    y = TiedHead(table)(L.LayerNormalization()(h))
+    model = lp.quantize_model(keras.Model(ids, y), precision, classifier=None)
+    x, path = integers(50, 64, 6), tmp_path / "model.tflite"
+    with no_warning():
+        lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
+    saved = trained(model, tmp_path)
+    assert holds(path, saved["table/embeddings/mantissa"])
+    assert path.read_bytes().count(saved["table/embeddings/mantissa"].tobytes()) == 1
+    assert holds(path, saved["attention/query/kernel/mantissa"].reshape(32, 32).T)
+    assert error(path, model, x) < (0.06 if calibrated else 0.02)
+
+
+@both_modes
+def test_wide_weights_stay_exact_or_are_named(calibrated, tmp_path):
+    model, x, path = mlp(8, 200), normal(64, 6), tmp_path / "model.tflite"
+    model.get_layer("head").kernel.assign(uneven(8, 200))
+    model = lp.quantize_model(model, PER_CHANNEL, engine="integer")
+    head = trained(model, tmp_path)["head/kernel/mantissa"]
+    assert head.dtype == np.int16
+    if calibrated:
+        with pytest.warns(UserWarning, match="'head/kernel', because they have 16 bits.*8 bits"):
+            lp.export_litert(model, path, calibration_inputs=x)
+        assert error(path, model, x) < 0.1
+    else:
+        with no_warning():
+            lp.export_litert(model, path)
+        assert holds(path, head.T) and error(path, model, x) < 1e-5
+
+
+def test_float_weights_are_named(tmp_path):
+    overrides, path = {"head": lp.Precision(lp.FloatingPoint(5, 2))}, tmp_path / "model.tflite"
+    model = lp.quantize_model(mlp(8, 3), overrides=overrides, classifier=None)
+    with pytest.warns(UserWarning, match="of 'head/kernel', because .*has no type.*float32"):
+        lp.export_litert(model, path)
+    assert error(path, model, normal(4, 6)) < 1e-5
+
+
+def test_exponents_along_the_summed_axis_are_decoded_or_named(tmp_path):
+    model, x, path = mlp(40, inputs=40), normal(32, 40), tmp_path / "model.tflite"
+    model.get_layer("head").kernel.assign(uneven(40, 40))
+    model = lp.quantize_model(model, lp.Precision(lp.DynamicFixedPoint(8, per="row")))
+    lp.export_litert(model, path)
+    assert holds(path, trained(model, tmp_path)["head/kernel/mantissa"].T)
+    assert error(path, model, x) < 1e-5
+    with pytest.warns(UserWarning, match="of 'head/kernel', because .*one exponent.*anew"):
+        lp.export_litert(model, path, calibration_inputs=x, overwrite=True)
+
+
+def test_a_layer_without_an_integer_kernel_is_named(tmp_path):
+    model = keras.Sequential([keras.Input((3, 3, 3, 2)), L.Conv3D(4, 2, name="volume")])
+    model, x, path = lp.quantize_model(model), normal(8, 3, 3, 3, 2), tmp_path / "model.tflite"
+    with pytest.warns(UserWarning, match=r"'volume' \(CONV_3D\)"):
+        lp.export_litert(model, path, calibration_inputs=x)
+    assert holds(path, trained(model, tmp_path)["volume/kernel/mantissa"])
+
+
+def test_a_file_far_from_the_model_is_reported(tmp_path):
+    model = mlp(3)
+    model.layers[0].kernel.assign(normal(6, 3) * np.float32([[0], [1], [1], [1], [1], [1]]))
+    x = normal(32, 6) * np.float32([1000, 1, 1, 1, 1, 1])
+    with pytest.warns(UserWarning, match="differ from the model's.*too coarse"):
+        lp.export_litert(lp.quantize_model(model), tmp_path / "a.tflite", calibration_inputs=x)
+
+
+def test_names_and_their_order_are_kept(tmp_path):
+    inputs = [keras.Input((2,), name=name) for name in ("z-first", "A")]
+    h = L.Concatenate()(inputs)
+    model = keras.Model(inputs, [L.Dense(n, name=name)(h) for n, name in [(3, "y-1"), (2, "b")]])
+    model, x = lp.quantize_model(model), (normal(20, 2), normal(20, 2, seed=1))
+    batches = tf.data.Dataset.from_tensor_slices((x, np.arange(20))).batch(8)
+    lp.export_litert(model, tmp_path / "model.tflite", calibration_inputs=batches)
+    interpreter = Interpreter(str(tmp_path / "model.tflite"))
+    assert [t["name"] for t in interpreter.get_input_details()] == ["z-first", "A"]
+    assert [t["name"] for t in interpreter.get_output_details()] == ["y-1", "b"]
+    got = interpreter.get_signature_runner("serving_default")(**{"z-first": x[0], "A": x[1]})
+    for name, wanted in zip(("y-1", "b"), model(list(x)), strict=True):
+        np.testing.assert_allclose(got[name], wanted, atol=0.08)
+
+
+@pytest.mark.slow
+@both_modes
+def test_recurrent_layers_of_a_fixed_length_take_any_batch(calibrated, tmp_path):
+    layers = [L.LSTM(16, return_sequences=True), L.GRU(8, reset_after=False), L.Dense(3)]
+    model = lp.quantize_model(keras.Sequential([keras.Input((4, 20)), *layers]), PER_CHANNEL)
+    x, path = normal(32, 4, 20), tmp_path / "model.tflite"
+    with no_warning():
+        lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
+    assert error(path, model, x) < 0.06 and not model.layers[0].unroll
+
+
+@pytest.mark.slow
+def test_a_loop_takes_one_sample_at_a_time(tmp_path):
+    model = lp.quantize_model(keras.Sequential([keras.Input((None, 4)), L.GRU(8, name="gru")]))
+    with pytest.warns(UserWarning, match="one sample at a time.*'gru'"):
+        lp.export_litert(model, tmp_path / "a.tflite")
+    assert error(tmp_path / "a.tflite", model, normal(1, 7, 4)) < 1e-5
+    with pytest.raises(ValueError, match="cannot calibrate the loop of 'gru'"):
+        lp.export_litert(model, tmp_path / "b.tflite", calibration_inputs=normal(4, 7, 4))
+
+
+@pytest.mark.slow
+@both_modes
+@pytest.mark.parametrize("kind", sorted(set(zoo.MODELS) - {"recurrent"}))
+def test_every_kind_of_model(kind, calibrated, tmp_path):
+    (model, x), path = zoo.MODELS[kind](), tmp_path / "model.tflite"
+    model = lp.quantize_model(model, engine="integer", classifier=None)
+    lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
+    assert error(path, model, x) < (0.1 if calibrated else 0.02)
+    stored = [np.sort(np.abs(values).ravel()) for values, _ in constants(path)]
+    for name, values in trained(model, tmp_path).items():
+        if name.endswith("/mantissa") and values.ndim > 1 and "bias" not in name:
+            assert any(np.array_equal(s, np.sort(np.abs(values).ravel())) for s in stored), name
+
+
+def test_bad_input_is_refused_and_nothing_is_lost(tmp_path):
+    model, path = lp.quantize_model(mlp(2)), tmp_path / "model.tflite"
+    path.write_bytes(b"earlier")
+    odd = keras.Sequential([keras.Input((6,)), model, L.Lambda(tf.math.bessel_i0e, name="odd")])
+    for subject, inputs, message in [
+        (mlp(2), None, "no quantized weights"),
+        (model, normal(2, 5), "`calibration_inputs` for 'x' has shape"),
+        (model, normal(0, 6), "holds no samples"),
+        (model, iter([]), "holds no samples"),
+        (model, np.full((2, 6), np.nan), "holds NaN"),
+        (odd, None, "odd.*BesselI0e, which is no built-in op"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            lp.export_litert(subject, path, calibration_inputs=inputs, overwrite=True)
+    with pytest.raises(FileExistsError):
+        lp.export_litert(model, path)
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"earlier"

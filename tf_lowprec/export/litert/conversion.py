@@ -1,0 +1,115 @@
+"""Runs the stock converter on a model's decoded weights."""
+
+import contextlib
+import dataclasses
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals, reading
+from tf_lowprec.export import rewriting, serving_function, trial
+from tf_lowprec.inspection import tree
+
+_MOST_UNROLLED = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Converted:
+    """A float file. Its `specs` may have a fixed batch size where the model's had none."""
+
+    content: bytes
+    specs: Any
+    outputs: list[str]
+    is_random: bool
+    notes: list[str]
+
+
+def convert(model: keras.Model, specs: Any, is_integer: bool) -> Converted:
+    flat, notes, outputs = keras.tree.flatten(specs), [], []
+    recurrent = [x for x in tree.layers_in(model) if isinstance(x, keras.layers.RNN)]
+    looping = [x for x in recurrent if not x.unroll and not _can_unroll(x, flat)]
+    if looping and any(spec.shape[0] is None for spec in flat):
+        flat = [tf.TensorSpec([s.shape[0] or 1, *s.shape[1:]], s.dtype, s.name) for s in flat]
+        specs = keras.tree.pack_sequence_as(specs, flat)
+        notes.append(
+            f"The file takes one sample at a time: LiteRT needs a fixed batch size for the loop of "
+            f"{looping[0].name!r}. `input_signature` can fix another."
+        )
+    if looping and is_integer:
+        raise ValueError(
+            f"LiteRT cannot calibrate the loop of {looping[0].name!r}. Give the model a fixed "
+            f"length of at most {_MOST_UNROLLED} steps, or leave out `calibration_inputs`."
+        )
+
+    def serve(inputs: serving_function.Tensors) -> serving_function.Tensors:
+        results = serving_function.infer(model, _constant_weights(), specs, inputs)
+        outputs[:] = results
+        return results
+
+    with tempfile.TemporaryDirectory() as name:
+        with _unrolled([x for x in recurrent if not x.unroll and x not in looping]):
+            traced = serving_function.trace(serve, specs)
+        directory = Path(name)
+        serving_function.save(tf.Module(), model, traced, specs, directory)
+        with rewriting.opened(directory) as meta:
+            rewriting.allow_inlining(meta)
+            rewriting.expand_for_new_axes(meta)
+        content = _run_converter(directory)
+    return Converted(content, specs, outputs, trial.is_random(traced.graph.as_graph_def()), notes)
+
+
+def _constant_weights() -> reading.Mode:
+    graph, constants = tf.compat.v1.get_default_graph(), {}
+
+    def constant(weight: Any) -> tf.Tensor:
+        if id(weight) not in constants:
+            with tf.init_scope():
+                values = weight.on_grid().numpy()
+            with graph.as_default():  # Outside any loop, so that every reader can reach it.
+                constants[id(weight)] = tf.constant(values)
+        return constants[id(weight)]
+
+    return reading.Mode(constant, rounds_activations=False)
+
+
+def _can_unroll(layer: keras.layers.RNN, inputs: list[tf.TensorSpec]) -> bool:
+    shape = _internals.build_shape(layer)
+    steps = shape[1] if isinstance(shape, tuple | list) and len(shape) > 1 else None
+    is_fixed = all(spec.shape[1:].is_fully_defined() for spec in inputs)
+    return is_fixed and isinstance(steps, int) and steps <= _MOST_UNROLLED
+
+
+@contextlib.contextmanager
+def _unrolled(layers: list[keras.layers.RNN]) -> Iterator[None]:
+    try:
+        for layer in layers:
+            layer.unroll = True
+        yield
+    finally:
+        for layer in layers:
+            layer.unroll = False
+
+
+def _run_converter(directory: Path) -> bytes:
+    converter = tf.lite.TFLiteConverter.from_saved_model(str(directory))
+    _internals.keep_input_scales_out_of_kernels(converter)
+    try:
+        return converter.convert()
+    except Exception as failure:  # Its `ConverterError` is private, and derives from no other.
+        raise ValueError(f"LiteRT cannot convert the model: {_cause(failure)}") from None
+
+
+def _cause(failure: Exception) -> str:
+    """The first complaints of the converter, whose message ends in a dump of the graph."""
+    pattern = r"""error: loc\(.*?"([^"@]*/[^"@]*)[@"].*\): '(?:tf\.)?([\w.]+)' op (.*)"""
+    found = dict.fromkeys(
+        f"{where!r} needs {op}, which "
+        + ("is no built-in op" if "flex op" in problem else problem.strip())
+        for where, op, problem in re.findall(pattern, str(failure))
+    )
+    return "; ".join(list(found)[:5]) or trial.reason(failure)

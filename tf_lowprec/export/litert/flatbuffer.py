@@ -1,0 +1,166 @@
+"""A `.tflite` file as objects that can be changed."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import flatbuffers
+import numpy as np
+from ai_edge_litert import schema_py_generated as schema
+
+_OP_NAMES = {code: name for name, code in vars(schema.BuiltinOperator).items() if name.isupper()}
+_TYPES = {getattr(schema.TensorType, n.upper()): n for n in ("float32", "int32", "int16", "int8")}
+_CODES = {name: code for code, name in _TYPES.items()}
+_ALIGNMENT = 16
+
+
+class _Builder(flatbuffers.Builder):
+    def CreateNumpyVector(self, x: np.ndarray) -> int:
+        if x.dtype == np.uint8:  # The schema aligns buffers, and its Python code does not.
+            self.Prep(_ALIGNMENT, x.nbytes)
+        return super().CreateNumpyVector(x)
+
+
+class File:
+    def __init__(self, content: bytes) -> None:
+        self.model = schema.ModelT.InitFromPackedBuf(content, 0)
+        self.graphs = [Graph(self.model, graph) for graph in self.model.subgraphs]
+
+    def keep_names(self, inputs: list[str], outputs: list[str]) -> None:
+        """Gives the input and output tensors the signature's names, in the model's order."""
+        (signature,) = self.model.signatureDefs
+        graph = self.model.subgraphs[signature.subgraphIndex]
+        for side, names in [("outputs", outputs), ("inputs", inputs)]:
+            indices = {entry.name.decode(): entry.tensorIndex for entry in getattr(signature, side)}
+            setattr(graph, side, [indices[name] for name in names])
+            for name in names:
+                graph.tensors[indices[name]].name = name.encode()
+
+    def packed(self) -> bytes:
+        """The content, with equal buffers shared, and without what nothing refers to any more."""
+        model, old = self.model, self.model.buffers
+        model.buffers, known = [schema.BufferT()], {}
+        for graph in self.graphs:
+            graph.drop_unused_tensors()
+            for tensor in graph.tensors:
+                buffer, tensor.buffer = old[tensor.buffer], 0
+                if buffer.data is not None:
+                    digest = hashlib.sha256(buffer.data).digest()
+                    tensor.buffer = known.setdefault(digest, len(model.buffers))
+                    model.buffers[tensor.buffer : tensor.buffer + 1] = [buffer]
+        ops = [op for graph in model.subgraphs for op in graph.operators or []]
+        used = sorted({op.opcodeIndex for op in ops})
+        model.operatorCodes = [model.operatorCodes[i] for i in used]
+        for op in ops:
+            op.opcodeIndex = used.index(op.opcodeIndex)
+        model.metadata = model.metadataBuffer = None  # It describes the converter's own file.
+        builder = _Builder()
+        builder.Finish(model.Pack(builder), b"TFL3")
+        return bytes(builder.Output())
+
+
+@dataclasses.dataclass
+class Graph:
+    """One subgraph. Tensors go by their indices."""
+
+    model: Any
+    graph: Any
+
+    @property
+    def ops(self) -> list[Any]:
+        return self.graph.operators or []
+
+    @property
+    def tensors(self) -> list[Any]:
+        return self.graph.tensors or []
+
+    def kind(self, op: Any) -> str:
+        code = self.model.operatorCodes[op.opcodeIndex]
+        return _OP_NAMES[max(code.builtinCode, code.deprecatedBuiltinCode)]
+
+    def dtype(self, index: int) -> str | None:
+        return _TYPES.get(self.tensors[index].type)
+
+    def constant(self, index: int) -> np.ndarray | None:
+        """The stored values of a constant that is float32 or a signed integer."""
+        data = None if index < 0 else self.model.buffers[self.tensors[index].buffer].data
+        if data is None or (dtype := self.dtype(index)) is None:
+            return None
+        return np.frombuffer(data, dtype).reshape(self.tensors[index].shape)
+
+    def scales(self, index: int) -> np.ndarray | None:
+        """Those of a quantized tensor."""
+        scales = getattr(self.tensors[index].quantization, "scale", None)
+        return None if scales is None or not len(scales) else np.asarray(scales, float)
+
+    def store(self, index: int, values: np.ndarray) -> None:
+        buffer, tensor = schema.BufferT(), self.tensors[index]
+        buffer.data = np.frombuffer(values.tobytes(), np.uint8)
+        tensor.buffer, tensor.type = len(self.model.buffers), _CODES[values.dtype.name]
+        self.model.buffers.append(buffer)
+
+    def set_scales(self, index: int, scales: Any, axis: int = 0, zero: int = 0) -> None:
+        parameters = self.tensors[index].quantization = schema.QuantizationParametersT()
+        parameters.scale = np.ravel(scales).astype(np.float32)
+        parameters.zeroPoint = np.full(len(parameters.scale), zero, np.int64)
+        parameters.quantizedDimension = axis if len(parameters.scale) > 1 else 0
+
+    def add_tensor(self, like: int, dtype: str, last_size: int | None = None) -> int:
+        """A tensor with the name and shape of another, or with another size of the last axis."""
+        old, new = self.tensors[like], schema.TensorT()
+        new.name, new.type, new.hasRank = old.name, _CODES[dtype], old.hasRank
+        for field in ("shape", "shapeSignature"):
+            if (sizes := getattr(old, field)) is not None:
+                setattr(new, field, [*sizes[:-1], last_size] if last_size else list(sizes))
+        self.tensors.append(new)
+        return len(self.tensors) - 1
+
+    def add_constant(self, like: int, values: np.ndarray) -> int:
+        index = self.add_tensor(like, values.dtype.name)
+        self.tensors[index].shape, self.tensors[index].shapeSignature = list(values.shape), None
+        self.store(index, values)
+        return index
+
+    def add_op(self, at: int, kind: str, version: int, inputs: list[int], output: int) -> Any:
+        op = schema.OperatorT()
+        op.opcodeIndex, op.inputs, op.outputs = self._code(kind, version), inputs, [output]
+        if kind == "MUL":
+            op.builtinOptionsType = schema.BuiltinOptions.MulOptions
+            op.builtinOptions = schema.MulOptionsT()
+        self.graph.operators.insert(at, op)
+        return op
+
+    def set_version(self, op: Any, version: int) -> None:
+        op.opcodeIndex = self._code(self.kind(op), version)
+
+    def _code(self, kind: str, version: int) -> int:
+        codes, number = self.model.operatorCodes, getattr(schema.BuiltinOperator, kind)
+        for i, code in enumerate(codes):
+            if (code.builtinCode, code.version) == (number, version):
+                return i
+        code = schema.OperatorCodeT()
+        code.builtinCode, code.version = number, version
+        code.deprecatedBuiltinCode = min(number, 127)  # One byte, which older runtimes read.
+        codes.append(code)
+        return len(codes) - 1
+
+    def drop_unused_tensors(self) -> None:
+        """Also cuts each name down to the first of the ops that were fused into the tensor."""
+        index = next(i for i, g in enumerate(self.model.subgraphs) if g is self.graph)
+        lists = [
+            (owner, field)
+            for owner in (self.graph, *self.ops)
+            for field in ("inputs", "outputs", "intermediates")
+            if getattr(owner, field, None) is not None
+        ]
+        used = sorted({int(i) for owner, field in lists for i in getattr(owner, field)} - {-1})
+        new = {old: i for i, old in enumerate(used)} | {-1: -1}
+        self.graph.tensors = [self.tensors[i] for i in used]
+        for owner, field in lists:
+            setattr(owner, field, [new[i] for i in getattr(owner, field)])
+        for signature in self.model.signatureDefs:
+            for entry in [*signature.inputs, *signature.outputs]:
+                if signature.subgraphIndex == index:
+                    entry.tensorIndex = new[entry.tensorIndex]
+        for tensor in self.tensors:
+            tensor.name = tensor.name.split(b";")[0]

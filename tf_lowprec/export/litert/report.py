@@ -1,0 +1,68 @@
+"""What to tell the user of a file that is not all integers, or not close to the model."""
+
+import re
+
+import keras
+
+from tf_lowprec.export.litert.flatbuffer import File
+from tf_lowprec.export.litert.mantissas import Catalogue, Trained
+from tf_lowprec.inspection import tree
+
+_BETWEEN_TYPES = ("QUANTIZE", "DEQUANTIZE")
+
+
+def of_weights(catalogue: Catalogue, is_integer: bool) -> list[str]:
+    reasons: dict[str, list[str]] = {}
+    for weight in catalogue.weights:
+        if not weight.is_held and weight.mantissas.any():
+            reasons.setdefault(_reason(weight, is_integer), []).append(weight.entry.name)
+    fate = "rounded anew to 8 bits" if is_integer else "stored as float32"
+    return [
+        f"The file does not hold the mantissas of {', '.join(map(repr, names))}, because {reason}. "
+        f"The values are {fate}."
+        for reason, names in reasons.items()
+    ]
+
+
+def _reason(weight: Trained, is_integer: bool) -> str:
+    format, most = weight.entry.variable.format, 8 if is_integer else 16
+    if not weight.entry.values.dtype.is_integer:
+        return f"LiteRT has no type for {format}"
+    if weight.entry.bits > most:
+        return f"they have {weight.entry.bits} bits, and this kind of file takes {most}"
+    return (
+        "the model does not use them as they are, with one exponent for each output channel or for "
+        "all"
+    )
+
+
+def of_float_ops(file: File, model: keras.Model) -> list[str]:
+    """The layers that an integer file computes in float32."""
+    names = {layer.name for layer in tree.layers_in(model) if layer is not model}
+    found: dict[str, set[str]] = {}
+    for graph in file.graphs:
+        for op in graph.ops:
+            sides = [[i for i in side if i >= 0] for side in (op.inputs, op.outputs)]
+            is_float = all(any(graph.dtype(i) == "float32" for i in side) for side in sides)
+            if is_float and graph.kind(op) not in _BETWEEN_TYPES:
+                path = graph.tensors[op.outputs[0]].name.decode().split(";")[0]
+                found.setdefault(_layer_in(path, names), set()).add(graph.kind(op))
+    listed = ", ".join(f"{name!r} ({', '.join(sorted(ops))})" for name, ops in found.items())
+    note = f"LiteRT has no integer kernel for part of {listed}. That runs in float32."
+    return [note] if found else []
+
+
+def _layer_in(path: str, names: set[str]) -> str:
+    """TensorFlow numbers a layer's scope when the layer runs again."""
+    scopes = [s if s in names else re.sub(r"_\d+$", "", s) for s in path.split("/")[:-1]]
+    return "/".join(scope for scope in scopes if scope in names) or path
+
+
+def of_error(error: float, is_integer: bool) -> str:
+    note = f"The file's outputs differ from the model's by {error:.0%} (relative L2 error)"
+    if not is_integer:
+        return f"{note} on one made-up sample. Check its accuracy on real ones."
+    return (
+        f"{note} on calibration samples. One 8-bit scale for a whole tensor of activations is too "
+        f"coarse for this model. Without `calibration_inputs`, the runtime picks finer ones."
+    )

@@ -1,0 +1,71 @@
+"""A model's inference as a traced function, and that function as a SavedModel."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals, reading
+from tf_lowprec.export import rewriting, signature
+from tf_lowprec.inspection import tree
+
+SIGNATURE = "serving_default"
+Tensors = dict[str, tf.Tensor]
+
+
+def infer(model: keras.Model, mode: reading.Mode, specs: Any, inputs: Tensors) -> Tensors:
+    """From the inputs by name to the outputs by name."""
+    flat = [inputs[spec.name] for spec in keras.tree.flatten(specs)]
+    with reading.Scope(mode):
+        results = model(keras.tree.pack_sequence_as(specs, flat), training=False)
+    return {
+        name: tf.cast(y, tf.float32) if y.dtype in (tf.float16, tf.bfloat16) else y
+        for name, y in signature.named_outputs(model, results).items()
+    }
+
+
+def trace(function: Callable[[Tensors], Tensors], specs: Any) -> Any:
+    """A concrete function, whose arguments are the inputs' names made into identifiers."""
+    names = _argument_names(specs)
+
+    def serve(**arguments: tf.Tensor) -> Tensors:
+        return function({names[argument]: x for argument, x in arguments.items()})
+
+    arguments = {
+        argument: tf.TensorSpec(spec.shape, spec.dtype, argument)
+        for argument, spec in zip(names, keras.tree.flatten(specs), strict=True)
+    }
+    return tf.function(serve, autograph=False).get_concrete_function(**arguments)
+
+
+def save(root: tf.Module, model: keras.Model, traced: Any, specs: Any, directory: Path) -> None:
+    """Writes `traced`, with what it reads, for a runtime without XLA."""
+    root.float_variables = list(traced.variables)
+    root.tables = _lookup_tables(model)
+    options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
+    tf.saved_model.save(root, str(directory), {SIGNATURE: traced}, options)
+    with rewriting.opened(directory) as saved:
+        rewriting.drop_xla(saved)
+        rewriting.rename_inputs(saved, SIGNATURE, _argument_names(specs))
+
+
+def _argument_names(specs: Any) -> dict[str, str]:
+    given, names = [spec.name for spec in keras.tree.flatten(specs)], {}
+    for name in given:
+        argument = re.sub(r"[^A-Za-z0-9_]", "_", name)
+        argument = argument if argument[0].isalpha() else f"arg_{argument}"
+        while argument in names or (argument != name and argument in given):
+            argument += "_"
+        names[argument] = name
+    return names
+
+
+def _lookup_tables(model: keras.Model) -> list[Any]:
+    resource = tf.saved_model.experimental.TrackableResource
+    attributes = (
+        pair for layer in tree.layers_in(model) for pair in _internals.user_attributes(layer)
+    )
+    return [value for _, value in attributes if isinstance(value, resource)]

@@ -1,0 +1,84 @@
+"""Puts a request to an export before it is published."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from tf_lowprec import reading
+from tf_lowprec.export import rewriting
+from tf_lowprec.export.serving_function import SIGNATURE, infer
+
+Arrays = dict[str, np.ndarray]
+# For axes of no fixed size, in the order that they are tried.
+_FREE_SIZES = (8, 32, 1, 64, 128, 224, 256, 1024)
+_RANDOM = re.compile("Random|TruncatedNormal|Multinomial")
+
+
+def expected(model: keras.Model, specs: Any, request: Arrays) -> Arrays:
+    """The model's own answer with float activations. Its state stays as it is."""
+    inputs = {name: tf.constant(x) for name, x in request.items()}
+    with keras.StatelessScope():
+        outputs = infer(model, reading.ON_GRID, specs, inputs)
+    return {name: y.numpy() for name, y in outputs.items() if isinstance(y, tf.Tensor)}
+
+
+def made_up_request(model: keras.Model, specs: Any) -> Arrays | None:
+    """One sample that the model takes, or `None` if it refuses all that were tried."""
+    flat, rng = keras.tree.flatten(specs), np.random.default_rng(0)
+
+    def values(spec: tf.TensorSpec, size: int) -> np.ndarray:
+        known = [None] if spec.shape.rank is None else spec.shape.as_list()
+        shape = [n if n is not None else size if i else 1 for i, n in enumerate(known)]
+        if spec.dtype == tf.string:
+            return np.full(shape, b"1", object)
+        x = rng.random(shape) if spec.dtype.is_floating else np.ones(shape)
+        return x.astype(spec.dtype.as_numpy_dtype)
+
+    is_fixed = all(spec.shape[1:].is_fully_defined() for spec in flat)
+    for size in _FREE_SIZES[: 1 if is_fixed else None]:
+        request = {spec.name: values(spec, size) for spec in flat}
+        with contextlib.suppress(Exception):  # The user's code may raise anything.
+            if all(y.size for y in expected(model, specs, request).values()):
+                return request
+    return None
+
+
+@contextlib.contextmanager
+def served(directory: Path) -> Iterator[Callable[[Arrays], Arrays]]:
+    """Loads a SavedModel as TF-Serving does, into a session."""
+    with tf.compat.v1.Session(graph=tf.Graph()) as session:
+        entry = tf.compat.v1.saved_model.load(session, ["serve"], str(directory)).signature_def
+        inputs, outputs = entry[SIGNATURE].inputs, entry[SIGNATURE].outputs
+        fetches = {name: output.name for name, output in outputs.items() if output.name}
+        yield lambda request: session.run(fetches, {inputs[k].name: x for k, x in request.items()})
+
+
+def is_random(graph_def: Any) -> bool:
+    return any(_RANDOM.search(node.op) for node in rewriting.nodes(graph_def))
+
+
+def error(got: Arrays, wanted: Arrays) -> float:
+    """The largest relative L2 error of a float output, where the wanted values are finite."""
+    errors = [0.0]
+    for name, y in wanted.items():
+        if np.shape(got[name]) != np.shape(y):
+            return np.inf
+        if np.issubdtype(np.asarray(y).dtype, np.floating):
+            finite = np.isfinite(y)
+            y, other = np.asarray(y, float)[finite], np.asarray(got[name], float)[finite]
+            errors.append(float(np.linalg.norm(other - y) / max(np.linalg.norm(y), 1e-6)))
+    return np.inf if np.isnan(errors).any() else max(errors)
+
+
+def reason(failure: Exception) -> str:
+    """What one of TensorFlow's errors says, without its stack traces."""
+    lines = [x.strip() for x in str(getattr(failure, "message", failure)).splitlines()]
+    noise = ("File ", "Detected at", "Graph execution", "Original stack")
+    said = (re.sub(r"\{\{function_node \w+\}\} ", "", x) for x in lines if not x.startswith(noise))
+    return " ".join(filter(None, said))[:600]
