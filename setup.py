@@ -18,7 +18,7 @@ EXAMPLES = [
     "tensorboard>=2.19",
 ]
 LITERT = ["ai-edge-litert>=2.0.2"]
-DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "ruff>=0.17", "mypy>=2.0", "build"]
+DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "ruff>=0.17", "mypy>=2.0", "build", "gfloat>=0.5"]
 
 # A library of TensorFlow ops, and no Python module. Without a compiler the install goes on.
 CORE = Extension(

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gfloat
+import gfloat.formats
 import keras
 import numpy as np
 import pytest
@@ -116,3 +118,21 @@ def uneven(*shape, seed=0):
     rng = np.random.default_rng(seed)
     scales = np.ix_(*(2 ** rng.uniform(-3, 3, n) for n in shape))
     return np.float32(functools.reduce(np.multiply, scales, rng.normal(size=shape)))
+
+
+ELEMENTS = {
+    name: getattr(gfloat.formats, f"format_info_mx{name}")
+    for name in ("int8", "fp8_e4m3", "fp8_e5m2", "fp6_e2m3", "fp6_e3m2", "fp4_e2m1")
+}
+
+
+def mx(x, element, axis=-1, mode=gfloat.RoundMode.TiesToEven):
+    """`x` as gfloat rounds it, in blocks along `axis`."""
+    info, shape = ELEMENTS[element].etype, np.shape(x)
+    rows = np.moveaxis(np.atleast_1d(np.array(x, np.float64)), axis, -1)
+    for index in np.ndindex(rows.shape[:-1]):
+        for start in range(0, rows.shape[-1], 32):
+            block = rows[index][start : start + 32]
+            scale = gfloat.compute_scale_amax(info.emax, block)
+            block[:] = [scale * gfloat.round_float(info, v / scale, mode, True) for v in block]
+    return np.moveaxis(rows, -1, axis).reshape(shape)

@@ -4,6 +4,8 @@ from tf_lowprec.classifier import ClassifierBitWidth as ClassifierBitWidth
 from tf_lowprec.convert.class_count import classifier_bits as classifier_bits
 from tf_lowprec.convert.model import dequantize_model as dequantize_model
 from tf_lowprec.convert.model import quantize_model as quantize_model
+from tf_lowprec.diagnostics.choice import choose_precision as choose_precision
+from tf_lowprec.diagnostics.comparison import compare as compare
 from tf_lowprec.diagnostics.memory import memory_report as memory_report
 from tf_lowprec.diagnostics.monitor import PrecisionMonitor as PrecisionMonitor
 from tf_lowprec.diagnostics.summary import summary as summary
@@ -12,6 +14,7 @@ from tf_lowprec.export.saved_model import export_saved_model as export_saved_mod
 from tf_lowprec.export.weights import save_fixed_point as save_fixed_point
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint as DynamicFixedPoint
 from tf_lowprec.formats.floating_point import FloatingPoint as FloatingPoint
+from tf_lowprec.formats.microscaling import Microscaling as Microscaling
 from tf_lowprec.formats.precision import Precision as Precision
 from tf_lowprec.formats.rounding import quantize as quantize
 from tf_lowprec.layers.wrapper import QuantizeWrapper as QuantizeWrapper

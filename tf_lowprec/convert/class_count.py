@@ -10,6 +10,7 @@ import keras
 
 from tf_lowprec.convert import trace
 from tf_lowprec.convert.heads import Head, heads
+from tf_lowprec.formats import blocks
 from tf_lowprec.formats.fixed_point import MAX_BITS
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import kinds, tree
@@ -51,7 +52,9 @@ def widened(precision: Precision, classes: int, alpha: float) -> Precision:
     """`precision` if it is wide enough for so many classes, otherwise one that is."""
     if classes < 2:
         return precision
-    need = classifier_bits(classes, alpha)
+    # Only the classes of one block share the right class's exponent.
+    in_blocks = all(format is None or format.has_blocks for format in precision.formats)
+    need = classifier_bits(min(classes, blocks.SIZE) if in_blocks else classes, alpha)
     if all(format is None or format.resolves(need) for format in precision.formats):
         return precision
     if need > MAX_BITS:

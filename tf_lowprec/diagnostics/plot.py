@@ -1,4 +1,4 @@
-"""The monitor's overview plot."""
+"""The plots of the monitor and of `compare`."""
 
 from typing import Any
 
@@ -13,14 +13,38 @@ _SHARES = {
 _MAX_LABELS = 24
 
 
-def overview(records: list[dict[str, Any]], alpha: float) -> Any:
-    """Heat maps of layers against steps, which stay readable for deep models, and the bias."""
+def _figure(width: float, height: float) -> Any:
     try:
         from matplotlib.figure import Figure
-        from matplotlib.ticker import MaxNLocator, PercentFormatter
     except ImportError as error:
         raise ImportError("Plotting needs matplotlib: `pip install matplotlib`.") from error
+    return Figure(figsize=(width, height), layout="constrained")
 
+
+def errors(rows: list[dict[str, Any]], title: str) -> Any:
+    """Each layer's errors, from the first layer at the top to the last."""
+    figure = _figure(9, 1.6 + 0.16 * len(rows))
+    axes, places = figure.subplots(), range(len(rows))
+    from matplotlib.ticker import PercentFormatter
+
+    axes.barh(
+        places, [row["added"] for row in rows], color="tab:orange", label="added by the layer"
+    )
+    axes.plot([row["so far"] for row in rows], places, marker=".", label="so far")
+    axes.set_yticks(places, [row["layer"] for row in rows], fontsize=8)
+    axes.set(xlabel="relative L2 error of the layer's output", xlim=(0, None))
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.tick_params(top=True, labeltop=len(rows) > 40)
+    axes.grid(axis="x", color="0.9")
+    axes.set_axisbelow(True)
+    figure.suptitle(title, fontsize=10)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def overview(records: list[dict[str, Any]], alpha: float) -> Any:
+    """Heat maps of layers against steps, which stay readable for deep models, and the bias."""
     layers = list(dict.fromkeys(record["layer"] for record in records))
     steps = sorted({record["step"] for record in records})
     rows, columns = ({item: i for i, item in enumerate(items)} for items in (layers, steps))
@@ -32,8 +56,9 @@ def overview(records: list[dict[str, Any]], alpha: float) -> Any:
                 values[rows[record["layer"]], columns[record["step"]]] = record[key]
         return values
 
-    height = 4 + 0.3 * min(len(layers), _MAX_LABELS)
-    figure = Figure(figsize=(13, height), layout="constrained")
+    figure = _figure(13, 4 + 0.3 * min(len(layers), _MAX_LABELS))
+    from matplotlib.ticker import MaxNLocator, PercentFormatter
+
     *maps, bias_axes = figure.subplots(2, 3).flat
     stride = -(-len(layers) // _MAX_LABELS)
     edges = [*steps, steps[-1] + (steps[-1] - steps[-2] if len(steps) > 1 else 1)]

@@ -13,7 +13,7 @@ from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.precision import FLOAT32, describe
 from tf_lowprec.inspection import kinds, tree
 from tf_lowprec.kernels import routes
-from tf_lowprec.layers.rules import attention, integer
+from tf_lowprec.layers.rules import attention, blocked, integer
 from tf_lowprec.layers.site import Site, site_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name
 from tf_lowprec.native import library
@@ -123,6 +123,9 @@ def _rounded_notes(layer: keras.Layer, site: Site) -> Iterator[str]:
         return
     if unset := [name for name, format in vars(site.precision).items() if format is None]:
         yield f"its Precision leaves {' and '.join(unset)} in float"
+    is_product = kinds.is_projected_attention(layer) or isinstance(layer, keras.layers.Embedding)
+    if blocked.has_blocks(site) and not (is_product or blocked.PRODUCT.takes(site)):
+        yield "its products are not known: blocks run along the channels in all of them"
     state = [v.name for v in _internals.own_state(layer) if not site.added(v)]
     if state:
         yield f"non-trainable state is not rounded: {', '.join(state)}"

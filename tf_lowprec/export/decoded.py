@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec.export.weights import Entry
+from tf_lowprec.formats import blocks
 from tf_lowprec.formats.bits import power_of_two
 
 # A saved variable adds about 2 kB to the graph, so weights with fewer values share one.
@@ -25,7 +26,8 @@ class DecodedWeights(tf.saved_model.experimental.TrackableResource):
         self._groups: dict[str, list[Entry]] = {}
         for entry in weights:
             small = entry.values.shape.num_elements() < _OWN_VARIABLE
-            name = f"small_{entry.values.dtype.name}" if small else entry.name
+            kind = entry.values.dtype.name if entry.table is None else entry.variable.format.element
+            name = f"small_{kind}{'' if entry.table is None else '_codes'}" if small else entry.name
             self._groups.setdefault(name, []).append(entry)
         self._entries = [entry for group in self._groups.values() for entry in group]
         self.stored = {name: _variable(group) for name, group in self._groups.items()}
@@ -51,7 +53,10 @@ class DecodedWeights(tf.saved_model.experimental.TrackableResource):
         steps = tf.split(power_of_two(self.exponents), list(map(len, self._groups.values())))
         parts = []
         for (name, group), step in zip(self._groups.items(), steps, strict=True):
-            values = tf.cast(tf.reshape(self.stored[name], [-1]), tf.float32)
+            values, table = tf.reshape(self.stored[name], [-1]), group[0].table
+            if table is not None:
+                values = tf.gather(table, tf.cast(values, tf.int32))
+            values = tf.cast(values, tf.float32)
             sizes = [entry.values.shape.num_elements() for entry in group]
             if len(group) > 1:  # `tf.repeat` does this with a far larger graph.
                 ends = np.cumsum(sizes, dtype=np.int32)
@@ -62,11 +67,12 @@ class DecodedWeights(tf.saved_model.experimental.TrackableResource):
             shape = entry.values.shape
             value = part if shape.rank == 1 else tf.reshape(part, shape, name="s")
             if entry.is_fine:
-                value *= tf.reshape(next(fine), np.shape(entry.exponent), name="e")
+                steps = tf.reshape(next(fine), np.shape(entry.exponent), name="e")
+                value *= blocks.fitted(steps, value)
             tf.raw_ops.AssignVariableOp(resource=handle, value=value, name="a")
 
     def _fine_steps(self) -> list[tf.Tensor]:
-        """The steps of the weights that have one for each channel or row."""
+        """The steps of the weights that have one for each channel, row or block."""
         sizes = [np.size(e.exponent) for e in self._entries if e.is_fine]
         return tf.split(power_of_two(tf.cast(self.stored[_FINE], tf.int32)), sizes) if sizes else []
 

@@ -11,6 +11,8 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, _versioning, storage
 from tf_lowprec.export.atomic import staged
+from tf_lowprec.formats import blocks
+from tf_lowprec.formats.bits import BIAS
 from tf_lowprec.inspection import tree
 from tf_lowprec.layers.site import site_of
 from tf_lowprec.layers.wrapper import display_name
@@ -18,17 +20,25 @@ from tf_lowprec.layers.wrapper import display_name
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
-    """One variable. `values` are mantissas if there is an `exponent`, and plain values if not."""
+    """One variable. `values` are mantissas if there is an `exponent`, and plain values if not.
+
+    With a `table`, they are bit patterns, and that has the value of each.
+    """
 
     name: str
     variable: keras.Variable
     values: tf.Tensor
     exponent: Any = None
     bits: int = 0
+    table: np.ndarray | None = None
+
+    @property
+    def is_fixed_point(self) -> bool:
+        return self.exponent is not None and self.table is None
 
     @property
     def is_fine(self) -> bool:
-        """Whether it has an exponent for each channel or row."""
+        """Whether it has an exponent for each channel, row or block."""
         return np.ndim(self.exponent) > 0
 
 
@@ -69,7 +79,15 @@ def _entry(name: str, variable: keras.Variable) -> Entry:
     stored = format.split(variable.stored(), layout=variable.layout)
     if not stored.is_finite():
         raise ValueError(f"Weight {name!r} holds NaN or infinity, and cannot be exported.")
-    return Entry(name, variable, stored.values, np.asarray(stored.exponent), format.width)
+    table = format.code_values
+    values = stored.values if table is None else tf.constant(_codes(stored.values.numpy(), table))
+    return Entry(name, variable, values, np.asarray(stored.exponent), format.width, table)
+
+
+def _codes(values: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The first place of each value in `table`, and so never that of a negative zero."""
+    order = np.argsort(table, kind="stable")
+    return order[np.searchsorted(table[order], values)].astype(np.uint8)
 
 
 def save_fixed_point(
@@ -79,7 +97,9 @@ def save_fixed_point(
 
     A fixed-point weight is `<layer>/<weight>/mantissa` times two to the power of `.../exponent`,
     and `.../bits` is its width. The exponent is a scalar, or with `per="channel"` or `"row"` an
-    array that broadcasts against the mantissas. Any other variable is `<layer>/<weight>/value`.
+    array that broadcasts against the mantissas. A `Microscaling` weight has `.../elements` and
+    `.../scales` in their OCP encodings, `.../element` and `.../block_axis`. Any other variable is
+    `<layer>/<weight>/value`.
 
     Args:
         model: A converted or hand-wrapped model, on either engine.
@@ -88,11 +108,19 @@ def save_fixed_point(
     """
     found = entries(model)
     # With scalar exponents alone it is a file of format 1, which every reader can take.
-    version = 2 if any(entry.is_fine for entry in found) else 1
+    version = 2 if any(entry.is_fine or entry.table is not None for entry in found) else 1
     arrays: dict[str, Any] = {k: np.int32(v) for k, v in _versioning.stamped({}, version).items()}
     for entry in found:
         if entry.exponent is None:
             arrays[f"{entry.name}/value"] = entry.values.numpy()
+        elif entry.table is not None:
+            weight = entry.variable
+            arrays[f"{entry.name}/elements"] = entry.values.numpy()
+            arrays[f"{entry.name}/scales"] = np.uint8(entry.exponent + BIAS)
+            arrays[f"{entry.name}/element"] = weight.format.element
+            arrays[f"{entry.name}/block_axis"] = np.int32(
+                blocks.axes(weight.ndim, weight.layout).start
+            )
         else:
             arrays[f"{entry.name}/mantissa"] = entry.values.numpy()
             arrays[f"{entry.name}/exponent"] = entry.exponent

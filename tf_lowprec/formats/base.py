@@ -6,10 +6,11 @@ import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _versioning
-from tf_lowprec.formats import bits
+from tf_lowprec.formats import bits, blocks
 from tf_lowprec.formats.layout import PERIOD, Layout, layout_of
 
 ROUNDINGS = ("nearest", "stochastic", "dithered")
@@ -27,7 +28,7 @@ class Encoded(NamedTuple):
         return tf.cast(self.values, tf.float32) * self.step()
 
     def step(self) -> tf.Tensor:
-        return bits.power_of_two(tf.identity(self.exponent))
+        return blocks.fitted(bits.power_of_two(tf.identity(self.exponent)), self.values)
 
     def is_finite(self) -> tf.Tensor:
         if self.exponent is None:
@@ -44,6 +45,7 @@ class Format(abc.ABC):
     """
 
     rounding: str
+    has_blocks = False  # Whether neighbours along a layout's summed axes share an exponent.
 
     @property
     @abc.abstractmethod
@@ -110,6 +112,11 @@ class Format(abc.ABC):
         """`round`, as it is stored. Pass the `exponent` if it is known already."""
         return Encoded(self.round(x, threshold, layout))
 
+    @property
+    def code_values(self) -> np.ndarray | None:
+        """The value of each bit pattern, if an export is to hold patterns and not values."""
+        return None
+
     @abc.abstractmethod
     def resolution(self, stored: Encoded) -> tf.Tensor | float:
         """The smallest positive value that could stand in each place of `stored`."""
@@ -126,9 +133,9 @@ class Format(abc.ABC):
     ) -> Encoded:
         """An accumulator of `shares` (within ±1/2) of each weight's step, that moves no weight."""
 
-    def for_state_of(self, weights: "Format") -> Self:
-        """This format, for the optimizer's state of such weights."""
-        return self
+    def state_format(self, wanted: "Format") -> "Format":
+        """`wanted`, for the optimizer's state of such weights."""
+        return wanted
 
     # Gradients.
 

@@ -106,7 +106,11 @@ class DynamicFixedPoint(Format):
         self, x: tf.Tensor, layout: Layout | None = None, where: tf.Tensor | None = None
     ) -> tf.Tensor:
         """The exponents for `x`, or for the part of it that `where` marks."""
-        top = float_bits.largest_exponent(x, where, self._apart(x.shape, layout))
+        apart = self._apart(x.shape, layout)
+        return self.exponent_for(float_bits.largest_exponent(x, where, apart))
+
+    def exponent_for(self, top: tf.Tensor) -> tf.Tensor:
+        """That of values whose largest has the exponent `top`."""
         exponent = tf.maximum(top - (self.bits - 2), MIN_EXPONENT)
         return tf.where(top == float_bits.NON_FINITE, top, exponent)
 
@@ -162,9 +166,9 @@ class DynamicFixedPoint(Format):
         rest = tf.where((size == edge) & (above < 0), 0.0, rest)
         return Encoded(float_bits.cast(rest, self.accumulator(bits).dtype), exponent - (bits - 1))
 
-    def for_state_of(self, weights: Format) -> Self:
-        per = getattr(weights, "per", "tensor")
-        return self if per == "tensor" else self._with(per=per)
+    def state_format(self, wanted: Format) -> Format:
+        takes_channels = self.per != "tensor" and isinstance(wanted, DynamicFixedPoint)
+        return wanted._with(per=self.per) if takes_channels else wanted
 
     def for_weight_gradient(self) -> Self:
         return self.undithered()._with(per="tensor" if self.per == "tensor" else "channel")

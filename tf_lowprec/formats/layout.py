@@ -16,10 +16,16 @@ class Layout:
     """The axes that tell a tensor's rows apart, and those that tell its channels apart.
 
     An axis may be neither, as are the pixels of a convolution's input.
+
+    Attributes:
+        summed: The axes that a format's blocks run along, if not the last channel axis.
+        is_stored: Whether the tensor is a weight, which is rounded again on every read.
     """
 
     rows: tuple[int, ...]
     channels: tuple[int, ...]
+    summed: tuple[int, ...] = ()
+    is_stored: bool = False
 
     @classmethod
     def vectors(cls, rank: int) -> Self:

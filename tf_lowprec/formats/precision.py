@@ -23,7 +23,7 @@ def as_format(value: FormatLike, name: str) -> Format | None:
     except ValueError:
         raise ValueError(
             f"`{name}` must be a number of bits from 2 to {MAX_BITS}, a DynamicFixedPoint, a "
-            f"FloatingPoint, or None for float32. Received: {name}={value!r}"
+            f"FloatingPoint, a Microscaling, or None for float32. Received: {name}={value!r}"
         ) from None
 
 

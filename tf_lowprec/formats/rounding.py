@@ -103,7 +103,8 @@ def on_grid(
     # Several leading axes of rows are as good as one, which is the one that can be padded.
     layout = layout_of(x, layout)
     extra = len(layout.rows) - 1
-    if extra > 0 and layout.rows[-1] == extra and not x.shape.is_fully_defined():
+    can_merge = extra > 0 and layout.rows[-1] == extra and not layout.summed
+    if can_merge and not x.shape.is_fully_defined():
         tail = [x.shape[i] or tf.shape(x)[i] for i in range(extra + 1, x.shape.rank)]
         arrays = [tf.reshape(array, [-1, *tail]) for array in arrays]
         layout = Layout((0,), tuple(axis - extra for axis in layout.channels))

@@ -5,6 +5,20 @@ import keras
 from tf_lowprec import _internals
 from tf_lowprec.inspection import layouts, normalization, tree
 
+DENSE = keras.layers.Dense, keras.layers.EinsumDense
+DEPTHWISE, TRANSPOSED = layouts.DEPTHWISE, layouts.TRANSPOSED
+# A layer that overrides one of these computes something that the kernels do not know.
+ARITHMETIC = ("call", "convolution_op", "kernel", "embeddings")
+
+
+def is_stock(layer: keras.Layer, classes: tuple[type, ...]) -> bool:
+    """Whether the layer's class computes as one of `classes` does."""
+    return any(
+        all(getattr(type(layer), name, None) is getattr(cls, name, None) for name in ARITHMETIC)
+        for cls in classes
+        if isinstance(layer, cls)
+    )
+
 
 def is_projected_attention(layer: keras.Layer) -> bool:
     return isinstance(layer, keras.layers.MultiHeadAttention | keras.layers.GroupQueryAttention)

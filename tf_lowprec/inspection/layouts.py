@@ -3,17 +3,19 @@
 An exponent may vary along any axis that the layer's product does not sum over.
 """
 
+import dataclasses
+
 import keras
 
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.kernels import einsum
 
-_TRANSPOSED = (
+TRANSPOSED = (
     keras.layers.Conv1DTranspose,
     keras.layers.Conv2DTranspose,
     keras.layers.Conv3DTranspose,
 )
-_DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
+DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
 
 
 def is_matrix(weight: keras.Variable) -> bool:
@@ -22,7 +24,14 @@ def is_matrix(weight: keras.Variable) -> bool:
 
 
 def of_weight(layer: keras.Layer, weight: keras.Variable) -> Layout:
-    """A weight's channels are the layer's output channels, or an embedding's tokens."""
+    """A weight's channels are the layer's output channels, or an embedding's tokens. Its blocks run
+    along the last other axis."""
+    layout = _channels_of(layer, weight)
+    others = tuple(axis for axis in range(weight.ndim) if axis not in layout.channels)
+    return dataclasses.replace(layout, summed=others[-1:], is_stored=True)
+
+
+def _channels_of(layer: keras.Layer, weight: keras.Variable) -> Layout:
     rank, name = weight.ndim, weight.name
     if isinstance(layer, keras.layers.EinsumDense) and name == "bias":
         return Layout(tuple(range(rank - 1)), tuple(range(rank)))
@@ -33,9 +42,9 @@ def of_weight(layer: keras.Layer, weight: keras.Variable) -> Layout:
         return Layout.of_channels(rank, *(kernel.index(a) for a in output if a in kernel))
     if isinstance(layer, keras.layers.Embedding) and name in ("embeddings", "lora_embeddings_a"):
         return Layout(rows=(0,), channels=(0,))
-    if isinstance(layer, _DEPTHWISE) or name == "depthwise_kernel":
+    if isinstance(layer, DEPTHWISE) or name == "depthwise_kernel":
         return Layout.of_channels(rank, -2, -1)
-    return Layout.of_channels(rank, -2 if isinstance(layer, _TRANSPOSED) else -1)
+    return Layout.of_channels(rank, -2 if isinstance(layer, TRANSPOSED) else -1)
 
 
 def of_activation(layer: keras.Layer, rank: int | None, *, output: bool) -> Layout | None:

@@ -71,7 +71,7 @@ def multiply(
                 dx = _after(dw, dx if fixed_bias is None else _after(db, dx))
             exact = (dx, dw) if fixed_bias is None else (dx, dw, db)
             operands = kept, (w, exponent), 0.0 if fixed_bias is None else fixed_bias, tokens
-            dx, dw, *db = _differentiable(exact, function, settings.relu, shape, dy, operands)
+            dx, dw, *db = differentiable(exact, function, settings.relu, shape, dy, operands)
             return [dx, dw, None, None, *db]
 
         return y, gradients
@@ -79,7 +79,7 @@ def multiply(
     return run(x, *kernel) if bias is None else run(x, *kernel, bias)
 
 
-def _differentiable(
+def differentiable(
     gradients: tuple[tf.Tensor, ...],
     function: Function,
     relu: bool,
@@ -87,6 +87,7 @@ def _differentiable(
     dy: tf.Tensor,
     from_forward: Any,
 ) -> list[tf.Tensor]:
+    """`gradients`, with the derivatives that those of `function` have at the rounded operands."""
     # Copies, because a derivative of this graph reaches no further back than this graph.
     x, w, bias, (x_token, w_token) = tf.nest.map_structure(tf.identity, from_forward)
 

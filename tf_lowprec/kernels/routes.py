@@ -75,6 +75,9 @@ def convolve(layer: keras.Layer, x: tf.Tensor, multiply: Multiply, route: str) -
     operation: Any = keras.ops.depthwise_conv if is_depthwise else keras.ops.conv
 
     def function(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
+        if hasattr(layer, "output_padding"):
+            options = strides, padding, layer.output_padding, "channels_last", dilation
+            return keras.ops.conv_transpose(x, w, *options)
         if causal:
             x = tf.pad(x, [[0, 0], [dilation[0] * (shape[0] - 1), 0], [0, 0]])
         return operation(x, w, strides, padding, "channels_last", dilation)

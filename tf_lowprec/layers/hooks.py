@@ -34,6 +34,12 @@ def original(method: Any) -> Any:
     return method
 
 
+def is_patched(layer: keras.Layer, names: tuple[str, ...]) -> bool:
+    """Whether the user has put something in place of one of these methods."""
+    given = (original(vars(layer).get(name)) for name in names)
+    return any(callable(m) and getattr(m, "__self__", None) is not layer for m in given)
+
+
 def twin(layer: keras.Layer, cls: type) -> Any:
     """An object that shares the layer's attributes and differs only in its class."""
     other: Any = object.__new__(cls)

@@ -78,7 +78,7 @@ class LazyOptimizer(_internals.OptimizerAccess):
         return self._unclaimed_format if weight is None else weight.format
 
     def _state_format_for(self, weights: Format | None) -> Format | None:
-        return weights and self._state_format and self._state_format.for_state_of(weights)
+        return weights and self._state_format and weights.state_format(self._state_format)
 
     def _slot_formats(self, weights: Format | None) -> dict[str, Format | None]:
         """The slots that a variable of this format needs, with their formats."""

@@ -60,6 +60,7 @@ def launch(
 def _can_repeat(shape: tf.TensorShape, recipe: Recipe) -> bool:
     return all(
         format.rounding != "dithered"
+        and not format.has_blocks
         and format.exponent_shape(shape, recipe.layout) in (None, (), tuple(shape))
         for format in (recipe.weights, recipe.state)
         if format is not None

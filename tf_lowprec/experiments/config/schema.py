@@ -20,7 +20,20 @@ Fraction = Annotated[float, Rule("a number of at least 0 and below 1", lambda x:
 Percent = Annotated[float, Rule("a percentage", lambda x: 0 <= x <= 100)]
 Bits = Annotated[int, Rule("a bit width from 2 to 24", lambda n: 2 <= n <= 24)]
 StateBits = Annotated[int, Rule("a bit width from 2 to 16", lambda n: 2 <= n <= 16)]
-Format = Bits | Literal["float32", "bfloat16", "float16"]
+Format = (
+    Bits
+    | Literal[
+        "float32",
+        "bfloat16",
+        "float16",
+        "mxint8",
+        "mxfp8_e4m3",
+        "mxfp8_e5m2",
+        "mxfp6_e2m3",
+        "mxfp6_e3m2",
+        "mxfp4_e2m1",
+    ]
+)
 Seeds = Annotated[
     tuple[Natural, ...],
     Rule("a list of one or more different seeds", lambda s: 0 < len(s) == len(set(s))),

@@ -19,6 +19,8 @@ _PER = {
 def _format(name: int | str, rounding: str, per: str) -> Any:
     if isinstance(name, int):
         return lp.DynamicFixedPoint(name, rounding, per=per)
+    if name.startswith("mx"):
+        return lp.Microscaling(name.removeprefix("mx"), rounding)
     return None if name == "float32" else lp.FloatingPoint(*FLOATS[name], rounding=rounding)
 
 

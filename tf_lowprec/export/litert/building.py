@@ -12,6 +12,7 @@ from tf_lowprec.export.litert.interpreter import answers
 from tf_lowprec.export.litert.mantissas import Catalogue
 from tf_lowprec.export.litert.restoring import restore
 from tf_lowprec.export.weights import Entry
+from tf_lowprec.inspection.batches import batches_of
 
 _TRIALS = 32  # Calibration samples that the file is tried on.
 _NOTABLE_ERROR = 0.2
@@ -22,7 +23,7 @@ def build(
 ) -> tuple[bytes, list[str]]:
     """The file's content, and what the user should know about it."""
     is_integer = calibration_inputs is not None
-    batches = calibration.batches(calibration_inputs) if is_integer else [None]
+    batches = batches_of(calibration_inputs, calibration.ARGUMENT) if is_integer else [None]
     specs = signature.input_specs(model, input_signature, batches[0])
     samples = calibration.samples(specs, batches) if is_integer else []
     converted = conversion.convert(model, specs, is_integer)

@@ -57,7 +57,7 @@ class Catalogue:
         self.weights = [Trained(entry) for entry in entries if _is_kernel(entry)]
 
     def _fixed_point(self, most_bits: int) -> list[Trained]:
-        usable = (w for w in self.weights if w.entry.values.dtype.is_integer)
+        usable = (w for w in self.weights if w.entry.is_fixed_point)
         return [weight for weight in usable if weight.entry.bits <= most_bits]
 
     def in_floats(self, values: np.ndarray, axes: list[int]) -> Found | None:

@@ -26,7 +26,7 @@ def of_weights(catalogue: Catalogue, is_integer: bool) -> list[str]:
 
 def _reason(weight: Trained, is_integer: bool) -> str:
     format, most = weight.entry.variable.format, 8 if is_integer else 16
-    if not weight.entry.values.dtype.is_integer:
+    if not weight.entry.is_fixed_point:
         return f"LiteRT has no type for {format}"
     if weight.entry.bits > most:
         return f"they have {weight.entry.bits} bits, and this kind of file takes {most}"

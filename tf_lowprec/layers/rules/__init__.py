@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from tf_lowprec.layers.rules import attention, between, integer, recurrent, weighted
+from tf_lowprec.layers.rules import attention, between, blocked, integer, recurrent, weighted
 from tf_lowprec.layers.rules.rule import Rule
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ RULES = (
     attention.PROJECTED,
     attention.SCORED,
     weighted.WITHOUT_WEIGHTS,
+    blocked.PRODUCT,
     integer.PRODUCT,
     weighted.ANY_OTHER,
 )

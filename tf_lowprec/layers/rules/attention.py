@@ -10,6 +10,7 @@ from tf_lowprec.formats import compiled
 from tf_lowprec.inspection import kinds
 from tf_lowprec.kernels import pairwise
 from tf_lowprec.layers.call import Call, running
+from tf_lowprec.layers.rules import blocked
 from tf_lowprec.layers.rules.rule import Rule
 from tf_lowprec.layers.rules.weighted import weighted
 from tf_lowprec.native import library
@@ -50,13 +51,16 @@ class _ProjectedProducts(_internals.AttentionHooks):
         projections = parts.query_projections[0], parts.key_projection, parts.value_projection
         native = parts.is_stock and not call.masks and multiplies_natively(call.site)
         native = native and not (call.mode or call.site.probe) and library.is_wanted()
+        in_blocks = parts.is_stock and blocked.has_blocks(call.site)
 
         def product(equation: str, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
             if native:  # It rounds the operands itself.
                 return pairwise.einsum(equation, a, b, *call.site.precision.formats[1:])
+            if in_blocks:
+                return blocked.einsum(call, equation, a, b)
             return call.gradient(tf.einsum(equation, a, b))
 
-        if not native:
+        if not (native or in_blocks):
             query, key, value = (
                 call.activation(x, call.masks.get(id(layer)))
                 for x, layer in zip((query, key, value), projections, strict=True)
@@ -73,7 +77,7 @@ class _ProjectedProducts(_internals.AttentionHooks):
             scores, mask = tf.where(tf.cast(mask, tf.bool), scores, _MASKED_SCORE), None
         scores = parts.softmax(scores, mask)
         weights = parts.dropout(scores, training=training)
-        weights = weights if native else call.activation(weights)
+        weights = weights if native or in_blocks else call.activation(weights)
         return product(parts.combine_equation, weights, value), scores
 
 

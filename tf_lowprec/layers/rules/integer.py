@@ -10,6 +10,7 @@ from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.formats.rounding import straight_through
+from tf_lowprec.inspection import kinds
 from tf_lowprec.kernels import between, products, routes
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.call import Call
@@ -23,31 +24,19 @@ if TYPE_CHECKING:
     from tf_lowprec.layers.site import Site
 
 _MAX_STORED_BITS = 16
-_DENSE = keras.layers.Dense, keras.layers.EinsumDense
-_DEPTHWISE = keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D
-_WITH_KERNELS = *_DENSE, keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Embedding
-# A subclass that overrides one of these computes something that the kernels do not know.
-_ARITHMETIC = ("call", "convolution_op", "kernel", "embeddings")
-
-
-def _is_stock(layer: keras.Layer, classes: tuple[type, ...] = _WITH_KERNELS) -> bool:
-    return any(
-        all(getattr(type(layer), name, None) is getattr(cls, name, None) for name in _ARITHMETIC)
-        for cls in classes
-        if isinstance(layer, cls)
-    )
+_WITH_KERNELS = *kinds.DENSE, keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Embedding
 
 
 def _is_reversible(layer: keras.Layer) -> bool:
     """Keras's tied embedding, or before Keras had one, keras-hub's."""
     packages = ("keras.", "keras_hub.")
     classes = (c for c in type(layer).__mro__ if c.__module__.startswith(packages))
-    return _is_stock(layer, tuple(c for c in classes if c.__name__ == "ReversibleEmbedding"))
+    return kinds.is_stock(layer, tuple(c for c in classes if c.__name__ == "ReversibleEmbedding"))
 
 
 def storage_obstacle(layer: keras.Layer, precision: Precision, tied: bool = False) -> str | None:
     """Why the layer's weights cannot be stored as integers, or `None` if they can."""
-    if not (_is_stock(layer) or _is_reversible(layer)):
+    if not (kinds.is_stock(layer, _WITH_KERNELS) or _is_reversible(layer)):
         return f"no integer kernel for {type(layer).__name__}"
     if getattr(layer, "lora_enabled", False):
         return "no integer kernel for LoRA"
@@ -85,7 +74,7 @@ def _takes(site: "Site") -> bool:
     if site.stores_integers:
         return True
     is_fine = any(getattr(format, "per", "tensor") != "tensor" for format in precision.formats)
-    if _is_stock(layer, _DEPTHWISE):
+    if kinds.is_stock(layer, kinds.DEPTHWISE):
         return (is_fine or site.plan.engine == "integer") and not product_obstacle(precision)
     is_embedding = isinstance(layer, keras.layers.Embedding)
     return is_fine and not is_embedding and not storage_obstacle(layer, precision)
@@ -109,9 +98,8 @@ def _product(call: Call) -> Any:
             f"LoRA was enabled on {layer.name!r} after its weights became integers. "
             f"Enable it before converting."
         )
-    given_methods = (hooks.original(vars(layer).get(name)) for name in _ARITHMETIC)
-    is_patched = any(callable(m) and getattr(m, "__self__", 0) is not layer for m in given_methods)
-    is_known = _is_stock(layer, _WITH_KERNELS + _DEPTHWISE)
+    is_patched = hooks.is_patched(layer, kinds.ARITHMETIC)
+    is_known = kinds.is_stock(layer, _WITH_KERNELS + kinds.DEPTHWISE)
     if call.mode or is_patched or not is_known or product_obstacle(site.precision):
         return weighted(call)
     x = call.bound().arguments["inputs"]
@@ -126,7 +114,7 @@ def _product(call: Call) -> Any:
     if isinstance(layer, keras.layers.Embedding):
         return call.gradient(_look_up(x, kernel, gradients))
     two_exponents = call.input_mask(x) is not None and activations.per != "row"
-    is_dense, flat = isinstance(layer, _DENSE), all(format.ignores_shape for format in formats)
+    is_dense, flat = isinstance(layer, kinds.DENSE), all(format.ignores_shape for format in formats)
     if two_exponents or (is_dense and not flat and routes.contraction(layer, x.shape.rank) is None):
         return weighted(call)
 

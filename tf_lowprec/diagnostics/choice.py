@@ -1,0 +1,178 @@
+"""Chooses the width of each layer's weights, by bisection along the order from `sensitivity`."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from tf_lowprec import _internals
+from tf_lowprec.convert import class_count
+from tf_lowprec.convert.model import dequantize_model, quantize_model
+from tf_lowprec.diagnostics import sensitivity
+from tf_lowprec.diagnostics.differences import Difference, float_arrays
+from tf_lowprec.diagnostics.sensitivity import Candidate
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.precision import Precision
+from tf_lowprec.inspection import kinds, normalization, tree
+from tf_lowprec.inspection.batches import batches_of
+from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name, refuse_converted
+from tf_lowprec.native import library
+
+_ACTIVATION_WIDTHS = (8, 12, 16)
+# Activations may take so much of the tolerance. That costs the weights under a tenth of a bit.
+_ACTIVATIONS_SHARE = 1 / 3
+_BATCH_SIZE = 32
+
+
+def choose_precision(
+    model: keras.Model, inputs: Any, *, tolerance: float, verbose: bool = True
+) -> dict[str, Precision]:
+    """`overrides` for `quantize_model`, with the fewest weight bits that are found to be enough.
+
+    Each layer gets weights per channel, of 2 to 16 bits. Activations are per row, of 8 bits or as
+    many more as the tolerance needs. Gradients are those of `Precision.per_channel()`. It takes two
+    passes over `inputs` for each layer, and about fifteen more.
+
+    Args:
+        model: A built float model. It is left as it is.
+        inputs: Typical samples, as `model.predict` takes them. No labels are needed.
+        tolerance: The most that the outputs on `inputs` may be off, as a relative L2 error.
+        verbose: Whether to show progress, and the result.
+
+    Raises:
+        ValueError: If even 16 bits miss the tolerance.
+    """
+    is_number = isinstance(tolerance, numbers.Real) and not isinstance(tolerance, bool)
+    if not (is_number and 0 < tolerance < math.inf):
+        raise ValueError(
+            f"`tolerance` must be a relative error above 0, such as 0.05. "
+            f"Received: tolerance={tolerance!r}"
+        )
+    plain = dequantize_model(model)
+    refuse_converted(model)
+    layers = _candidates(plain)
+    weighted = [layer for layer in layers if layer.size]
+    if not weighted:
+        raise ValueError(f"Model {model.name!r} has no weights that would be rounded.")
+    searching = sum(len(x.widths) for x in weighted).bit_length() + len(_ACTIVATION_WIDTHS)
+    passes = len(weighted) * len(sensitivity.TRIED_WIDTHS) + searching
+    judge = _Judge(plain, batches_of(inputs, "inputs", _BATCH_SIZE), passes, verbose)
+
+    widest = {layer: layer.widths[0] for layer in weighted}
+    for activations in _ACTIVATION_WIDTHS:
+        error_with = _trial(model, layers, activations, judge)
+        if (error := error_with(widest)) <= tolerance * _ACTIVATIONS_SHARE:
+            break
+    if not error <= tolerance:
+        raise ValueError(
+            f"Even 16 bits miss the tolerance of {tolerance:.3g}: the outputs are off by "
+            f"{error:.3g}. `compare` shows which layers add the most."
+        )
+    steps = sensitivity.narrowings({layer: layer.costs(judge.in_float) for layer in weighted})
+    good, bad = 0, len(steps) + 1
+    while bad - good > 1:
+        middle = (good + bad) // 2
+        found = error_with(widest | dict(steps[:middle]))
+        good, bad, error = (middle, bad, found) if found <= tolerance else (good, middle, error)
+    widths = widest | dict(steps[:good])
+    judge.progress.update(passes)
+    if verbose:
+        mean = np.average(list(widths.values()), weights=[layer.size for layer in widths])
+        print(f"{mean:.2f} bits per weight, {activations} per activation: error {error:.3g}")
+    return {layer.name: _precision(layer, widths.get(layer, 8), activations) for layer in layers}
+
+
+def _layers(model: keras.Model) -> dict[str, keras.Layer]:
+    """Those that conversion rounds. Inner ones come later, and so win over a namesake."""
+    found = sorted(tree.walk(model), key=lambda pair: display_name(*pair).count("/"))
+    return {
+        display_name(ancestors, layer): layer
+        for ancestors, layer in found
+        if not isinstance(layer, QuantizeWrapper)
+        and kinds.computes(layer)
+        and not normalization.is_normalization(layer)
+    }
+
+
+def _candidates(model: keras.Model) -> list[Candidate]:
+    """A classifier keeps the bits that the class-count rule asks for, or it would be widened."""
+    least = {
+        id(layer): class_count.classifier_bits(head.classes)
+        for head in class_count.find_heads(model)
+        for layer in head.layers
+        if head.classes > 1
+    }
+    found, seen = [], set[int]()
+    for name, layer in _layers(model).items():
+        weights = [w for w in _internals.own_weights(layer) if w.dtype == "float32"]
+        weights = [weight for weight in weights if id(weight) not in seen]
+        seen |= set(map(id, weights))
+        found.append(Candidate(name, layer, weights, least.get(id(layer), sensitivity.NARROWEST)))
+    return found
+
+
+def _precision(layer: Candidate, weights: int, activations: int) -> Precision:
+    return Precision(
+        DynamicFixedPoint(max(weights, layer.least), per="channel"),
+        DynamicFixedPoint(max(activations, layer.least), per="row"),
+        Precision.per_channel(max(8, layer.least)).gradients,
+    )
+
+
+class _Judge:
+    """Measures models against the float one as it was at first, and counts the passes."""
+
+    def __init__(self, plain: keras.Model, batches: list[Any], passes: int, verbose: bool) -> None:
+        self._batches = batches
+        self.progress = keras.utils.Progbar(passes, verbose=int(verbose), unit_name="pass")
+        run = _traced(plain)
+        self._wanted = [run(batch) for batch in batches]
+        arrays = keras.tree.flatten(self._wanted)
+        if not any(y.any() for y in arrays) or not all(np.isfinite(y).all() for y in arrays):
+            raise ValueError(
+                "The model's outputs on `inputs` must be floats that are finite, and not all zero."
+            )
+        self.in_float = self.of(run)
+
+    def of(self, run: Callable[[Any], list[np.ndarray]]) -> Callable[[], float]:
+        def error() -> float:
+            difference = Difference()
+            for batch, wanted in zip(self._batches, self._wanted, strict=True):
+                difference.add(run(batch), wanted)
+            self.progress.add(1)
+            return difference.relative
+
+        return error
+
+
+def _traced(model: keras.Model) -> Callable[[Any], list[np.ndarray]]:
+    @tf.function(autograph=False, reduce_retracing=True)
+    def run(batch: Any) -> Any:
+        with keras.StatelessScope(), library.in_a_step():
+            return model(batch, training=False)
+
+    return lambda batch: float_arrays(run(batch))
+
+
+def _trial(
+    model: keras.Model, layers: list[Candidate], activations: int, judge: _Judge
+) -> Callable[[dict[Candidate, int]], float]:
+    """From widths to the error. The weights are floats, so each grid needs no trace of its own."""
+    overrides: Any = {
+        layer.name: dataclasses.replace(_precision(layer, 8, activations), weights=None)
+        for layer in layers
+    }
+    converted = quantize_model(model, Precision(None), overrides=overrides, dither=None)
+    copies, error = _layers(converted), judge.of(_traced(converted))
+
+    def error_with(widths: dict[Candidate, int]) -> float:
+        for layer, bits in widths.items():
+            layer.put(layer.rounded(bits), copies[layer.name])
+        return error()
+
+    return error_with
