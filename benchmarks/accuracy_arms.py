@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 from typing import Any
 
 import keras
@@ -9,12 +10,24 @@ import keras
 import tf_lowprec as lp
 
 PER_CHANNEL = lp.Precision.per_channel()
+
+
+def _microscaling(element: str, rounding: str = "nearest") -> lp.Precision:
+    return lp.Precision(*[lp.Microscaling(element, rounding)] * 3)
+
+
 PRECISIONS = {
     "fp32": None,
     "per_channel": PER_CHANNEL,
     "default": lp.Precision(),
     "wide_front": PER_CHANNEL,  # With 16-bit activations in the first `FRONT` layers with a kernel.
+    "mxint8": _microscaling("int8"),
+    "mxfp8": _microscaling("fp8_e4m3"),
+    "mxfp4": _microscaling("fp4_e2m1"),
+    "mxfp4_stochastic": _microscaling("fp4_e2m1", "stochastic"),
+    "mxfp4_lazy": _microscaling("fp4_e2m1"),
 }
+WITHOUT_LAZY_UPDATE = ("mxfp4", "mxfp4_stochastic")
 FRONT = 6
 
 
@@ -37,7 +50,8 @@ def converted(model: keras.Model, arm: str, **options: Any) -> keras.Model:
 def compiled(model: keras.Model, arm: str, learning_rate: Any) -> keras.Model:
     """`model` in the arm's arithmetic, with Adam. All arms get the same hyperparameters."""
     model = converted(model, arm)
-    adam = keras.optimizers.Adam if arm == "fp32" else lp.LazyAdam
+    lazy_adam = functools.partial(lp.LazyAdam, lazy=arm not in WITHOUT_LAZY_UPDATE)
+    adam = keras.optimizers.Adam if arm == "fp32" else lazy_adam
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     model.compile(adam(learning_rate), loss, metrics=["accuracy"], jit_compile=False)
     return model

@@ -84,7 +84,10 @@ def images_task(options: argparse.Namespace) -> Task:
     return Task(build, train, test, 1e-4, 3, fidelity)
 
 
-def fine_tune(task: Task, arm: str, seed: int) -> float:
+TASKS = {"minilm": topics_task, "efficientnet": images_task}
+
+
+def fine_tune(task: Task, arm: str, seed: int, out: Path | None) -> float:
     """The test accuracy in percent. The seed fixes a new head and the batches, for every arm."""
     keras.backend.clear_session()
     keras.utils.set_random_seed(seed)
@@ -96,22 +99,25 @@ def fine_tune(task: Task, arm: str, seed: int) -> float:
         loss = model.fit(x, y, BATCH_SIZE, shuffle=False, verbose=0).history["loss"][0]
     accuracy = 100 * model.evaluate(*task.test, BATCH_SIZE, verbose=0)[1]
     print(f"{arm}, seed {seed}: training loss {loss:.4f}, accuracy {accuracy:.2f}%", flush=True)
+    if out is not None:
+        out.mkdir(parents=True, exist_ok=True)
+        model.save(out / f"{arm}-seed{seed}.keras")
     return accuracy
 
 
 def main() -> None:
-    tasks = {"minilm": topics_task, "efficientnet": images_task}
     parser = argparse.ArgumentParser("python -m benchmarks.fine_tuning", description=__doc__)
-    parser.add_argument("network", choices=tasks)
+    parser.add_argument("network", choices=TASKS)
     parser.add_argument("--data_dir", type=Path, default=Path("data"), help="holds cifar10.npz")
     parser.add_argument("--batch_statistics", action="store_true", help="train normalization too")
+    parser.add_argument("--out", type=Path, help="a folder for the fine-tuned models")
     accuracy_arms.add_arguments(parser, seeds=[0, 1, 2])
     options = parser.parse_args()
-    task, rows = tasks[options.network](options), []
+    task, rows = TASKS[options.network](options), []
     for arm in options.arms:
         row = {"arm": arm, "after conversion": task.fidelity(arm)}
         print(f"{arm}, after conversion: {row['after conversion']}", flush=True)
-        if results := [fine_tune(task, arm, seed) for seed in options.seeds]:
+        if results := [fine_tune(task, arm, seed, options.out) for seed in options.seeds]:
             spread = f" ± {statistics.stdev(results):.2f}" if len(results) > 1 else ""
             row["fine-tuned"] = f"{statistics.fmean(results):.2f}{spread}"
         rows.append(row)

@@ -109,7 +109,7 @@ def q_apart(x, axes, bits=8, dither=False, pixels=1):
     line, channel = np.divmod(np.arange(x.size).reshape(x.shape), x.shape[-1])
     t = (40503 * (line // pixels) + 47975 * (line % pixels) + 27145 * channel) % 65536 / 65536
     limit = 2 ** (bits - 1) - 1
-    whole = np.floor(steps + t) if dither else np.rint(steps)
+    whole = np.sign(steps) * np.floor(np.abs(steps) + t) if dither else np.rint(steps)
     return np.ldexp(np.clip(whole, -limit, limit), exponent)
 
 

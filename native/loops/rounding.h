@@ -39,9 +39,10 @@ LOWPREC_TARGET void quantize_as(const float* x, const Quantization how, T* out, 
   for (int i = 0; i < n; ++i) {
     const float steps = clip(x[i] * how.before * how.factors[i] * how.after, how.limit);
     std::int32_t mantissa = 0;
-    if constexpr (kDither) {  // floor(steps + place / 65536), with no rounding in the sum.
-      const auto fine = static_cast<std::int32_t>(__builtin_floorf(steps * 65536));
-      mantissa = (fine + ((how.places[i] + how.first_place) & 0xFFFF)) >> 16;
+    if constexpr (kDither) {  // floor(|steps| + place / 65536), with no rounding in the sum.
+      const auto fine = static_cast<std::int32_t>(__builtin_fabsf(steps) * 65536);
+      const std::int32_t size = (fine + ((how.places[i] + how.first_place) & 0xFFFF)) >> 16;
+      mantissa = steps < 0 ? -size : size;
     } else {
       mantissa = static_cast<std::int32_t>(nearest(steps));
     }

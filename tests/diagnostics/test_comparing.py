@@ -79,9 +79,8 @@ def test_chosen_widths_hold_the_tolerance_with_fewer_bits_than_one_width(capsys)
     assert widths["large"] < widths["inner/out"]
     sizes = {"large": 17 * 256, "out": 257 * 4, "inner/out": 17 * 4}
     mean = np.average([widths[name] for name in sizes], weights=list(sizes.values()))
-    uniform = lp.quantize_model(
-        model, lp.Precision(lp.DynamicFixedPoint(int(mean) + 1, per="channel"), None)
-    )
+    one_width = lp.Precision(lp.DynamicFixedPoint(int(mean) + 2, per="channel"), None)
+    uniform = lp.quantize_model(model, one_width, classifier=None)
     assert error(uniform(x), model(x)) > 0.02
 
 

@@ -65,6 +65,14 @@ def test_dither_is_unbiased_along_both_axes_and_keeps_zeros(format, step):
             np.testing.assert_allclose(y[2:].mean(axis) / step, share, atol=0.01)
 
 
+def test_dither_pushes_no_channel_either_way():
+    """Small values of both signs must not add up to the same error on every step."""
+    x, format = 1e-4 * normal(4096, 8), lp.DynamicFixedPoint(8, "dithered")
+    x[0, 0] = 1
+    up, down = (lp.quantize(sign * x, format).numpy() for sign in (1, -1))
+    assert np.count_nonzero(up) > 100 and np.array_equal(up, -down)
+
+
 def test_stochastic_rounding_takes_each_rows_own_step():
     x = np.float32([[1.0] + [2**-8] * 4000]) * np.float32([[1], [1024]])
     y = lp.quantize(x, lp.DynamicFixedPoint(8, "stochastic", per="row")).numpy()

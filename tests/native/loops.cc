@@ -103,9 +103,10 @@ void check_rounding(int cases) {
                           27145 * (at % shape.channels);
       const double step = std::ldexp(1, std::ilogb(largest[group(at)]) - format.bits + 2),
                    limit = largest_mantissa(format.bits);
-      const double whole =
-          format.dither ? std::floor(x[at] / step + static_cast<double>(turns % 65536) / 65536)
-                        : std::rint(x[at] / step);
+      const double steps = x[at] / step, threshold = static_cast<double>(turns % 65536) / 65536;
+      const double whole = format.dither
+                               ? std::copysign(std::floor(std::abs(steps) + threshold), steps)
+                               : std::rint(steps);
       is_right &= y[at] == std::clamp(whole, -limit, limit) * step;
     }
     check(is_right, "rounding");

@@ -72,7 +72,7 @@ def error(got: Arrays, wanted: Arrays) -> float:
         if np.issubdtype(np.asarray(y).dtype, np.floating):
             finite = np.isfinite(y)
             y, other = np.asarray(y, float)[finite], np.asarray(got[name], float)[finite]
-            errors.append(float(np.linalg.norm(other - y) / max(np.linalg.norm(y), 1e-6)))
+            errors.append(float(np.linalg.norm(other - y)) / max(float(np.linalg.norm(y)), 1e-6))
     return np.inf if np.isnan(errors).any() else max(errors)
 
 

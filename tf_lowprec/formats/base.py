@@ -78,12 +78,15 @@ class Format(abc.ABC):
     def threshold_for(
         self, x: tf.Tensor, given: tf.Tensor | None, layout: Layout | None
     ) -> tf.Tensor | None:
-        """The threshold that `round` goes by. A dithered one gives `floor(x / step + t)`."""
+        """The threshold that `round` goes by. A dithered one gives `floor(|x| / step + t)`.
+
+        A tensor's thresholds are never quite even. Added to signed values, they would push each
+        channel's sum the same way on every step, and kernels before a normalization would drift.
+        """
         if given is not None or self.rounding != "dithered":
             return given
         t = tf.cast(layout_of(x, layout).places(x), tf.float32) / PERIOD
-        just_below = tf.bitcast(tf.bitcast(1 - t, tf.int32) - 1, tf.float32)
-        return tf.where(x < 0, t, just_below)
+        return tf.bitcast(tf.bitcast(1 - t, tf.int32) - 1, tf.float32)  # Just below `1 - t`.
 
     # Storage.
 

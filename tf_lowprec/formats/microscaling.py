@@ -137,11 +137,11 @@ class Microscaling(Format):
         return Encoded(self._elements(scaled, threshold, -self._element.largest), exponent)
 
     @functools.cached_property
-    def code_values(self) -> np.ndarray:  # type: ignore[override]
+    def code_values(self) -> np.ndarray:
         width, fraction_bits, low, _, largest = self._element
         codes = np.arange(2**width)
         if self.element == "int8":
-            return np.float32(codes.astype(np.int8) / 64)
+            return (codes.astype(np.int8) / 64).astype(np.float32)
         field, fraction = np.divmod(codes[: len(codes) // 2], 2**fraction_bits)
         significands = (field > 0) + fraction / 2**fraction_bits
         sizes = significands * 2.0 ** (low + np.maximum(field - 1, 0))

@@ -35,12 +35,13 @@ def build(
     notes += report.of_float_ops(file, model) if is_integer else []
     content = file.packed()
 
-    requests = samples[:_TRIALS] or [trial.made_up_request(model, specs)]
-    if requests[0] is None:
+    first = samples[0] if samples else trial.made_up_request(model, specs)
+    if first is None:
         raise ValueError(
             f"The file has to be run once, and {model.name!r} refuses made-up inputs. Pass an "
             f"`input_signature` with fixed sizes, or `calibration_inputs`."
         )
+    requests = [first, *samples[1:_TRIALS]]
     got = list(answers(content, requests))
     wanted = [trial.expected(model, specs, request) for request in requests]
     error = trial.error(_joined(got), _joined(wanted))

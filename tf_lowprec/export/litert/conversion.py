@@ -30,7 +30,7 @@ class Converted:
 
 
 def convert(model: keras.Model, specs: Any, is_integer: bool) -> Converted:
-    flat, notes, outputs = keras.tree.flatten(specs), [], []
+    flat, notes, outputs = keras.tree.flatten(specs), list[str](), list[str]()
     recurrent = [x for x in tree.layers_in(model) if isinstance(x, keras.layers.RNN)]
     looping = [x for x in recurrent if not x.unroll and not _can_unroll(x, flat)]
     if looping and any(spec.shape[0] is None for spec in flat):

@@ -39,7 +39,7 @@ class File:
     def packed(self) -> bytes:
         """The content, with equal buffers shared, and without what nothing refers to any more."""
         model, old = self.model, self.model.buffers
-        model.buffers, known = [schema.BufferT()], {}
+        model.buffers, known = [schema.BufferT()], dict[bytes, int]()
         for graph in self.graphs:
             graph.drop_unused_tensors()
             for tensor in graph.tensors:

@@ -91,11 +91,9 @@ def _decoded(graph: Graph, stored: int, found: Found) -> int:
     if not (is_wide and is_fine):  # Only int8 can be decoded per channel.
         return decoded
     shape = [-1 if axis == found.axis else 1 for axis in range(found.mantissas.ndim)]
-    shares = graph.add_constant(
-        stored, np.float32(found.scales / found.scales.max()).reshape(shape)
-    )
+    shares = (found.scales / found.scales.max()).astype(np.float32).reshape(shape)
     scaled = graph.add_tensor(stored, "float32")
-    graph.add_op(1, "MUL", 1, [decoded, shares], scaled)
+    graph.add_op(1, "MUL", 1, [decoded, graph.add_constant(stored, shares)], scaled)
     return scaled
 
 
@@ -154,7 +152,7 @@ def _look_up(graph: Graph, op: Any, found: Found) -> None:
     if is_even:
         return
     shares = found.scales[:, None] / top
-    shares = np.float32(shares) if is_float else np.int8(np.rint(128 * shares) - 128)
+    shares = shares.astype("float32") if is_float else (np.rint(128 * shares) - 128).astype("int8")
     column, gathered = (
         graph.add_constant(table, shares),
         graph.add_tensor(result, shares.dtype.name, 1),
