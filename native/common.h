@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <vector>
 
 namespace lowprec {
 
@@ -74,6 +75,11 @@ struct Exponents {
   Index count;
 
   [[nodiscard]] float step(Index i) const { return power_of_two(data[count == 1 ? 0 : i]); }
+  [[nodiscard]] std::vector<float> steps(Index size) const {
+    std::vector<float> all(size);
+    for (Index i = 0; i < size; ++i) all[i] = step(i);
+    return all;
+  }
   [[nodiscard]] std::int32_t largest() const {
     return count == 0 ? kMinExponent : *std::max_element(data, data + count);
   }

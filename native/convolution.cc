@@ -74,12 +74,6 @@ Left rows_over(const Bordered& images, Coding coding, Fixed operand, Index sampl
           locate};
 }
 
-std::vector<float> steps_of(Exponents exponents, Index columns) {
-  std::vector<float> steps(columns);
-  for (Index c = 0; c < columns; ++c) steps[c] = exponents.step(c);
-  return steps;
-}
-
 void output(const Geometry& g, Fixed x, Fixed kernel, const float* bias, float* y) {
   const Coding coding = coding_for(x.mantissas, kernel.mantissas, g.filters, 4);
   const auto window = [](const Axis& a) {
@@ -95,7 +89,7 @@ void output(const Geometry& g, Fixed x, Fixed kernel, const float* bias, float* 
                (i * g.w.taps + j) * g.channels * g.filters);
     }
   }
-  const std::vector<float> steps = steps_of(kernel.exponents, g.filters), zeros(g.filters);
+  const std::vector<float> steps = kernel.exponents.steps(g.filters), zeros(g.filters);
   multiply(left, taps.right(kernel.mantissas, g.filters, 1),
            {y, steps.data(), bias != nullptr ? bias : zeros.data()});
 }
@@ -170,7 +164,7 @@ void weight_gradient(const Geometry& g, Fixed x, Fixed dy, float* dw) {
   const auto terms = [&](Index first, Index groups, Index* offsets) {
     images.terms(first, groups, offsets);
   };
-  const std::vector<float> steps = steps_of(dy.exponents, g.filters), zeros(g.filters);
+  const std::vector<float> steps = dy.exponents.steps(g.filters), zeros(g.filters);
   multiply(images.rows(power_of_two(x.exponents.largest())), {dy.mantissas, g.filters, 1, terms},
            {dw, steps.data(), zeros.data()});
 }

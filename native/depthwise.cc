@@ -2,30 +2,12 @@
 #include <vector>
 
 #include "cpu.h"
-#include "products.h"
-#include "threads.h"
+#include "links.h"
 
 namespace lowprec {
 namespace {
 
 constexpr Index kTaskSize = 1 << 14;
-
-// Along one axis, the taps that join a position of the result to one of the operand.
-struct Link {
-  Index tap, position;
-};
-using Links = std::vector<std::vector<Link>>;
-
-Links links_of(const Axis& axis, bool backward) {
-  Links links(backward ? axis.in : axis.out);
-  for (Index out = 0; out < axis.out; ++out) {
-    for (Index tap = 0; tap < axis.taps; ++tap) {
-      const Index in = axis.source(out, tap);
-      if (axis.holds(in)) links[backward ? in : out].push_back({tap, backward ? out : in});
-    }
-  }
-  return links;
-}
 
 const std::int8_t* bytes(const Fixed& x) {
   return static_cast<const std::int8_t*>(x.mantissas.values.data);
@@ -33,32 +15,22 @@ const std::int8_t* bytes(const Fixed& x) {
 
 void convolve(const Geometry& g, bool backward, const Fixed& x, const Fixed& kernel,
               const float* steps, const float* bias, float* y) {
-  const Links h = links_of(g.h, backward), w = links_of(g.w, backward);
-  const auto height = static_cast<Index>(h.size()), width = static_cast<Index>(w.size());
-  const Index x_height = backward ? g.h.out : g.h.in, x_width = backward ? g.w.out : g.w.in;
-  const Index channels = g.channels, line = width * channels, lines = g.samples * height;
-  if (line == 0) return;
-  const Index per_task = ceil_div(kTaskSize, line);
-  parallel_for(ceil_div(lines, per_task), [&](Index task, int /*slot*/) {
+  const Windows windows(g, backward);
+  const Index channels = g.channels, width = windows.width(), line = width * channels;
+  windows.in_lines([&](Index first, Index end) {
     std::vector<const std::int8_t*> values(g.h.taps * g.w.taps), weights(values.size());
     std::vector<std::int32_t> sums(line);
     std::vector<Row> rows(width);
-    for (Index i = task * per_task; i < std::min(lines, (task + 1) * per_task); ++i) {
-      const Index sample = i / height;
-      const std::vector<Link>& above = h[i % height];
+    for (Index i = first; i < end; ++i) {
+      const auto each_term = windows.of_line(i);
+      const float step = x.exponents.step(i / windows.height());
       for (Index j = 0; j < width; ++j) {
-        Index terms = 0;
-        for (const Link a : above) {
-          const std::int8_t* source =
-              bytes(x) + (sample * x_height + a.position) * x_width * channels;
-          const std::int8_t* taps = bytes(kernel) + a.tap * g.w.taps * channels;
-          for (const Link b : w[j]) {
-            values[terms] = source + b.position * channels;
-            weights[terms++] = taps + b.tap * channels;
-          }
-        }
+        const Index terms = each_term(j, [&](Index term, Index tap, Index offset) {
+          values[term] = bytes(x) + offset;
+          weights[term] = bytes(kernel) + tap * channels;
+        });
         loops().channel_dots(values.data(), weights.data(), terms, channels, &sums[j * channels]);
-        rows[j] = {0, i * line + j * channels, x.exponents.step(sample)};
+        rows[j] = {0, i * line + j * channels, step};
       }
       loops().finish_integers(sums.data(),
                               {rows.data(), width, channels, channels, steps, bias, y});
@@ -67,8 +39,7 @@ void convolve(const Geometry& g, bool backward, const Fixed& x, const Fixed& ker
 }
 
 void output(const Geometry& g, Fixed x, Fixed kernel, const float* bias, float* y) {
-  std::vector<float> steps(g.channels), zeros(g.channels);
-  for (Index c = 0; c < g.channels; ++c) steps[c] = kernel.exponents.step(c);
+  const std::vector<float> steps = kernel.exponents.steps(g.channels), zeros(g.channels);
   convolve(g, false, x, kernel, steps.data(), bias != nullptr ? bias : zeros.data(), y);
 }
 

@@ -64,14 +64,6 @@ class Rounder {
   std::vector<std::int32_t> places_, exponents_;
 };
 
-// Without the axes that make no difference, strips are longer.
-Shape simplified(Shape shape, Format format, bool needs_channels) {
-  if (format.dither) return shape;
-  if (format.per != Per::kRow) shape = {1, shape.rows * shape.pixels, shape.channels};
-  if (format.per == Per::kChannel || needs_channels) return shape;
-  return {shape.rows, shape.pixels * shape.channels, 1};
-}
-
 // 2 ** (exponent - the largest), or nothing for a single exponent.
 std::vector<float> relative(Exponents exponents) {
   std::vector<float> factors(exponents.count == 1 ? 0 : exponents.count);
@@ -89,7 +81,7 @@ void write_sums(const ChannelSums& sums, float step, float* out) {
 }  // namespace
 
 void quantize(const float* x, Shape shape, Format format, Target out, std::int32_t* exponents) {
-  const Strips strips(simplified(shape, format, false));
+  const Strips strips(format.dither ? shape : shape.merged(format.per));
   Rounder rounder(strips, format);
   strips.sweep([&](const Strip& strip) { rounder.look(x, strip); });
   rounder.settle(exponents);
@@ -98,7 +90,7 @@ void quantize(const float* x, Shape shape, Format format, Target out, std::int32
 
 void split_gradient(const float* g, Shape shape, Format format, Rounded out, float* sums) {
   if (sums == nullptr) return quantize(g, shape, format, out.mantissas, out.exponents);
-  const Strips strips(simplified(shape, format, true));
+  const Strips strips(format.dither ? shape : shape.merged(Per::kChannel));
   Rounder rounder(strips, format);
   ChannelSums totals(strips);
   strips.sweep([&](const Strip& strip) { rounder.look(g, strip); });

@@ -18,6 +18,11 @@ struct Shape {
     if (per == Per::kTensor) return 1;
     return per == Per::kRow ? rows : channels;
   }
+  // Without the axes that make no difference to such groups, so that strips are longer.
+  [[nodiscard]] Shape merged(Per per) const {
+    if (per == Per::kChannel) return {1, rows * pixels, channels};
+    return per == Per::kRow ? Shape{rows, pixels * channels, 1} : Shape{1, size(), 1};
+  }
 };
 
 // Whole pixels of one row, or a part of one pixel.

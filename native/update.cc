@@ -74,12 +74,6 @@ class Changing {
   std::vector<float> old_steps_, steps_, inverse_steps_;
 };
 
-Shape simplified(Shape shape, Per per) {
-  if (per == Per::kChannel) return {1, shape.rows * shape.pixels, shape.channels};
-  return per == Per::kRow ? Shape{shape.rows, shape.pixels * shape.channels, 1}
-                          : Shape{1, shape.size(), 1};
-}
-
 // Calls `body(index, group, place)` for each value of a strip.
 template <class Body>
 void each_value(const Strips& strips, Per per, const Strip& strip, Body body) {
@@ -99,7 +93,7 @@ void each_value(const Strips& strips, Per per, const Strip& strip, Body body) {
 // No float copy is kept: each sweep computes its strips anew. The weight's exponent depends on the
 // rounded slots, so the search is repeated if theirs have changed.
 bool update(const Variable& v, const float* gradient, Rule rule, Coefficients coefficients) {
-  const Strips strips(simplified(v.shape, v.per));
+  const Strips strips(v.shape.merged(v.per));
   Changing weight(strips, v.per, v.weight), accumulator(strips, v.per, v.accumulator);
   std::vector<Changing> slots;
   slots.reserve(v.slots.size());

@@ -100,7 +100,7 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
 
     def _take_over(self) -> None:
         value = tf.convert_to_tensor(_internals.raw(self))
-        mantissa, exponent = self._split(value)
+        mantissa, exponent = split(value, self.format, self.layout)
         self.mantissa = _internals.variable_like(self, mantissa, watched=True)
         self.mantissa.__class__, self.mantissa.weight = Mantissa, self
         self.exponent = _internals.variable_like(self, exponent, watched=False, suffix="_exponent")
@@ -109,9 +109,6 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
     @property
     def storage(self) -> keras.Variable:
         return self.mantissa
-
-    def _split(self, value: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        return split(value, self.format, self.layout)
 
     def _gradient_handle(self) -> tf.Tensor | None:
         try:
@@ -135,7 +132,7 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
         return derivatives.passing(self.format.decode(*parts), source)
 
     def store(self, value: Any) -> tf.Tensor:
-        mantissa, exponent = self._split(tf.cast(value, tf.float32))
+        mantissa, exponent = split(tf.cast(value, tf.float32), self.format, self.layout)
         self.mantissa.assign(mantissa)
         self.exponent.assign(exponent)
         return self.format.decode(mantissa, exponent)

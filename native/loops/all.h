@@ -12,15 +12,30 @@
 #endif
 
 #include "layers.h"
+#include "pooling.h"
 #include "products.h"
 #include "rounding.h"
 #include "update.h"
 
 namespace lowprec::LOWPREC_WIDTH {
 
-constexpr Loops kAll = {
-    top,        raise_tops, quantize,     add,   finish<std::int32_t>, finish<double>,
-    accumulate, add_term,   channel_dots, relu,  where_flagged,        moments,
-    normalize,  correlate,  denormalize,  update};
+constexpr Loops kAll = {top,
+                        raise_tops,
+                        quantize,
+                        add,
+                        finish<std::int32_t>,
+                        finish<double>,
+                        accumulate,
+                        add_term,
+                        channel_dots,
+                        relu,
+                        where_flagged,
+                        moments,
+                        normalize,
+                        correlate,
+                        denormalize,
+                        largest_term<>,
+                        chosen_terms<>,
+                        update};
 
 }  // namespace lowprec::LOWPREC_WIDTH

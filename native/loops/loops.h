@@ -67,6 +67,13 @@ struct Denormalizing {
   const float *mean, *slope, *gain;
 };
 
+// The channels of a pixel that a window of max pooling holds at `tap`.
+struct PoolTerm {
+  const float* values;
+  const std::uint8_t* choices;
+  std::int32_t tap;
+};
+
 // One of an update's variables in one strip. The tables have one entry unless `per_channel`.
 struct Part {
   Target stored;
@@ -120,6 +127,12 @@ struct Loops {
   void (*correlate)(const float* dy, const std::int16_t* kept, float* sums, float* products, int n);
   void (*denormalize)(const float* dy, const std::int16_t* kept, const Denormalizing& how,
                       float* dx, int n);
+
+  // There is at least one term.
+  void (*largest_term)(const PoolTerm* terms, Index count, Index channels, float* y,
+                       std::uint8_t* choices);
+  // Adds up the values whose choice is their tap.
+  void (*chosen_terms)(const PoolTerm* terms, Index count, Index channels, float* sums);
 
   void (*update)(const float* gradient, const UpdateStrip& strip, int n);
 };

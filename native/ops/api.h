@@ -43,9 +43,6 @@ using Copy = void (*)(Context*, Tensor*, Tensor*);
   F(ExpectedOutputDataType, DataType, Context*, int) \
   F(AllocateOutput, Tensor*, Context*, int, DataType, const std::int64_t*, int, std::size_t, Status*) \
   F(ForwardInputOrAllocateOutput, Tensor*, Context*, const int*, int, int, const std::int64_t*, int, int*, Status*) \
-  F(MaybeLockVariableInputMutexesInOrder, void, Context*, bool, bool, const int*, std::size_t, Copy, Locks**, Status*) \
-  F(ReleaseVariableInputLockHolder, void, Locks*) \
-  F(GetInputTensorFromVariable, void, Context*, int, bool, bool, bool, Copy, Tensor**, Status*) \
   F(OpKernelContext_Failure, void, Context*, Status*) \
   F(OpKernelConstruction_Failure, void, Construction*, Status*) \
   F(OpKernelConstruction_GetAttrInt64, void, Construction*, const char*, std::int64_t*, Status*) \
@@ -58,10 +55,22 @@ using Copy = void (*)(Context*, Tensor*, Tensor*);
   F(OpDefinitionBuilderSetShapeInferenceFunction, void, OpBuilder*, void (*)(ShapeContext*, Status*)) \
   F(RegisterOpDefinition, void, OpBuilder*, Status*) \
   F(ShapeInferenceContextSetUnknownShape, void, ShapeContext*, Status*)
+
+// TensorFlow 2.20 and 2.21 do not export these.
+#define LOWPREC_TF_VARIABLE_FUNCTIONS(F) \
+  F(MaybeLockVariableInputMutexesInOrder, void, Context*, bool, bool, const int*, std::size_t, Copy, Locks**, Status*) \
+  F(ReleaseVariableInputLockHolder, void, Locks*) \
+  F(GetInputTensorFromVariable, void, Context*, int, bool, bool, bool, Copy, Tensor**, Status*)
 // clang-format on
 
 #define LOWPREC_DECLARE(name, Result, ...) inline Result (*name)(__VA_ARGS__) = nullptr;
 LOWPREC_TF_FUNCTIONS(LOWPREC_DECLARE)
+LOWPREC_TF_VARIABLE_FUNCTIONS(LOWPREC_DECLARE)
 #undef LOWPREC_DECLARE
+
+inline bool reaches_variables() {
+  return MaybeLockVariableInputMutexesInOrder != nullptr &&
+         ReleaseVariableInputLockHolder != nullptr && GetInputTensorFromVariable != nullptr;
+}
 
 }  // namespace lowprec::tf

@@ -1,6 +1,7 @@
-// ReLU, and batch normalization over all axes but the last.
+// ReLU, max pooling, and batch normalization over all axes but the last.
 #include "../layers.h"
 
+#include "../pooling.h"
 #include "op.h"
 
 namespace lowprec {
@@ -50,12 +51,51 @@ void normalize_gradient_op(OpRun& run) {
                      {dx.floats(), found(1), found(2)});
 }
 
+// The geometry for images of this shape, and the shape of the result.
+std::pair<Geometry, Dims> pooling(const OpRun& run, const Dims& x) {
+  require(x.size() == 4, "`x` must have 4 axes");
+  checked_product(x);
+  const Index h = run.attribute("size_h", 1, kMostPoolTaps),
+              w = run.attribute("size_w", 1, kMostPoolTaps / h);
+  const Geometry g = {x[0], run.axis("h", x[1], h), run.axis("w", x[2], w), x[3], x[3]};
+  // With more, a window might hold nothing but padding.
+  require(g.h.dilation == 1 && g.w.dilation == 1, "`dilation_h` and `dilation_w` must be 1");
+  return {g, {x[0], g.h.out, g.w.out, x[3]}};
+}
+
+void max_pool_op(OpRun& run) {
+  const Tensor x = run.input(0);
+  const auto [g, dims] = pooling(run, x.dims);
+  const Tensor y = run.output(0, dims), choices = run.output(1, dims);
+  if (y.size > 0) max_pool(g, x.floats(), y.floats(), flags_in(choices));
+}
+
+void as_chosen_op(OpRun& run) {
+  const Dims x = dims_in(run.input(2));
+  const auto [g, y] = pooling(run, x);
+  const bool backward = run.flag("backward");
+  const Tensor from = run.input(0).shaped(backward ? y : x), choices = run.input(1).shaped(y);
+  const Tensor to = run.output(0, backward ? x : y);
+  if (to.size > 0) as_chosen(g, backward, from.floats(), flags_in(choices), to.floats());
+}
+
 }  // namespace
 
 std::vector<Op> layer_ops() {
+  const std::vector<const char*> window = {
+      "size_h: int",  "size_w: int",         "stride_h: int",      "stride_w: int",
+      "padding: int", "dilation_h: int = 1", "dilation_w: int = 1"};
+  std::vector<const char*> directed = window;
+  directed.push_back("backward: int");
   return {
       {"LowprecRelu", {"x: float", "cap: float"}, {"y: float", "flags: uint8"}, {}, relu_op},
       {"LowprecReluGradient", {"dy: float", "flags: uint8"}, {"dx: float"}, {}, relu_gradient_op},
+      {"LowprecMaxPool", {"x: float"}, {"y: float", "choices: uint8"}, window, max_pool_op},
+      {"LowprecAsChosen",
+       {"values: float", "choices: uint8", "x_shape: int32"},
+       {"result: float"},
+       directed,
+       as_chosen_op},
       {"LowprecNormalize",
        {"x: float", "gamma: float", "beta: float", "epsilon: float"},
        {"y: float", "mean: float", "variance: float", "step: float", "kept: int16"},

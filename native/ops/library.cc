@@ -19,11 +19,15 @@ constexpr const char* kTensorFlow = "libtensorflow_framework.so.2";
 const char* register_ops() noexcept {
   void* library = dlopen(kTensorFlow, RTLD_LAZY | RTLD_NOLOAD);
   if (library == nullptr) return kTensorFlow;
-#define LOWPREC_FIND(name, ...)                                                 \
-  tf::name = reinterpret_cast<decltype(tf::name)>(dlsym(library, "TF_" #name)); \
+#define LOWPREC_FIND(name, ...) \
+  tf::name = reinterpret_cast<decltype(tf::name)>(dlsym(library, "TF_" #name));
+#define LOWPREC_REQUIRE(name, ...) \
   if (tf::name == nullptr) return "TF_" #name;
   LOWPREC_TF_FUNCTIONS(LOWPREC_FIND)
+  LOWPREC_TF_VARIABLE_FUNCTIONS(LOWPREC_FIND)
+  LOWPREC_TF_FUNCTIONS(LOWPREC_REQUIRE)
 #undef LOWPREC_FIND
+#undef LOWPREC_REQUIRE
   for (const auto& ops : {rounding_ops(), product_ops(), layer_ops(), update_ops()}) {
     for (const Op& op : ops) register_op(op);
   }
@@ -39,6 +43,8 @@ const char* const kMissing = register_ops();
 extern "C" {
 
 const char* lowprec_missing() { return lowprec::kMissing; }
+
+bool lowprec_reaches_variables() { return lowprec::tf::reaches_variables(); }
 
 // The names of the tiles that this CPU can run, the fastest first, and then null.
 const char* lowprec_supported(int index) {

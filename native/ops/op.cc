@@ -22,6 +22,11 @@ std::string described(const Dims& dims) {
 
 std::string name_in(const char* definition) { return {definition, std::strchr(definition, ':')}; }
 
+// The last definition may be that of a list.
+std::string name_at(const std::vector<const char*>& definitions, std::size_t index) {
+  return name_in(definitions[std::min(index, definitions.size() - 1)]);
+}
+
 void copy_tensor(tf::Context* /*context*/, tf::Tensor* from, tf::Tensor* to) {
   // A string or a variant is no plain bytes. The op goes on to refuse it.
   if (tf::TensorByteSize(from) > 0 && tf::DataTypeSize(tf::TensorType(from)) > 0) {
@@ -51,7 +56,7 @@ void* create(const Op& op, tf::Construction* construction) {
 }
 
 // The C API passes a kernel's constructor nothing of ours, so each op needs a function of its own.
-constexpr std::size_t kMostOps = 16;
+constexpr std::size_t kMostOps = 24;
 std::vector<Op>& registered() {
   static auto* const ops = new std::vector<Op>;
   return *ops;
@@ -84,6 +89,10 @@ void compute(void* state, tf::Context* context) {
 }
 
 }  // namespace
+
+Dims dims_in(const Tensor& shape) {
+  return {shape.of_rank(1).integers(), shape.integers() + shape.size};
+}
 
 Index checked_product(const Dims& factors) {
   constexpr Index kMost = Index{1} << 44;
@@ -175,11 +184,36 @@ Index OpRun::attribute(const std::string& name, Index least, Index most) const {
                               std::to_string(most) + ", and is " + std::to_string(value));
 }
 
+Shape OpRun::view(const Tensor& tensor) const {
+  constexpr Index kMostAxes = 254;
+  return tensor.view(attribute("pixels_from", 0, kMostAxes),
+                     attribute("channels_from", 0, kMostAxes));
+}
+
+Axis OpRun::axis(const std::string& name, Index in, Index taps) const {
+  constexpr Index kMostStep = 1 << 20;
+  enum Padding { kValid, kSame, kCausal };
+  Axis axis = {in,
+               0,
+               taps,
+               attribute("stride_" + name, 1, kMostStep),
+               attribute("dilation_" + name, 1, kMostStep),
+               0};
+  require(taps > 0, "the kernel has no taps");
+  const Index reach = checked_product({taps - 1, axis.dilation}),
+              padding = attribute("padding", kValid, kCausal);
+  require(padding != kValid || in >= reach, "the kernel is larger than the input");
+  axis.out = ceil_div(padding == kValid ? in - reach : in, axis.stride);
+  if (padding == kSame) axis.before = std::max<Index>(axis.span(axis.out) - in, 0) / 2;
+  if (padding == kCausal) axis.before = reach;
+  return axis;
+}
+
 Tensor OpRun::input(int index) {
   tf::Tensor* tensor = nullptr;
   tf::GetInput(context_, index, &tensor, status_.get());
   check_status();
-  return {tensor, name_in(op_.inputs[index])};
+  return {tensor, name_at(op_.inputs, index)};
 }
 
 Tensor OpRun::output(int index, const Dims& dims) {
@@ -189,7 +223,7 @@ Tensor OpRun::output(int index, const Dims& dims) {
                                           static_cast<int>(dims.size()), bytes, status_.get());
   check_status();
   prefer_huge_pages(tf::TensorData(tensor), bytes);
-  return {tensor, name_in(op_.outputs[index])};
+  return {tensor, name_at(op_.outputs, index)};
 }
 
 Tensor OpRun::output_over(int index, int input_index) {
@@ -200,10 +234,23 @@ Tensor OpRun::output_over(int index, int input_index) {
                                        static_cast<int>(dims.size()), &taken, status_.get());
   check_status();
   if (taken < 0) prefer_huge_pages(tf::TensorData(tensor), tf::TensorByteSize(tensor));
-  return {tensor, name_in(op_.outputs[index])};
+  return {tensor, name_at(op_.outputs, index)};
+}
+
+std::vector<Tensor> OpRun::copies(int first, int first_output) {
+  std::vector<Tensor> found;
+  for (int index = first; index < tf::NumInputs(context_); ++index) {
+    const Tensor given = input(index);
+    const Target from = given.target();
+    const Tensor& copy = found.emplace_back(output(first_output + index - first, given.dims));
+    if (given.size > 0)
+      std::memcpy(copy.target().data, from.data, given.size * bytes_of(from.type));
+  }
+  return found;
 }
 
 std::vector<Tensor> OpRun::variables(int first) {
+  require(tf::reaches_variables(), "this TensorFlow lets no library reach its variables");
   std::vector<int> indices(tf::NumInputs(context_) - first);
   std::iota(indices.begin(), indices.end(), first);
   for (const int index : indices) {  // An empty tensor of handles would crash the lookup.

@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "../products.h"
 #include "../rounding.h"
 #include "api.h"
 
@@ -17,6 +18,9 @@ using Dims = std::vector<Index>;
 inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
+
+// The values of a vector of sizes.
+Dims dims_in(const class Tensor& shape);
 
 // The product, if no part of it comes near overflow.
 Index checked_product(const Dims& factors);
@@ -66,6 +70,11 @@ class OpRun {
   [[nodiscard]] Index attribute(const std::string& name, Index least, Index most) const;
   [[nodiscard]] bool flag(const std::string& name) const { return attribute(name, 0, 1) != 0; }
   [[nodiscard]] Per per() const { return static_cast<Per>(attribute("per", 0, 2)); }
+  // `Tensor::view`, by the attributes of those names.
+  [[nodiscard]] Shape view(const Tensor& tensor) const;
+  // Where a window of so many taps lies, by `padding`, and `stride_` and `dilation_` with this
+  // name.
+  [[nodiscard]] Axis axis(const std::string& name, Index in, Index taps) const;
 
   Tensor input(int index);
   Tensor output(int index, const Dims& dims);
@@ -73,6 +82,8 @@ class OpRun {
   Tensor output_over(int index, int input_index);
   // The variables of all inputs from `first`, locked for this run and safe to write.
   std::vector<Tensor> variables(int first);
+  // Copies of all inputs from `first`, as the outputs from `first_output`.
+  std::vector<Tensor> copies(int first, int first_output);
 
  private:
   void check_status() const;

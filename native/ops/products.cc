@@ -14,26 +14,6 @@
 namespace lowprec {
 namespace {
 
-constexpr Index kMostStep = 1 << 20;
-enum Padding { kValid, kSame, kCausal };
-
-Axis axis_of(const OpRun& run, const std::string& name, Index in, Index taps) {
-  Axis axis = {in,
-               0,
-               taps,
-               run.attribute("stride_" + name, 1, kMostStep),
-               run.attribute("dilation_" + name, 1, kMostStep),
-               0};
-  require(taps > 0, "the kernel has no taps");
-  const Index reach = checked_product({taps - 1, axis.dilation}),
-              padding = run.attribute("padding", kValid, kCausal);
-  require(padding != kValid || in >= reach, "the kernel is larger than the input");
-  axis.out = ceil_div(padding == kValid ? in - reach : in, axis.stride);
-  if (padding == kSame) axis.before = std::max<Index>(axis.span(axis.out) - in, 0) / 2;
-  if (padding == kCausal) axis.before = reach;
-  return axis;
-}
-
 struct Problem {
   Geometry geometry{};
   const Products* products = &kConvolution;
@@ -56,8 +36,8 @@ struct Problem {
       batch = x[0];
       g.samples = x[1];
     } else if (rank > 2) {
-      y[1] = (g.h = axis_of(run, "h", x[1], kernel[0])).out;
-      if (rank > 3) y[2] = (g.w = axis_of(run, "w", x[2], kernel[1])).out;
+      y[1] = (g.h = run.axis("h", x[1], kernel[0])).out;
+      if (rank > 3) y[2] = (g.w = run.axis("w", x[2], kernel[1])).out;
     }
     if (run.flag("depthwise")) {
       require(!is_batched && g.filters == 1 && g.h.taps * g.w.taps <= 1 << 16,
@@ -91,10 +71,6 @@ struct Problem {
     };
   }
 };
-
-Dims dims_in(const Tensor& shape) {
-  return {shape.of_rank(1).integers(), shape.integers() + shape.size};
-}
 
 void output(OpRun& run) {
   const Problem p(run, run.input(0).dims, run.input(2).dims);

@@ -4,17 +4,10 @@
 namespace lowprec {
 namespace {
 
-constexpr Index kMostAxes = 254;
-
 Format format_of(const OpRun& run, Type type) {
   const bool dither = run.flag("dither");
   const Index most = type == Type::kInt8 ? 8 : type == Type::kInt16 || dither ? 16 : 24;
   return {static_cast<int>(run.attribute("bits", 3, most)), run.per(), dither};
-}
-
-Shape shape_of(const OpRun& run, const Tensor& x) {
-  return x.view(run.attribute("pixels_from", 0, kMostAxes),
-                run.attribute("channels_from", 0, kMostAxes));
 }
 
 Dims exponent_dims(Shape shape, Per per) {
@@ -29,12 +22,12 @@ Shape samples_of(const Tensor& x) {
 
 void round(OpRun& run) {
   const Tensor y = run.output_over(0, 0), x = run.input(0);
-  quantize(x.floats(), shape_of(run, x), format_of(run, Type::kFloat), y.target(), nullptr);
+  quantize(x.floats(), run.view(x), format_of(run, Type::kFloat), y.target(), nullptr);
 }
 
 void split(OpRun& run) {
   const Tensor x = run.input(0), mantissas = run.output(0, x.dims);
-  const Shape shape = shape_of(run, x);
+  const Shape shape = run.view(x);
   const Format format = format_of(run, mantissas.target().type);
   quantize(x.floats(), shape, format, mantissas.target(),
            run.output(1, exponent_dims(shape, format.per)).integers());

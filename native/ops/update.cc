@@ -9,8 +9,6 @@
 namespace lowprec {
 namespace {
 
-constexpr Index kMostAxes = 254;
-
 int bits_of(const OpRun& run, const std::string& name, Index least) {
   return static_cast<int>(run.attribute(name, 0, 24) == 0 ? 0 : run.attribute(name, least, 24));
 }
@@ -22,17 +20,17 @@ Stored stored(const Tensor& values, int bits, std::int32_t* exponents) {
 }
 
 Variable described(const OpRun& run, const Tensor& weight) {
-  const Shape shape = weight.view(run.attribute("pixels_from", 0, kMostAxes),
-                                  run.attribute("channels_from", 0, kMostAxes));
-  return {shape, run.per(),
-          {},    {{nullptr, Type::kInt8}, nullptr, 0},
-          {},    static_cast<int>(run.attribute("accumulator_bits", 2, 24))};
+  return {run.view(weight),
+          run.per(),
+          {},
+          {{nullptr, Type::kInt8}, nullptr, 0},
+          {},
+          static_cast<int>(run.attribute("accumulator_bits", 2, 24))};
 }
 
-void update_op(OpRun& run) {
+void update_tensors(OpRun& run, const std::vector<Tensor>& tensors) {
   const Tensor gradient = run.input(0), given = run.input(1);
   const float* k = given.shaped({6}).floats();
-  const std::vector<Tensor> tensors = run.variables(2);
   Variable v = described(run, gradient);
   std::size_t next = 0;
   const auto take = [&]() -> const Tensor& {
@@ -86,7 +84,13 @@ std::vector<Op> update_ops() {
        {"gradient: float", "coefficients: float", "variables: N * resource"},
        {"finite: bool"},
        with_weight({"rule: int", "lazy: int", "state_bits: int", "N: int >= 1"}),
-       update_op},
+       [](OpRun& run) { update_tensors(run, run.variables(2)); }},
+      {"LowprecUpdateCopies",
+       {"gradient: float", "coefficients: float", "variables: T"},
+       {"finite: bool", "updated: T"},
+       with_weight(
+           {"rule: int", "lazy: int", "state_bits: int", "T: list({int8, int16, int32, float})"}),
+       [](OpRun& run) { update_tensors(run, run.copies(2, 1)); }},
       {"LowprecSpread",
        {"weight: W", "exponents: int32"},
        {"accumulator: T", "accumulator_exponents: int32"},

@@ -11,7 +11,7 @@
 namespace lowprec {
 namespace {
 
-struct Dot : Lanes<Int32x4, Dot> {
+struct Dot : Lanes<Int32x4> {
   static constexpr int kRows = 5, kVectors = 4;
 
   LOWPREC_TARGET static Vector bytes(Vector sums, Vector a, Vector b) {

@@ -7,7 +7,7 @@
 namespace lowprec {
 namespace {
 
-struct Avx2 : Lanes<Int32x8, Avx2> {
+struct Avx2 : Lanes<Int32x8> {
   static constexpr int kRows = 5, kVectors = 2;
 
   LOWPREC_TARGET static Vector bytes(Vector sums, Vector a, Vector b) {

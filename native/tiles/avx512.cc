@@ -7,7 +7,7 @@
 namespace lowprec {
 namespace {
 
-struct Avx512 : Lanes<Int32x16, Avx512> {
+struct Avx512 : Lanes<Int32x16> {
   static constexpr int kRows = 6, kVectors = 4;
 
   LOWPREC_TARGET static Vector bytes(Vector sums, Vector a, Vector b) {

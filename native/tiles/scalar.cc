@@ -16,7 +16,7 @@ Int32x4 add_dots(Int32x4 sums, Int32x4 left, Int32x4 right) {
   return sums;
 }
 
-struct Scalar : Lanes<Int32x4, Scalar> {
+struct Scalar : Lanes<Int32x4> {
   static constexpr int kRows = 2, kVectors = 1;
 
   static Vector bytes(Vector sums, Vector a, Vector b) { return add_dots<std::int8_t>(sums, a, b); }

@@ -54,7 +54,7 @@ LOWPREC_TARGET void multiply_tile(const Tile& tile) {
 }
 
 // What every `Isa` with `V` for its vector shares.
-template <class V, class Isa>
+template <class V>
 struct Lanes {
   using Vector = V;
 

@@ -7,7 +7,7 @@
 namespace lowprec {
 namespace {
 
-struct Vnni256 : Lanes<Int32x8, Vnni256> {
+struct Vnni256 : Lanes<Int32x8> {
   static constexpr int kRows = 6, kVectors = 2;
 
   LOWPREC_TARGET static Vector bytes(Vector sums, Vector a, Vector b) {

@@ -1,5 +1,7 @@
 """The native route against the stock one and Keras's own layers, and where it is not taken."""
 
+import dataclasses
+
 import keras
 import numpy as np
 import pytest
@@ -141,6 +143,46 @@ def test_their_higher_derivatives_are_those_of_keras(run):
 
     stock, model = normalizing()
     assert_close(run(lambda: derivatives(model))(), derivatives(stock), 2e-3)
+
+
+@pytest.mark.parametrize(
+    "size, strides, padding, channels",
+    [(2, 2, "valid", 20), (3, 2, "same", 5), ((2, 3), 1, "same", 33), (1, 3, "valid", 3)],
+)
+def test_max_pooling_equals_keras_in_two_derivatives(size, strides, padding, channels):
+    layers = [L.MaxPooling2D(size, strides, padding), L.Dense(1, trainable=False)]
+    stock = keras.Sequential([keras.Input((19, 20, channels)), *layers])
+    pool = lp.quantize_model(stock).layers[0]
+    x = tf.constant(np.maximum(np.round(4 * normal(2, 19, 20, channels)), 0))  # With ties.
+
+    def derivatives(layer):
+        with tf.GradientTape() as outer:
+            outer.watch(x)
+            with tf.GradientTape() as inner:
+                inner.watch(x)
+                y = layer(x)
+                cubes = y * y * y
+            slope = inner.gradient(cubes, x)
+        return y, slope, outer.gradient(slope, x, tf.ones_like(x))
+
+    assert "LowprecMaxPool" in op_types(lambda _: derivatives(pool), tf.TensorSpec(()))
+    assert_same(derivatives(pool), derivatives(stock.layers[0]))
+    assert np.isnan(pool(x * np.nan)).all()
+
+
+def test_the_update_on_copies_equals_that_in_place(engine, monkeypatch):
+    """TensorFlow 2.20 and 2.21 let no op of ours reach a variable."""
+
+    def trained():
+        keras.utils.set_random_seed(0)
+        model = lp.quantize_model(mlp(8, 3), lp.Precision.per_channel(), engine=engine)
+        model.compile(lp.LazyAdam(0.01), "mse")
+        model.fit(normal(16, 6), normal(16, 3), batch_size=4, verbose=0)
+        return [v.numpy() for v in model.weights + model.optimizer.variables]
+
+    in_place, core = trained(), dataclasses.replace(library.core(), reaches_variables=False)
+    monkeypatch.setattr(library, "core", lambda: core)
+    assert_same(trained(), in_place)
 
 
 def test_training_and_predict_are_native_and_no_export_is(engine, tmp_path):

@@ -10,6 +10,7 @@ FORMAT = {"bits": 8, "per": 1, "dither": 1}
 VIEW = {"pixels_from": 1, "channels_from": 1}
 WEIGHT = {"weight_bits": 8, "accumulator_bits": 16, "per": 0, **VIEW}
 GEOMETRY = {"stride_h": 1, "dilation_h": 1, "padding": 0, "depthwise": 0, "batched": 0}
+WINDOW = {"size_h": 2, "size_w": 2, "stride_h": 2, "stride_w": 2, "padding": 0}
 
 
 def f(*shape, dtype="float32"):
@@ -37,6 +38,11 @@ CALLS = {
     "relu_gradient": ([f(2, 3), f(64, dtype="uint8")], {}),
     "normalize": ([f(2, 3), f(3), f(3), f()], {}),
     "normalize_gradient": ([f(2, 3), f(3), f(), f(3), f(3), f(2, 3, dtype="int16")], {}),
+    "max_pool": ([f(2, 4, 4, 3)], WINDOW),
+    "as_chosen": (
+        [f(2, 2, 2, 3), f(2, 2, 2, 3, dtype="uint8"), np.int32([2, 4, 4, 3])],
+        WINDOW | {"backward": 1},
+    ),
     "spread": ([m(2, 3), e()], WEIGHT | {"T": tf.int16}),
 }
 ERRORS = tf.errors.InvalidArgumentError, tf.errors.ResourceExhaustedError
@@ -94,6 +100,8 @@ def test_an_update_refuses_misfit_variables_and_writes_nothing(variables):
     attributes = WEIGHT | {"rule": 0, "lazy": 0, "state_bits": 0}
     with pytest.raises(ERRORS, match="variable"):
         call("update", [f(2, 3), f(6), [v.handle for v in made]], attributes)
+    with pytest.raises(ERRORS, match="variable|updated|'T'"):
+        call("update_copies", [f(2, 3), f(6), variables], attributes)
     assert all(np.array_equal(v.numpy(), x) for v, x in zip(made, variables, strict=True))
 
 

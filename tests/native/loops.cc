@@ -3,6 +3,7 @@
 #include <string_view>
 
 #include "../../native/layers.h"
+#include "../../native/pooling.h"
 #include "../../native/rounding.h"
 #include "../../native/update.h"
 #include "check.h"
@@ -23,7 +24,38 @@ void mix(std::size_t& hash, const std::vector<T>& values) {
   hash = hash * 31 + std::hash<std::string_view>()(bytes);
 }
 
+// Windows of 3 x 2 with a stride of 2, over the top edge.
+void check_pooling(Index height, Index width, Index channels) {
+  const Geometry g = {2,
+                      {height, (height + 1) / 2, 3, 2, 1, 1},
+                      {2 * width, width, 2, 2, 1, 0},
+                      channels,
+                      channels};
+  const Index size = 2 * g.h.out * width * channels;
+  const std::vector<float> x = normal(4 * height * width * channels), dy = normal(size);
+  std::vector<float> y(size), again(size), dx(x.size()), wanted(x.size());
+  std::vector<std::uint8_t> choices(size);
+  max_pool(g, x.data(), y.data(), choices.data());
+  as_chosen(g, false, x.data(), choices.data(), again.data());
+  as_chosen(g, true, dy.data(), choices.data(), dx.data());
+  bool is_right = y == again;
+  for (Index at = 0; at < size; ++at) {
+    const Index j = at / channels % width, line = at / channels / width;
+    Index best = -1;
+    for (Index tap = 0; tap < 6; ++tap) {
+      const Index i = g.h.source(line % g.h.out, tap / 2);
+      const Index pixel = (line / g.h.out * height + i) * g.w.in + 2 * j + tap % 2;
+      const Index from = pixel * channels + at % channels;
+      if (g.h.holds(i) && (best < 0 || x[from] > x[best])) best = from;
+    }
+    is_right &= y[at] == x[best];
+    wanted[best] += dy[at];
+  }
+  check(is_right && dx == wanted, "max pooling");
+}
+
 void mix_layers(std::size_t& hash, Index pixels, Index channels) {
+  check_pooling(pixels % 7, pixels % 5, channels % 100);
   const Index size = pixels * channels;
   std::vector<float> x = normal(size), dy = normal(size), gamma = normal(channels);
   std::vector<float> mean(channels), variance(channels), step(channels), dgamma(channels),

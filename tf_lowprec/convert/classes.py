@@ -17,7 +17,7 @@ from tf_lowprec.convert.copier import original_class
 from tf_lowprec.inspection import tree
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.plan import ITSELF, Plan
-from tf_lowprec.layers.rules.between import hook_relus
+from tf_lowprec.layers.rules.between import hook_weightless
 from tf_lowprec.layers.site import Site, site_of
 from tf_lowprec.native import library
 
@@ -67,7 +67,7 @@ class _Graph(_Converted):
     @classmethod
     def from_config(cls, *args: Any, **kwargs: Any) -> keras.Model:
         model = super().from_config(*args, **kwargs)
-        hook_relus(tree.layers_in(model))
+        hook_weightless(tree.layers_in(model))
         return model
 
     def load_weights(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
@@ -106,7 +106,7 @@ def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
 def mark_graph(model: keras.Model) -> keras.Model:
     """Gives the mixin to a graph whose layers are wrapped."""
     model.__class__ = _mixed(_Graph, original_class(model))
-    hook_relus(tree.layers_in(model))
+    hook_weightless(tree.layers_in(model))
     return model
 
 

@@ -1,4 +1,4 @@
-"""ReLU and batch normalization that keep little for the backward pass."""
+"""ReLU, max pooling and batch normalization that keep little for the backward pass."""
 
 import functools
 import math
@@ -9,6 +9,8 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.formats import derivatives
 from tf_lowprec.native.library import ops, shaped
+
+_WINDOW = ("size_h", "size_w", "stride_h", "stride_w", "padding")
 
 
 def relu(x: tf.Tensor, cap: float | None = None) -> tf.Tensor:
@@ -23,6 +25,33 @@ def _where_flagged(flags: tf.Tensor, dy: tf.Tensor) -> list[tf.Tensor | None]:
 
 tf.RegisterGradient("LowprecRelu")(lambda op, dy, _: _where_flagged(op.outputs[1], dy))
 tf.RegisterGradient("LowprecReluGradient")(lambda op, dy: _where_flagged(op.inputs[1], dy))
+
+
+def max_pool(x: tf.Tensor, size: Any, strides: Any, padding: str) -> tf.Tensor:
+    """Of images with channels last. Keeps one byte for each result."""
+    window = dict(zip(_WINDOW, (*size, *strides, int(padding == "same")), strict=True))
+    return ops().lowprec_max_pool(x, **window).y
+
+
+def _as_chosen(
+    op: tf.Operation, values: Any, choices: tf.Tensor, x_shape: Any, backward: int
+) -> tf.Tensor:
+    window = {name: op.get_attr(name) for name in _WINDOW}
+    values = tf.convert_to_tensor(values)
+    return ops().lowprec_as_chosen(values, choices, x_shape, backward=backward, **window)
+
+
+@tf.RegisterGradient("LowprecMaxPool")
+def _(op: tf.Operation, dy: tf.Tensor, _: Any) -> tf.Tensor:
+    x = op.inputs[0]
+    return shaped(_as_chosen(op, dy, op.outputs[1], tf.shape(x), 1), x.shape)
+
+
+@tf.RegisterGradient("LowprecAsChosen")
+def _(op: tf.Operation, arriving: tf.Tensor) -> list[tf.Tensor | None]:
+    values, choices, x_shape = op.inputs
+    found = _as_chosen(op, arriving, choices, x_shape, 1 - op.get_attr("backward"))
+    return [shaped(found, values.shape), None, None]
 
 
 def normalize(

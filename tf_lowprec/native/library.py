@@ -29,6 +29,7 @@ class Core:
     tiles: str | None = None
     multiplies: bool = False
     obstacle: str = ""
+    reaches_variables: bool = False
 
 
 @functools.cache
@@ -45,7 +46,7 @@ def core() -> Core:
     except (tf.errors.OpError, OSError) as error:
         return _slow(f"its native kernels do not load: {error}")
     library.lowprec_missing.restype = library.lowprec_supported.restype = ctypes.c_char_p
-    library.lowprec_start.restype = ctypes.c_bool
+    library.lowprec_start.restype = library.lowprec_reaches_variables.restype = ctypes.c_bool
     if missing := library.lowprec_missing():
         return _slow(f"TensorFlow {tf.__version__} lacks {missing.decode()}")
     found = itertools.takewhile(bool, map(library.lowprec_supported, itertools.count()))
@@ -57,7 +58,8 @@ def core() -> Core:
             continue
         if library.lowprec_start(index, _threads()):
             # Float products are faster than the scalar tile.
-            return Core(ops, name, multiplies=name != "scalar" or name == chosen)
+            multiplies = name != "scalar" or name == chosen
+            return Core(ops, name, multiplies, "", library.lowprec_reaches_variables())
         warnings.warn(f"The {name} tiles fail their check, and are not used.", stacklevel=2)
     return _slow("no tiles pass their check")
 

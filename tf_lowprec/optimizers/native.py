@@ -40,8 +40,7 @@ def _of_weights(
 
 def coefficients(scalars: Scalars, recipe: Recipe) -> tf.Tensor:
     """The same for all variables that agree in whether they decay."""
-    variables = {name: tf.cast(x, tf.float32) for name, x in scalars.hyperparameters.items()}
-    settings, rate = dict(recipe.constants) | variables, scalars.learning_rate
+    settings, rate = step.hyperparameters(scalars, recipe, tf.float32), scalars.learning_rate
     decay = settings.pop("weight_decay", 0.0) * rate
     own = recipe.rule.coefficients(rate, scalars.iteration, **settings)
     return tf.stack([*own, decay, step.state_threshold(scalars.iteration)])
@@ -52,9 +51,16 @@ def update(
 ) -> tf.Tensor:
     """Writes to the variables of `state`, if the result is finite. Returns that."""
     parts = state.weight, state.accumulator or (), *map(state.slots.get, recipe.rule.slots)
-    handles = [variable.handle for variable in tf.nest.flatten(parts) if variable is not None]
-    lazy = int(state.accumulator is not None)
-    finite = library.ops().lowprec_update(gradient, coefficients, handles, lazy=lazy, **attributes)
+    variables = [variable for variable in tf.nest.flatten(parts) if variable is not None]
+    ops, attributes = library.ops(), {"lazy": int(state.accumulator is not None), **attributes}
+    if library.core().reaches_variables:
+        handles = [variable.handle for variable in variables]
+        finite = ops.lowprec_update(gradient, coefficients, handles, **attributes)
+    else:
+        values = list(map(tf.convert_to_tensor, variables))
+        finite, updated = ops.lowprec_update_copies(gradient, coefficients, values, **attributes)
+        for variable, value in zip(variables, updated, strict=True):
+            variable.assign(library.shaped(value, variable.shape), read_value=False)
     return library.shaped(finite, [])
 
 

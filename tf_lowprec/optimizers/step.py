@@ -91,6 +91,12 @@ def update(state: State, gradient: tf.Tensor, scalars: Scalars, recipe: Recipe) 
     return move(state, u, scalars, recipe)._replace(slots=slots)
 
 
+def hyperparameters(scalars: Scalars, recipe: Recipe, dtype: tf.DType) -> dict[str, Scalar]:
+    """Those that are numbers and those that are variables, by name."""
+    variables = {name: tf.cast(x, dtype) for name, x in scalars.hyperparameters.items()}
+    return dict(recipe.constants) | variables
+
+
 def decrement(
     state: State,
     gradient: tf.Tensor,
@@ -113,8 +119,7 @@ def decrement(
         new[name] = Encoded(values, exponent)
         return Rounded(new[name].decoded(), format.resolution(new[name]))
 
-    variables = {name: tf.cast(x, gradient.dtype) for name, x in scalars.hyperparameters.items()}
-    settings = dict(recipe.constants) | variables
+    settings = hyperparameters(scalars, recipe, gradient.dtype)
     decay, rate = settings.pop("weight_decay", None), tf.cast(scalars.learning_rate, gradient.dtype)
     slots = {name: slot.decoded() for name, slot in state.slots.items()}
     u = recipe.rule.decrement(gradient, slots, store, rate, scalars.iteration, **settings)

@@ -12,7 +12,7 @@ RULES = (
     recurrent.RNN,
     recurrent.TIME_DISTRIBUTED,
     between.BATCH_NORMALIZATION,
-    between.RELU,
+    between.WEIGHTLESS,
     weighted.LEFT_IN_FLOAT,
     weighted.NAMED_NORMALIZATION,
     attention.PROJECTED,

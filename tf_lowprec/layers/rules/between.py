@@ -1,7 +1,7 @@
-"""Batch normalization and ReLU on the native ops. They round nothing, and keep less."""
+"""Batch normalization, ReLU and max pooling on the native ops. They round nothing."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import keras
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # With fewer values in a sample there is little to gain, and the layer keeps Keras's own bits.
 _LEAST_SIZE = 1024
+_MOST_TAPS = 256  # Of a pooling window. The chosen one is kept in a byte.
 
 
 def _is_worth_it(x: Any) -> bool:
@@ -50,37 +51,54 @@ def _normalization(call: Call) -> Any:
     return y
 
 
-def hook_relus(layers: Any) -> None:
-    """ReLU layers have no weights, and so in a graph they have no wrapper and no site."""
-    for layer in layers:
-        is_stock = type(layer) in (keras.layers.ReLU, keras.layers.Activation)
-        if is_stock and "call" not in vars(layer):
-            hooks.replace(layer, "call", relu)
-
-
-@tf.autograph.experimental.do_not_convert
-def relu(own_call: Callable[..., Any], inputs: Any) -> Any:
-    layer = own_call.__self__  # type: ignore[attr-defined]
+def _relu(layer: keras.Layer, x: tf.Tensor) -> tf.Tensor | None:
     if isinstance(layer, keras.layers.ReLU):
         cap, is_plain = layer.max_value, not (layer.negative_slope or layer.threshold)
     else:
         cap = 6.0 if layer.activation is keras.activations.relu6 else None
         is_plain = bool(cap) or layer.activation is keras.activations.relu
     # Keras's other caps pass the gradient at the cap itself.
-    if is_plain and cap in (None, 6) and _is_worth_it(inputs):
-        return between.relu(inputs, cap)
-    return own_call(inputs)
+    return between.relu(x, cap) if is_plain and cap in (None, 6) else None
+
+
+def _max_pool(layer: keras.Layer, x: tf.Tensor) -> tf.Tensor | None:
+    if layer.data_format != "channels_last" or math.prod(layer.pool_size) > _MOST_TAPS:
+        return None
+    y = between.max_pool(x, layer.pool_size, layer.strides, layer.padding)
+    return library.shaped(y, layer.compute_output_shape(tuple(x.shape)))
+
+
+# Layers without weights, and what runs each. That gives `None` for settings that it cannot take.
+_WEIGHTLESS = {
+    keras.layers.ReLU: _relu,
+    keras.layers.Activation: _relu,
+    keras.layers.MaxPooling2D: _max_pool,
+}
+
+
+@tf.autograph.experimental.do_not_convert
+def _weightless(own_call: Any, inputs: Any) -> Any:
+    layer = own_call.__self__
+    y = _WEIGHTLESS[type(layer)](layer, inputs) if _is_worth_it(inputs) else None
+    return own_call(inputs) if y is None else y
+
+
+def hook_weightless(layers: Iterable[keras.Layer]) -> None:
+    """In a graph such a layer has no wrapper and no site, and so `WEIGHTLESS` never sees it."""
+    for layer in layers:
+        if type(layer) in _WEIGHTLESS and "call" not in vars(layer):
+            hooks.replace(layer, "call", _weightless)
+
+
+def _in_a_site(call: Call) -> Any:
+    own = hooks.original(call.own_call)
+    is_own = getattr(own, "__self__", None) is call.site.layer
+    return (
+        _weightless(own, *call.args, **call.kwargs) if is_own and not call.mode else call.forward()
+    )
 
 
 BATCH_NORMALIZATION = Rule(_takes_normalization, _normalization, rounds=False)
-RELU = Rule(
-    lambda site: (
-        type(site.layer) in (keras.layers.ReLU, keras.layers.Activation) and not site.is_named
-    ),
-    lambda call: (
-        call.forward()
-        if call.mode
-        else relu(hooks.original(call.own_call), *call.args, **call.kwargs)
-    ),
-    rounds=False,
+WEIGHTLESS = Rule(
+    lambda site: type(site.layer) in _WEIGHTLESS and not site.is_named, _in_a_site, rounds=False
 )
