@@ -18,15 +18,16 @@ digits = load_digits()
 images = np.float32(digits.images * 255 / 16).repeat(4, 1).repeat(4, 2)[..., None].repeat(3, 3)
 (x, x_test), (y, y_test) = (np.split(part[:1200], [1000]) for part in (images, digits.target))
 
-base = efficientnet.features(32)  # Any Keras model with its weights loaded.
-base.trainable = False
-model = keras.Model(base.input, keras.layers.Dense(10, name="digit")(base.output))
-for layer in model.layers[-16:]:
+# The first four blocks of EfficientNet-Lite0, with their ImageNet weights, under a new head.
+base = efficientnet.features(32)
+features = keras.layers.Flatten()(base.get_layer("blocks_3-project_conv_norm").output)
+model = keras.Model(base.input, keras.layers.Dense(10, name="digit")(features / 16))
+for layer in model.layers:
     layer.trainable = not isinstance(layer, keras.layers.BatchNormalization)
 
 model = lp.quantize_model(model, lp.Precision.per_channel(), engine="integer")
 loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-model.compile(lp.LazyAdam(3e-4), loss, metrics=["accuracy"])
+model.compile(lp.LazyAdam(1e-3), loss, metrics=["accuracy"])
 model.fit(x, y, epochs=3, verbose=2)
 print(f"Keras accuracy: {model.evaluate(x_test, y_test, verbose=0)[1]:.3f}")
 

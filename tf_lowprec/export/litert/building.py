@@ -26,7 +26,7 @@ def build(
     batches = batches_of(calibration_inputs, calibration.ARGUMENT) if is_integer else [None]
     specs = signature.input_specs(model, input_signature, batches[0])
     samples = calibration.samples(specs, batches) if is_integer else []
-    converted = conversion.convert(model, specs, is_integer)
+    converted = conversion.convert(model, weights, specs, is_integer)
     content = integers.quantized(converted.content, samples) if is_integer else converted.content
     specs, file, catalogue = converted.specs, File(content), Catalogue(weights)
     file.keep_names([spec.name for spec in keras.tree.flatten(specs)], converted.outputs)

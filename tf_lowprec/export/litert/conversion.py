@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, reading
+from tf_lowprec import _internals, reading, storage
 from tf_lowprec.export import rewriting, serving_function, trial
+from tf_lowprec.export.weights import Entry
 from tf_lowprec.inspection import tree
 
 _MOST_UNROLLED = 128
@@ -29,7 +31,7 @@ class Converted:
     notes: list[str]
 
 
-def convert(model: keras.Model, specs: Any, is_integer: bool) -> Converted:
+def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bool) -> Converted:
     flat, notes, outputs = keras.tree.flatten(specs), list[str](), list[str]()
     recurrent = [x for x in tree.layers_in(model) if isinstance(x, keras.layers.RNN)]
     looping = [x for x in recurrent if not x.unroll and not _can_unroll(x, flat)]
@@ -46,8 +48,11 @@ def convert(model: keras.Model, specs: Any, is_integer: bool) -> Converted:
             f"length of at most {_MOST_UNROLLED} steps, or leave out `calibration_inputs`."
         )
 
+    claimed = [entry.variable for entry in weights if isinstance(entry.variable, storage.Weight)]
+    values = {id(weight): weight.on_grid().numpy() for weight in claimed}
+
     def serve(inputs: serving_function.Tensors) -> serving_function.Tensors:
-        results = serving_function.infer(model, _constant_weights(), specs, inputs)
+        results = serving_function.infer(model, _as_constants(values), specs, inputs)
         outputs[:] = results
         return results
 
@@ -63,18 +68,9 @@ def convert(model: keras.Model, specs: Any, is_integer: bool) -> Converted:
     return Converted(content, specs, outputs, trial.is_random(traced.graph.as_graph_def()), notes)
 
 
-def _constant_weights() -> reading.Mode:
-    graph, constants = tf.compat.v1.get_default_graph(), {}
-
-    def constant(weight: Any) -> tf.Tensor:
-        if id(weight) not in constants:
-            with tf.init_scope():
-                values = weight.on_grid().numpy()
-            with graph.as_default():  # Outside any loop, so that every reader can reach it.
-                constants[id(weight)] = tf.constant(values)
-        return constants[id(weight)]
-
-    return reading.Mode(constant, rounds_activations=False)
+def _as_constants(values: dict[int, np.ndarray]) -> reading.Mode:
+    constants = {key: tf.constant(array) for key, array in values.items()}
+    return reading.Mode(lambda weight: constants[id(weight)], rounds_activations=False)
 
 
 def _can_unroll(layer: keras.layers.RNN, inputs: list[tf.TensorSpec]) -> bool:

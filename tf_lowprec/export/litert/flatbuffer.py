@@ -15,10 +15,19 @@ _ALIGNMENT = 16
 
 
 class _Builder(flatbuffers.Builder):
+    """Writes equal vectors once. Zero points would otherwise take 16 bytes for each channel."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._written: dict[tuple[str, bytes], int] = {}
+
     def CreateNumpyVector(self, x: np.ndarray) -> int:
-        if x.dtype == np.uint8:  # The schema aligns buffers, and its Python code does not.
+        if x.dtype == np.uint8:  # A buffer. The schema aligns those, and its Python code does not.
             self.Prep(_ALIGNMENT, x.nbytes)
-        return super().CreateNumpyVector(x)
+            return super().CreateNumpyVector(x)
+        if (key := (x.dtype.str, x.tobytes())) not in self._written:
+            self._written[key] = super().CreateNumpyVector(x)
+        return self._written[key]
 
 
 class File:
