@@ -68,3 +68,11 @@ def test_memory_report_of_a_subclassed_float_model_with_a_stock_optimizer():
     table = lp.memory_report(model, 1).bytes
     assert table["optimizer state"]["stored"] == 8 * model.count_params()
     assert table["total"]["ideal"] == table["total"]["fp32"]
+
+
+def test_a_native_batch_normalization_keeps_two_bytes_a_value():
+    def stored(size):
+        model = keras.Sequential([keras.Input((size,)), keras.layers.BatchNormalization()])
+        return lp.memory_report(lp.quantize_model(model), 3).bytes["activations"]["stored"]
+
+    assert (stored(1000), stored(1024)) == (3 * 1000 * 4, 3 * 1024 * 2)

@@ -17,7 +17,7 @@ from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import FLOAT32
 from tf_lowprec.inspection import kinds, layouts
 from tf_lowprec.kernels import flags
-from tf_lowprec.layers.rules import integer
+from tf_lowprec.layers.rules import between, integer
 from tf_lowprec.layers.site import site_of, sites_in
 from tf_lowprec.optimizers.base import ACCUMULATOR, LazyOptimizer
 from tf_lowprec.optimizers.sgd import LazySGD
@@ -165,6 +165,7 @@ def _tensors(traced: trace.Trace, batch_size: int) -> Iterator[_Item]:
             if id(x) not in counted:
                 counted.add(id(x))
                 size = _size(precision.activations) if on_integers else 4
+                size = 2 if site and between.keeps_16_bits(site, x.shape) else size
                 yield item(x, record, "activations", precision.activations, size)
         activation = getattr(layer, "activation", None) or keras.activations.linear
         for y in results:

@@ -24,6 +24,9 @@ def _obstacle(node: Any) -> str | None:
         return "is not one of TensorFlow's own"
     if "token" in node.attr:  # The key under which the process keeps a Python function.
         return "calls Python"
+    # The trial would not show this in a process that has oneDNN switched on.
+    if node.op.endswith(("BackpropInput", "BackpropInputV2")) and rewriting.is_channels_first(node):
+        return "takes channels first only with oneDNN"
     return None if _internals.has_cpu_kernel(node.op) else "has no kernel for CPUs"
 
 

@@ -51,8 +51,9 @@ def made_up_request(model: keras.Model, specs: Any) -> Arrays | None:
 
 @contextlib.contextmanager
 def served(directory: Path) -> Iterator[Callable[[Arrays], Arrays]]:
-    """Loads a SavedModel as TF-Serving does, into a session."""
-    with tf.compat.v1.Session(graph=tf.Graph()) as session:
+    """Loads a SavedModel as TF-Serving does, into a session, and on the CPU."""
+    config = tf.compat.v1.ConfigProto(device_count={"GPU": 0})
+    with tf.compat.v1.Session(graph=tf.Graph(), config=config) as session:
         entry = tf.compat.v1.saved_model.load(session, ["serve"], str(directory)).signature_def
         inputs, outputs = entry[SIGNATURE].inputs, entry[SIGNATURE].outputs
         fetches = {name: output.name for name, output in outputs.items() if output.name}

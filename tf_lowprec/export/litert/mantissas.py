@@ -101,32 +101,47 @@ class Catalogue:
         live = tops == 127 if values.dtype == np.int8 else tops > 1e-30
         if not live.any() or not np.isfinite(tops).all():
             return None
-        found, first = None, int(np.argmax(live))
+        first = int(np.argmax(live))
+        for sliced in (False, True):
+            found = None
+            for weight, part in self._parts(channels, first, most_bits, sliced):
+                if (result := _recovered(channels[live], part[live], slack)) is None:
+                    continue
+                mantissas = np.where(live[:, None] | (values.dtype != np.int8), 0, channels)
+                steps = np.full(len(channels), 1.0 if values.dtype == np.int8 else result[1].min())
+                mantissas[live], steps[live] = result
+                mantissas = np.moveaxis(mantissas.astype(part.dtype).reshape(moved.shape), 0, axis)
+                found = found or Found(mantissas, _snapped(steps * scales), axis)
+                weight.is_held = True  # Equal weights share a constant, so the search goes on.
+            if found:
+                return found
+        return None
+
+    def _parts(
+        self, channels: np.ndarray, first: int, most_bits: int, sliced: bool
+    ) -> Iterator[tuple[Trained, np.ndarray]]:
+        """Whole weights, or runs of their channels, whose channel `first` is about that one."""
+        count, length = channels.shape
+        wanted = _profiles(channels[[first]])
         for weight in self._fixed_point(most_bits):
-            for trained in weight.groupings(channels.shape[1]):
-                for start in range(len(trained) - len(channels) + 1):
-                    part = trained[start : start + len(channels)]
-                    if _recovered(channels[[first]], part[[first]], slack) is None:
-                        continue
-                    if (result := _recovered(channels[live], part[live], slack)) is None:
-                        continue
-                    mantissas = np.where(live[:, None] | (values.dtype != np.int8), 0, channels)
-                    steps = np.ones(len(channels))
-                    mantissas[live], steps[live] = result
-                    if values.dtype != np.int8:
-                        steps[~live] = steps[live].min()
-                    mantissas = mantissas.astype(weight.mantissas.dtype).reshape(moved.shape)
-                    steps = _snapped(steps * scales)
-                    found = found or Found(np.moveaxis(mantissas, 0, axis), steps, axis)
-                    weight.is_held = True  # Equal weights share a constant, so the search goes on.
-                    break
-        return found
+            size = weight.mantissas.size
+            if size > channels.size if sliced else size == channels.size:
+                for trained in weight.groupings(length):
+                    firsts = trained[first : first + len(trained) - count + 1]
+                    is_near = np.abs(_profiles(firsts) - wanted).max(1) < 0.005
+                    yield from ((weight, trained[i : i + count]) for i in np.flatnonzero(is_near))
 
 
 def _is_kernel(entry: Entry) -> bool:
     weight = entry.variable
     is_quantized = isinstance(weight, storage.Weight) and weight.format is not None
     return is_quantized and weight.ndim > 1 and "bias" not in weight.name
+
+
+def _profiles(channels: np.ndarray) -> np.ndarray:
+    """Each channel's magnitudes in order, over its largest."""
+    sizes = np.sort(np.abs(channels), axis=1).astype(np.float32)
+    return sizes / np.maximum(sizes[:, -1:], 1e-38)
 
 
 def _recovered(

@@ -21,10 +21,14 @@ _LEAST_SIZE = 1024
 _MOST_TAPS = 256  # Of a pooling window. The chosen one is kept in a byte.
 
 
+def _is_large(shape: tf.TensorShape) -> bool:
+    return math.prod(n or _LEAST_SIZE for n in shape[1:]) >= _LEAST_SIZE
+
+
 def _is_worth_it(x: Any) -> bool:
     if not isinstance(x, tf.Tensor) or x.dtype != tf.float32 or not x.shape.rank:
         return False
-    return math.prod(n or _LEAST_SIZE for n in x.shape[1:]) >= _LEAST_SIZE and library.is_wanted()
+    return _is_large(x.shape) and library.is_wanted()
 
 
 def _takes_normalization(site: "Site") -> bool:
@@ -34,6 +38,12 @@ def _takes_normalization(site: "Site") -> bool:
         return False
     is_plain = not (layer.synchronized or getattr(layer, "renorm", False))
     return is_plain and all(format is not None and format.width <= 8 for format in formats)
+
+
+def keeps_16_bits(site: "Site", shape: tf.TensorShape) -> bool:
+    """Whether a training step keeps a 16-bit copy of this layer's input, and not the floats."""
+    is_native = _takes_normalization(site) and site.layer.trainable and library.can_run()
+    return is_native and _is_large(shape) and site.layer.axis in (-1, shape.rank - 1)
 
 
 def _normalization(call: Call) -> Any:
