@@ -17,7 +17,7 @@ EXAMPLES = [
     "pillow>=11.0",
     "tensorboard>=2.19",
 ]
-LITERT = ["ai-edge-litert>=2.0.2"]
+LITERT = ["ai-edge-litert>=2.4.1"]  # 2.0.2 miscomputes an integer transformer under XNNPACK.
 DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "ruff>=0.17", "mypy>=2.0", "build", "gfloat>=0.5"]
 
 # A library of TensorFlow ops, and no Python module. Without a compiler the install goes on.
