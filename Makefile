@@ -58,5 +58,5 @@ $(VENV)/hub: $(READY)
 
 $(READY): setup.py $(PINS) $(CORE)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --constraint $(PINS) --editable ".[examples,litert,dev]"
+	$(BIN)/pip install --quiet --constraint $(PINS) --editable ".[examples,litert,dev]"
 	touch $@
