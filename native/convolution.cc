@@ -46,6 +46,12 @@ struct Lattice {
   Index count, source_step, first, step, size;
 };
 
+// About how many terms of a patch lie side by side, if every `stride`th tap is read.
+Index run_of(const Geometry& g, Index channels, Index stride) {
+  if (g.w.in == 1) return channels * (g.h.dilation == 1 ? g.h.taps : 1);
+  return channels * (g.w.dilation == 1 ? ceil_div(g.w.taps, stride) : 1);
+}
+
 // A row for each position of each sample.
 Left rows_over(const Bordered& images, Coding coding, Fixed operand, Index samples, Lattice h,
                Lattice w, Index columns) {
@@ -75,13 +81,14 @@ Left rows_over(const Bordered& images, Coding coding, Fixed operand, Index sampl
 }
 
 void output(const Geometry& g, Fixed x, Fixed kernel, const float* bias, float* y) {
-  const Coding coding = coding_for(x.mantissas, kernel.mantissas, g.filters, 4);
+  const RowCoding how =
+      coding_for(x.mantissas, kernel.mantissas, g.filters, run_of(g, g.channels, 1), 4);
   const auto window = [](const Axis& a) {
     return Bordered::Window{-a.before, a.span(a.out), a.in};
   };
   const auto lattice = [](const Axis& a) { return Lattice{a.out, a.stride, 0, 1, a.out}; };
-  const Bordered images(x.mantissas, coding, g.samples, window(g.h), window(g.w), g.channels);
-  Left left = rows_over(images, coding, x, g.samples, lattice(g.h), lattice(g.w), g.filters);
+  const Bordered images(x.mantissas, how, g.samples, window(g.h), window(g.w), g.channels);
+  Left left = rows_over(images, how.coding, x, g.samples, lattice(g.h), lattice(g.w), g.filters);
   Taps taps(left, g.channels, g.filters);
   for (Index i = 0; i < g.h.taps; ++i) {
     for (Index j = 0; j < g.w.taps; ++j) {
@@ -135,15 +142,16 @@ std::vector<Phase> phases_of(const Axis& a, Index samples) {
 
 void input_gradient(const Geometry& g, Fixed dy, Fixed kernel, float* dx) {
   if (g.samples * g.h.in * g.w.in == 0) return;
-  const Coding coding = coding_for(dy.mantissas, kernel.mantissas, g.channels, 4);
-  const Bordered images(dy.mantissas, coding, g.samples, gradient_window(g.h), gradient_window(g.w),
+  const RowCoding how =
+      coding_for(dy.mantissas, kernel.mantissas, g.channels, run_of(g, g.filters, g.w.stride), 4);
+  const Bordered images(dy.mantissas, how, g.samples, gradient_window(g.h), gradient_window(g.w),
                         g.filters);
   const std::vector<float> steps(g.channels, power_of_two(kernel.exponents.largest())),
       zeros(g.channels);
   const std::vector<Phase> rows = phases_of(g.h, g.samples), columns = phases_of(g.w, g.samples);
   const auto one = [&](Index phase, int /*slot*/) {
     const Phase &h = rows[phase / columns.size()], &w = columns[phase % columns.size()];
-    Left left = rows_over(images, coding, dy, g.samples, h.lattice, w.lattice, g.channels);
+    Left left = rows_over(images, how.coding, dy, g.samples, h.lattice, w.lattice, g.channels);
     Taps taps(left, g.filters, 1);
     for (const auto& [i, y] : h.taps) {
       for (const auto& [j, x] : w.taps) {

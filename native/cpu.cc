@@ -62,6 +62,23 @@ bool agrees(const Tiles& tiles, bool words, int vectors, std::uint32_t seed) {
   return sums == right;
 }
 
+bool adds_terms(const Tiles& tiles, int vectors) {
+  const Index width = Index{vectors} * tiles.lanes;
+  std::mt19937 random(vectors);
+  std::vector<std::uint32_t> panel(3 * width);
+  for (auto& group : panel) group = random();
+  std::array<Term, 3> terms = {{{2, 127}, {0, 65 << 8}, {1, 100U << 24}}};
+  std::vector<std::int32_t> sums(width, 7);
+  tiles.terms[vectors - 1]({terms.data(), &terms[1], terms.data() + 3, panel.data(), sums.data()});
+  for (Index c = 0; c < width; ++c) {
+    const auto at = [&](Index g, int t) {
+      return static_cast<std::int8_t>(panel[g * width + c] >> (8 * t));
+    };
+    if (sums[c] != 7 - 127 * at(2, 0) + 65 * at(0, 1) + 100 * at(1, 3)) return false;
+  }
+  return true;
+}
+
 }  // namespace
 
 std::vector<Kernels> supported_kernels() {
@@ -87,6 +104,7 @@ std::vector<Kernels> supported_kernels() {
 
 bool agrees_with_scalar(const Tiles& tiles) {
   for (int vectors = 1; vectors <= tiles.vectors; ++vectors) {
+    if (!adds_terms(tiles, vectors)) return false;
     for (std::uint32_t seed = 0; seed < 2; ++seed) {
       if (!agrees(tiles, false, vectors, seed) || !agrees(tiles, true, vectors, seed)) return false;
     }

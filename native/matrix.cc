@@ -45,7 +45,14 @@ struct Scratch {
   Buffer<double> totals;
   Buffer<Index> terms;
   Buffer<Row> rows;
+  Buffer<Term> outliers;
 };
+
+// Not inlined, or each use would look the thread's storage up again.
+[[gnu::noinline]] Scratch& own_scratch() {
+  thread_local Scratch scratch;
+  return scratch;
+}
 
 struct Block {
   Index row, rows, column, columns;
@@ -70,7 +77,7 @@ class Product {
     std::vector<double> partial(slices_ > 1 ? slices_ * size : 0);
     std::vector<Index> packed(threads(), -1);
     parallel_for(slices_ * column_blocks_ * row_blocks_, [&](Index task, int slot) {
-      thread_local Scratch scratch;
+      Scratch& scratch = own_scratch();
       const Block block = block_of(task);
       left_.locate(block.row, block.rows, scratch.rows.reserve(block.rows));
       if (chunks_.size() == 1 && codings_.size() == 1) {
@@ -176,7 +183,7 @@ class Product {
     if (!(is_small || left_.coding == Coding::kOffsetBytes) || chunk.groups == 0) return;
     // Starts each sum below zero by what the offset will add to it.
     std::array<std::uint8_t, 4> offsets{};
-    offsets.fill(is_small ? Outliers::kOffset : 128);
+    offsets.fill(is_small ? left_.outliers->limit() : 128);
     Rows rows;
     rows.fill(offsets.data());
     const Run all = {0, chunk.groups};
@@ -186,7 +193,7 @@ class Product {
   }
 
   void multiply_rows(const Block& block, const Chunk& chunk, const Row* rows, Index count,
-                     const Scratch& scratch) const {
+                     Scratch& scratch) const {
     Rows starts;
     for (Index r = 0; r < kMaxTileRows; ++r) starts[r] = left_.data + rows[r < count ? r : 0].left;
     multiply_panels(
@@ -199,23 +206,38 @@ class Product {
   }
 
   void add_outliers(const Block& block, const Chunk& chunk, const Row& row, std::int32_t* sums,
-                    const Scratch& scratch) const {
-    const Panels panels = {scratch.panels.data(), chunk.groups, panel_, block.width};
-    Index first_term = 0;
+                    Scratch& scratch) const {
+    // The negative ones fill the buffer from its middle down, and the others from there up.
+    Term* const middle = scratch.outliers.reserve(8 * chunk.groups) + 4 * chunk.groups;
+    Term *negative = middle, *end = middle;
+    Index first_group = 0;
     for (const Run& run : chunk.runs) {
       left_.outliers->in_run(row.left + run.offset, run.groups, [&](Index term, int value) {
-        loops().add_term(panels, first_term + term, value, sums);
+        const Term one = {static_cast<std::uint32_t>(first_group + (term >> 2)),
+                          static_cast<std::uint32_t>(std::abs(value)) << (8 * (term & 3))};
+        negative[-1] = *end = one;  // No branch: the sign cannot be predicted.
+        negative -= value < 0 ? 1 : 0;
+        end += value < 0 ? 0 : 1;
       });
-      first_term += 4 * run.groups;
+      first_group += run.groups;
     }
+    Terms terms = {negative, middle, end, scratch.panels.data(), sums};
+    for (Index rest = block.width; rest > 0 && negative != end; rest -= panel_) {
+      tiles_.terms[vectors_in(rest) - 1](terms);
+      terms.panel += std::min(rest, panel_) * chunk.groups;
+      terms.sums += std::min(rest, panel_);
+    }
+  }
+
+  // In the first panel of so many columns.
+  [[nodiscard]] unsigned vectors_in(Index columns) const {
+    return static_cast<unsigned>(std::min(columns, panel_)) >> __builtin_ctz(tiles_.lanes);
   }
 
   void multiply_panels(const Block& block, Index groups, Tile tile) const {
     const Tiles::ByWidth& by_width = terms_in(left_.coding) == 2 ? tiles_.words : tiles_.bytes;
     for (Index rest = block.width;; rest -= panel_) {
-      const auto vectors =
-          static_cast<unsigned>(std::min(rest, panel_)) >> __builtin_ctz(tiles_.lanes);
-      by_width[vectors - 1](tile);
+      by_width[vectors_in(rest) - 1](tile);
       if (rest <= panel_) return;
       tile.panel += panel_ * groups;
       tile.start += panel_;
@@ -255,12 +277,24 @@ void Left::add_run(Index offset, Index groups) {
   }
 }
 
-Coding coding_for(Mantissas left, Mantissas right, Index columns, Index step) {
-  if (left.is_wide() || right.is_wide()) return Coding::kWords;
-  if (tiles().row_bytes == RowBytes::kSigned || !left.has_negatives()) return Coding::kBytes;
-  if (tiles().row_bytes == RowBytes::kUnsigned) return Coding::kOffsetBytes;
-  const bool can_list = columns >= kBlock && step > 0 && (step & (step - 1)) == 0;
-  return can_list && Outliers::are_few(left) ? Coding::kSmallBytes : Coding::kWords;
+RowCoding coding_for(Mantissas left, Mantissas right, Index columns, Index terms, Index step) {
+  if (left.is_wide() || right.is_wide()) return {Coding::kWords, 0};
+  if (tiles().row_bytes == RowBytes::kSigned || !left.has_negatives()) return {Coding::kBytes, 0};
+  if (tiles().row_bytes == RowBytes::kUnsigned) return {Coding::kOffsetBytes, 0};
+  // Costs for one run of one row, in instructions.
+  constexpr double kLookUp = 25, kListing = 30, kAdding = 4, kNegligibleShare = 0.005;
+  const auto vectors = static_cast<double>(ceil_div(columns, tiles().lanes));
+  const double saved =
+      vectors * static_cast<double>(2 * ceil_div(terms, 2) - 3 * ceil_div(terms, 4)) - kLookUp;
+  if (saved <= 0 || step <= 0 || (step & (step - 1)) != 0) return {Coding::kWords, 0};
+  int limit = Outliers::kLeastLimit;
+  double share = Outliers::share_beyond(limit, left);
+  if (share > kNegligibleShare) {
+    limit = Outliers::limit_beside(right);
+    share = Outliers::share_beyond(limit, left);
+  }
+  const double added = share * static_cast<double>(terms) * (kListing + kAdding * vectors);
+  return {added < saved ? Coding::kSmallBytes : Coding::kWords, limit};
 }
 
 void multiply(const Left& left, const Right& right, const Result& result) {

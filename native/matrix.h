@@ -39,8 +39,14 @@ struct Result {
   const float* bias;
 };
 
-// The fastest coding that is exact for these rows, times those columns.
-Coding coding_for(Mantissas left, Mantissas right, Index columns, Index step);
+struct RowCoding {
+  Coding coding;
+  int limit;  // For `Outliers`.
+};
+
+// The fastest coding that is exact for these rows, times those columns. A run has about `terms`
+// terms, in groups that lie `step` bytes apart.
+RowCoding coding_for(Mantissas left, Mantissas right, Index columns, Index terms, Index step);
 
 void multiply(const Left& left, const Right& right, const Result& result);
 

@@ -7,22 +7,37 @@
 
 namespace lowprec {
 
-bool Outliers::are_few(Mantissas values) {
-  // Adding an outlier takes as long as ten terms in a tile, and words take a third longer.
-  constexpr Index kSample = 1024, kMostPerThousand = 20, kStride = 104729;
+int Outliers::limit_beside(Mantissas other) {
+  constexpr Index kPart = 1 << 12;
+  constexpr int kLargestPair = 32767;
+  const auto* bytes = static_cast<const std::int8_t*>(other.values.data);
+  int limit = 127;
+  for (Index first = 0; first < other.size && limit > kLeastLimit; first += kPart) {
+    std::uint8_t top = 1;
+    for (Index i = first; i < std::min(other.size, first + kPart); ++i)
+      top = std::max(top, static_cast<std::uint8_t>(bytes[i] < 0 ? -bytes[i] : bytes[i]));
+    limit = std::clamp(kLargestPair / (4 * top), kLeastLimit, limit);
+  }
+  return limit;
+}
+
+double Outliers::share_beyond(int limit, Mantissas values) {
+  constexpr Index kSample = 1024, kStride = 104729;
   const auto* bytes = static_cast<const std::int8_t*>(values.values.data);
   const Index count = std::min(values.size / 16, kSample),
               stride = kStride % std::max<Index>(values.size, 1);
-  Index large = 0;
+  double large = 0;
   for (Index i = 0, at = 0; i < count; ++i) {
-    large += bytes[at] > kOffset || bytes[at] < -kOffset ? 1 : 0;
+    large += bytes[at] > limit || bytes[at] < -limit ? 1 : 0;
     at += at + stride < values.size ? stride : stride - values.size;
   }
-  return 1000 * large <= kMostPerThousand * count;
+  return count == 0 ? 0 : large / static_cast<double>(count);
 }
 
-void Outliers::extract(std::uint8_t* data, Index size, Index step) {
+void Outliers::extract(std::uint8_t* data, Index size, Index step, int limit) {
   using Bytes = std::uint8_t __attribute__((vector_size(16)));
+  const auto offset = static_cast<std::uint8_t>(limit), top = static_cast<std::uint8_t>(2 * limit);
+  limit_ = limit;
   constexpr Index kPart = 1 << 17;
   shift_ = __builtin_ctzll(step);
   steps_ = ceil_div(size, step);
@@ -32,15 +47,15 @@ void Outliers::extract(std::uint8_t* data, Index size, Index step) {
     for (Index first = part * kPart; first < end; first += 16) {
       Bytes block;
       std::memcpy(&block, data + first, 16);
-      block += kOffset;
+      block += offset;
       std::memcpy(data + first, &block, 16);
-      const auto halves = bit_cast<std::array<std::uint64_t, 2>>((block > 2 * kOffset) & 1);
+      const auto halves = bit_cast<std::array<std::uint64_t, 2>>((block > top) & 1);
       if ((halves[0] | halves[1]) == 0) continue;
       for (Index half = 0; half < 2; ++half) {
         for (std::uint64_t bits = halves[half]; bits != 0; bits &= bits - 1) {
           const Index at = first + 8 * half + __builtin_ctzll(bits) / 8;
-          found[part].push_back({key_of(at), static_cast<std::int8_t>(data[at] - kOffset)});
-          data[at] = kOffset;
+          found[part].push_back({key_of(at), static_cast<std::int8_t>(data[at] - offset)});
+          data[at] = offset;
         }
       }
     }

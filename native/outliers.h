@@ -1,7 +1,8 @@
-// Lets signed bytes use a tile whose rows must lie from 0 to 128.
+// Lets signed bytes use a tile whose rows are unsigned, and whose pairs of products have 16 bits.
 //
-// An exponent follows the largest value, so most mantissas are within ±64. The others are replaced
-// by zeros and listed, to be added to the sums afterwards. Then all are raised by 64.
+// An exponent follows the largest value, so most mantissas are within a limit of 64 or more. The
+// others are replaced by zeros and listed, to be added to the sums afterwards. Then all are raised
+// by the limit.
 #pragma once
 
 #include <vector>
@@ -12,14 +13,18 @@ namespace lowprec {
 
 class Outliers {
  public:
-  static constexpr int kOffset = 64;
+  static constexpr int kLeastLimit = 64;  // It suits any other operand.
 
+  // The highest limit at which no pair of products with `other` saturates.
+  static int limit_beside(Mantissas other);
   // From a sample. A wrong answer costs time, and changes no result.
-  static bool are_few(Mantissas values);
+  static double share_beyond(int limit, Mantissas values);
 
   // Rewrites `data`, whose size is a multiple of 16. A run's groups are `step` bytes apart, which
   // is a power of two.
-  void extract(std::uint8_t* data, Index size, Index step);
+  void extract(std::uint8_t* data, Index size, Index step, int limit);
+
+  [[nodiscard]] int limit() const { return limit_; }
 
   // Calls `body(term, value)` for those in the run of `groups` groups from the byte `first`.
   template <class Body>
@@ -28,15 +33,14 @@ class Outliers {
     const Entry* end = entries_.data() + starts_[(begin + terms - 1) / kBucket + 1];
     for (const Entry* entry = entries_.data() + starts_[begin / kBucket]; entry != end; ++entry) {
       const Index term = entry->key - begin;
-      if (term >= 0 && term < terms) body(term, entry->value);
+      if (term >= 0 && term < terms) body(term, static_cast<int>(entry->value));
     }
   }
 
  private:
   static constexpr Index kBucket = 128;
   struct Entry {
-    Index key;
-    int value;
+    Index key : 56, value : 8;
   };
 
   // The terms of a run have consecutive keys.
@@ -45,7 +49,7 @@ class Outliers {
     return ((within >> 2) * steps_ + (byte >> shift_)) * 4 + (within & 3);
   }
 
-  int shift_ = 2;
+  int shift_ = 2, limit_ = kLeastLimit;
   Index steps_ = 0;
   std::vector<Entry> entries_;  // By bucket of keys.
   std::vector<Index> starts_;

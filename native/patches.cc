@@ -20,9 +20,12 @@ Index skewed(Index bytes) { return bytes % 1024 == 0 ? bytes + 64 : bytes; }
 
 }  // namespace
 
-Bordered::Bordered(Mantissas images, Coding coding, Index samples, Window h, Window w,
+Bordered::Bordered(Mantissas images, RowCoding how, Index samples, Window h, Window w,
                    Index channels)
-    : pixel_(channels * bytes_of(coding)), line_(w.size * pixel_), sample_(skewed(h.size * line_)) {
+    : pixel_(channels * bytes_of(how.coding)),
+      line_(w.size * pixel_),
+      sample_(skewed(h.size * line_)) {
+  const Coding coding = how.coding;
   // A run's last group may reach past its terms, where the other operand has zeros.
   const Index used = samples * sample_, size = round_up(used + 4, kBlock);
   std::uint8_t* data = buffer_.reserve(size);
@@ -45,7 +48,7 @@ Bordered::Bordered(Mantissas images, Coding coding, Index samples, Window h, Win
       }
     }
   });
-  if (coding == Coding::kSmallBytes) outliers_.extract(data, size, 4);
+  if (coding == Coding::kSmallBytes) outliers_.extract(data, size, 4, how.limit);
 }
 
 Interleaved::Interleaved(const Geometry& geometry, Mantissas x, Mantissas gradient)
@@ -53,9 +56,10 @@ Interleaved::Interleaved(const Geometry& geometry, Mantissas x, Mantissas gradie
       block_(std::clamp<Index>(g_.channels, 1, kBlock)),
       width_(g_.w.span(g_.w.out)),
       step_(4 * block_ * (g_.w.out > 1 ? g_.w.stride : g_.h.stride * width_)),
-      coding_(coding_for(x, gradient, g_.filters, step_)),
+      how_(coding_for(x, gradient, g_.filters, g_.w.out > 1 ? 4 * g_.w.out : g_.samples * g_.h.out,
+                      step_)),
       is_wide_(x.is_wide()),
-      terms_(terms_in(coding_)),
+      terms_(terms_in(how_.coding)),
       bands_(g_.samples % terms_ == 0 || g_.samples > 8 * terms_ || g_.h.out < terms_ ? 1 : terms_),
       band_(ceil_div(g_.h.out, bands_)),
       sets_(ceil_div(g_.samples * bands_, terms_)),
@@ -71,8 +75,8 @@ Interleaved::Interleaved(const Geometry& geometry, Mantissas x, Mantissas gradie
     std::vector<Index> terms(width_ * terms_);
     for (Index i = first; i < end; ++i) fill_line(x, i / height_, i % height_, terms);
   });
-  if (coding_ == Coding::kSmallBytes)
-    outliers_.extract(reinterpret_cast<std::uint8_t*>(data), 4 * size, step_);
+  if (how_.coding == Coding::kSmallBytes)
+    outliers_.extract(reinterpret_cast<std::uint8_t*>(data), 4 * size, step_, how_.limit);
 }
 
 Interleaved::Piece Interleaved::piece(Index index) const {
@@ -92,7 +96,7 @@ void Interleaved::fill_line(Mantissas x, Index set, Index y, std::vector<Index>&
   std::uint32_t* to = buffer_.data() + (set * height_ + y) * width_ * block_;
   const Index left = std::min(g_.w.before, width_), right = std::min(left + g_.w.in, width_);
   const auto copy = [&](Index first, Index pixels, Index channel, Index values) {
-    const Packing how = {x, coding_, terms.data() + first * terms_, pixels, 1};
+    const Packing how = {x, how_.coding, terms.data() + first * terms_, pixels, 1};
     pack(how, channel, values, values, to + channel / block_ * plane_ + first * block_, block_);
   };
   if (g_.channels > block_) {
@@ -118,7 +122,7 @@ Left Interleaved::rows(float scale) const {
     }
   };
   const auto* bytes = reinterpret_cast<const std::uint8_t*>(buffer_.data());
-  Left left = {bytes, &outliers_, coding_, is_wide_, taps * g_.channels, step_, {}, locate};
+  Left left = {bytes, &outliers_, how_.coding, is_wide_, taps * g_.channels, step_, {}, locate};
   for (Index set = 0; set < sets_; ++set) {
     for (Index y = 0; y < band_; ++y)
       left.add_run((set * height_ + y * g_.h.stride) * line, g_.w.out);

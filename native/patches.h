@@ -13,7 +13,7 @@ class Bordered {
   struct Window {
     Index first, size, stored;  // Along one axis, of which the image has `stored` positions.
   };
-  Bordered(Mantissas images, Coding coding, Index samples, Window h, Window w, Index channels);
+  Bordered(Mantissas images, RowCoding how, Index samples, Window h, Window w, Index channels);
 
   // A window's first position is 0.
   [[nodiscard]] Index bytes_to(Index sample, Index y, Index x) const {
@@ -48,7 +48,7 @@ class Interleaved {
 
   Geometry g_;
   Index block_, width_, step_;
-  Coding coding_;
+  RowCoding how_;
   bool is_wide_;
   Index terms_, bands_, band_, sets_, height_, plane_;
   Buffer<std::uint32_t> buffer_;  // [channel / block_][set][height_][width_][block_]

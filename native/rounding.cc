@@ -13,11 +13,7 @@ class Rounder {
           const std::vector<float>& by_channel = {})
       : strips_(strips), format_(format), tops_(strips, format.per), by_row_(std::move(by_row)) {
     if (!by_channel.empty()) factors_ = strips.table([&](Index c) { return by_channel[c]; });
-    if (!format.dither) return;
-    places_.reserve(strips.width);
-    for (Index pixel = 0; pixel < strips.pixels_per_strip; ++pixel) {
-      for (Index c = 0; c < strips.shape.channels; ++c) places_.push_back(place(0, pixel, c));
-    }
+    if (format.dither) places_ = places_in(strips);
   }
 
   void look(const float* x, const Strip& strip) {
@@ -79,6 +75,15 @@ void write_sums(const ChannelSums& sums, float step, float* out) {
 }
 
 }  // namespace
+
+std::vector<std::int32_t> places_in(const Strips& strips) {
+  std::vector<std::int32_t> places;
+  places.reserve(strips.width);
+  for (Index pixel = 0; pixel < strips.pixels_per_strip; ++pixel) {
+    for (Index c = 0; c < strips.shape.channels; ++c) places.push_back(place(0, pixel, c));
+  }
+  return places;
+}
 
 void quantize(const float* x, Shape shape, Format format, Target out, std::int32_t* exponents) {
   const Strips strips(format.dither ? shape : shape.merged(format.per));

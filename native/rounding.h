@@ -35,4 +35,7 @@ constexpr std::int32_t place(Index row, Index pixel, Index channel) {
   return static_cast<std::int32_t>(sum & 0xFFFF);
 }
 
+// A table of those in a row's first strip. Add the place of a strip's first pixel.
+std::vector<std::int32_t> places_in(const Strips& strips);
+
 }  // namespace lowprec

@@ -60,13 +60,18 @@ Tops::Tops(const Strips& strips, Per per)
       stride_(entries_ + 16),  // No two threads share a cache line.
       tops_(stride_ * (strips.tasks > 1 ? threads() : 1)) {}
 
-std::vector<std::int32_t> Tops::exponents(int bits) const {
+std::vector<std::int32_t> Tops::largest() const {
   std::vector<std::int32_t> found(groups_);
   for (std::size_t slot = 0; slot < tops_.size(); slot += stride_) {
     for (Index first = 0; first < entries_; first += groups_) {
       for (Index i = 0; i < groups_; ++i) found[i] = std::max(found[i], tops_[slot + first + i]);
     }
   }
+  return found;
+}
+
+std::vector<std::int32_t> Tops::exponents(int bits) const {
+  std::vector<std::int32_t> found = largest();
   for (auto& top : found) top = exponent_for(top, bits);
   return found;
 }

@@ -63,6 +63,7 @@ class Tops {
   std::int32_t* of(const Strip& strip) {
     return tops_.data() + strip.slot * stride_ + entry_of(strip, per_);
   }
+  [[nodiscard]] std::vector<std::int32_t> largest() const;
   [[nodiscard]] std::vector<std::int32_t> exponents(int bits) const;
 
   static Index entry_of(const Strip& strip, Per per) {

@@ -1,11 +1,6 @@
 #include "update.h"
 
-#include <atomic>
-#include <cmath>
-
-#include "buffer.h"
 #include "cpu.h"
-#include "rounding.h"
 
 namespace lowprec {
 namespace {
@@ -74,20 +69,6 @@ class Changing {
   std::vector<float> old_steps_, steps_, inverse_steps_;
 };
 
-// Calls `body(index, group, place)` for each value of a strip.
-template <class Body>
-void each_value(const Strips& strips, Per per, const Strip& strip, Body body) {
-  Index pixel = strip.pixel, channel = strip.channel;
-  for (Index i = strip.offset; i < strip.offset + strip.size; ++i) {
-    body(i, per == Per::kChannel ? channel : Tops::entry_of(strip, per),
-         place(strip.row, pixel, channel));
-    if (++channel == strips.shape.channels) {
-      channel = 0;
-      ++pixel;
-    }
-  }
-}
-
 }  // namespace
 
 // No float copy is kept: each sweep computes its strips anew. The weight's exponent depends on the
@@ -125,49 +106,6 @@ bool update(const Variable& v, const float* gradient, Rule rule, Coefficients co
   weight.write_exponents(v.accumulator.exponents, v.accumulator.bits - 1);
   for (std::size_t i = 0; i < slots.size(); ++i) slots[i].write_exponents(v.slots[i].exponents, 0);
   return true;
-}
-
-void spread(const Variable& v) {
-  constexpr Index kPrime = 65521, kPeriod = 65536;
-  const Strips strips(v.shape);
-  const Exponents old = {v.weight.exponents, v.shape.groups(v.per)};
-  Buffer<float> buffer;
-  float* theta = buffer.reserve(v.shape.size());
-  strips.sweep([&](const Strip& s) {
-    std::fill_n(theta + s.offset, s.size, 0.0F);
-    loops().add(v.weight.values.from(s.offset).values(), theta + s.offset, s.size);
-    if (old.data != nullptr)
-      each_value(strips, v.per, s, [&](Index i, Index group, int) { theta[i] *= old.step(group); });
-  });
-  std::vector<std::int32_t> exponents(old.count);
-  quantize(theta, v.shape, {v.weight.bits, v.per, false}, {theta, Type::kFloat}, exponents.data());
-
-  // The pattern shifts with a checksum of the weights.
-  std::atomic<Index> checksum{0};
-  std::vector<std::atomic<bool>> is_above_edge(old.count);
-  const auto edge = [&](Index group) { return power_of_two(exponents[group] + v.weight.bits - 2); };
-  strips.sweep([&](const Strip& s) {
-    Index sum = 0;
-    each_value(strips, v.per, s, [&](Index i, Index group, int place) {
-      const Index digit = bit_cast<std::int32_t>(theta[i]) % kPrime;
-      sum += (digit < 0 ? digit + kPrime : digit) * (place + 1);
-      if (!is_above_edge[group] && std::abs(theta[i]) > edge(group)) is_above_edge[group] = true;
-    });
-    checksum += sum % kPrime;
-  });
-  const Index shift = checksum % kPrime;
-  const float half = power_of_two(v.accumulator.bits - 2);
-  strips.sweep([&](const Strip& s) {
-    each_value(strips, v.per, s, [&](Index i, Index group, int place) {
-      const float share = (static_cast<float>((place + shift) % kPeriod) + 0.5F) / kPeriod - 0.5F;
-      const bool holds_the_exponent = !is_above_edge[group] && std::abs(theta[i]) == edge(group);
-      theta[i] = holds_the_exponent ? 0 : share * (2 * half);
-    });
-    const Quantization how = {1, 1, half - 1, kOnes.data(), nullptr, 0, nullptr, 1};
-    loops().quantize(theta + s.offset, how, v.accumulator.values.from(s.offset), s.size);
-  });
-  for (Index i = 0; i < old.count; ++i)
-    v.accumulator.exponents[i] = exponents[i] - (v.accumulator.bits - 1);
 }
 
 }  // namespace lowprec

@@ -30,8 +30,7 @@ constexpr int slots_of(Rule rule) {
 // Returns false, and writes nothing, if the result would not be finite.
 bool update(const Variable& variable, const float* gradient, Rule rule, Coefficients coefficients);
 
-// As `spread_start` in tf_lowprec/optimizers/lazy.py. It reads the weight and writes the
-// accumulator.
+// Reads the weight and writes the accumulator.
 void spread(const Variable& variable);
 
 }  // namespace lowprec

@@ -45,12 +45,6 @@ struct Finish {
   float* out;
 };
 
-// Packed bytes. All panels but the last have `width` columns.
-struct Panels {
-  const std::uint32_t* data;
-  Index groups, width, columns;
-};
-
 struct Moments {
   float* sums;
   float* squares;
@@ -112,8 +106,6 @@ struct Loops {
   void (*finish_integers)(const std::int32_t* sums, const Finish& how);
   void (*finish_doubles)(const double* sums, const Finish& how);
   void (*accumulate)(const std::int32_t* sums, double weight, bool first, double* totals, Index n);
-  // sums[c] += value * that term of column c
-  void (*add_term)(const Panels& panels, Index term, int value, std::int32_t* sums);
   // sums[c] = the sum over t of a[t][c] * b[t][c]
   void (*channel_dots)(const std::int8_t* const* a, const std::int8_t* const* b, Index terms,
                        Index channels, std::int32_t* sums);

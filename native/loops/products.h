@@ -37,19 +37,6 @@ LOWPREC_TARGET inline void accumulate(const std::int32_t* sums, double weight, b
   }
 }
 
-LOWPREC_TARGET inline void add_term(const Panels& all, Index term, int value, std::int32_t* sums) {
-  const Panels panels = all;
-  const auto above = static_cast<int>(24 - 8 * (term & 3));
-  for (Index first = 0; first < panels.columns; first += panels.width) {
-    const Index width = std::min(panels.width, panels.columns - first);
-    const std::uint32_t* groups = panels.data + first * panels.groups + (term >> 2) * width;
-    for (Index c = 0; c < width; c += kLanes) {
-      const Integers terms = (Integers)(load<kLanes>(groups + c) << above) >> 24;
-      store(sums + first + c, load<kLanes>(sums + first + c) + terms * value);
-    }
-  }
-}
-
 template <int kVectors>
 LOWPREC_TARGET void dot_block(const std::int8_t* const* a, const std::int8_t* const* b, Index terms,
                               Index first, std::int32_t* sums) {

@@ -1,7 +1,8 @@
 // The lazy update and the accumulator's start.
 //
 // `variables` are the weight, the accumulator and the slots. Each that holds integers is followed
-// by its exponents. A width of 0 bits means that the values are not rounded.
+// by its exponents. A width of 0 bits means that the values are not rounded. With `spreads`, a
+// seventh coefficient that is not zero asks for the accumulator's start before the update.
 #include "../update.h"
 
 #include "op.h"
@@ -30,7 +31,9 @@ Variable described(const OpRun& run, const Tensor& weight) {
 
 void update_tensors(OpRun& run, const std::vector<Tensor>& tensors) {
   const Tensor gradient = run.input(0), given = run.input(1);
-  const float* k = given.shaped({6}).floats();
+  const bool spreads = run.flag("spreads");
+  require(!spreads || run.flag("lazy"), "there is no accumulator to spread");
+  const float* k = given.shaped({spreads ? 7 : 6}).floats();
   Variable v = described(run, gradient);
   std::size_t next = 0;
   const auto take = [&]() -> const Tensor& {
@@ -55,6 +58,7 @@ void update_tensors(OpRun& run, const std::vector<Tensor>& tensors) {
     v.slots.push_back(take_stored(bits_of(run, "state_bits", 3), false));
   require(next == tensors.size(), "there are too many variables");
   bool* finite = static_cast<bool*>(run.output(0, {}).data_of(tf::kBool));
+  if (spreads && k[6] != 0) spread(v);
   *finite = update(v, gradient.floats(), rule, {k[0], k[1], k[2], k[3], k[4], k[5]});
 }
 
@@ -83,13 +87,14 @@ std::vector<Op> update_ops() {
       {"LowprecUpdate",
        {"gradient: float", "coefficients: float", "variables: N * resource"},
        {"finite: bool"},
-       with_weight({"rule: int", "lazy: int", "state_bits: int", "N: int >= 1"}),
+       with_weight(
+           {"rule: int", "lazy: int", "state_bits: int", "spreads: int = 0", "N: int >= 1"}),
        [](OpRun& run) { update_tensors(run, run.variables(2)); }},
       {"LowprecUpdateCopies",
        {"gradient: float", "coefficients: float", "variables: T"},
        {"finite: bool", "updated: T"},
-       with_weight(
-           {"rule: int", "lazy: int", "state_bits: int", "T: list({int8, int16, int32, float})"}),
+       with_weight({"rule: int", "lazy: int", "state_bits: int", "spreads: int = 0",
+                    "T: list({int8, int16, int32, float})"}),
        [](OpRun& run) { update_tensors(run, run.copies(2, 1)); }},
       {"LowprecSpread",
        {"weight: W", "exponents: int32"},

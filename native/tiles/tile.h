@@ -53,6 +53,27 @@ LOWPREC_TARGET void multiply_tile(const Tile& tile) {
   }
 }
 
+template <class Isa, int kVectors>
+LOWPREC_TARGET void add_terms(const Terms& terms) {
+  using Vector = typename Isa::Vector;
+  constexpr Index kLanes = sizeof(Vector) / 4;
+  Vector sums[kVectors] = {};
+  const Term* term = terms.negative;
+  for (const Term* end : {terms.positive, terms.end}) {
+    for (; term != end; ++term) {
+      const std::uint32_t* groups = terms.panel + Index{term->index} * kVectors * kLanes;
+#pragma GCC unroll 4
+      for (int v = 0; v < kVectors; ++v)
+        sums[v] = Isa::bytes(sums[v], Vector{} + term->group, Isa::load(groups + v * kLanes));
+    }
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) sums[v] = -sums[v];
+  }
+#pragma GCC unroll 4
+  for (int v = 0; v < kVectors; ++v)
+    Isa::store(terms.sums + v * kLanes, Isa::load(terms.sums + v * kLanes) - sums[v]);
+}
+
 // What every `Isa` with `V` for its vector shares.
 template <class V>
 struct Lanes {
@@ -90,13 +111,16 @@ constexpr Tiles::ByWidth by_width() {
 template <class Isa>
 constexpr Tiles tiles_for(const char* name, RowBytes row_bytes) {
   static_assert(Isa::kRows <= kMaxTileRows && Isa::kVectors <= kMaxTileVectors);
+  constexpr int kMost = Isa::kVectors;
   return {name,
           Isa::kRows,
           sizeof(typename Isa::Vector) / 4,
           Isa::kVectors,
           row_bytes,
           by_width<Isa, false>(),
-          by_width<Isa, true>()};
+          by_width<Isa, true>(),
+          {add_terms<Isa, 1>, add_terms<Isa, std::min(2, kMost)>,
+           add_terms<Isa, std::min(3, kMost)>, add_terms<Isa, kMost>}};
 }
 
 }  // namespace lowprec

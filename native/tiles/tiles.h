@@ -31,9 +31,21 @@ struct Tile {
   Index sums_stride;
 };
 
+// One term of a row: the index of its group, and that group with its magnitude alone in it.
+struct Term {
+  std::uint32_t index, group;
+};
+
+// Scattered terms of one row, to be added to its sums. Those before `positive` count negatively.
+struct Terms {
+  Term *negative, *positive, *end;
+  const std::uint32_t* panel;
+  std::int32_t* sums;
+};
+
 // The bytes that a tile takes in its rows. Those of the panel are always signed.
 enum class RowBytes {
-  kUpTo128,  // A pair of larger products would saturate 16 bits.
+  kUpTo128,  // Or larger, as long as a pair of products does not saturate 16 bits.
   kUnsigned,
   kSigned,
 };
@@ -45,6 +57,7 @@ struct Tiles {
   int rows, lanes, vectors;  // A panel has from 1 to `vectors` times `lanes` columns.
   RowBytes row_bytes;
   ByWidth bytes, words;
+  std::array<void (*)(const Terms&), kMaxTileVectors> terms;
 };
 
 extern const Tiles kScalarTiles, kAvx2Tiles, kAvx512Tiles, kVnni256Tiles, kVnni512Tiles, kDotTiles;

@@ -112,3 +112,13 @@ def test_an_update_refuses_a_variable_that_holds_no_numbers():
     for handle in (absent, text.handle):
         with pytest.raises(tf.errors.OpError):
             call("update", [f(2, 3), f(6), [handle]], attributes)
+
+
+def test_an_update_that_spreads_needs_an_accumulator_and_a_seventh_coefficient():
+    weight, accumulator = [m(2, 3), e()], [f(2, 3, dtype="int16"), e()]
+    attributes = WEIGHT | {"rule": 0, "lazy": 1, "state_bits": 0, "spreads": 1}
+    call("update_copies", [f(2, 3), f(7), weight + accumulator], attributes)
+    with pytest.raises(ERRORS, match="coefficients"):
+        call("update_copies", [f(2, 3), f(6), weight + accumulator], attributes)
+    with pytest.raises(ERRORS, match="no accumulator"):
+        call("update_copies", [f(2, 3), f(7), weight], attributes | {"lazy": 0})

@@ -28,6 +28,9 @@ int main() {
     Tiles broken = *kernels.tiles;
     broken.words = broken.bytes;
     check(!agrees_with_scalar(broken), "that check finds a wrong tile");
+    broken = *kernels.tiles;
+    broken.terms.fill([](const Terms&) {});
+    check(!agrees_with_scalar(broken), "that check finds missing outliers");
     use(kernels);
     set_threads(hashes.size() % 2 == 0 ? 3 : 1);
     random_bits.seed(0);

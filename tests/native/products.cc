@@ -14,8 +14,9 @@ struct Operand {
   std::vector<std::int16_t> words;
   std::vector<std::int32_t> exponents;
 
-  Operand(Index size, bool wide, Fill fill, Index groups) : words(size), exponents(groups) {
-    const Index limit = wide ? 32767 : 127;
+  Operand(Index size, bool wide, Fill fill, Index groups, Index top)
+      : words(size), exponents(groups) {
+    const Index limit = wide ? 32767 : top;
     for (auto& value : words) {
       const Index most = fill == kFewLarge && between(0, 150) != 0 ? limit / 2 : limit;
       const Index any = between(fill == kNotNegative ? 0 : -most, most);
@@ -53,14 +54,14 @@ void each_term(const Geometry& g, bool depthwise, Body body) {
   }
 }
 
-void compare(const Geometry& g, bool depthwise, std::array<bool, 3> wide,
-             std::array<Fill, 3> fills) {
+void compare(const Geometry& g, bool depthwise, std::array<bool, 3> wide, std::array<Fill, 3> fills,
+             std::array<Index, 3> tops = {127, 127, 127}) {
   const Index x_sample = g.h.in * g.w.in * g.channels, y_sample = g.h.out * g.w.out * g.filters;
   const Index weights = g.h.taps * g.w.taps * g.channels * (depthwise ? 1 : g.filters);
-  const Operand x(g.samples * x_sample, wide[0], fills[0], std::max<Index>(g.samples, 1));
-  const Operand w(weights, wide[1], fills[1], std::max<Index>(g.filters, 1));
+  const Operand x(g.samples * x_sample, wide[0], fills[0], std::max<Index>(g.samples, 1), tops[0]);
+  const Operand w(weights, wide[1], fills[1], std::max<Index>(g.filters, 1), tops[1]);
   const Operand dy(g.samples * y_sample, wide[2], fills[2],
-                   std::max({g.samples, g.filters, Index{2}}));
+                   std::max({g.samples, g.filters, Index{2}}), tops[2]);
   std::vector<Index> y(dy.words.size()), dx(x.words.size()), dw(w.words.size());
   each_term(g, depthwise, [&](Index a, Index b, Index c) {
     y[c] += Index{x.words[a]} * w.words[b];
@@ -131,6 +132,13 @@ void check_long_sums() {
   compare({70, {}, {}, 2100, 70}, false, {}, {kFewLarge, kAny, kFewLarge});
   const Axis axis = {5, 5, 3, 1, 1, 1};
   compare({4, axis, axis, 65, 66}, false, {}, {kFewLarge, kAny, kFewLarge});
+  // Beside small weights, larger rows count as small. These just pass what a pair of products
+  // holds.
+  for (const Index top : {65, 74, 100, 126}) {
+    const Index rows = 32767 / (4 * top) + 1;
+    for (const Fill fill : {kHighest, kLowest})
+      compare({7, {}, {}, 300, 300}, false, {}, {kAny, fill, kAny}, {rows, top, rows});
+  }
 }
 
 }  // namespace lowprec::test

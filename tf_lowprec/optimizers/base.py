@@ -139,6 +139,13 @@ class LazyOptimizer(_internals.OptimizerAccess):
         format = weight.format if weight is not None and weight.ndim else None
         return self._spread_start and self.lazy and getattr(format, "rounding", "") == "nearest"
 
+    def _spreads_itself(self, variable: Any) -> bool:
+        weight: Any = storage.weight_of(variable)
+        if not self._starts_spread(variable) or weight.owner.probe:
+            return False
+        values = _weight_parts(variable).values
+        return native.attributes(self._recipe(variable), values, spreads=True) is not None
+
     def _spread(self, variable: Any, weight: Encoded) -> Encoded:
         weight = replicas.first(weight)
         options: dict[str, Any] = {
@@ -226,12 +233,17 @@ class LazyOptimizer(_internals.OptimizerAccess):
             replicas.assign(buffer, tf.where(due, tf.zeros_like(buffer), buffer))
 
     def _update_all(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
-        known = self._known_variables()
-        if any(map(self._starts_spread, known)):  # Weights may have been loaded since `build`.
-            tf.cond(self.iterations == 0, lambda: self._restart_accumulators(known), lambda: None)
-        rate, shared = self.learning_rate, dict[bool, tf.Tensor]()
-        pairs = zip(self._clipped(grads), variables, strict=True)
-        finite = [self._update(gradient, variable, rate, shared) for gradient, variable in pairs]
+        # Weights may have been loaded since `build`, so the first step spreads anew. Where the update
+        # does that itself, no gradient is held until all are spread.
+        itself = {id(v) for v in variables if self._spreads_itself(v)}
+        others = [v for v in self._known_variables() if id(v) not in itself]
+        if any(map(self._starts_spread, others)):
+            tf.cond(self.iterations == 0, lambda: self._restart_accumulators(others), lambda: None)
+        rate, shared = self.learning_rate, dict[Any, tf.Tensor]()
+        finite = [
+            self._update(gradient, variable, rate, shared, id(variable) in itself)
+            for gradient, variable in zip(self._clipped(grads), variables, strict=True)
+        ]
         skipped = tf.reduce_sum(tf.cast(~tf.stack(finite), tf.int64))
         counter = _internals.raw(self.skipped_updates)
         total = counter + skipped
@@ -241,29 +253,31 @@ class LazyOptimizer(_internals.OptimizerAccess):
 
     def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: Any) -> tf.Tensor:
         """Updates one variable and its slots. Returns whether the update was finite."""
-        return self._update(gradient, variable, learning_rate, {})
+        return self._update(gradient, variable, learning_rate, {}, False)
 
     def _update(
-        self, gradient: tf.Tensor, variable: Any, learning_rate: Any, shared: dict[bool, tf.Tensor]
+        self,
+        gradient: tf.Tensor,
+        variable: Any,
+        learning_rate: Any,
+        shared: dict[Any, tf.Tensor],
+        spreads: bool,
     ) -> tf.Tensor:
-        """`shared` has this step's native coefficients, by whether a variable decays."""
+        """`shared` collects this step's native coefficients."""
         weight = storage.weight_of(variable)
         probe = None if weight is None else weight.owner.probe
         if probe:
             state = replicas.first(self._state(variable))
             u, _ = step.decrement(state, gradient, *self._settings(variable, learning_rate))
             before = _parts(state)
-        recipe, stored, decays = (
-            self._recipe(variable),
-            self._state(variable),
-            self._decays(variable),
-        )
-        if attributes := native.attributes(recipe, stored.weight.values):
-            if decays not in shared:
-                shared[decays] = native.coefficients(self._scalars(variable, learning_rate), recipe)
+        recipe, stored = self._recipe(variable), self._state(variable)
+        if attributes := native.attributes(recipe, stored.weight.values, spreads):
+            if (kind := (self._decays(variable), spreads)) not in shared:
+                scalars = self._scalars(variable, learning_rate)
+                shared[kind] = native.coefficients(scalars, recipe, spreads)
             finite = replicas.on_each(
                 stored,
-                lambda copy: native.update(copy, gradient, shared[decays], recipe, attributes),
+                lambda copy: native.update(copy, gradient, shared[kind], recipe, attributes),
             )
         else:
             finite = self._run(step.update, variable, gradient, learning_rate)

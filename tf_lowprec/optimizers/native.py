@@ -12,14 +12,18 @@ from tf_lowprec.optimizers import step
 from tf_lowprec.optimizers.step import Recipe, Scalars, State
 
 
-def attributes(recipe: Recipe, weight: tf.Variable) -> dict[str, int] | None:
-    """Those of the update op, or `None` if it cannot serve."""
+def attributes(recipe: Recipe, weight: tf.Variable, spreads: bool) -> dict[str, int] | None:
+    """Those of the update op, or `None` if it cannot serve.
+
+    If it `spreads`, it starts the accumulator anew on the first step.
+    """
     weights: Any = recipe.weights
     state: Any = recipe.state
-    found = _of_weights(weights, recipe.accumulator_bits, recipe.layout, weight, places=False)
+    found = _of_weights(weights, recipe.accumulator_bits, recipe.layout, weight, places=spreads)
     if not found or not (state is None or (compiled.is_native(state) and state.per == weights.per)):
         return None
-    return {**found, "rule": recipe.rule.number, "state_bits": state.bits if state else 0}
+    bits = state.bits if state else 0
+    return {**found, "rule": recipe.rule.number, "state_bits": bits, "spreads": int(spreads)}
 
 
 def _of_weights(
@@ -38,12 +42,13 @@ def _of_weights(
     }
 
 
-def coefficients(scalars: Scalars, recipe: Recipe) -> tf.Tensor:
-    """The same for all variables that agree in whether they decay."""
+def coefficients(scalars: Scalars, recipe: Recipe, spreads: bool) -> tf.Tensor:
+    """The same for all variables that agree in whether they decay, and in `spreads`."""
     settings, rate = step.hyperparameters(scalars, recipe, tf.float32), scalars.learning_rate
     decay = settings.pop("weight_decay", 0.0) * rate
     own = recipe.rule.coefficients(rate, scalars.iteration, **settings)
-    return tf.stack([*own, decay, step.state_threshold(scalars.iteration)])
+    is_first = [tf.cast(scalars.iteration == 0, tf.float32)] if spreads else []
+    return tf.stack([*own, decay, step.state_threshold(scalars.iteration), *is_first])
 
 
 def update(
