@@ -169,10 +169,13 @@ def _trial(
     }
     converted = quantize_model(model, Precision(None), overrides=overrides, dither=None)
     copies, error = _layers(converted), judge.of(_traced(converted))
+    present: dict[Candidate, int] = {}
 
     def error_with(widths: dict[Candidate, int]) -> float:
         for layer, bits in widths.items():
-            layer.put(layer.rounded(bits), copies[layer.name])
+            if present.get(layer) != bits:
+                layer.put(layer.rounded(bits), copies[layer.name])
+        present.update(widths)
         return error()
 
     return error_with

@@ -17,6 +17,7 @@ from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.rounding import on_grid
 from tf_lowprec.inspection import kinds, layouts
 from tf_lowprec.kernels import blocked, routes
+from tf_lowprec.kernels.einsum import letters
 from tf_lowprec.kernels.products import Function
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.call import Call, next_seed
@@ -65,9 +66,10 @@ def _product(call: Call) -> Any:
         layout, last = Layout.samples(x.shape.rank), x.shape.rank - 1
         # A depthwise kernel sums over neighbouring pixels, and not over channels.
         inner, outer = [last - isinstance(layer, kinds.DEPTHWISE)], range(last)
-        forward = rounding(activations, layout, inner)
         if is_dense:  # The input's blocks end where the kernel's do.
             forward = _in_runs(rounding(activations, Layout((0,), (1, 2)), [2]), layer)
+        else:
+            forward = rounding(activations, layout, inner)
         if call.mode is not None:
             return function(forward(x), kernel)
         roundings = blocked.Roundings(
@@ -99,17 +101,17 @@ def _in_runs(rounding: blocked.Rounding, layer: keras.Layer) -> blocked.Rounding
 def einsum(call: Call, equation: str, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     """A product of two activations."""
     _, activations, gradients = call.site.precision.formats
-    first, second, result = equation.replace(" ", "").replace("->", ",").split(",")
+    first, second, result = letters(equation)
     rounding = _rounder(call)
 
-    def pair(*letters: str, formats: Any) -> Any:
-        """The roundings of two operands, whose product has the third letters."""
-        summed = set(letters[0]) & set(letters[1]) - set(letters[2])
+    def pair(*axes: str, formats: Any) -> Any:
+        """The roundings of two operands, whose product has the third axes."""
+        summed = set(axes[0]) & set(axes[1]) - set(axes[2])
         return tuple(
             rounding(
                 format, Layout.vectors(len(own)), [i for i, x in enumerate(own) if x in summed]
             )
-            for format, own in zip(formats, letters, strict=False)
+            for format, own in zip(formats, axes, strict=False)
         )
 
     function = functools.partial(tf.einsum, equation)
