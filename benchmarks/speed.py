@@ -57,11 +57,13 @@ def speed(options: argparse.Namespace) -> Rows:
 
 
 def memory(_: argparse.Namespace) -> Rows:
-    """peak memory above the import, over FP32's"""
+    """peak memory above the import, over FP32's in each of its modes"""
     for name in workloads.MEMORY:
-        peak = min(Worker(name, "fp32", mode).peak for mode in (PLAIN, ONEDNN))
-        ratios = {arm: f"{Worker(name, arm, Mode()).peak / peak:.2f}" for arm in arms.ARMS[1:]}
-        yield {"work": name, "fp32 MiB": peak >> 20, **ratios}
+        peaks = {arm: Worker(name, arm, Mode()).peak for arm in arms.ARMS[1:]}
+        for mode in (PLAIN, ONEDNN):
+            peak = Worker(name, "fp32", mode).peak
+            ratios = {arm: f"{own / peak:.2f}" for arm, own in peaks.items()}
+            yield {"work": name, "fp32 MiB": f"{peak >> 20} {mode.name}", **ratios}
 
 
 def scaling(options: argparse.Namespace) -> Rows:
