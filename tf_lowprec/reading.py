@@ -8,7 +8,7 @@ import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import tensorflow as tf
 
@@ -22,10 +22,15 @@ _active: contextvars.ContextVar["Scope | None"] = contextvars.ContextVar("scope"
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Mode:
-    """Runs converted layers on weights from elsewhere, and rounds no gradient."""
+    """Runs converted layers on weights from elsewhere, and rounds no gradient.
+
+    Attributes:
+        inputs: Gives what a layer takes in place of its first argument.
+    """
 
     weights: Callable[["Weight"], tf.Tensor]
     rounds_activations: bool
+    inputs: Callable[[Any, Any], Any] = lambda layer, x: x
 
     def place(self, op: tf.Operation) -> str:
         """A device function that moves nothing.

@@ -116,6 +116,24 @@ def test_the_file_holds_the_trained_mantissas(engine, precision, calibrated, tmp
     assert in_float == ["DEQUANTIZE"] if calibrated else "FULLY_CONNECTED" in in_float
 
 
+@pytest.mark.parametrize("precision", [lp.Precision(), PER_CHANNEL], ids=["tensor", "channel"])
+def test_a_dynamic_file_rounds_as_training_did_up_to_the_first_depthwise_layer(precision, tmp_path):
+    layers = [L.Conv2D(4, 1, use_bias=False), L.ReLU(6.0), L.DepthwiseConv2D(3, use_bias=False)]
+    model = keras.Sequential([keras.Input((5, 5, 3)), *layers])
+    model = lp.quantize_model(model, precision, classifier=None)
+    lp.export_litert(model, path := tmp_path / "model.tflite")
+    x = (
+        normal(5, 5, 5, 3).clip(-1, 1)
+        * np.float32([1, 1e-3, 4, 8 - 2**-21, 0])[:, None, None, None]
+    )
+    wanted = np.concatenate([model(sample[None]) for sample in x])
+    assert not np.allclose(lp.dequantize_model(model)(x), wanted, atol=1e-3)
+    for interpreter in interpreters(path):
+        run = interpreter.get_signature_runner()
+        (got,) = run(**dict.fromkeys(run.get_input_details(), x)).values()
+        np.testing.assert_array_equal(got, wanted)
+
+
 class TiedHead(L.Layer):
     def __init__(self, table):
         super().__init__()

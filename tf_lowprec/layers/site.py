@@ -159,14 +159,15 @@ class Site:
             )
         self.claim_new_parts()
         scope = reading.active()
-        is_bare = self.plan.by_hand and scope is None
-        has_mode = is_bare or (scope is not None and scope.mode is not None)
+        mode = scope.mode if scope is not None else reading.FLOAT if self.plan.by_hand else None
+        if mode is not None and args:
+            args = mode.inputs(self.layer, args[0]), *args[1:]
         with (
-            contextlib.nullcontext() if has_mode else fusion.guarding_exports(),
-            Call(self, own_call, args, kwargs, reading.FLOAT if is_bare else None) as call,
+            fusion.guarding_exports() if mode is None else contextlib.nullcontext(),
+            Call(self, own_call, args, kwargs, mode) as call,
         ):
             rule = rules.rule_for(self)
-            if call.mode is None or call.mode.rounds_activations or rule.also_in_float:
+            if mode is None or mode.rounds_activations or rule.also_in_float:
                 return rule.run(call)
             return call.forward()
 

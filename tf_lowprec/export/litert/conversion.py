@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, reading, storage
 from tf_lowprec.export import rewriting, serving_function, trial
+from tf_lowprec.export.litert import front
 from tf_lowprec.export.weights import Entry
 from tf_lowprec.inspection import tree
 
@@ -50,9 +51,10 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
 
     claimed = [entry.variable for entry in weights if isinstance(entry.variable, storage.Weight)]
     values = {id(weight): weight.on_grid().numpy() for weight in claimed}
+    formats = {} if is_integer else front.formats(model)
 
     def serve(inputs: serving_function.Tensors) -> serving_function.Tensors:
-        results = serving_function.infer(model, _as_constants(values), specs, inputs)
+        results = serving_function.infer(model, _mode(values, formats), specs, inputs)
         outputs[:] = results
         return results
 
@@ -68,9 +70,14 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
     return Converted(content, specs, outputs, trial.is_random(traced.graph.as_graph_def()), notes)
 
 
-def _as_constants(values: dict[int, np.ndarray]) -> reading.Mode:
+def _mode(values: dict[int, np.ndarray], formats: dict[int, Any]) -> reading.Mode:
+    """Weights are constants, and only the layers with `formats` round their inputs."""
     constants = {key: tf.constant(array) for key, array in values.items()}
-    return reading.Mode(lambda weight: constants[id(weight)], rounds_activations=False)
+
+    def inputs(layer: keras.Layer, x: Any) -> Any:
+        return front.rounded(x, formats[id(layer)]) if id(layer) in formats else x
+
+    return reading.Mode(lambda weight: constants[id(weight)], False, inputs)
 
 
 def _can_unroll(layer: keras.layers.RNN, inputs: list[tf.TensorSpec]) -> bool:
