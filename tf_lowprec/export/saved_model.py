@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from tf_lowprec import reading, storage
 from tf_lowprec.export import serving_function, signature, stock_ops, trial
-from tf_lowprec.export.atomic import staged
+from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.export.decoded import DecodedWeights
 from tf_lowprec.export.warmup import first_sample, write_warmup
 from tf_lowprec.export.weights import entries
@@ -82,9 +82,7 @@ def export_saved_model(
 
 
 def _checked_path(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    if "://" in str(path):
-        raise ValueError(f"`path` must be local; export there and copy. Received: path={path!r}")
-    path = Path(path).absolute()
+    path = local(path)
     is_empty = not path.exists() or (path.is_dir() and not any(path.iterdir()))
     if overwrite and not is_empty and not (path / "saved_model.pb").exists():
         raise FileExistsError(f"{path} is not a SavedModel, so it is not overwritten.")

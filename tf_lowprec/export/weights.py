@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals, _versioning, storage
-from tf_lowprec.export.atomic import staged
+from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.formats import blocks
 from tf_lowprec.formats.bits import BIAS
 from tf_lowprec.inspection import tree
@@ -127,5 +127,5 @@ def save_fixed_point(
             arrays[f"{entry.name}/bits"] = np.int32(entry.bits)
     if Path(path).is_dir():
         raise IsADirectoryError(f"`path` must name a file, and {path} is a directory.")
-    with staged(Path(path), overwrite) as target, target.open("wb") as file:
+    with staged(local(path), overwrite) as target, target.open("wb") as file:
         np.savez(file, **arrays)

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from tf_lowprec.formats import compiled
 from tf_lowprec.formats.precision import Precision
+from tf_lowprec.inspection import kinds
 from tf_lowprec.kernels import choice, einsum, lowering, native
 from tf_lowprec.kernels.products import FloatProduct, Function, Int8Product, Product
 from tf_lowprec.native import library
@@ -20,9 +21,9 @@ Multiply = Callable[[Function, Product, tf.Tensor, bool], tf.Tensor]
 
 
 def choose(layer: keras.Layer, precision: Precision, may_be_native: bool) -> str:
-    shape, is_dense = tuple(layer.kernel.shape), not hasattr(layer, "kernel_size")
-    is_depthwise = hasattr(layer, "depth_multiplier")
-    if is_dense:
+    shape, is_dense = tuple(layer.kernel.shape), isinstance(layer, kinds.DENSE)
+    is_depthwise = isinstance(layer, kinds.DEPTHWISE)
+    if is_dense:  # Any rank that the equation fits gives the same matrix.
         plan = contraction(layer, 2 + len(getattr(layer, "equation", "")))
         if plan is None:
             return FLOAT
@@ -70,12 +71,12 @@ def convolve(layer: keras.Layer, x: tf.Tensor, multiply: Multiply, route: str) -
         output_shape.append(output_shape.pop(1))
     shape, size = tuple(layer.kernel.shape), tuple(x.shape[1:-1])
     strides, dilation = tuple(layer.strides), tuple(layer.dilation_rate)
-    causal, is_depthwise = layer.padding == "causal", hasattr(layer, "depth_multiplier")
+    causal, is_depthwise = layer.padding == "causal", isinstance(layer, kinds.DEPTHWISE)
     padding = "valid" if causal else layer.padding
     operation: Any = keras.ops.depthwise_conv if is_depthwise else keras.ops.conv
 
     def function(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
-        if hasattr(layer, "output_padding"):
+        if isinstance(layer, kinds.TRANSPOSED):
             options = strides, padding, layer.output_padding, "channels_last", dilation
             return keras.ops.conv_transpose(x, w, *options)
         if causal:

@@ -233,8 +233,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
             replicas.assign(buffer, tf.where(due, tf.zeros_like(buffer), buffer))
 
     def _update_all(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
-        # Weights may have been loaded since `build`, so the first step spreads anew. Where the update
-        # does that itself, no gradient is held until all are spread.
+        # Weights may have been loaded since `build`, so the first step spreads anew. Where the
+        # update does that itself, no gradient is held until all are spread.
         itself = {id(v) for v in variables if self._spreads_itself(v)}
         others = [v for v in self._known_variables() if id(v) not in itself]
         if any(map(self._starts_spread, others)):

@@ -3,12 +3,11 @@
 import importlib.util
 import os
 import warnings
-from pathlib import Path
 from typing import Any
 
 import keras
 
-from tf_lowprec.export.atomic import staged
+from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.export.weights import entries
 
 
@@ -40,12 +39,11 @@ def export_litert(
         raise ImportError("export_litert needs ai-edge-litert: pip install 'tf_lowprec[litert]'")
     from tf_lowprec.export.litert.building import build
 
-    if "://" in str(path):
-        raise ValueError(f"`path` must be local; export there and copy. Received: path={path!r}")
-    if Path(path).is_dir():
+    path = local(path)
+    if path.is_dir():
         raise IsADirectoryError(f"`path` must name a file, and {path} is a directory.")
     weights = entries(model)
-    with staged(Path(path).absolute(), overwrite) as target:
+    with staged(path, overwrite) as target:
         content, notes = build(model, weights, calibration_inputs, input_signature)
         for note in notes:  # If warnings are errors, nothing is published.
             warnings.warn(note, stacklevel=2)

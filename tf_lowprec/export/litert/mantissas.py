@@ -16,7 +16,7 @@ import numpy as np
 from tf_lowprec import storage
 from tf_lowprec.export.weights import Entry
 
-_MOST_BITS = 16
+MOST_BITS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Catalogue:
     def in_floats(self, values: np.ndarray, axes: list[int]) -> Found | None:
         """For a float constant, whose channels lie along one of `axes`."""
         for axis in axes:
-            if found := self._match(values, axis, np.ones(values.shape[axis]), _MOST_BITS, 0.02):
+            if found := self._match(values, axis, np.ones(values.shape[axis]), MOST_BITS, 0.02):
                 return found
         return None
 

@@ -5,7 +5,7 @@ import re
 import keras
 
 from tf_lowprec.export.litert.flatbuffer import File
-from tf_lowprec.export.litert.mantissas import Catalogue, Trained
+from tf_lowprec.export.litert.mantissas import MOST_BITS, Catalogue, Trained
 from tf_lowprec.inspection import tree
 
 _BETWEEN_TYPES = ("QUANTIZE", "DEQUANTIZE")
@@ -25,7 +25,7 @@ def of_weights(catalogue: Catalogue, is_integer: bool) -> list[str]:
 
 
 def _reason(weight: Trained, is_integer: bool) -> str:
-    format, most = weight.entry.variable.format, 8 if is_integer else 16
+    format, most = weight.entry.variable.format, 8 if is_integer else MOST_BITS
     if not weight.entry.is_fixed_point:
         return f"LiteRT has no type for {format}"
     if weight.entry.bits > most:

@@ -43,7 +43,11 @@ def _takes_normalization(site: "Site") -> bool:
 def keeps_16_bits(site: "Site", shape: tf.TensorShape) -> bool:
     """Whether a training step keeps a 16-bit copy of this layer's input, and not the floats."""
     is_native = _takes_normalization(site) and site.layer.trainable and library.can_run()
-    return is_native and _is_large(shape) and site.layer.axis in (-1, shape.rank - 1)
+    return is_native and _is_large(shape) and _is_along_last(site.layer, shape)
+
+
+def _is_along_last(layer: keras.Layer, shape: tf.TensorShape) -> bool:
+    return layer.axis in (-1, shape.rank - 1)
 
 
 def _normalization(call: Call) -> Any:
@@ -51,7 +55,7 @@ def _normalization(call: Call) -> Any:
     x, is_training = given["inputs"], given.get("training") is True and layer.trainable
     if call.mode or not is_training or given.get("mask") is not None or not _is_worth_it(x):
         return call.forward()
-    if layer.axis not in (-1, x.shape.rank - 1):
+    if not _is_along_last(layer, x.shape):
         return call.forward()
     gamma = tf.convert_to_tensor(layer.gamma) if layer.scale else tf.ones(x.shape[-1:])
     beta = tf.convert_to_tensor(layer.beta) if layer.center else tf.zeros(x.shape[-1:])
