@@ -51,7 +51,7 @@ def main() -> None:
 
     chosen = lp.choose_precision(model, seen, tolerance=options.tolerance)
     rows = [row("chosen", chosen)]
-    for bits in range(math.ceil(rows[0]["bits"]), 17):  # With the same activations.
+    for bits in range(math.floor(rows[0]["bits"]), 17):  # With the same activations.
         weights = lp.DynamicFixedPoint(bits, per="channel")
         uniform = {name: dataclasses.replace(p, weights=weights) for name, p in chosen.items()}
         rows.append(row("uniform", uniform))

@@ -44,7 +44,7 @@ def speed(options: argparse.Namespace) -> Rows:
         in_float = dataclasses.replace(best, jit=False)  # XLA would take the stock route.
         for arm in ["simulated"] + ["fused"] * work.normalizes:
             steps[arm] = Worker(name, arm, in_float)
-        times = timing.medians(steps, options.seconds)
+        times = timing.medians(steps, 3 * options.seconds)
         yield {
             "work": name,
             "batch": work.batch,
