@@ -73,6 +73,8 @@ def test_16_bit_sums_are_exact():
         (TENSOR, lambda: lp.LazySGD(0.01, lazy=False)),
         (CHANNEL, lambda: lp.LazySGD(0.01, 0.5, nesterov=True, state_bits=None)),
         (CHANNEL, lambda: lp.LazyAdam(0.01)),
+        (CHANNEL, lambda: lp.LazyAdam(0.01, accumulator_bits=7, state_bits=None)),
+        (lp.Precision(12, 8, 8), lambda: lp.LazySGD(0.01, 0.9, state_bits=20)),
         (lp.Precision(16, 8, 8), lambda: lp.LazyAdam(0.01, amsgrad=True, accumulator_bits=20)),
     ],
 )
