@@ -58,7 +58,7 @@ class ClassifierBitWidth(keras.callbacks.Callback):
         for head in find_heads(self.model):
             for site in filter(None, map(site_of, head.layers)):
                 wide = widened(site.precision, head.classes, self.alpha)
-                if wide == site.precision or not site.rounds:
+                if wide == site.precision or not site.rounds or head.classes < 2:
                     continue
                 problem = (
                     f"Classifier {site.layer.name!r} has {head.classes} classes, which need "

@@ -157,7 +157,28 @@ def test_the_class_count_rule_counts_the_classes_of_one_block():
         return lp.quantize_model(mlp(classes), everywhere(element)).layers[0].precision
 
     assert head("int8", 4000) == head(FP4, 10) == everywhere("int8")
-    assert head(FP4, 4) == everywhere(FP4)
+    assert head(FP4, 4).formats == (*[lp.Microscaling(FP4)] * 2, lp.Microscaling("int8"))
+
+
+@pytest.mark.parametrize("alpha", [0.5, 0.01])
+@pytest.mark.parametrize("element", ["fp8_e4m3", "fp8_e5m2", "fp6_e2m3"])
+def test_a_classifier_keeps_the_gradient_of_the_right_class(element, alpha):
+    """A float element would cut the -31/32 to -7/8 or -15/16, and so push every logit down."""
+
+    def bias_gradient(**options):
+        head = lp.quantize_model(mlp(32), everywhere(element), **options).layers[0]
+        with tf.GradientTape() as tape:
+            y = head(np.ones((32, 6), np.float32))
+        return tape.gradient(y, head.bias, 1 / 32 - tf.eye(32))
+
+    assert not np.any(bias_gradient(alpha=alpha))
+    assert np.all(bias_gradient(classifier=None) > 0.03)
+
+
+def test_a_sigmoid_head_keeps_that_of_a_rare_event():
+    model = keras.Sequential([keras.Input((2,)), L.Dense(1, "sigmoid")])
+    head = lp.quantize_model(model, everywhere(FP8)).layers[0]
+    assert_same(lp.quantize([-63 / 64], head.precision.gradients), np.float32([-63 / 64]))
 
 
 @pytest.mark.slow

@@ -49,21 +49,21 @@ def checked_alpha(alpha: Any) -> float:
 
 
 def widened(precision: Precision, classes: int, alpha: float) -> Precision:
-    """`precision` if it is wide enough for so many classes, otherwise one that is."""
-    if classes < 2:
-        return precision
+    """`precision` if it suits a head of so many classes, otherwise one that does."""
     # Only the classes of one block share the right class's exponent.
     in_blocks = all(format is None or format.has_blocks for format in precision.formats)
-    need = classifier_bits(min(classes, blocks.SIZE) if in_blocks else classes, alpha)
-    if all(format is None or format.resolves(need) for format in precision.formats):
-        return precision
-    if need > MAX_BITS:
-        raise ValueError(
-            f"{classes} classes need {need} bits at alpha={alpha}, and formats end at {MAX_BITS}. "
-            f"Leave the classifier in float32 with `overrides`, or raise `alpha`."
-        )
-    bits = max(need, _WIDE_BITS)
-    return Precision(*(format and format.widened(need, bits) for format in precision.formats))
+    sharing = min(classes, blocks.SIZE) if in_blocks else classes
+    need = classifier_bits(sharing, alpha) if classes > 1 else 0
+    formats = list(precision.formats)
+    if not all(format is None or format.resolves(need) for format in formats):
+        if need > MAX_BITS:
+            raise ValueError(
+                f"{classes} classes need {need} bits at alpha={alpha}, and formats end at "
+                f"{MAX_BITS}. Leave the classifier in float32 with `overrides`, or raise `alpha`."
+            )
+        formats = [format and format.widened(need, max(need, _WIDE_BITS)) for format in formats]
+    weights, activations, gradients = formats
+    return Precision(weights, activations, gradients and gradients.unsaturated(need))
 
 
 def traces(

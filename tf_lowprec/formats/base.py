@@ -164,6 +164,11 @@ class Format(abc.ABC):
     def widened(self, need: int, bits: int) -> "Format":
         """The format for a classifier that needs `need` bits and is to get `bits`."""
 
+    def unsaturated(self, need: int) -> "Format":
+        """For a softmax's gradient: a format that resolves `need` bits, as this one does, and that
+        does not shrink the largest value."""
+        return self
+
     # Configs.
 
     def get_config(self) -> dict[str, Any]:

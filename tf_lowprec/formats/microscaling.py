@@ -14,6 +14,7 @@ from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.bits import BIAS, FRACTION_BITS, NON_FINITE, power_of_two
 from tf_lowprec.formats.block_fixed_point import BlockFixedPoint
 from tf_lowprec.formats.fixed_point import MIN_EXPONENT, DynamicFixedPoint
+from tf_lowprec.formats.floating_point import FloatingPoint
 from tf_lowprec.formats.layout import Layout
 
 _SIGN = -(2**31)
@@ -181,6 +182,11 @@ class Microscaling(Format):
     def widened(self, need: int, bits: int) -> Self:
         wider = (self._with(element=name) for name in ("int8", "fp8_e4m3", "fp8_e5m2"))
         return next(format for format in (self, *wider) if format.resolves(need))
+
+    def unsaturated(self, need: int) -> Format:
+        """The float elements end up to a quarter below the next power of two."""
+        int8 = self._with(element="int8")
+        return int8 if int8.resolves(need) else FloatingPoint(8, 7, self.rounding)
 
 
 def _times_power(x: tf.Tensor, exponent: tf.Tensor) -> tf.Tensor:
