@@ -165,14 +165,14 @@ def test_the_class_count_rule_counts_the_classes_of_one_block():
 def test_a_classifier_keeps_the_gradient_of_the_right_class(element, alpha):
     """A float element would cut the -31/32 to -7/8 or -15/16, and so push every logit down."""
 
-    def bias_gradient(**options):
+    def kernel_gradient(**options):
         head = lp.quantize_model(mlp(32), everywhere(element), **options).layers[0]
         with tf.GradientTape() as tape:
             y = head(np.ones((32, 6), np.float32))
-        return tape.gradient(y, head.bias, 1 / 32 - tf.eye(32))
+        return tape.gradient(y, head.kernel, 1 / 32 - tf.eye(32))
 
-    assert not np.any(bias_gradient(alpha=alpha))
-    assert np.all(bias_gradient(classifier=None) > 0.03)
+    assert not np.any(kernel_gradient(alpha=alpha))
+    assert np.all(kernel_gradient(classifier=None) > 0.03)
 
 
 def test_a_sigmoid_head_keeps_that_of_a_rare_event():
