@@ -170,12 +170,8 @@ class Product {
     Index* terms = scratch.terms.reserve(chunk.groups * terms_in(coding));
     right_.terms(chunk.first_group, chunk.groups, terms);
     std::uint32_t* panels = scratch.panels.reserve(chunk.groups * block.width);
-    const Packing how = {right_.mantissas, coding, terms, chunk.groups, right_.stride};
-    for (Index c = 0; c < block.width; c += panel_) {
-      const Index width = std::min(panel_, block.width - c);
-      pack(how, block.column + c, std::min(width, block.columns - c), width,
-           panels + c * chunk.groups, width);
-    }
+    pack_panels({right_.mantissas, coding, terms, chunk.groups, right_.stride}, block.column,
+                block.columns, block.width, panel_, panels);
     std::int32_t* start = scratch.start.reserve(block.width);
     std::int32_t* sums = scratch.sums.reserve(tiles_.rows * block.width);
     std::fill_n(start, block.width, 0);

@@ -226,4 +226,26 @@ void pack(const Packing& how, Index first_column, Index columns, Index width, st
   });
 }
 
+// Lines that lie a power of two apart compete for a few places in the cache. So where columns are
+// neighbours, a band of lines goes into all panels before the next is read.
+void pack_panels(const Packing& how, Index first_column, Index columns, Index width, Index panel,
+                 std::uint32_t* to) {
+  constexpr Index kBand = 8, kCacheLine = 64;
+  const Index band = how.stride == 1 && width > panel ? kBand : how.groups;
+  const Index terms = terms_in(how.coding), per_line = kCacheLine / bytes_of(how.from.values.type);
+  for (Index g = 0; g < how.groups; g += band) {
+    for (Index t = (g + band) * terms; t < std::min(g + 2 * band, how.groups) * terms; ++t) {
+      for (Index c = 0; c < columns && how.terms[t] >= 0; c += per_line)
+        __builtin_prefetch(how.from.values.from(how.terms[t] + first_column + c).data, 0, 2);
+    }
+    const Packing part = {how.from, how.coding, how.terms + g * terms,
+                          std::min(band, how.groups - g), how.stride};
+    for (Index c = 0; c < width; c += panel) {
+      const Index own = std::min(panel, width - c);
+      pack(part, first_column + c, std::min(own, columns - c), own, to + c * how.groups + g * own,
+           own);
+    }
+  }
+}
+
 }  // namespace lowprec

@@ -45,4 +45,8 @@ struct Packing {
 void pack(const Packing& how, Index first_column, Index columns, Index width, std::uint32_t* to,
           Index to_stride);
 
+// The same into panels of so many columns, one after the other. The last may be narrower.
+void pack_panels(const Packing& how, Index first_column, Index columns, Index width, Index panel,
+                 std::uint32_t* to);
+
 }  // namespace lowprec
