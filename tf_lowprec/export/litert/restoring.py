@@ -112,9 +112,11 @@ def _from_integers(graph: Graph, catalogue: Catalogue, index: int, ops: list[Any
         return
     zero = graph.tensors[index].quantization.zeroPoint[0]
     real = (values.astype(np.float32) - np.float32(zero)) * np.float32(scales[0])
-    if found := catalogue.in_table(real, scales[0], by_row=are_lookups):
-        for op in ops if are_lookups else []:
+    found = catalogue.in_table(real, scales[0], by_row=are_lookups)
+    if found and are_lookups:
+        for op in ops:
             _look_up(graph, op, found)
+    elif found:
         _replace(graph, index, found)
 
 
@@ -149,17 +151,19 @@ def _look_up(graph: Graph, op: Any, found: Found) -> None:
         source, rows = rows, result if is_even else graph.add_tensor(result, "float32")
         kind, version = ("DEQUANTIZE", 3 if is_wide else 2) if is_float else ("QUANTIZE", 1)
         graph.add_op(at, kind, version, [source], rows)
-    if is_even:
-        return
-    shares = found.scales[:, None] / top
+    if not is_even:
+        _scale_rows(graph, op, at + is_float, rows, found.scales[:, None] / top, result)
+
+
+def _scale_rows(graph: Graph, op: Any, at: int, rows: int, shares: np.ndarray, result: int) -> None:
+    """Adds ops that gather `shares` as `op` gathers, and multiply `rows` by them."""
+    (table, ids), is_float = op.inputs, graph.dtype(result) == "float32"
     shares = shares.astype("float32") if is_float else (np.rint(128 * shares) - 128).astype("int8")
-    column, gathered = (
-        graph.add_constant(table, shares),
-        graph.add_tensor(result, shares.dtype.name, 1),
-    )
+    column = graph.add_constant(table, shares)
+    gathered = graph.add_tensor(result, shares.dtype.name, 1)
     for index in () if is_float else (column, gathered):
         graph.set_scales(index, 1 / 128, zero=-128)
     version = 1 if is_float else 2
-    graph.add_op(at + is_float, "MUL", version, [rows, gathered], result)
+    graph.add_op(at, "MUL", version, [rows, gathered], result)
     gather = graph.add_op(at, "GATHER", version, [column, ids], gathered)
     gather.builtinOptionsType, gather.builtinOptions = op.builtinOptionsType, op.builtinOptions
