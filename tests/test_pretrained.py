@@ -1,4 +1,4 @@
-"""Real pretrained networks keep their outputs. `make pretrained` installs their weights."""
+"""Real pretrained networks keep their outputs. They need `make pretrained efficientnet`."""
 
 import keras
 import numpy as np
