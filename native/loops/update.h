@@ -93,6 +93,7 @@ class Update {
   }
 
   // t = theta - (acc + u), theta' = quantize(t), acc' = theta' - t
+  // A pruned weight, which is zero and has no decrement, stays zero whatever its accumulator holds.
   template <class W, class A, bool kTwoTerms>
   LOWPREC_TARGET static void move_as(const UpdateStrip& strip, const Part& accumulator,
                                      const float* decrements, int n) {
@@ -102,25 +103,26 @@ class Update {
     LOWPREC_INDEPENDENT
     for (int i = 0; i < n; ++i) {
       const float theta = weight.get(i), u = decrements[i] + theta * decay;
+      const bool pruned = (magnitude(theta) | magnitude(u)) == 0;
       if constexpr (kTwoTerms) {
         const float high = theta - u, taken = high - theta;
         const float low = ((theta - (high - taken)) - (u + taken)) - acc.get(i);
         if constexpr (kWrites) {
           const float a = weight.in_steps(i, high), b = weight.in_steps(i, low);
           const float guess = nearest(a + b);
-          const float mantissa = clip(guess - nearest((guess - a) - b), weight.limit);
+          const float mantissa = pruned ? 0 : clip(guess - nearest((guess - a) - b), weight.limit);
           weight.put(i, mantissa);
           acc.put(i, clip(nearest(((mantissa - a) - b) * (fine + 1)), fine));
         } else {
-          weight.raise(i, high + low);
+          weight.raise(i, pruned ? 0 : high + low);
         }
       } else if constexpr (kWrites) {
         const float target = weight.in_steps(i, (theta - acc.get(i)) - u);
-        const float mantissa = clip(nearest(target), weight.limit);
+        const float mantissa = pruned ? 0 : clip(nearest(target), weight.limit);
         weight.put(i, mantissa);
         acc.put(i, clip(nearest((mantissa - target) * (fine + 1)), fine));
       } else {
-        weight.raise(i, (theta - acc.get(i)) - u);
+        weight.raise(i, pruned ? 0 : (theta - acc.get(i)) - u);
       }
     }
     weight.close();

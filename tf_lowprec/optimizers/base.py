@@ -219,7 +219,7 @@ class LazyOptimizer(_internals.OptimizerAccess):
         else:
             self._update_all(grads, variables)
         if self.use_ema:
-            self._update_averages()
+            self._update_averages(dict(zip(map(id, variables), grads, strict=True)))
 
     def _accumulate(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
         steps = self.gradient_accumulation_steps
@@ -286,18 +286,19 @@ class LazyOptimizer(_internals.OptimizerAccess):
             probe.update(u, functools.reduce(tf.subtract, moved))
         constraint = (variable if weight is None else weight).constraint
         if constraint is not None:
-            value = replicas.first(self._state(variable)).exact_weight()
+            value = replicas.first(self._state(variable)).exact_weight(gradient)
             excess = tf.cast(value - constraint(value), gradient.dtype)
             self._run(step.move, variable, tf.where(finite, excess, math.nan), learning_rate)
         return finite
 
-    def _update_averages(self) -> None:
+    def _update_averages(self, gradients: dict[int, tf.Tensor]) -> None:
         momentum = tf.cast(self.iterations != 0, tf.float32) * self.ema_momentum
         variables = self._known_variables()
         for variable in variables:
             if (average := self._average(variable)) is not None:
                 kept = tf.cast(momentum, average.dtype)
-                value = tf.cast(replicas.first(self._state(variable)).exact_weight(), average.dtype)
+                state, gradient = self._state(variable), gradients.get(id(variable), 0.0)
+                value = tf.cast(replicas.first(state).exact_weight(gradient), average.dtype)
                 replicas.assign(_internals.raw(average), kept * average + (1 - kept) * value)
         if self.ema_overwrite_frequency:
             due = (self.iterations + 1) % self.ema_overwrite_frequency == 0

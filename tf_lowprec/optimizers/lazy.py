@@ -3,6 +3,9 @@
     t = theta - (acc + u)      theta' = quantize(t)      acc' = theta' - t
 
 So `theta - acc` moves by `-u` on every step, while `theta` stays on its grid.
+
+A weight that is zero and has `u = 0` stays zero, whatever its accumulator holds. Otherwise a pruned
+weight would come back as soon as the step shrank below the accumulator's content.
 """
 
 import functools
@@ -29,20 +32,26 @@ def lazy_update(
     exponent: tf.Tensor | None = None,
 ) -> tuple[Encoded, Encoded | None]:
     """Returns `theta'` and `acc'` (none without an `acc`). The new `exponent` may be known."""
+    pruned = is_pruned(theta, u)
     if isinstance(format, DynamicFixedPoint):
         is_narrow = format.bits + accumulator_bits <= _FLOAT32_BITS
         t = (_target if is_narrow else _wide_target)(theta, acc, u)
-        exponent = format.exponent(sum(t), layout) if exponent is None else exponent
-        new, rest = _in_steps(t, exponent, format, accumulator_bits, threshold, layout)
+        exponent = format.exponent(sum(t), layout, ~pruned) if exponent is None else exponent
+        new, rest = _in_steps(t, pruned, exponent, format, accumulator_bits, threshold, layout)
         return new, None if acc is None else rest
     if format is None:
         return Encoded(theta - u), None
     if acc is None:
         return format.split(theta - u, threshold, layout), None
     high, low = _wide_target(theta, acc, u)
-    new = format.split(high + low, threshold, layout)
+    new = format.split(tf.where(pruned, 0.0, high + low), threshold, layout)
     rest = (new.decoded() - high) - low
     return new, format.accumulator(accumulator_bits).split(rest, None, layout)
+
+
+def is_pruned(theta: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
+    """Marks the weights that are zero and that nothing pulls on."""
+    return (theta == 0) & (change == 0)
 
 
 def spread_start(
@@ -68,6 +77,7 @@ def spread_start(
 
 def _in_steps(
     t: list[tf.Tensor],
+    pruned: tf.Tensor,
     exponent: tf.Tensor,
     format: DynamicFixedPoint,
     accumulator_bits: int,
@@ -84,7 +94,7 @@ def _in_steps(
     mantissa = bits.to_integer(sum(parts), threshold)
     if threshold is None and len(parts) > 1:  # Their sum may land on a tie that `t` is not on.
         mantissa -= tf.round(above_target(mantissa))
-    new = Encoded(format.clip(mantissa), exponent)
+    new = Encoded(tf.where(pruned, 0.0, format.clip(mantissa)), exponent)
     shift = accumulator_bits - 1
     rest = tf.round(above_target(new.values) * 2.0**shift)
     return new, Encoded(format.accumulator(accumulator_bits).clip(rest), exponent - shift)

@@ -12,7 +12,7 @@ import tensorflow as tf
 from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Encoded, Format, noise
 from tf_lowprec.formats.layout import Layout
-from tf_lowprec.optimizers.lazy import lazy_update
+from tf_lowprec.optimizers.lazy import is_pruned, lazy_update
 
 Scalar: TypeAlias = tf.Tensor | float
 
@@ -79,10 +79,12 @@ class State(NamedTuple):
     accumulator: Encoded | None
     slots: dict[str, Encoded]
 
-    def exact_weight(self) -> tf.Tensor:
-        """`theta - acc`, as closely as float32 holds it."""
+    def exact_weight(self, gradient: tf.Tensor | float) -> tf.Tensor:
+        """`theta - acc`, as closely as float32 holds it. A pruned weight is exactly zero."""
         theta = self.weight.decoded()
-        return theta if self.accumulator is None else theta - self.accumulator.decoded()
+        if self.accumulator is None:
+            return theta
+        return tf.where(is_pruned(theta, gradient), 0.0, theta - self.accumulator.decoded())
 
 
 def update(state: State, gradient: tf.Tensor, scalars: Scalars, recipe: Recipe) -> State:
