@@ -78,3 +78,17 @@ WEIGHT_FILES = {
     "tied_18_bits": (language_model, {"engine": "integer", "alpha": 0.001}, lp.LazySGD),
     "normalized": (detector, {"engine": "simulated"}, lambda: lp.LazyAdam(0.01)),
 }
+
+
+def adaptable():
+    """One layer of each kind that has LoRA."""
+    body = [L.Embedding(20, 6), L.Conv1D(5, 2), L.EinsumDense("abc,cde->abde", (2, 2, 3))]
+    return keras.Sequential([keras.Input((3,), dtype="int32"), *body, L.Flatten(), L.Dense(4)])
+
+
+def with_adapters(model, rank=2, alpha=None, size=0.2):
+    """`model`, with LoRA enabled wherever it can be, and adapters that are not zero."""
+    for i, layer in enumerate(x for x in model.layers if hasattr(x, "enable_lora")):
+        layer.enable_lora(rank, alpha)
+        layer.weights[-1].assign(size * normal(*layer.weights[-1].shape, seed=i))
+    return model

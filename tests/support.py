@@ -1,5 +1,6 @@
 """NumPy oracles, and helpers that several test files use."""
 
+import contextlib
 import functools
 import os
 import subprocess
@@ -12,6 +13,8 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from tensorflow.python.eager import context
+from tensorflow.python.framework import op_callbacks
 
 import tf_lowprec as lp
 
@@ -79,6 +82,53 @@ def forward_backward(model, x, **kwargs):
     seeds = [tf.constant(normal(*y.shape, seed=7)) for y in outputs]
     dx, dw = tape.gradient(outputs, [sources, model.trainable_weights], seeds)
     return outputs, [g for g in dx if g is not None], dw
+
+
+@contextlib.contextmanager
+def ops_run():
+    """The types of the ops that the block runs eagerly or traces, in called functions too.
+
+    A matrix product of bytes is listed as "int8 product", and any other as "float product".
+    """
+    found, seen = set(), set()
+
+    def note(op, dtypes):
+        is_product = op.startswith(("MatMul", "BatchMatMul", "Einsum", "Conv", "DepthwiseConv"))
+        kind = "int8" if tf.int8 in dtypes else "float"
+        found.add(f"{kind} product" if is_product else op)
+
+    def look_inside(name):
+        """A function may have been traced before the block."""
+        if name not in seen and context.context().has_function(name):
+            seen.add(name)
+            for node in context.context().get_function_def(name).node_def:
+                note(node.op, [tf.as_dtype(a.type) for a in node.attr.values() if a.type])
+                for attribute in node.attr.values():
+                    look_inside(attribute.func.name)
+
+    def callback(op, inputs, attrs, outputs, op_name=None, graph=None):
+        op = tf.compat.as_str(op)
+        note(op, [getattr(x, "dtype", None) for x in inputs])
+        for name in [op, *(getattr(value, "name", "") for value in attrs or ())]:
+            look_inside(name)
+
+    op_callbacks.add_op_callback(callback)
+    try:
+        yield found
+    finally:
+        op_callbacks.remove_op_callback(callback)
+
+
+def products_in(ops):
+    """The routes that multiplied among `ops`: "native", "int8" or "float"."""
+    names = {"LowprecOutput": "native", "int8 product": "int8", "float product": "float"}
+    return {names[op] for op in ops if op in names}
+
+
+@functools.cache
+def mirrored():
+    """One strategy for all tests, because the collectives of two in one process clash."""
+    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 
 
 def mlp(*widths, inputs=6):

@@ -34,6 +34,27 @@ def test_graph_questions():
         assert (seen["top"], seen["branch"]) == ((jit, graph), (jit, graph))
 
 
+def test_a_trace_can_forbid_its_saving(tmp_path):
+    inner = tf.function(lambda: _internals.forbid_saving("Not this one.") or tf.constant(1))
+    module = tf.Module()
+    module.outer = tf.function(lambda: inner(), input_signature=[])
+    with pytest.raises(ValueError, match="Not this one."):
+        tf.saved_model.save(module, tmp_path)
+
+
+@pytest.mark.parametrize("declines", [False, True])
+def test_a_model_can_decline_the_xla_that_keras_picks(declines, monkeypatch):
+    class Model(_internals.MayDeclineXla, keras.Model):
+        def _declines_xla(self):
+            return declines
+
+    gpu = tf.config.PhysicalDevice("/physical_device:GPU:0", "GPU")
+    monkeypatch.setattr(tf.config, "list_physical_devices", lambda *_: [gpu])
+    model = Model()
+    model.compile()
+    assert model.jit_compile != declines
+
+
 def test_scratch_graph_changes_nothing_and_real_variables_escape_it():
     counter = keras.Variable(0)
     with _internals.scratch_graph():

@@ -52,6 +52,9 @@ def active() -> "Scope | None":
 class Scope:
     """A context manager. Without a `mode` it takes that of the scope around it."""
 
+    # Whether a weight that is written in this scope counts on small changes to add up.
+    writes_add_up = True
+
     def __init__(self, mode: Mode | None = None) -> None:
         self.outer = active()
         self.mode: Mode | None = mode or (self.outer.mode if self.outer else None)

@@ -17,6 +17,7 @@ from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.rounding import on_grid, split
+from tf_lowprec.lost_writes import LostWrites
 
 if TYPE_CHECKING:
     from tf_lowprec.layers.site import Site
@@ -29,12 +30,14 @@ class Weight(keras.Variable):
 
     owner: "Site"
     layout: Layout
+    _lost_writes: LostWrites
 
     @classmethod
     def claim(cls, variable: keras.Variable, owner: "Site", layout: Layout) -> "Weight":
         """Turns `variable` into a weight of `owner`, and puts it on the grid."""
         variable.__class__ = cls
         variable.owner, variable.layout = owner, layout
+        variable._lost_writes = LostWrites(variable.path)
         variable._take_over()
         _internals.raw(variable.storage).tf_lowprec_weight = lambda: variable
         return variable
@@ -82,15 +85,26 @@ class Weight(keras.Variable):
         return value, *split(value, cast(Format, self.format), self.layout)
 
     def store(self, value: Any) -> Any:
+        """Writes a value that comes from a file or is on the grid already. Returns what is held."""
         return super().assign(value)
 
     def assign(self, value: Any) -> Any:
+        """Writes a value, and warns if rounding keeps dropping such writes.
+
+        A float variable holds the value as it is, unless a converted layer's call writes it.
+        """
         scope = reading.active()
-        if scope is None or self.format is None:
+        if self.format is None or (scope is None and self.storage is self):
             return self.store(value)
-        scope.forget(self)  # A layer is rewriting its own weight.
-        value = tf.convert_to_tensor(value, tf.float32)
-        return self.store(on_grid(value, self.format, layout=self.layout))
+        value = tf.cast(tf.convert_to_tensor(value, dtype_hint=tf.float32), tf.float32)
+        old, rounded = self.stored(), value
+        if scope is not None:
+            scope.forget(self)
+            rounded = on_grid(value, self.format, layout=self.layout)
+        new = self.store(rounded)
+        if scope is None or scope.writes_add_up:
+            self._lost_writes.check(*map(tf.stop_gradient, (old, value, new)))
+        return new
 
 
 class IntegerWeight(Weight, _internals.StoragelessVariable):
@@ -183,7 +197,8 @@ class Mantissa(_internals.RestoresAnyDtype):
             _refuse_cast(self, dtype)
         return tf.convert_to_tensor(self.weight, dtype, name=name)
 
-    def assign(self, value: Any) -> Any:
+    def checked(self, value: Any) -> tf.Tensor:
+        """Returns `value` as a tensor, after refusing anything but mantissas of this format."""
         value = tf.convert_to_tensor(value.value if isinstance(value, Mantissa) else value)
         format, fits = self.weight.format, value.dtype.is_integer
         if fits and tf.executing_eagerly():
@@ -193,9 +208,14 @@ class Mantissa(_internals.RestoresAnyDtype):
             raise ValueError(
                 f"{self.path!r} holds {format} mantissas, and these {value.dtype.name} values are "
                 f"not such mantissas. Load weights into a model of the same precision and engine, "
-                f"or assign floats to {_USE_THE_VIEW}."
+                f"or assign floats to {_USE_THE_VIEW}. To average models, average the lists of "
+                f"`tf_lowprec.dequantize_model(model).get_weights()`, and pass the result to "
+                f"`set_weights`."
             )
-        return super().assign(value)
+        return value
+
+    def assign(self, value: Any) -> Any:
+        return super().assign(self.checked(value))
 
     def assign_add(self, value: Any) -> Any:
         return self.assign(keras.ops.add(self.value, value))
@@ -204,7 +224,7 @@ class Mantissa(_internals.RestoresAnyDtype):
         return self.assign(keras.ops.subtract(self.value, value))
 
     def restore(self, value: tf.Tensor) -> None:
-        (self.weight if value.dtype.is_floating else self).assign(value)
+        (self.weight.store if value.dtype.is_floating else self.assign)(value)
 
 
 def _on_the_weights(name: str) -> Callable[..., Any]:

@@ -21,6 +21,13 @@ def is_saving() -> bool:
     return save_context.in_save_context()
 
 
+def forbid_saving(reason: str) -> None:
+    """Makes `tf.saved_model.save` refuse the function being traced, and any that calls it."""
+    graph = function_graph()
+    if graph is not None and graph.building_function:
+        graph.mark_as_unsaveable(reason)
+
+
 @functools.cache
 def has_cpu_kernel(op: str) -> bool:
     registered = kernels.get_registered_kernels_for_op(op).kernel

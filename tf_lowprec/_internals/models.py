@@ -72,6 +72,16 @@ class BuildsOnOneReplica(keras.Layer):
         super()._maybe_symbolic_build(iterator, data_batch)
 
 
+class MayDeclineXla(keras.Layer):
+    """Lets a model turn `jit_compile="auto"` into `False`."""
+
+    def _declines_xla(self) -> bool:
+        return False
+
+    def _resolve_auto_jit_compile(self) -> bool:
+        return super()._resolve_auto_jit_compile() and not self._declines_xla()
+
+
 def blank_like(old: Any, cls: type) -> Any:
     """An object of class `cls` to copy the layer or metric `old` into, not yet initialized."""
     new = keras.Layer.__new__(cls) if isinstance(old, keras.Layer) else object.__new__(cls)

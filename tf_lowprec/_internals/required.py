@@ -16,7 +16,7 @@ _REQUIRED = {
     "keras:Layer": "_trainable_variables _non_trainable_variables _layers _tracker _lock_state "
     "_build_shapes_dict _open_name_scope rematerialized_call",
     "keras:Function": "_inputs_struct _run_through_graph",
-    "keras:Model": "_maybe_symbolic_build",
+    "keras:Model": "_maybe_symbolic_build _resolve_auto_jit_compile",
     "keras:Sequential": "_functional",
     "keras.layers:MultiHeadAttention": "_compute_attention _masked_softmax _inverse_sqrt_key_dim "
     "_dot_product_equation _combine_equation _dropout_layer _query_dense",
@@ -28,6 +28,7 @@ _REQUIRED = {
     "tensorflow.python.eager.forwardprop_util": "push_forwardprop_state",
     "tensorflow.core.protobuf.saved_model_pb2": "SavedModel",
     "tensorflow.python.eager.record": "record_operation stop_recording could_possibly_record",
+    "tensorflow.python.framework.func_graph:FuncGraph": "mark_as_unsaveable",
     "tensorflow.python.framework.kernels": "get_registered_kernels_for_op",
     "tensorflow.python.saved_model.save_context": "in_save_context",
     "tensorflow.python.eager.tape": "variable_accessed",

@@ -14,8 +14,8 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.convert import float_files
 from tf_lowprec.convert.copier import original_class
-from tf_lowprec.inspection import tree
-from tf_lowprec.layers import hooks
+from tf_lowprec.inspection import placement, tree
+from tf_lowprec.layers import hooks, weight_lists
 from tf_lowprec.layers.plan import ITSELF, Plan
 from tf_lowprec.layers.rules.between import hook_weightless
 from tf_lowprec.layers.site import Site, site_of
@@ -24,10 +24,14 @@ from tf_lowprec.native import library
 _register = keras.saving.register_keras_serializable
 
 
-class _Converted(_internals.BuildsOnOneReplica):
+class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
     """What every converted model does differently."""
 
     _original_class: type
+
+    def _declines_xla(self) -> bool:
+        """Keras picks XLA if there is a GPU, even a hidden one. The native kernels are faster."""
+        return library.core().tiles is not None
 
     def train_step(self, *args: Any, **kwargs: Any) -> Any:
         return self._for_workers(super().train_step(*args, **kwargs))
@@ -67,7 +71,7 @@ class _Graph(_Converted):
     @classmethod
     def from_config(cls, *args: Any, **kwargs: Any) -> keras.Model:
         model = super().from_config(*args, **kwargs)
-        hook_weightless(tree.layers_in(model))
+        _hook_unwrapped(model)
         return model
 
     def load_weights(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
@@ -81,6 +85,15 @@ class _Graph(_Converted):
 @_register("tf_lowprec")
 class QuantizedModel(_Converted):
     """For a model that is no graph. Loading finds every such class under this name."""
+
+    @property
+    def supports_jit(self) -> bool:
+        """Whether XLA can compile a whole step. It cannot reach variables on two devices."""
+        return vars(self)["supports_jit"] and not placement.spans_devices(self)
+
+    @supports_jit.setter
+    def supports_jit(self, value: bool) -> None:
+        vars(self)["supports_jit"] = value
 
     def get_config(self) -> dict[str, Any]:
         site = site_of(self)
@@ -106,8 +119,16 @@ def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
 def mark_graph(model: keras.Model) -> keras.Model:
     """Gives the mixin to a graph whose layers are wrapped."""
     model.__class__ = _mixed(_Graph, original_class(model))
-    hook_weightless(tree.layers_in(model))
+    _hook_unwrapped(model)
     return model
+
+
+def _hook_unwrapped(model: keras.Model) -> None:
+    """Hooks the parts of a graph that have no wrapper: layers without weights, and graphs."""
+    layers = tree.layers_in(model)
+    hook_weightless(layers)
+    for graph in filter(tree.is_graph, layers):
+        weight_lists.hook(graph)
 
 
 @functools.cache

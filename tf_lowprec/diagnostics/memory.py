@@ -19,6 +19,7 @@ from tf_lowprec.inspection import kinds, layouts
 from tf_lowprec.kernels import flags
 from tf_lowprec.layers.rules import between, integer
 from tf_lowprec.layers.site import site_of, sites_in
+from tf_lowprec.native import library
 from tf_lowprec.optimizers.base import ACCUMULATOR, LazyOptimizer
 from tf_lowprec.optimizers.sgd import LazySGD
 
@@ -86,9 +87,10 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
     optimizer = getattr(model, "optimizer", None)
     optimizer = getattr(optimizer, "inner_optimizer", optimizer)
     label = "LazySGD with momentum (assumed)" if optimizer is None else type(optimizer).__name__
+    traced = trace.trace(model, batch_size, sample_shape=input_shape)
     items = [
         *_variables(model, optimizer or LazySGD(momentum=0.9)),
-        *_tensors(trace.trace(model, batch_size, sample_shape=input_shape), batch_size),
+        *_tensors(traced, batch_size, is_native=not library.obstacle_in(model)),
     ]
     table = {kind: dict.fromkeys(COLUMNS, 0) for kind in (*KINDS, "total")}
     for item in items:
@@ -142,7 +144,7 @@ def _float_slots(optimizer: keras.optimizers.Optimizer) -> int:
     return sum(tuple(v.shape) == (2, 3) for v in twin.variables)
 
 
-def _tensors(traced: trace.Trace, batch_size: int) -> Iterator[_Item]:
+def _tensors(traced: trace.Trace, batch_size: int, is_native: bool) -> Iterator[_Item]:
     repeats = _repeats(traced)
     counted: set[int] = set()
 
@@ -165,7 +167,7 @@ def _tensors(traced: trace.Trace, batch_size: int) -> Iterator[_Item]:
             if id(x) not in counted:
                 counted.add(id(x))
                 size = _size(precision.activations) if on_integers else 4
-                size = 2 if site and between.keeps_16_bits(site, x.shape) else size
+                size = 2 if is_native and site and between.keeps_16_bits(site, x.shape) else size
                 yield item(x, record, "activations", precision.activations, size)
         activation = getattr(layer, "activation", None) or keras.activations.linear
         for y in results:

@@ -24,13 +24,14 @@ class Summary:
     """`rows` has a dict for each layer, keyed by the table's column names."""
 
     rows: list[dict[str, Any]]
+    _obstacle: str = ""  # Why no native kernel runs.
 
     @property
     def stored_bytes(self) -> int:
         return sum(row["bytes"] for row in self.rows)
 
     def __str__(self) -> str:
-        obstacle = library.core().obstacle
+        obstacle = self._obstacle
         route = f"The slow route is in use, because {obstacle}.\n" if obstacle else ""
         return f"{render(self.rows)}\n{route}Stored: {self.stored_bytes:,} bytes"
 
@@ -45,7 +46,7 @@ def summary(model: keras.Model, print_fn: Callable[[str], Any] | None = print) -
         model: Any Keras model or layer.
         print_fn: Takes the text. `None` prints nothing.
     """
-    rows, counted = [], set()
+    rows, counted, obstacle = [], set(), library.obstacle_in(model)
     for ancestors, layer in tree.walk(model):
         variables = _internals.own_weights(layer) + _internals.own_state(layer)
         if isinstance(layer, QuantizeWrapper) or (tree.is_graph(layer) and not variables):
@@ -61,13 +62,13 @@ def summary(model: keras.Model, print_fn: Callable[[str], Any] | None = print) -
                 "activations": describe(formats.activations),
                 "gradients": describe(formats.gradients),
                 "engine": _engine(site),
-                "kernel": _kernel(site),
+                "kernel": _kernel(site, may_be_native=not obstacle),
                 "bytes": sum(stored_bytes(v) for v in variables if id(v) not in counted),
                 "note": "; ".join(_notes(layer, site)),
             }
         )
         counted |= set(map(id, variables))
-    result = Summary(rows)
+    result = Summary(rows, obstacle)
     if print_fn is not None:
         print_fn(str(result))
     return result
@@ -83,16 +84,16 @@ def _engine(site: Site | None) -> str:
     return "integer" if site.stores_integers else "simulated"
 
 
-def _kernel(site: Site | None) -> str:
-    """What multiplies in a training step that XLA does not compile."""
+def _kernel(site: Site | None, may_be_native: bool) -> str:
+    """What multiplies the layer's operands in a training step."""
     if site is None or not site.rounds or site.normalizes:
         return "-"
     if kinds.is_projected_attention(site.layer):
-        route = routes.NATIVE if attention.multiplies_natively(site) else None
+        route = routes.NATIVE if may_be_native and attention.multiplies_natively(site) else None
     elif isinstance(site.layer, keras.layers.Embedding):
         return "lookup"
     else:
-        route = integer.route_of(site)
+        route = integer.route_of(site, may_be_native)
     return f"native {library.core().tiles}" if route == routes.NATIVE else route or routes.FLOAT
 
 

@@ -77,6 +77,8 @@ class Call(reading.Scope):
     ) -> None:
         super().__init__(mode)
         self.site, self.own_call, self.args, self.kwargs = site, own_call, args, kwargs
+        # Spectral normalization rescales its kernel anew each time, so it misses no lost write.
+        self.writes_add_up = not isinstance(site.layer, keras.layers.SpectralNormalization)
         self.masks: dict[int, tf.Tensor] = {}
         self.activated: list[Any] = []
         self._body = tf.compat.v1.get_default_graph()

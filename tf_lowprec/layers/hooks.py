@@ -10,6 +10,14 @@ from typing import Any
 
 import keras
 
+# The attributes that conversion adds to a layer have names that start with this.
+PREFIX = "_lowprec_"
+
+
+def added_by_conversion(layer: keras.Layer) -> list[Any]:
+    """The values that conversion has given the layer: its site, exponents and seed."""
+    return [value for name, value in vars(layer).items() if name.startswith(PREFIX)]
+
 
 def replace(layer: keras.Layer, name: str, hook: Callable[..., Any]) -> Callable[[], None]:
     """Makes `layer.<name>(...)` run `hook(own_method, ...)`. Returns what undoes that."""

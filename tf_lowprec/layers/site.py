@@ -18,7 +18,7 @@ from tf_lowprec.formats import fusion, seeds
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import layouts, normalization, tree
-from tf_lowprec.layers import hooks, remat, rules, saving
+from tf_lowprec.layers import hooks, remat, rules, saving, weight_lists
 from tf_lowprec.layers.call import Call
 from tf_lowprec.layers.plan import ITSELF, Plan
 from tf_lowprec.layers.rules import integer
@@ -26,8 +26,7 @@ from tf_lowprec.layers.rules import integer
 if TYPE_CHECKING:
     from tf_lowprec.diagnostics.probe import Probe
 
-_PREFIX = "_lowprec_"
-_SITE, _SEED = _PREFIX + "site", _PREFIX + "seed"
+_SITE, _SEED = hooks.PREFIX + "site", hooks.PREFIX + "seed"
 
 
 def site_of(layer: keras.Layer) -> "Site | None":
@@ -71,6 +70,7 @@ class Site:
             ("load_own_variables", saving.load),
         ]:
             hooks.replace(layer, name, functools.partial(hook, self))
+        weight_lists.hook(layer)
         self.claim_new_parts()
 
     @property
@@ -119,7 +119,7 @@ class Site:
 
     def added(self, value: Any) -> bool:
         """Whether this site, and not the user, gave the layer an attribute or variable."""
-        return any(value is v for key, v in vars(self.layer).items() if key.startswith(_PREFIX))
+        return any(value is v for v in hooks.added_by_conversion(self.layer))
 
     def can_widen(self, precision: Precision) -> bool:
         return not self.stores_integers or precision.weights == self.precision.weights
@@ -218,7 +218,7 @@ class Site:
             weight = kind.claim(variable, self, layouts.of_weight(self.layer, variable))
             self._claimed.append(weight)
             if isinstance(weight, storage.IntegerWeight):
-                name = f"{_PREFIX}exponent_{len(self._claimed)}"
+                name = f"{hooks.PREFIX}exponent_{len(self._claimed)}"
                 _internals.add_state(self.layer, name, weight.exponent)
         if isinstance(variable, storage.IntegerWeight):
             _internals.replace_weight(self.layer, variable, variable.mantissa)

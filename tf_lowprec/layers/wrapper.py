@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, reading
 from tf_lowprec.formats.precision import INT8, Precision, checked_precision
-from tf_lowprec.inspection import normalization, tree
+from tf_lowprec.inspection import normalization, placement, tree
 from tf_lowprec.layers.plan import Plan, checked_engine
 from tf_lowprec.layers.site import Site, site_of, sites_in
 
@@ -21,7 +21,7 @@ _WIDENED, _ARITHMETIC = "widened", "arithmetic"
 _HALF_BITS = {"float16": 12, "bfloat16": 9}
 # Every Keras layer has these. The wrapper's are those of its layer.
 _SETTINGS = frozenset(
-    ["trainable", "supports_masking", "supports_jit", "activity_regularizer", "input_spec"]
+    ["trainable", "supports_masking", "activity_regularizer", "input_spec"]
     + ["autocast", "dtype_policy", "lora_enabled", "quantization_config", "path"]
 )
 
@@ -76,6 +76,20 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
     @property
     def engine(self) -> str:
         return self._site.plan.engine
+
+    @property
+    def supports_jit(self) -> bool:
+        """Whether XLA can compile a whole step. It cannot reach variables on two devices."""
+        return self.layer.supports_jit and not placement.spans_devices(self.layer)
+
+    @supports_jit.setter
+    def supports_jit(self, value: bool) -> None:
+        if "layer" in vars(self):
+            self.layer.supports_jit = value
+
+    def set_weights(self, weights: Any) -> None:
+        """Sets the layer's weights from the list of `get_weights`, or from the float layer's."""
+        self.layer.set_weights(weights)
 
     def _passes_on(self, name: str) -> bool:
         """Whether an attribute is the layer's: a setting, or anything that a wrapper lacks."""

@@ -18,6 +18,11 @@ from tf_lowprec import _internals
 
 SETTING = "TF_LOWPREC_KERNELS"
 PATH = Path(__file__).with_name("_core.abi3.so")
+_NOT_PORTABLE = (
+    "It was traced with tf_lowprec's native kernels, which a process that loads it will not have. "
+    "Save the `tf.function` itself, with an `input_signature`, in place of a concrete function: it "
+    f"is then traced again with stock ops. Or trace and save with {SETTING}=stock."
+)
 _in_a_step = contextvars.ContextVar("in_a_step", default=False)
 
 
@@ -78,6 +83,8 @@ def _threads() -> int:
 
 
 def ops() -> Any:
+    """The native ops. A function that is traced with one can no longer be saved."""
+    _internals.forbid_saving(_NOT_PORTABLE)
     return core().ops
 
 
@@ -90,6 +97,13 @@ def shaped(x: tf.Tensor, shape: Any) -> tf.Tensor:
 def can_run() -> bool:
     """Whether a native op would work here. XLA cannot compile one, and a server has none."""
     return not (_internals.in_xla() or _internals.is_saving()) and core().tiles is not None
+
+
+def obstacle_in(model: Any) -> str:
+    """Why the steps of a Keras model or layer run no native op. Empty if they do."""
+    if core().tiles is not None and getattr(model, "jit_compile", False):
+        return "XLA compiles the model's steps; pass `jit_compile=False` to `compile`"
+    return core().obstacle
 
 
 def may_be_exported() -> bool:

@@ -15,6 +15,7 @@ import tensorflow as tf
 from tf_lowprec.formats import bits, fusion
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.layout import Layout
+from tf_lowprec.inspection import placement
 from tf_lowprec.optimizers import fast, step
 from tf_lowprec.optimizers.step import Recipe, Scalars, State
 
@@ -35,12 +36,7 @@ def launch(
     variables = _leaves(state)
     if not (shape.rank and 0 < size <= _SHARED_LENGTH and _can_repeat(shape, recipe)):
         kernel = fast.update if kernel is step.update and size >= _FAST else kernel
-        # A trace that was given variables stops working once those are deleted. Handles are safe.
-        handles = _map(lambda variable: variable.handle, state)
-        specs = tuple(tf.TensorSpec(v.shape, v.dtype) for v in variables)
-        return fusion.run(
-            _in_place, handles, tensor, scalars, kernel=kernel, recipe=recipe, specs=specs
-        )
+        return _run_in_place(state, tensor, scalars, kernel=kernel, recipe=recipe)
     recipe = dataclasses.replace(recipe, layout=_SINGLE_VALUES)
     places = tf.constant(np.arange(_SHARED_LENGTH, dtype=np.int32) % size)
 
@@ -67,19 +63,45 @@ def _can_repeat(shape: tf.TensorShape, recipe: Recipe) -> bool:
     )
 
 
-def _in_place(handles: State, *operands: Any, specs: Any, **static: Any) -> tf.Tensor:
+def _run_in_place(state: State, *operands: Any, **static: Any) -> tf.Tensor:
+    """Runs a compiled kernel that writes to the variables itself, so that it needs no copy.
+
+    XLA reaches only the variables of its own device. Any others, such as the int32 exponents on a
+    GPU, go in and come out as values.
+    """
+    variables = _leaves(state)
+    device = placement.home_device(variables)
+    # A trace that was given variables stops working once those are deleted. Handles are safe.
+    parts = _map(lambda v: v.handle if v.device == device else tf.convert_to_tensor(v), state)
+    specs = tuple(tf.TensorSpec(v.shape, v.dtype) for v in variables)
+    with tf.device(device):
+        finite, values = fusion.run(_in_place, parts, *operands, specs=specs, **static)
+    for variable, value in zip((v for v in variables if v.device != device), values, strict=True):
+        variable.assign(value, read_value=False)
+    return finite
+
+
+def _in_place(
+    parts: State, *operands: Any, specs: Any, **static: Any
+) -> tuple[tf.Tensor, list[tf.Tensor]]:
+    """Writes the results for the handles among `parts`, and returns those for the values."""
     remaining = iter(specs)
 
-    def read(handle: tf.Tensor) -> tf.Tensor:
+    def read(part: tf.Tensor) -> tf.Tensor:
         spec = next(remaining)
-        value = tf.raw_ops.ReadVariableOp(resource=handle, dtype=spec.dtype)
-        value.set_shape(spec.shape)
-        return value
+        if part.dtype == tf.resource:
+            part = tf.raw_ops.ReadVariableOp(resource=part, dtype=spec.dtype)
+            part.set_shape(spec.shape)
+        return part
 
-    finite, results = _checked(_map(read, handles), *operands, **static)
-    for handle, value in zip(_leaves(handles), results, strict=True):
-        tf.raw_ops.AssignVariableOp(resource=handle, value=value)
-    return finite
+    finite, results = _checked(_map(read, parts), *operands, **static)
+    returned = []
+    for part, value in zip(_leaves(parts), results, strict=True):
+        if part.dtype == tf.resource:
+            tf.raw_ops.AssignVariableOp(resource=part, value=value)
+        else:
+            returned.append(value)
+    return finite, returned
 
 
 def _checked(

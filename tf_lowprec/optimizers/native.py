@@ -58,7 +58,7 @@ def update(
     parts = state.weight, state.accumulator or (), *map(state.slots.get, recipe.rule.slots)
     variables = [variable for variable in tf.nest.flatten(parts) if variable is not None]
     ops, attributes = library.ops(), {"lazy": int(state.accumulator is not None), **attributes}
-    if library.core().reaches_variables:
+    if library.core().reaches_variables and len({v.device for v in variables}) == 1:
         handles = [variable.handle for variable in variables]
         finite = ops.lowprec_update(gradient, coefficients, handles, **attributes)
     else:

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import tensorflow as tf
 
+from tf_lowprec.inspection import placement
+
 T = TypeVar("T")
 
 
@@ -36,7 +38,7 @@ def on_each(variables: T, function: Callable[[T], Any]) -> Any:
         return function(copies[0])
     results = []
     for copy in copies:
-        with tf.device(tf.nest.flatten(copy)[0].device):
+        with tf.device(placement.home_device([v for v in tf.nest.flatten(copy) if v is not None])):
             results.append(function(copy))
     return results[0]
 

@@ -41,8 +41,8 @@ def _takes_normalization(site: "Site") -> bool:
 
 
 def keeps_16_bits(site: "Site", shape: tf.TensorShape) -> bool:
-    """Whether a training step keeps a 16-bit copy of this layer's input, and not the floats."""
-    is_native = _takes_normalization(site) and site.layer.trainable and library.can_run()
+    """Whether a native step keeps a 16-bit copy of this layer's input, and not the floats."""
+    is_native = _takes_normalization(site) and site.layer.trainable
     return is_native and _is_large(shape) and _is_along_last(site.layer, shape)
 
 

@@ -80,14 +80,14 @@ def _takes(site: "Site") -> bool:
     return is_fine and not is_embedding and not storage_obstacle(layer, precision)
 
 
-def route_of(site: "Site") -> str | None:
-    """What multiplies the layer's mantissas, outside XLA. `None` if it has no such product."""
+def route_of(site: "Site", may_be_native: bool = True) -> str | None:
+    """What multiplies the layer's mantissas. `None` if it has no such product."""
     layer = site.layer
     if not (layer.built and _takes(site) and hasattr(layer, "kernel")):
         return None
     if product_obstacle(site.precision):
         return None
-    return routes.choose(layer, site.precision, may_be_native=True)
+    return routes.choose(layer, site.precision, may_be_native)
 
 
 def _product(call: Call) -> Any:
