@@ -6,6 +6,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 import keras  # noqa: E402
 import pytest  # noqa: E402
 import tensorflow as tf  # noqa: E402
+from support import ops_run, products_in  # noqa: E402
 
 from tf_lowprec.kernels import choice  # noqa: E402
 from tf_lowprec.native import library  # noqa: E402
@@ -30,7 +31,24 @@ NOT_IN_KERAS_3_10 = {
 }
 
 
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="Stop at once if TensorFlow sees no GPU.")
+
+
+def pytest_sessionstart(session):
+    if session.config.getoption("gpu") and not tf.config.get_visible_devices("GPU"):
+        pytest.exit("TensorFlow sees no GPU, so nothing was tested. See docs/gpus.md.", 1)
+
+
+def skip_without_native():
+    """A core that is missing by accident is no reason to skip, and fails the test."""
+    if os.environ.get(library.SETTING) == "stock" or tf.config.get_visible_devices("GPU"):
+        pytest.skip("The native kernels are switched off")
+
+
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("native"):
+        skip_without_native()
     for reason, pattern in NOT_IN_KERAS_3_10.items():
         if keras.__version__.startswith("3.10.") and re.search(pattern, item.name):
             pytest.skip(f"Keras 3.10 {reason}")
@@ -53,8 +71,27 @@ def stock_route(monkeypatch):
     monkeypatch.setattr(library, "core", lambda: library.Core(obstacle="a test has chosen it"))
 
 
-@pytest.fixture
-def int8_kernels(monkeypatch):
-    """Where the stock route runs, takes XLA's int8 kernel for every shape, on any CPU."""
-    monkeypatch.setattr(choice, "int8_matrix", lambda *_: True)
-    monkeypatch.setattr(choice, "int8_convolution", lambda *_: True)
+@pytest.fixture(params=["native", "portable"])
+def backend(request):
+    """Runs a test with and without the native ops, and fails it if it ran on the wrong ones."""
+    if request.param == "native":
+        skip_without_native()
+    else:
+        request.getfixturevalue("stock_route")
+    with ops_run() as ran:
+        yield request.param
+    assert any(op.startswith("Lowprec") for op in ran) == (request.param == "native"), ran
+
+
+@pytest.fixture(params=["native", "int8", "float"])
+def route(request, monkeypatch):
+    """Runs a test on each way to multiply mantissas, and fails it if that way did not run."""
+    if request.param == "native":
+        skip_without_native()
+    else:
+        request.getfixturevalue("stock_route")
+    for name in ("int8_matrix", "int8_convolution"):
+        monkeypatch.setattr(choice, name, lambda *_: request.param == "int8")
+    with ops_run() as ran:
+        yield request.param
+    assert products_in(ran) - {"float"} == {request.param} - {"float"} and products_in(ran), ran

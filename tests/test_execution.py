@@ -1,28 +1,21 @@
 """The same arithmetic in every way of running a step."""
 
-import functools
-
 import keras
 import numpy as np
 import pytest
 import stored
 import tensorflow as tf
 from keras import layers as L
-from support import BOTH_PRECISIONS, assert_same, floats, mlp, normal, on_grid
+from support import BOTH_PRECISIONS, assert_same, floats, mirrored, mlp, normal, on_grid, ops_run
 
 import tf_lowprec as lp
+from tf_lowprec.native import library
 
 X, Y = normal(16, 6), normal(16, 4, seed=1)
 
 
-@functools.cache
-def mirrored():
-    """One for all tests: the collectives of two strategies in one process clash."""
-    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-
-
 @pytest.mark.parametrize("precision", BOTH_PRECISIONS)
-def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(precision, int8_kernels):
+def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(precision):
     model, results = mlp(8, 4), []
     for engine in ("simulated", "integer"):
         for options in ({"run_eagerly": True}, {"jit_compile": False}, {"jit_compile": True}, None):
@@ -30,7 +23,10 @@ def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(precision
             optimizer = lp.LazySGD(0.05, 0.9)
             if options:
                 converted.compile(optimizer, "mse", **options)
-                converted.fit(X, Y, epochs=6, shuffle=False, verbose=0)
+                with ops_run() as ran:
+                    converted.fit(X, Y, epochs=6, shuffle=False, verbose=0)
+                is_native = library.core().tiles and not options.get("jit_compile")
+                assert any(op.startswith("Lowprec") for op in ran) == bool(is_native)
             for _ in range(0 if options else 6):
                 with tf.GradientTape() as tape:
                     loss = keras.losses.MeanSquaredError()(Y, converted(X))
@@ -55,7 +51,7 @@ def test_tape_around_a_function(engine):
 
 
 @pytest.mark.parametrize("precision", BOTH_PRECISIONS)
-def test_every_batch_size_and_length_gives_the_simulated_result(precision, int8_kernels):
+def test_every_batch_size_and_length_gives_the_simulated_result(precision, route):
     model = keras.Sequential([keras.Input((None, 4)), L.Dense(8, "relu"), L.Conv1D(2, 2)])
     steps = []
     for engine in ("simulated", "integer"):

@@ -480,14 +480,11 @@ def test_program_gives_what_keras_gives(name, engine, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [relu, convolutions])
 @pytest.mark.parametrize("precision", [lp.Precision(), lp.Precision.per_channel()], ids=str)
-def test_a_second_derivative_at_8_bits_is_the_same_on_every_route(make, precision, request):
+def test_a_second_derivative_at_8_bits_is_the_same_on_every_route(make, precision, route):
     def on(engine):
         keras.utils.set_random_seed(0)
         return gradient_penalty(
             make, eager, lambda m: lp.quantize_model(m, precision, engine=engine)
         )
 
-    right, native = on("simulated"), on("integer")
-    for name in ("stock_route", "int8_kernels"):
-        request.getfixturevalue(name)
-    assert_close([native, on("integer")], [right, right], 0.04)
+    assert_close(on("integer"), on("simulated"), 0.04)

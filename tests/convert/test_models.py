@@ -19,7 +19,7 @@ def test_matches_the_float_model_at_24_bits(name):
 
 
 @pytest.mark.parametrize("name", zoo.MODELS)
-def test_engines_agree_and_the_copy_trains_saves_and_dequantizes(name, int8_kernels, tmp_path):
+def test_engines_agree_and_the_copy_trains_saves_and_dequantizes(name, tmp_path):
     model, x = zoo.MODELS[name]()
     original, expected = model.get_weights(), model(x)
     simulated, integer = (lp.quantize_model(model, engine=e) for e in ("simulated", "integer"))

@@ -6,19 +6,11 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import assert_same, forward_backward, normal, q
+from support import assert_same, forward_backward, normal, ops_run, products_in, q
 
 import tf_lowprec as lp
 from tf_lowprec.kernels import choice
 from tf_lowprec.kernels.matmul import MAX_TERMS, sum_of_products
-
-
-@pytest.fixture(params=["native", "int8", "float"])
-def kernel(request, monkeypatch):
-    if request.param != "native":
-        request.getfixturevalue("stock_route")
-    for name in ("int8_matrix", "int8_convolution"):
-        monkeypatch.setattr(choice, name, lambda *_: request.param == "int8")
 
 
 @pytest.mark.parametrize("static", [True, False])
@@ -35,7 +27,7 @@ def test_long_sums_do_not_overflow(terms, static):
     assert_same(run(a, b), (a.astype("int64") @ b).astype("float32"))
 
 
-def test_filter_gradient_over_many_pixels_does_not_overflow(int8_kernels, stock_route):
+def test_filter_gradient_over_many_pixels_does_not_overflow(route):
     layer = lp.QuantizeWrapper(keras.layers.Conv2D(1, 1, use_bias=False), engine="integer")
     x = tf.fill((256, 32, 32, 1), 127.0)
     with tf.GradientTape() as tape:
@@ -67,10 +59,19 @@ def check(layer, x, forward, input_gradient, weight_gradient):
         ("abcd,cde->abe", (2, 3, 2, 4), (3, 5), "e"),
         ("abc,db->adc", (2, 3, 5), (4, 5), "d"),
         ("...b,bc->...c", (2, 3, 5), (4,), "c"),
-        ("abc,bcd->abd", (2, 3, 5), (3, 4), "bd"),
     ],
 )
-def test_dense_and_einsum(kernel, equation, shape, output, bias):
+def test_dense_and_einsum(route, equation, shape, output, bias):
+    check_einsum(equation, shape, output, bias)
+
+
+def test_an_einsum_that_is_no_matrix_product_multiplies_floats():
+    with ops_run() as ran:
+        check_einsum("abc,bcd->abd", (2, 3, 5), (3, 4), "bd")
+    assert products_in(ran) == {"float"}
+
+
+def check_einsum(equation, shape, output, bias):
     layer = keras.layers.Dense(16, "relu")
     if output:
         layer = keras.layers.EinsumDense(equation, output, "relu", bias)
@@ -112,7 +113,7 @@ def connections(size, window, strides, dilation, padding):
         ((6, 7), (1, 1), (2, 2), (1, 1), "valid"),
     ],
 )
-def test_convolution(kernel, size, window, strides, dilation, padding):
+def test_convolution(route, size, window, strides, dilation, padding):
     cls = keras.layers.Conv1D if len(size) == 1 else keras.layers.Conv2D
     links = connections(size, window, strides, dilation, padding)
     o, t, i = (letters[: len(size)] for letters in ("op", "tu", "ij"))
@@ -127,7 +128,8 @@ def test_convolution(kernel, size, window, strides, dilation, padding):
     )
 
 
-def test_all_three_products_take_int8_and_only_int8_is_kept(int8_kernels, stock_route):
+@pytest.mark.parametrize("route", ["int8"], indirect=True)
+def test_all_three_products_take_int8_and_only_int8_is_kept(route):
     layer = lp.QuantizeWrapper(keras.layers.Dense(8, "relu"), engine="integer")
     layer.build((None, 6))
 

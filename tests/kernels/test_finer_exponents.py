@@ -8,17 +8,9 @@ from keras import layers as L
 from support import assert_close, assert_same, forward_backward, normal, q, q_apart, uneven
 
 import tf_lowprec as lp
-from tf_lowprec.kernels import choice
 
 PER_CHANNEL = lp.Precision.per_channel()
 DITHERED = lp.Precision(gradients=lp.DynamicFixedPoint(8, "dithered"))
-
-
-@pytest.fixture(params=["int8", "float", "simulated"])
-def route(request, monkeypatch):
-    for name in ("int8_matrix", "int8_convolution"):
-        monkeypatch.setattr(choice, name, lambda *_: request.param == "int8")
-    return "simulated" if request.param == "simulated" else "integer"
 
 
 def step_of(x, axes):
@@ -58,11 +50,11 @@ def run(layer, x, precision, engine, graph):
 
 
 @pytest.mark.parametrize("convolution, graph", [(False, True), (True, True), (False, False)])
-def test_per_channel_products_with_a_zero_row_and_a_zero_channel(route, convolution, graph):
+def test_per_channel_products_with_a_zero_row_and_a_zero_channel(route, engine, convolution, graph):
     x = uneven(11, 5, 6)
     x[4] = 0
     layer = L.Conv1D(8, 2, activation="relu") if convolution else L.Dense(8, "relu")
-    (y,), (dx,), (dw, db) = run(layer, x, PER_CHANNEL, route, graph)
+    (y,), (dx,), (dw, db) = run(layer, x, PER_CHANNEL, engine, graph)
 
     rows = (0,) if convolution else (0, 1)
     w, b = np.float64(layer.kernel.numpy()).reshape(-1, 8), layer.bias.numpy()
@@ -82,8 +74,16 @@ def test_per_channel_products_with_a_zero_row_and_a_zero_channel(route, convolut
 
 
 def test_dithered_gradients_per_tensor(route):
+    check_dithered_gradients("integer")
+
+
+def test_dithered_gradients_per_tensor_on_the_simulated_engine(backend):
+    check_dithered_gradients("simulated")
+
+
+def check_dithered_gradients(engine):
     x, layer = normal(11, 5, 6), L.Conv1D(8, 2, activation="relu")
-    (y,), (dx,), (dw, db) = run(layer, x, DITHERED, route, graph=True)
+    (y,), (dx,), (dw, db) = run(layer, x, DITHERED, engine, graph=True)
     w = np.float64(layer.kernel.numpy()).reshape(-1, 8)
     g = q_apart(normal(*y.shape, seed=7) * (y.numpy() > 0), (), dither=True, pixels=4)
     assert_same(dx, np.float32(unpatched(g @ w.T)))
@@ -114,7 +114,7 @@ MIXED = [
     [(name, p) for name in LAYERS for p in (PER_CHANNEL, DITHERED)] + [("heads", p) for p in MIXED],
     ids=str,
 )
-def test_engines_agree_and_stay_near_float(name, precision, int8_kernels):
+def test_engines_agree_and_stay_near_float(name, precision, backend):
     model, x = keras.Sequential([keras.Input((5, 6)), LAYERS[name]()]), normal(3, 5, 6)
     simulated, integer = (
         forward_backward(lp.quantize_model(model, precision, engine=engine), x)
@@ -126,7 +126,8 @@ def test_engines_agree_and_stay_near_float(name, precision, int8_kernels):
 
 @pytest.mark.parametrize("precision", [PER_CHANNEL, DITHERED], ids=str)
 @pytest.mark.parametrize("make", [lambda: L.Dense(8), lambda: L.Conv1D(8, 1)])
-def test_all_three_products_take_int8(make, precision, int8_kernels, stock_route):
+@pytest.mark.parametrize("route", ["int8"], indirect=True)
+def test_all_three_products_take_int8(make, precision, route):
     layer = lp.QuantizeWrapper(make(), precision, "integer")
     layer.build((None, 3, 6))
     graph = tf.function(lambda: forward_backward(layer, normal(5, 3, 6))).get_concrete_function()
@@ -137,9 +138,9 @@ def test_all_three_products_take_int8(make, precision, int8_kernels, stock_route
     assert [(n.attr["Ta"].type, n.attr["Tb"].type) for n in products] == [(int8, int8)] * 3
 
 
-def test_tiny_gradients_keep_their_bits(route):
+def test_tiny_gradients_keep_their_bits(route, engine):
     x, layer = tf.constant(normal(9, 6) * 1e-4), L.Dense(8, use_bias=False)
-    layer = lp.QuantizeWrapper(layer, PER_CHANNEL, route)
+    layer = lp.QuantizeWrapper(layer, PER_CHANNEL, engine)
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(x)
         y = layer(x)

@@ -7,10 +7,22 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers as L
-from support import assert_close, assert_same, forward_backward, mlp, normal, run_python, uneven
+from support import (
+    assert_close,
+    assert_same,
+    forward_backward,
+    mlp,
+    normal,
+    ops_run,
+    products_in,
+    run_python,
+    uneven,
+)
 
 import tf_lowprec as lp
 from tf_lowprec.native import library
+
+pytestmark = pytest.mark.native
 
 TENSOR, CHANNEL = lp.Precision(), lp.Precision.per_channel()
 LAYERS = {
@@ -30,6 +42,14 @@ def op_types(function, *specs):
     return {node.op for node in [*graph.node, *bodies]}
 
 
+def on_the_stock_route(request, function):
+    request.getfixturevalue("stock_route")
+    with ops_run() as ran:
+        result = function()
+    assert ran and not any(op.startswith("Lowprec") for op in ran)
+    return result
+
+
 def test_the_core_is_built():
     assert library.core().tiles, library.core().obstacle
 
@@ -39,10 +59,10 @@ def test_the_core_is_built():
 def test_products_give_the_bits_of_the_stock_route(name, precision, request):
     make, shape = LAYERS[name]
     layer, x = lp.QuantizeWrapper(make(), precision, "integer"), uneven(*shape)
-    native = forward_backward(layer, x)
-    assert "LowprecOutput" in op_types(lambda x: layer(x, training=True), tf.TensorSpec(shape))
-    request.getfixturevalue("stock_route")
-    assert_same(native, forward_backward(layer, x))
+    with ops_run() as ran:
+        native = forward_backward(layer, x)
+    assert products_in(ran) == {"native"}
+    assert_same(native, on_the_stock_route(request, lambda: forward_backward(layer, x)))
 
 
 @pytest.mark.parametrize(
@@ -54,8 +74,9 @@ def test_attention_multiplies_integers_alone(make, request):
     native = forward_backward(model, normal(3, 7, 6))
     ops = op_types(lambda x: model(x, training=True), tf.TensorSpec((None, None, 6)))
     assert not {op for op in ops if "MatMul" in op or "Einsum" in op}
-    request.getfixturevalue("stock_route")
-    assert_same(native, forward_backward(model, normal(3, 7, 6)))
+    assert_same(
+        native, on_the_stock_route(request, lambda: forward_backward(model, normal(3, 7, 6)))
+    )
 
 
 def test_16_bit_sums_are_exact():
@@ -63,7 +84,9 @@ def test_16_bit_sums_are_exact():
     layer = lp.QuantizeWrapper(L.Dense(7, use_bias=False), lp.Precision(16, 16, 16), "integer")
     layer.build((None, 3000))
     layer.kernel.assign(w)
-    assert_same(layer(np.float32(x.T)), np.float32(x.T @ w))
+    with ops_run() as ran:
+        assert_same(layer(np.float32(x.T)), np.float32(x.T @ w))
+    assert products_in(ran) == {"native"}
 
 
 @pytest.mark.parametrize(
@@ -88,11 +111,14 @@ def test_updates_give_the_bits_of_the_plain_equations(precision, make, engine, r
             optimizer.apply([tf.constant(uneven(*w.shape, seed=seed)) for w in weights], weights)
         return [v.numpy() for v in model.weights + optimizer.variables]
 
-    native = trained()
-    request.getfixturevalue("stock_route")
+    with ops_run() as ran:
+        native = trained()
+    assert ran & {"LowprecUpdate", "LowprecUpdateCopies"}
+    # Only the plain equations compute the new weights with stock ops, and they always round.
+    assert "Round" not in ran
     request.addfinalizer(lambda: tf.config.run_functions_eagerly(False))
     tf.config.run_functions_eagerly(True)  # XLA may fuse a product and a sum.
-    for found, right in zip(native, trained(), strict=True):
+    for found, right in zip(native, on_the_stock_route(request, trained), strict=True):
         (assert_same if right.dtype.kind == "i" else assert_close)(found, right)
 
 
@@ -116,7 +142,10 @@ def normalizing(**options):
 @pytest.mark.parametrize("options", [{}, {"center": False}, {"scale": False}], ids=str)
 def test_normalization_and_relu_give_what_keras_gives(options):
     (stock, model), x = normalizing(**options), uneven(5, 8, 8, 24) + 3
-    assert_close(*(forward_backward(m, x, training=True) for m in (model, stock)), 3e-4)
+    with ops_run() as ran:
+        found = forward_backward(model, x, training=True)
+    assert {"LowprecNormalize", "LowprecRelu"} <= ran
+    assert_close(found, forward_backward(stock, x, training=True), 3e-4)
     assert_close(model.get_weights(), stock.get_weights(), 1e-5)
 
 
@@ -144,7 +173,10 @@ def test_their_higher_derivatives_are_those_of_keras(run):
         return forward.jvp(y), outer.gradient(size, [x, *model.trainable_weights])
 
     stock, model = normalizing()
-    assert_close(run(lambda: derivatives(model))(), derivatives(stock), 2e-3)
+    with ops_run() as ran:
+        found = run(lambda: derivatives(model))()
+    assert {"LowprecNormalize", "LowprecRelu"} <= ran
+    assert_close(found, derivatives(stock), 2e-3)
 
 
 @pytest.mark.parametrize(
@@ -184,7 +216,9 @@ def test_the_update_on_copies_equals_that_in_place(engine, monkeypatch):
 
     in_place, core = trained(), dataclasses.replace(library.core(), reaches_variables=False)
     monkeypatch.setattr(library, "core", lambda: core)
-    assert_same(trained(), in_place)
+    with ops_run() as ran:
+        assert_same(trained(), in_place)
+    assert "LowprecUpdateCopies" in ran and "LowprecUpdate" not in ran
 
 
 def test_training_and_predict_are_native_and_no_export_is(engine, tmp_path):
@@ -200,6 +234,47 @@ def test_training_and_predict_are_native_and_no_export_is(engine, tmp_path):
     model.export(tmp_path / "keras", verbose=False)
     lp.export_saved_model(model, tmp_path / "1", activations="dynamic")
     assert [b"Lowprec" in f.read_bytes() for f in tmp_path.glob("*/saved_model.pb")] == [False] * 3
+
+
+def test_a_function_that_was_traced_with_native_ops_is_refused_with_the_way_out(engine, tmp_path):
+    module, spec, x = tf.Module(), tf.TensorSpec((None, 6)), tf.constant(normal(4, 6))
+    module.model = lp.quantize_model(mlp(8, 3), engine=engine)
+
+    def saliency(x):
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            score = module.model(x)[:, 0]
+        return {"map": tape.gradient(score, x)}
+
+    concrete = tf.function(saliency).get_concrete_function(spec)
+    for traced in (concrete, tf.function(lambda x: concrete(x), input_signature=[spec])):
+        with pytest.raises(ValueError, match="native kernels.*Save the `tf.function` itself"):
+            tf.saved_model.save(module, tmp_path / "refused", signatures=traced)
+    assert not list(tmp_path.glob("refused/*.pb"))
+
+    module.saliency = tf.function(saliency, input_signature=[spec])
+    right = module.saliency(x)
+    tf.saved_model.save(module, tmp_path / "saved", signatures=module.saliency)
+    assert b"Lowprec" not in (tmp_path / "saved/saved_model.pb").read_bytes()
+    assert_same(tf.saved_model.load(tmp_path / "saved").signatures["serving_default"](x), right)
+
+
+@pytest.mark.parametrize("jit_compile", ["auto", True])
+def test_summary_names_what_runs_beside_a_hidden_gpu(jit_compile, monkeypatch):
+    listed = tf.config.list_physical_devices
+    gpu = tf.config.PhysicalDevice("/physical_device:GPU:0", "GPU")
+    monkeypatch.setattr(tf.config, "list_physical_devices", lambda *a: [*listed(*a), gpu])
+    source = mlp(8, 3)
+    source.compile("sgd", "mse")
+    assert source.jit_compile  # Keras picks XLA for the float model.
+    model = lp.quantize_model(source, engine="integer")
+    model.compile(lp.LazySGD(), "mse", jit_compile=jit_compile)
+    with ops_run() as ran:
+        model.train_on_batch(normal(4, 6), normal(4, 3))
+    summary, is_native = lp.summary(model, None), jit_compile == "auto"
+    assert ("LowprecOutput" in ran) == is_native
+    assert [row["kernel"].startswith("native") for row in summary.rows] == [is_native] * 2
+    assert ("because XLA compiles" in str(summary)) != is_native
 
 
 def test_summary_names_the_kernels(request):

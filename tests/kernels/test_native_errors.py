@@ -6,6 +6,8 @@ import tensorflow as tf
 
 from tf_lowprec.native import library
 
+pytestmark = pytest.mark.native
+
 FORMAT = {"bits": 8, "per": 1, "dither": 1}
 VIEW = {"pixels_from": 1, "channels_from": 1}
 WEIGHT = {"weight_bits": 8, "accumulator_bits": 16, "per": 0, **VIEW}

@@ -61,7 +61,7 @@ def test_matches_the_float_model_at_24_bits(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.MODELS)
-def test_engines_train_to_the_same_weights_and_export_them(name, int8_kernels, tmp_path):
+def test_engines_train_to_the_same_weights_and_export_them(name, tmp_path):
     model, x = zoo.MODELS[name]()
     y, trained = keras.tree.map_structure(lambda t: normal(*t.shape), model(x)), []
     for engine in ("simulated", "integer"):

@@ -150,7 +150,15 @@ def test_all_zero_input_gives_no_nan_and_the_bias_grows(engine):
     assert 0.03 < floats(model)[1].item() < 0.06
 
 
-def test_nan_reaches_the_loss(engine, int8_kernels):
+def test_nan_reaches_the_loss_on_the_integer_engine(route):
+    check_that_nan_reaches_the_loss("integer")
+
+
+def test_nan_reaches_the_loss_on_the_simulated_engine(backend):
+    check_that_nan_reaches_the_loss("simulated")
+
+
+def check_that_nan_reaches_the_loss(engine):
     model = keras.Sequential([keras.Input((3,)), L.Dense(4, "relu"), L.Dense(1)])
     model = lp.quantize_model(model, engine=engine)
     before = model.get_weights()
