@@ -32,9 +32,10 @@ double inverse_deviation(float variance, float epsilon) {
 
 }  // namespace
 
-void relu(const float* x, Index size, float cap, float* y, std::uint8_t* flags) {
+void relu(const float* x, Index size, std::optional<float> cap, float* y, std::uint8_t* flags) {
+  const float limit = cap.value_or(NAN);  // No value compares as above NaN, not even infinity.
   in_flag_blocks(x, size, y, [&](const float* from, float* to, Index at) {
-    loops().relu(from, cap, to, flags + at);
+    loops().relu(from, limit, to, flags + at);
   });
 }
 

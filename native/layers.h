@@ -1,14 +1,16 @@
 // ReLU and batch normalization, which keep little for the backward pass. Each may work in place.
 #pragma once
 
+#include <optional>
+
 #include "loops/loops.h"
 
 namespace lowprec {
 
 constexpr Index flag_bytes(Index size) { return round_up(size, kFlagBlock) / 8; }
 
-// Keeps one bit for each value. A `cap` of NaN is none.
-void relu(const float* x, Index size, float cap, float* y, std::uint8_t* flags);
+// Keeps one bit for each value.
+void relu(const float* x, Index size, std::optional<float> cap, float* y, std::uint8_t* flags);
 void relu_gradient(const float* dy, Index size, const std::uint8_t* flags, float* dx);
 
 // All but `kept` have a value for each channel. `x - mean` is about `kept * step`.

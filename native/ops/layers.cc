@@ -20,10 +20,12 @@ Shape channels_last(const Tensor& x) {
   return x.view(0, static_cast<Index>(x.dims.size()) - 1);
 }
 
+// An empty `cap` is none. No tensor holds NaN or infinity as a marker, because TensorFlow's check
+// of numerics would report it.
 void relu_op(OpRun& run) {
-  const Tensor y = run.output_over(0, 0), x = run.input(0);
-  relu(x.floats(), x.size, scalar(run.input(1)), y.floats(),
-       flags_in(run.output(1, {flag_bytes(x.size)})));
+  const Tensor y = run.output_over(0, 0), x = run.input(0), given = run.input(1);
+  const auto cap = given.size == 0 ? std::nullopt : std::optional(scalar(given));
+  relu(x.floats(), x.size, cap, y.floats(), flags_in(run.output(1, {flag_bytes(x.size)})));
 }
 
 void relu_gradient_op(OpRun& run) {

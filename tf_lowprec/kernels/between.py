@@ -1,7 +1,6 @@
 """ReLU, max pooling and batch normalization that keep little for the backward pass."""
 
 import functools
-import math
 from typing import Any
 
 import tensorflow as tf
@@ -14,8 +13,8 @@ _WINDOW = ("size_h", "size_w", "stride_h", "stride_w", "padding")
 
 
 def relu(x: tf.Tensor, cap: float | None = None) -> tf.Tensor:
-    """Keeps one bit for each value."""
-    return shaped(ops().lowprec_relu(x, math.nan if cap is None else cap).y, x.shape)
+    """ReLU, limited to `cap` if there is one. The backward pass keeps one bit for each value."""
+    return shaped(ops().lowprec_relu(x, [] if cap is None else cap).y, x.shape)
 
 
 def _where_flagged(flags: tf.Tensor, dy: tf.Tensor) -> list[tf.Tensor | None]:
@@ -28,7 +27,7 @@ tf.RegisterGradient("LowprecReluGradient")(lambda op, dy: _where_flagged(op.inpu
 
 
 def max_pool(x: tf.Tensor, size: Any, strides: Any, padding: str) -> tf.Tensor:
-    """Of images with channels last. Keeps one byte for each result."""
+    """Max pooling of images with channels last. The backward pass keeps one byte per result."""
     window = dict(zip(_WINDOW, (*size, *strides, int(padding == "same")), strict=True))
     return ops().lowprec_max_pool(x, **window).y
 
