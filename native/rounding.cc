@@ -78,6 +78,7 @@ void write_sums(const ChannelSums& sums, float step, float* out) {
 
 std::vector<std::int32_t> places_in(const Strips& strips) {
   std::vector<std::int32_t> places;
+  if (strips.tasks == 0) return places;  // An empty tensor can have any number of channels.
   places.reserve(strips.width);
   for (Index pixel = 0; pixel < strips.pixels_per_strip; ++pixel) {
     for (Index c = 0; c < strips.shape.channels; ++c) places.push_back(place(0, pixel, c));
@@ -86,6 +87,7 @@ std::vector<std::int32_t> places_in(const Strips& strips) {
 }
 
 void quantize(const float* x, Shape shape, Format format, Target out, std::int32_t* exponents) {
+  if (shape.size() == 0 && exponents == nullptr) return;  // It can have any number of groups.
   const Strips strips(format.dither ? shape : shape.merged(format.per));
   Rounder rounder(strips, format);
   strips.sweep([&](const Strip& strip) { rounder.look(x, strip); });

@@ -74,6 +74,12 @@ class Changing {
 // No float copy is kept: each sweep computes its strips anew. The weight's exponent depends on the
 // rounded slots, so the search is repeated if theirs have changed.
 bool update(const Variable& v, const float* gradient, Rule rule, Coefficients coefficients) {
+  // An empty variable can have any number of groups, unless it stores an exponent for each.
+  const auto has_exponents = [](const Stored& stored) { return stored.exponents != nullptr; };
+  if (v.shape.size() == 0 && !has_exponents(v.weight) && !has_exponents(v.accumulator) &&
+      std::none_of(v.slots.begin(), v.slots.end(), has_exponents)) {
+    return true;
+  }
   const Strips strips(v.shape.merged(v.per));
   Changing weight(strips, v.per, v.weight), accumulator(strips, v.per, v.accumulator);
   std::vector<Changing> slots;

@@ -17,7 +17,7 @@ struct Variable {
   Shape shape;
   Per per;  // Of the weight and of everything beside it.
   Stored weight, accumulator;
-  std::vector<Stored> slots;  // As many as the rule has.
+  std::vector<Stored> slots;  // As many as the rule has, all of one type.
   int accumulator_bits;       // It decides the arithmetic, even where there is no accumulator.
 };
 

@@ -1,5 +1,7 @@
 #include "op.h"
 
+#include <array>
+#include <new>
 #include <numeric>
 
 #include "../buffer.h"
@@ -83,9 +85,26 @@ void compute(void* state, tf::Context* context) {
     fail(context, error.code, error.what());
   } catch (const std::invalid_argument& error) {
     fail(context, tf::kInvalidArgument, std::string(kernel.op.name) + ": " + error.what());
+  } catch (const std::bad_alloc&) {
+    fail(context, tf::kResourceExhausted,
+         std::string(kernel.op.name) + ": there is not enough memory for its temporary buffers");
   } catch (const std::exception& error) {
     fail(context, tf::kResourceExhausted, std::string(kernel.op.name) + ": " + error.what());
   }
+}
+
+// The same windows with a stride and a dilation of at most twice the input's size. The kernels copy
+// an image with all the padding that its windows reach, which would otherwise have no bound.
+Axis compacted(Axis axis) {
+  const Index in = std::max<Index>(axis.in, 1);
+  axis.stride = std::min(axis.stride, in);  // With a larger one there is only one window.
+  if (axis.dilation <= 2 * in) return axis;
+  // Only one tap can ever meet the input. It keeps its place, and the others move closer to it.
+  const Index tap = std::min((axis.before + in - 1) / axis.dilation, axis.taps - 1);
+  const Index place = std::max(axis.source(0, tap), -in);
+  axis.dilation = 2 * in;
+  axis.before = tap * axis.dilation - place;
+  return axis;
 }
 
 }  // namespace
@@ -99,7 +118,10 @@ Index checked_product(const Dims& factors) {
   Index product = 1;
   bool is_empty = false;
   for (const Index factor : factors) {
-    require(factor >= 0 && factor <= kMost / product, "a size is negative or too large");
+    if (factor < 0 || factor > kMost / product) {
+      throw std::invalid_argument("the sizes " + described(factors) + " are " +
+                                  (factor < 0 ? "negative" : "too large"));
+    }
     product *= std::max<Index>(factor, 1);
     is_empty |= factor == 0;
   }
@@ -206,7 +228,7 @@ Axis OpRun::axis(const std::string& name, Index in, Index taps) const {
   axis.out = ceil_div(padding == kValid ? in - reach : in, axis.stride);
   if (padding == kSame) axis.before = std::max<Index>(axis.span(axis.out) - in, 0) / 2;
   if (padding == kCausal) axis.before = reach;
-  return axis;
+  return compacted(axis);
 }
 
 Tensor OpRun::input(int index) {

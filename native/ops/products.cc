@@ -18,6 +18,7 @@ struct Problem {
   Geometry geometry{};
   const Products* products = &kConvolution;
   Index batch = 1;
+  Index samples;  // Of the operands. The geometry may have none, after `drop_windows`.
   bool is_batched;
   Dims y;
 
@@ -27,8 +28,7 @@ struct Problem {
     require(rank >= 2 && rank <= 4 && kernel.size() == rank,
             "`x` and the kernel must both have 2, 3 or 4 axes");
     require(x.back() == kernel[rank - 2], "`x` and the kernel differ in their channels");
-    checked_product(x);
-    checked_product(kernel);
+    const Index x_size = checked_product(x), kernel_size = checked_product(kernel);
     Geometry& g = geometry;
     g = {x[0], {}, {}, x.back(), kernel.back()};
     if (is_batched) {
@@ -46,10 +46,35 @@ struct Problem {
       products = &kDepthwise;
     }
     y.back() = g.filters;
+    samples = g.samples;
+    if (x_size == 0 || kernel_size == 0) {
+      drop_windows();
+      return;
+    }
     const auto bordered = [](const Axis& a) {
       return a.in + 4 * a.stride + 2 * a.taps * a.dilation;
     };
-    checked_product({g.samples + 4, bordered(g.h), bordered(g.w), g.channels + g.filters + 16});
+    try {
+      checked_product({g.samples + 4, bordered(g.h), bordered(g.w), g.channels + g.filters + 16});
+    } catch (const std::invalid_argument&) {
+      throw std::invalid_argument("`x` is too large with the padding that the kernel reaches");
+    }
+  }
+
+  // With an empty operand no sum has a term, and at most one of the three products has a result.
+  // Only the sizes of that result are kept, because the others take no memory and can be enormous.
+  void drop_windows() {
+    Geometry& g = geometry;
+    for (Axis* a : {&g.h, &g.w}) {
+      if (g.channels == 0) {
+        *a = {a->out, a->out};
+      } else if (g.filters == 0) {
+        *a = {a->in, a->in};
+      } else {
+        *a = {0, 0, a->taps};
+        g.samples = 0;
+      }
+    }
   }
 
   // Calls `body(part)` for each product of the batch. `part(tensor)` is its share of a tensor.
@@ -74,8 +99,7 @@ struct Problem {
 
 void output(OpRun& run) {
   const Problem p(run, run.input(0).dims, run.input(2).dims);
-  const auto x = p.operand(run, 0, p.geometry.samples),
-             kernel = p.operand(run, 2, p.geometry.filters);
+  const auto x = p.operand(run, 0, p.samples), kernel = p.operand(run, 2, p.geometry.filters);
   const Tensor bias = run.input(4), y = run.output(0, p.y);
   const float* added = bias.size == 0 ? nullptr : bias.shaped({p.geometry.filters}).floats();
   if (y.size == 0) return;
@@ -88,8 +112,7 @@ void input_gradient(OpRun& run) {
   const Dims x = dims_in(run.input(4));
   const Problem p(run, x, run.input(2).dims);
   run.input(0).shaped(p.y);
-  const auto g = p.operand(run, 0, p.geometry.samples),
-             kernel = p.operand(run, 2, p.geometry.filters);
+  const auto g = p.operand(run, 0, p.samples), kernel = p.operand(run, 2, p.geometry.filters);
   const Tensor dx = run.output(0, x);
   if (dx.size == 0) return;
   p.each([&](auto part) {
@@ -102,7 +125,7 @@ void weight_gradient(OpRun& run) {
   const Dims kernel = dims_in(run.input(4));
   const Problem p(run, run.input(0).dims, kernel);
   run.input(2).shaped(p.y);
-  const auto x = p.operand(run, 0, p.geometry.samples), g = p.operand(run, 2, p.geometry.filters);
+  const auto x = p.operand(run, 0, p.samples), g = p.operand(run, 2, p.geometry.filters);
   const bool rounds = run.attribute("bits", 0, 24) != 0;
   const Format format = {rounds ? static_cast<int>(run.attribute("bits", 3, 24)) : 0, run.per(),
                          false};

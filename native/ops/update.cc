@@ -54,8 +54,11 @@ void update_tensors(OpRun& run, const std::vector<Tensor>& tensors) {
     v.accumulator = take_stored(v.accumulator_bits, false);
   }
   const auto rule = static_cast<Rule>(run.attribute("rule", 0, static_cast<Index>(Rule::kAmsgrad)));
-  for (int i = 0; i < slots_of(rule); ++i)
+  for (int i = 0; i < slots_of(rule); ++i) {
     v.slots.push_back(take_stored(bits_of(run, "state_bits", 3), false));
+    require(v.slots[i].values.type == v.slots[0].values.type,
+            "the variables of the slots must all have the same dtype");
+  }
   require(next == tensors.size(), "there are too many variables");
   bool* finite = static_cast<bool*>(run.output(0, {}).data_of(tf::kBool));
   if (spreads && k[6] != 0) spread(v);
