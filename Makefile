@@ -7,17 +7,24 @@ READY := $(VENV)/.ready
 CORE := $(shell find native -name '*.cc' -o -name '*.h')
 CPP := $(CORE) $(wildcard tests/native/*.cc tests/native/*.h)
 
-.PHONY: demo test test-slow test-oldest test-hub test-native lint lint-native benchmark
+# Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one
+# whose exceptions it intercepts. New memory is filled with NaN, which exposes unwritten results.
+SANITIZED = FUZZ_LIBRARY=build/native/here/library.so \
+	LD_PRELOAD="$(shell $(CXX) -print-file-name=libasan.so) $(shell $(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0:malloc_fill_byte=255:max_malloc_fill_size=16777216 \
+	UBSAN_OPTIONS=print_stacktrace=1
+
+.PHONY: demo test test-slow test-oldest test-hub test-native fuzz lint lint-native benchmark
 .PHONY: pretrained efficientnet fine-tune
 
 demo: $(READY)
 	$(BIN)/tf-lowprec demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/fuzz -m "not slow"
 
 test-slow: pretrained efficientnet
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/fuzz -m slow
 
 test-oldest:
 	$(MAKE) test VENV=$(VENV)-oldest PINS=.ci/oldest.txt
@@ -32,6 +39,14 @@ test-native:
 lint-native:
 	clang-format --dry-run --Werror $(CPP)
 	echo $(filter %.cc,$(CORE)) | xargs -n 1 -P 2 sh -c 'clang-tidy --quiet $$0 -- -std=c++17'
+
+# The native ops are fuzzed twice: under the sanitizers, and with the rest in the installed build.
+# tests/fuzz/conftest.py lists the settings, such as FUZZ_SECONDS. With `--capture sys` the report
+# of a sanitizer reaches the terminal, although it ends pytest.
+fuzz: $(READY)
+	$(MAKE) --silent -j 2 -f tests/native/Makefile library
+	$(SANITIZED) $(BIN)/pytest -q --capture sys tests/fuzz/test_native_ops.py
+	$(BIN)/pytest -q tests/fuzz
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,12 +1,15 @@
-# The C++ property tests, run by `make test-native` from the top of the repository.
+# The C++ property tests, and the op library under the sanitizers for the fuzzer. The two share
+# their objects. Run this from the top of the repository, as `make test-native` and `make fuzz` do.
 OUT := build/native
-SOURCES := $(wildcard native/*.cc native/loops/*.cc native/tiles/*.cc tests/native/*.cc)
+KERNELS := $(wildcard native/*.cc native/loops/*.cc native/tiles/*.cc)
+SOURCES := $(KERNELS) $(wildcard tests/native/*.cc)
+OPS := $(KERNELS) $(wildcard native/ops/*.cc)
 FLAGS := -std=c++17 -O1 -pthread -ffp-contract=off -Wall -Wextra -Werror -Wno-psabi -MMD
-SANITIZE := -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
+SANITIZE := -g1 -fPIC -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 EMULATED := Avx512 Vnni256 Vnni512
 ARM := aarch64-linux-gnu-g++
 
-.PHONY: all here arm
+.PHONY: all here arm library
 all: here arm
 
 here: $(OUT)/here/run
@@ -14,6 +17,11 @@ here: $(OUT)/here/run
 
 arm: $(OUT)/arm/run
 	qemu-aarch64 -cpu max $<
+
+library: $(OUT)/here/library.so
+
+$(OUT)/here/library.so: $(OPS:%.cc=$(OUT)/here/%.o)
+	$(CXX) $(FLAGS) $(SANITIZE) -shared $^ -ldl -o $@
 
 $(OUT)/here/run: $(SOURCES:%.cc=$(OUT)/here/%.o) $(addprefix $(OUT)/emulated/,avx512.o vnni256.o vnni512.o)
 	$(CXX) $(FLAGS) $(SANITIZE) $^ -o $@

@@ -1,0 +1,183 @@
+"""Calls every native op with random arguments, and expects a result or an error with a cause.
+
+A result must not depend on the tiles or the threads, and that of a product must equal NumPy's.
+`FUZZ_LIBRARY` names another build of the ops: `make fuzz` gives the one with the sanitizers.
+"""
+
+import collections
+import ctypes
+import itertools
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from fuzz.native_calls import GENERATORS, draw_call
+from support import q, q_apart
+
+from tf_lowprec.native import library
+
+PRODUCTS = {"lowprec_output", "lowprec_input_gradient", "lowprec_weight_gradient"}
+
+# This has to happen on import, because a process can load only one build.
+if os.environ.get("FUZZ_LIBRARY"):
+    library.PATH = Path(os.environ["FUZZ_LIBRARY"]).resolve(strict=True)
+
+
+def load():
+    """The ops, and the C functions of their library."""
+    if os.environ.get(library.SETTING) == "stock":
+        pytest.skip("the native ops are turned off")
+    assert library.ops(), library.core().obstacle
+    return library.ops(), ctypes.CDLL(str(library.PATH))
+
+
+def run(ops, name, call):
+    """The op's results. `lowprec_update` gets variables, which count among its results."""
+    call, variables = dict(call), {}
+    if name == "lowprec_update":  # An array that is given twice becomes one variable.
+        variables = {id(x): (x, tf.Variable(x)) for x in call["variables"]}
+        call["variables"] = [variables[id(x)][1].handle for x in call["variables"]]
+        # A variable that has been read shares its memory, and the op then has to copy it.
+        readers = [(x, v.value()) for x, v in variables.values() if x.size % 2]
+    call = tf.nest.map_structure(lambda x: tf.constant(x) if isinstance(x, np.ndarray) else x, call)
+    results = None
+    try:
+        results = tf.nest.flatten(getattr(ops, name)(**call))
+    finally:
+        if variables:
+            unchanged = readers + ([] if results and results[0] else list(variables.values()))
+            if results is None or not call["spreads"]:
+                assert all(x.tobytes() == np.array(v).tobytes() for x, v in unchanged)
+    return [np.array(x) for x in results + [v for _, v in variables.values()]]
+
+
+def taps_of(call, x, kernel, y):
+    """For each tap of a convolution: its index, the inputs it reads, and the outputs they go to."""
+    axes = []
+    for name, size, taps, out in zip("hw", x[1:-1], kernel[:-2], y[1:-1], strict=False):
+        stride, dilation = call[f"stride_{name}"], call[f"dilation_{name}"]
+        reach = (taps - 1) * dilation
+        before = [0, max((out - 1) * stride + reach + 1 - size, 0) // 2, reach][call["padding"]]
+        sources = np.arange(taps)[:, None] * dilation + np.arange(out) * stride - before
+        inside = (sources >= 0) & (sources < size)
+        used = np.flatnonzero(inside.any(1))
+        axes.append([(tap, sources[tap, inside[tap]], np.flatnonzero(inside[tap])) for tap in used])
+    for links in itertools.product(*axes):
+        tap, reads, writes = ([link[i] for link in links] for i in range(3))
+        yield tuple(tap), (slice(None), *np.ix_(*reads)), (slice(None), *np.ix_(*writes))
+
+
+def exact_product(name, call, shape):
+    """The result of one of the three products, from sums in float64, which are exact."""
+    role = {"lowprec_output": "g", "lowprec_input_gradient": "x"}.get(name, "kernel")
+    x, kernel, g = (
+        np.zeros(shape) if key == role else call[key].astype("float64")
+        for key in ("x", "kernel", "g")
+    )
+    if not (x.size and kernel.size and g.size):
+        links = []
+    elif call["batched"]:
+        links = [(i, i, i) for i in range(len(x))]
+    else:
+        links = taps_of(call, x.shape, kernel.shape, g.shape)
+    for tap, read, written in links:
+        w, others = kernel[tap], tuple(range(x[read].ndim - 1))
+        if role == "g":
+            g[written] += x[read] * w[:, 0] if call["depthwise"] else x[read] @ w
+        elif role == "x":
+            x[read] += g[written] * w[:, 0] if call["depthwise"] else g[written] @ w.T
+        elif call["depthwise"]:
+            w[:, 0] = (x[read] * g[written]).sum(others)
+        else:
+            w[...] = np.tensordot(x[read], g[written], (others, others))
+
+    def steps(key, axis=None):
+        """Along an axis of the result, or the largest if the exponents' axis is summed over."""
+        exponents = call[f"{key}_exponents"]
+        if axis is None:
+            return 2.0 ** exponents.max(initial=-100)
+        return 2.0 ** exponents.reshape([-1] + [1] * (len(shape) - 1 - axis % len(shape)))
+
+    if role == "g":
+        y = np.float32(g * steps("x", 0) * steps("kernel", -1))
+        return y + call["bias"] if call["bias"].size else y
+    if role == "x":
+        return np.float32(x * steps("g", 0) * steps("kernel"))
+    by_filter = kernel[..., 0] if call["depthwise"] else kernel
+    dw = np.float32(by_filter * steps("x") * 2.0 ** call["g_exponents"])
+    if call["bits"]:
+        rows = dw.reshape(-1, dw.shape[-1])
+        per = call["per"]
+        dw = q_apart(rows, [per - 1], call["bits"]) if per else q(rows, call["bits"])
+    return np.float32(dw).reshape(shape)
+
+
+# An op's own refusal, or TensorFlow's of a dtype.
+CAUSE = re.compile(r"Lowprec\w+: (?!std::)\S+ \S+|was expected to be a|Value for attr '\w' of")
+
+
+def described(call):
+    return tf.nest.map_structure(
+        lambda x: f"{x.dtype}{list(x.shape)}" if isinstance(x, np.ndarray) else x, call
+    )
+
+
+@pytest.fixture
+def ops_and_tiles():
+    """The ops, and a function that takes other tiles and another number of threads into use."""
+    ops, functions = load()
+    functions.lowprec_supported.restype = ctypes.c_char_p
+    functions.lowprec_start.restype = ctypes.c_bool
+    found = itertools.takewhile(bool, map(functions.lowprec_supported, itertools.count()))
+    names = [name.decode() for name in found]
+
+    def vary(rng):
+        assert functions.lowprec_start(int(rng.integers(len(names))), int(rng.choice([1, 1, 3])))
+
+    yield ops, vary
+    functions.lowprec_start(names.index(library.core().tiles), library._threads())
+
+
+def test_every_op_has_a_generator():
+    assert {name for name in dir(load()[0]) if name.startswith("lowprec_")} == {
+        name + suffix for name in GENERATORS for suffix in ("", "_eager_fallback")
+    }
+
+
+def test_an_op_answers_or_names_the_cause(cases, ops_and_tiles):
+    (ops, vary), counts = ops_and_tiles, collections.Counter()
+    names = [n for n in GENERATORS if n != "lowprec_update" or library.core().reaches_variables]
+    for number, rng in enumerate(cases(2000)):
+        if number % 1000 == 0:  # This empties TensorFlow's cache of a kernel for each call.
+            tf.random.set_seed(0)
+        vary(rng)
+        name = names[rng.integers(len(names))]
+        call, is_valid, is_finite = draw_call(rng, name)
+        if os.environ.get("FUZZ_CASE"):
+            print(name, described(call), flush=True)
+        try:
+            results = run(ops, name, call)
+        except tf.errors.InvalidArgumentError as error:
+            assert not is_valid and CAUSE.search(error.message), (name, described(call))
+            counts[name, "refused"] += 1
+            continue
+        counts[name, "accepted"] += 1
+        label = f"{name} {described(call)}"
+        # `make fuzz` fills new memory with NaN, so this also finds a float that was never written.
+        assert not is_finite or all(np.isfinite(x).all() for x in results), label
+        if is_finite and name in PRODUCTS and results[0].size:
+            expected = exact_product(name, call, results[0].shape)
+            np.testing.assert_array_equal(results[0], expected, label, strict=True)
+            counts[name, "compared"] += 1
+        elif is_valid:
+            counts[name, "compared"] += 1
+            vary(rng)
+            for first, second in zip(results, run(ops, name, call), strict=True):
+                np.testing.assert_array_equal(first, second, label, strict=True)
+    for name in names:
+        found = {outcome: counts[name, outcome] for outcome in ("accepted", "compared", "refused")}
+        print(name, found)
+        assert os.environ.get("FUZZ_CASE") or all(found.values())
