@@ -1,12 +1,20 @@
-"""Package metadata. Tool settings are in pyproject.toml."""
+"""Package metadata, and the build of the native core. Tool settings are in pyproject.toml."""
 
+import contextlib
 import os
+import re
+import shutil
+import sys
+import sysconfig
+import tempfile
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import BaseError, CCompilerError, CompileError
 
 # Lower bounds only. The tests run on them, and on the newest releases: see `.ci`.
 EXAMPLES = [
@@ -20,15 +28,31 @@ EXAMPLES = [
 LITERT = ["ai-edge-litert>=2.4.1"]  # 2.0.2 miscomputes an integer transformer under XNNPACK.
 DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "ruff>=0.17", "mypy>=2.0", "build", "gfloat>=0.5"]
 
-# A library of TensorFlow ops, and no Python module. Without a compiler the install goes on.
+# Each of these files serves one instruction set, and is left out if the compiler lacks that set.
+INSTRUCTION_SETS = {"avx2", "avx512", "vnni256", "vnni512", "arm_dot"}
+
+
+def platform_flags() -> list[str]:
+    """On macOS, raises the deployment target to one whose C++ library has all of C++17.
+
+    python.org's Python passes on a target of 10.9, which has no aligned `operator new`.
+    """
+    if sys.platform != "darwin":
+        return []
+    name = "MACOSX_DEPLOYMENT_TARGET"
+    target = str(os.environ.get(name) or sysconfig.get_config_var(name) or "0")
+    return [] if int(target.split(".")[0]) >= 11 else ["-mmacosx-version-min=11.0"]
+
+
+# A library of TensorFlow ops, and no Python module. If it fails to build, the install goes on.
 CORE = Extension(
     "tf_lowprec.native._core",
     sorted(map(str, Path("native").rglob("*.cc"))),
     depends=sorted(map(str, Path("native").rglob("*.h"))),
     # A fused multiply-add would make results depend on the CPU.
     extra_compile_args=["-std=c++17", "-O3", "-g0", "-pthread", "-fvisibility=hidden"]
-    + ["-ffp-contract=off", "-fno-trapping-math", "-fno-math-errno"],
-    extra_link_args=["-pthread"],
+    + ["-ffp-contract=off", "-fno-trapping-math", "-fno-math-errno", *platform_flags()],
+    extra_link_args=["-pthread", *platform_flags()],
     libraries=["dl"],
     language="c++",
     optional=True,
@@ -36,16 +60,91 @@ CORE = Extension(
 )
 
 
-class BuildInParallel(build_ext):
+@contextlib.contextmanager
+def recording(lines: list[str]) -> Iterator[None]:
+    """Adds to `lines` what child processes write to standard error."""
+    with tempfile.TemporaryFile("w+", errors="replace") as file:
+        terminal = os.dup(2)
+        os.dup2(file.fileno(), 2)
+        try:
+            yield
+        finally:
+            sys.stderr.flush()
+            os.dup2(terminal, 2)
+            os.close(terminal)
+            file.seek(0)
+            lines += file.read().splitlines()
+
+
+def cause_of(error: Exception, output: list[str]) -> str:
+    """The first error in the compiler's output, or else what setuptools says of the failure."""
+    lines = [re.sub(r"\x1b\[[\d;]*[mK]", "", line).strip() for line in output]  # Without colours.
+    pattern = r"error:|Error:|\bld(\.\w+)?: (?!warning)|cannot execute"
+    return next((line for line in lines if re.search(pattern, line)), str(error))
+
+
+class BuildCore(build_ext):
+    """Builds the core in parallel, and leaves a log beside it.
+
+    pip hides the output of an install that succeeds. So the first line of the log states the
+    outcome, and the package quotes that line when it finds no core.
+    """
+
+    def get_ext_filename(self, fullname: str) -> str:
+        """The name that the package looks for, whatever suffix this Python gives its modules."""
+        return os.path.join(*fullname.split(".")) + ".abi3.so"
+
     def build_extension(self, extension: Extension) -> None:
+        core = Path(self.get_ext_fullpath(extension.name))
+        core.parent.mkdir(parents=True, exist_ok=True)
+        core.unlink(missing_ok=True)  # An older core must not stand in for one that fails to build.
+        self.left_out: set[str] = set()
+        self.tolerated: list[str] = []  # What the compiler says of the instruction sets.
+        output: list[str] = []
         compile_some = self.compiler.compile
+        self.compiler.compile = lambda *args, **kw: self.compile_all(compile_some, *args, **kw)
+        try:
+            with recording(output):
+                super().build_extension(extension)
+        except (BaseError, CCompilerError) as error:
+            outcome = f"Failed: {cause_of(error, output)}"
+        else:
+            names = ", ".join(sorted(self.left_out))
+            outcome = f"Built without {names}" if names else "Built"
+        log = "\n".join([outcome, *output, *self.tolerated, ""])
+        core.with_suffix(".log").write_text(log, encoding="utf-8")
+        if log != "Built\n":
+            self.warn(f"tf_lowprec's native kernels: {log}")
 
-        def compile_all(sources: list[str], **options: Any) -> list[str]:
-            with ThreadPoolExecutor(os.cpu_count()) as pool:
-                return sum(pool.map(lambda path: compile_some([path], **options), sources), [])
+    def compile_all(
+        self, compile_some: Callable[..., list[str]], sources: list[str], **options: Any
+    ) -> list[str]:
+        """Tries the instruction sets first, and tells the other files which are left out."""
 
-        self.compiler.compile = compile_all
-        super().build_extension(extension)
+        def attempt(path: str) -> list[str]:
+            try:
+                return compile_some([path], **options)
+            except CompileError:
+                self.left_out.add(Path(path).stem)
+                return []
+
+        optional = [path for path in sources if Path(path).stem in INSTRUCTION_SETS]
+        required = [path for path in sources if path not in optional]
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            with recording(self.tolerated):
+                objects = sum(pool.map(attempt, optional), [])
+            options["macros"] += [
+                (f"LOWPREC_WITHOUT_{name.upper()}", "1") for name in self.left_out
+            ]
+            return sum(pool.map(lambda path: compile_some([path], **options), required), objects)
+
+    def copy_extensions_to_source(self) -> None:
+        """For an editable install, replaces both the core and its log in the source tree."""
+        core = Path(self.get_ext_fullpath(CORE.name))
+        core.unlink(missing_ok=True)
+        super().copy_extensions_to_source()
+        built = Path(self.build_lib, self.get_ext_filename(CORE.name))
+        shutil.copyfile(built.with_suffix(".log"), core.with_suffix(".log"))
 
 
 setup(
@@ -57,8 +156,8 @@ setup(
     license="MIT",
     python_requires=">=3.11",
     packages=find_packages(include=["tf_lowprec", "tf_lowprec.*"]),
-    ext_modules=[CORE],
-    cmdclass={"build_ext": BuildInParallel},
+    ext_modules=[] if sys.platform == "win32" else [CORE],  # The core needs POSIX's `dlopen`.
+    cmdclass={"build_ext": BuildCore},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
     py_modules=["_tf_lowprec_command"],
     package_data={"tf_lowprec": ["py.typed"]},

@@ -16,7 +16,7 @@ namespace {
 Kernels current = {&kScalarTiles, &kPortableLoops};
 
 #ifdef __x86_64__
-bool has_avx_vnni() {
+[[maybe_unused]] bool has_avx_vnni() {
   unsigned a = 0, b = 0, c = 0, d = 0;
   return __get_cpuid_count(7, 1, &a, &b, &c, &d) != 0 && (a & (1U << 4)) != 0;
 }
@@ -81,22 +81,35 @@ bool adds_terms(const Tiles& tiles, int vectors) {
 
 }  // namespace
 
+// The build defines `LOWPREC_WITHOUT_<NAME>` if a file of that name in `tiles/` or `loops/` does
+// not compile.
 std::vector<Kernels> supported_kernels() {
   std::vector<Kernels> found;
 #ifdef __x86_64__
   __builtin_cpu_init();
-  const bool avx2 = __builtin_cpu_supports("avx2");
+#ifndef LOWPREC_WITHOUT_AVX512
   if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512vl")) {
+#ifndef LOWPREC_WITHOUT_VNNI512
     if (__builtin_cpu_supports("avx512vnni")) found.push_back({&kVnni512Tiles, &kAvx512Loops});
+#endif
     found.push_back({&kAvx512Tiles, &kAvx512Loops});
   }
-  if (avx2 && has_avx_vnni()) found.push_back({&kVnni256Tiles, &kAvx2Loops});
-  if (avx2) found.push_back({&kAvx2Tiles, &kAvx2Loops});
-#elif defined(__aarch64__) && defined(__linux__)
+#endif
+#ifndef LOWPREC_WITHOUT_AVX2
+  if (__builtin_cpu_supports("avx2")) {
+#ifndef LOWPREC_WITHOUT_VNNI256
+    if (has_avx_vnni()) found.push_back({&kVnni256Tiles, &kAvx2Loops});
+#endif
+    found.push_back({&kAvx2Tiles, &kAvx2Loops});
+  }
+#endif
+#elif defined(__aarch64__) && !defined(LOWPREC_WITHOUT_ARM_DOT)
+#ifdef __linux__
   if ((getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0) found.push_back({&kDotTiles, &kPortableLoops});
 #elif defined(__ARM_FEATURE_DOTPROD)
   found.push_back({&kDotTiles, &kPortableLoops});
+#endif
 #endif
   found.push_back({&kScalarTiles, &kPortableLoops});
   return found;

@@ -15,7 +15,7 @@ struct Kernels {
   const Loops* loops;
 };
 
-// Those that this CPU can run, the fastest first. The last is the scalar one.
+// Those that were built and that this CPU can run, the fastest first. The last is the scalar one.
 std::vector<Kernels> supported_kernels();
 
 // Whether each of the tiles gives what the scalar one gives, on random and on extreme values.

@@ -290,7 +290,7 @@ def test_a_missing_core_warns_and_a_wrong_setting_is_refused(monkeypatch, tmp_pa
     with pytest.raises(ValueError, match="'sse9'.*scalar and stock"):
         library.core.__wrapped__()
     monkeypatch.setattr(library, "PATH", tmp_path / "absent.so")
-    with pytest.warns(UserWarning, match="slow route.*without a C\\+\\+17 compiler"):
+    with pytest.warns(UserWarning, match="slow route.*native kernels are missing"):
         assert library.core.__wrapped__().tiles is None
 
 

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import itertools
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -45,7 +46,7 @@ def core() -> Core:
     if any(device.device_type != "CPU" for device in tf.config.get_visible_devices()):
         return Core(obstacle="the native kernels are for CPUs, and another device is visible")
     if not PATH.exists():
-        return _slow("it was installed without a C++17 compiler; install it again with one")
+        return _slow(_why_absent())
     try:
         ops, library = tf.load_op_library(str(PATH)), ctypes.CDLL(str(PATH))
     except (tf.errors.OpError, OSError) as error:
@@ -57,7 +58,8 @@ def core() -> Core:
     found = itertools.takewhile(bool, map(library.lowprec_supported, itertools.count()))
     names = [name.decode() for name in found]
     if chosen and chosen not in names:
-        raise ValueError(f"{SETTING} is {chosen!r}. This CPU has {', '.join(names)} and stock.")
+        choices = f"{', '.join(names)} and stock"
+        raise ValueError(f"{SETTING} is {chosen!r}. This build on this CPU has {choices}.")
     for index, name in enumerate(names):
         if chosen and name != chosen:
             continue
@@ -67,6 +69,18 @@ def core() -> Core:
             return Core(ops, name, multiplies, "", library.lowprec_reaches_variables())
         warnings.warn(f"The {name} tiles fail their check, and are not used.", stacklevel=2)
     return _slow("no tiles pass their check")
+
+
+def _why_absent() -> str:
+    """Why there is no core. `setup.py` leaves a log beside it, whose first line is the outcome."""
+    if sys.platform == "win32":
+        return "its native kernels do not support Windows; use WSL 2 to get them"
+    log = PATH.with_suffix(".log")
+    outcome = log.read_text("utf-8", "replace").partition("\n")[0] if log.exists() else ""
+    if not outcome.startswith("Failed: "):
+        return f"its native kernels are missing from {PATH.parent}; install it again with pip"
+    cause = outcome.removeprefix("Failed: ")
+    return f"its native kernels failed to build ({cause}); see {log}, and install it again"
 
 
 def _slow(reason: str) -> Core:
