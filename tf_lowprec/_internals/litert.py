@@ -5,15 +5,28 @@ from typing import Any
 
 
 def keep_input_scales_out_of_kernels(converter: Any) -> None:
-    """Or it folds a factor for each input into a Dense kernel, which then leaves its grid."""
+    """Stops the converter from folding a factor for each input into a Dense kernel.
+
+    Such a kernel would no longer be its mantissas times a scale for each output channel.
+    """
     converter._experimental_disable_fuse_mul_and_fc = True
 
 
-def calibrated_and_quantized(content: bytes, samples: list[dict[str, Any]]) -> bytes:
-    """The converter's second half, on a float file. Run as one, it ignores the setting above."""
-    from tensorflow.lite.python.convert import mlir_quantize
+def calibrated(content: bytes, samples: list[dict[str, Any]]) -> bytes:
+    """A float file with the range of each activation added.
+
+    The converter's public way runs this together with the conversion, and then ignores the setting
+    above.
+    """
     from tensorflow.lite.python.optimize.calibrator import Calibrator
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*tf.lite.Interpreter is deprecated")
-        return mlir_quantize(Calibrator(content).calibrate(lambda: iter(samples)))
+        return Calibrator(content).calibrate(lambda: iter(samples))
+
+
+def quantized(content: bytes, in_float: list[str]) -> bytes:
+    """A calibrated file in integers, except for the ops whose results are named in `in_float`."""
+    from tensorflow.lite.python.convert import mlir_quantize
+
+    return mlir_quantize(content, denylisted_nodes=in_float or None)

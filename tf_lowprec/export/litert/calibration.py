@@ -30,3 +30,8 @@ def samples(specs: Any, batches: list[Any]) -> list[Arrays]:
     if not found:
         raise ValueError(f"`{ARGUMENT}` holds no samples, or fewer than a batch of {size}.")
     return found
+
+
+def some(samples: list[Arrays], count: int) -> list[Arrays]:
+    """At most `count` samples, drawn from all of them, because they may be sorted by class."""
+    return [samples[i] for i in np.random.default_rng(0).permutation(len(samples))[:count]]

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals, reading, storage
 from tf_lowprec.export import rewriting, serving_function, trial
 from tf_lowprec.export.litert import front
+from tf_lowprec.export.litert.provenance import Provenance
 from tf_lowprec.export.weights import Entry
 from tf_lowprec.inspection import tree
 
@@ -28,6 +28,7 @@ class Converted:
     content: bytes
     specs: Any
     outputs: list[str]
+    provenance: Provenance
     is_random: bool
     notes: list[str]
 
@@ -52,9 +53,12 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
     claimed = [entry.variable for entry in weights if isinstance(entry.variable, storage.Weight)]
     values = {id(weight): weight.on_grid().numpy() for weight in claimed}
     formats = {} if is_integer else front.formats(model)
+    nodes: dict[str, int] = {}
 
     def serve(inputs: serving_function.Tensors) -> serving_function.Tensors:
-        results = serving_function.infer(model, _mode(values, formats), specs, inputs)
+        constants = {key: tf.constant(array) for key, array in values.items()}
+        nodes.update({constant.op.name: key for key, constant in constants.items()})
+        results = serving_function.infer(model, _mode(constants, formats), specs, inputs)
         outputs[:] = results
         return results
 
@@ -67,12 +71,14 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
             rewriting.allow_inlining(meta)
             rewriting.expand_for_new_axes(meta)
         content = _run_converter(directory)
-    return Converted(content, specs, outputs, trial.is_random(traced.graph.as_graph_def()), notes)
+    graph_def = traced.graph.as_graph_def()
+    results = {name: y.op.name for name, y in traced.structured_outputs.items()}
+    provenance = Provenance(graph_def, nodes, results)
+    return Converted(content, specs, outputs, provenance, trial.is_random(graph_def), notes)
 
 
-def _mode(values: dict[int, np.ndarray], formats: dict[int, Any]) -> reading.Mode:
+def _mode(constants: dict[int, tf.Tensor], formats: dict[int, Any]) -> reading.Mode:
     """Weights are constants, and only the layers with `formats` round their inputs."""
-    constants = {key: tf.constant(array) for key, array in values.items()}
 
     def inputs(layer: keras.Layer, x: Any) -> Any:
         return front.rounded(x, formats[id(layer)]) if id(layer) in formats else x

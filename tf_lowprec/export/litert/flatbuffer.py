@@ -2,15 +2,32 @@
 
 import dataclasses
 import hashlib
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import flatbuffers
 import numpy as np
 from ai_edge_litert import schema_py_generated as schema
 
-_OP_NAMES = {code: name for name, code in vars(schema.BuiltinOperator).items() if name.isupper()}
-_TYPES = {getattr(schema.TensorType, n.upper()): n for n in ("float32", "int32", "int16", "int8")}
-_CODES = {name: code for code, name in _TYPES.items()}
+from tf_lowprec.export.litert import validation
+
+
+class Kernel(NamedTuple):
+    """The axis of a kernel's output channels, and which input of its op is the bias."""
+
+    axis: int
+    bias: int
+
+
+# The ops whose second input is a kernel with a scale for each channel.
+KERNELS = {
+    "FULLY_CONNECTED": Kernel(0, 2),
+    "CONV_2D": Kernel(0, 2),
+    "DEPTHWISE_CONV_2D": Kernel(3, 2),
+    "TRANSPOSE_CONV": Kernel(0, 3),
+}
+PRODUCTS = (*KERNELS, "BATCH_MATMUL", "CONV_3D", "CONV_3D_TRANSPOSE")
+_CODES = {name: code for code, name in validation.TYPES.items()}
 _ALIGNMENT = 16
 
 
@@ -32,18 +49,29 @@ class _Builder(flatbuffers.Builder):
 
 class File:
     def __init__(self, content: bytes) -> None:
-        self.model = schema.ModelT.InitFromPackedBuf(content, 0)
+        self.model = validation.parsed(content)
         self.graphs = [Graph(self.model, graph) for graph in self.model.subgraphs]
+        (self.signature,) = self.model.signatureDefs
+        self.main = self.graphs[self.signature.subgraphIndex]
 
     def keep_names(self, inputs: list[str], outputs: list[str]) -> None:
         """Gives the input and output tensors the signature's names, in the model's order."""
-        (signature,) = self.model.signatureDefs
-        graph = self.model.subgraphs[signature.subgraphIndex]
         for side, names in [("outputs", outputs), ("inputs", inputs)]:
-            indices = {entry.name.decode(): entry.tensorIndex for entry in getattr(signature, side)}
-            setattr(graph, side, [indices[name] for name in names])
+            indices = {entry.name: entry.tensorIndex for entry in getattr(self.signature, side)}
+            is_same = set(indices) == {name.encode() for name in names}
+            validation.require(is_same, f"its {side} are {list(indices)}, and should be {names}")
+            setattr(self.main.graph, side, [indices[name.encode()] for name in names])
             for name in names:
-                graph.tensors[indices[name]].name = name.encode()
+                self.main.tensors[indices[name.encode()]].name = name.encode()
+
+    def cut_at(self, results: list[int]) -> None:
+        """Keeps only what computes these tensors. Each becomes an output, named by its index."""
+        graph = self.main.graph
+        graph.operators, graph.outputs = self.main.upstream(results), results
+        self.model.subgraphs, self.graphs, self.signature.subgraphIndex = [graph], [self.main], 0
+        self.signature.outputs = [schema.TensorMapT() for _ in results]
+        for entry, index in zip(self.signature.outputs, results, strict=True):
+            entry.name, entry.tensorIndex = str(index).encode(), index
 
     def packed(self) -> bytes:
         """The content, with equal buffers shared, and without what nothing refers to any more."""
@@ -57,7 +85,7 @@ class File:
                     digest = hashlib.sha256(buffer.data).digest()
                     tensor.buffer = known.setdefault(digest, len(model.buffers))
                     model.buffers[tensor.buffer : tensor.buffer + 1] = [buffer]
-        ops = [op for graph in model.subgraphs for op in graph.operators or []]
+        ops = [op for graph in model.subgraphs for op in graph.operators]
         used = sorted({op.opcodeIndex for op in ops})
         model.operatorCodes = [model.operatorCodes[i] for i in used]
         for op in ops:
@@ -77,18 +105,32 @@ class Graph:
 
     @property
     def ops(self) -> list[Any]:
-        return self.graph.operators or []
+        return self.graph.operators
 
     @property
     def tensors(self) -> list[Any]:
-        return self.graph.tensors or []
+        return self.graph.tensors
 
     def kind(self, op: Any) -> str:
-        code = self.model.operatorCodes[op.opcodeIndex]
-        return _OP_NAMES[max(code.builtinCode, code.deprecatedBuiltinCode)]
+        return str(validation.kind_of(self.model, op))
+
+    def is_product(self, op: Any) -> bool:
+        return self.kind(op) in PRODUCTS
+
+    def upstream(self, results: list[int], stop: Collection[str] = ()) -> list[Any]:
+        """The ops that lead to these tensors, in order, back to ops of the kinds in `stop`."""
+        needed, found = set(results), []
+        for op in reversed(self.ops):
+            if needed.intersection(op.outputs) and self.kind(op) not in stop:
+                needed.update(op.inputs)
+                found.append(op)
+        return found[::-1]
+
+    def name(self, index: int) -> str:
+        return self.tensors[index].name.decode(errors="replace")
 
     def dtype(self, index: int) -> str | None:
-        return _TYPES.get(self.tensors[index].type)
+        return validation.TYPES.get(self.tensors[index].type)
 
     def constant(self, index: int) -> np.ndarray | None:
         """The stored values of a constant that is float32 or a signed integer."""
@@ -98,9 +140,19 @@ class Graph:
         return np.frombuffer(data, dtype).reshape(self.tensors[index].shape)
 
     def scales(self, index: int) -> np.ndarray | None:
-        """Those of a quantized tensor."""
+        """The scales of a quantized tensor, or `None` for any other."""
         scales = getattr(self.tensors[index].quantization, "scale", None)
         return None if scales is None or not len(scales) else np.asarray(scales, float)
+
+    def range(self, index: int) -> tuple[float, float]:
+        """The least and greatest value that calibration saw, or zeros if it recorded none."""
+        ends = [getattr(self.tensors[index].quantization, end, None) for end in ("min", "max")]
+        low, high = (0.0 if end is None or not len(end) else float(end[0]) for end in ends)
+        return low, high
+
+    def set_range(self, index: int, low: float, high: float) -> None:
+        parameters = self.tensors[index].quantization = schema.QuantizationParametersT()
+        parameters.min, parameters.max = np.float32([low]), np.float32([high])
 
     def store(self, index: int, values: np.ndarray) -> None:
         buffer, tensor = schema.BufferT(), self.tensors[index]
@@ -136,6 +188,9 @@ class Graph:
         if kind == "MUL":
             op.builtinOptionsType = schema.BuiltinOptions.MulOptions
             op.builtinOptions = schema.MulOptionsT()
+        elif kind == "SUB":
+            op.builtinOptionsType = schema.BuiltinOptions.SubOptions
+            op.builtinOptions = schema.SubOptionsT()
         self.graph.operators.insert(at, op)
         return op
 
@@ -154,7 +209,7 @@ class Graph:
         return len(codes) - 1
 
     def drop_unused_tensors(self) -> None:
-        """Also cuts each name down to the first of the ops that were fused into the tensor."""
+        """Renumbers the tensors that are in use, and shortens each name to its first part."""
         index = next(i for i, g in enumerate(self.model.subgraphs) if g is self.graph)
         lists = [
             (owner, field)

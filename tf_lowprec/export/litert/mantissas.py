@@ -1,15 +1,16 @@
-"""Finds the trained mantissas in a constant that the converter has made of a weight.
+"""Recovers the trained mantissas from a float constant that the converter has made of a weight.
 
 The converter transposes and slices a weight, and folds a normalization into it. Each channel is
 still its mantissas times some number. If the largest mantissa was `k`, dividing the channel by
-`max|x| / k` gives them all back, even from the converter's own int8 values, whose step is finer.
-A result counts only if each channel has exactly the magnitudes of the trained one.
+`max|x| / k` gives them all back. A result counts only if it reproduces the constant, so storing it
+never changes what the file computes. The work is linear in the size of the constant.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,149 +18,145 @@ from tf_lowprec import storage
 from tf_lowprec.export.weights import Entry
 
 MOST_BITS = 16
+_ROUNDING = 1e-6  # The relative error that the converter's float32 arithmetic can leave.
+_ZERO = 1e-30  # A channel with no larger value counts as all zeros.
+_PROBES = 16  # The channels that are compared to find where a slice starts.
+_MOST_STARTS = 4  # More places than one fit a slice only if channels repeat.
 
 
-@dataclasses.dataclass(frozen=True)
-class Found:
-    """A constant as mantissas, times a scale for each index of `axis`."""
+class Channels(NamedTuple):
+    """The largest magnitude in each channel and the sum of them all, which no transpose changes."""
 
-    mantissas: np.ndarray
-    scales: np.ndarray
-    axis: int
+    tops: np.ndarray
+    sums: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, axes: tuple[int, ...]) -> "Channels":
+        """A channel is an index of `axes`."""
+        sizes, others = np.abs(values), _others(values.ndim, axes)
+        tops, sums = sizes.max(others).astype(float), sizes.sum(others, dtype=float)
+        return cls(np.ravel(tops), np.ravel(sums))
 
 
 @dataclasses.dataclass(eq=False)
 class Trained:
+    """A kernel or table of the model, and whether the file holds its mantissas."""
+
     entry: Entry
     is_held: bool = False
+    _channels: dict[tuple[int, ...], Channels] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def mantissas(self) -> np.ndarray:
         return self.entry.values.numpy()
 
-    @functools.cached_property
-    def steps(self) -> np.ndarray:
-        return 2.0 ** np.asarray(self.entry.exponent, float)
-
-    def groupings(self, length: int) -> Iterator[np.ndarray]:
-        """Its mantissas as channels of `length` values, in each way that a file might have them."""
+    def groupings(self, length: int) -> Iterator[tuple[Channels, np.ndarray]]:
+        """Each way to cut it into channels of `length` values, with the step of each channel."""
         shape = self.mantissas.shape
-        options = [self.entry.variable.layout.channels, *((i,) for i in range(len(shape))), ()]
-        for axes in dict.fromkeys(options):
-            if math.prod(n for i, n in enumerate(shape) if i not in axes) == length:
-                yield np.moveaxis(self.mantissas, axes, range(len(axes))).reshape(-1, length)
+        own = tuple(sorted(self.entry.variable.layout.channels))
+        for axes in dict.fromkeys([own, *((i,) for i in range(len(shape))), ()]):
+            others = _others(len(shape), axes)
+            if math.prod(shape[i] for i in others) == length:
+                if axes not in self._channels:
+                    self._channels[axes] = Channels.of(self.mantissas, axes)
+                first = tuple(0 if i in others else slice(None) for i in range(len(shape)))
+                exponents = np.broadcast_to(self.entry.exponent, shape)[first]
+                yield self._channels[axes], 2.0 ** np.ravel(exponents)
 
 
-class Catalogue:
-    """The model's kernels and tables, and which of them the file has been found to hold."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Found:
+    """A constant as mantissas of `weight`, times one scale or one for each index of `axis`."""
 
-    def __init__(self, entries: list[Entry]) -> None:
-        self.weights = [Trained(entry) for entry in entries if _is_kernel(entry)]
-
-    def _fixed_point(self, most_bits: int) -> list[Trained]:
-        usable = (w for w in self.weights if w.entry.is_fixed_point)
-        return [weight for weight in usable if weight.entry.bits <= most_bits]
-
-    def in_floats(self, values: np.ndarray, axes: list[int]) -> Found | None:
-        """For a float constant, whose channels lie along one of `axes`."""
-        for axis in axes:
-            if found := self._match(values, axis, np.ones(values.shape[axis]), MOST_BITS, 0.02):
-                return found
-        return None
-
-    def in_kernel(self, values: np.ndarray, scales: np.ndarray, axis: int) -> Found | None:
-        """For int8 values that the converter has spread over ±127 in each channel."""
-        if len(scales) > 1 or values.shape[axis] == 1:
-            return self._match(values, axis, scales, 8, 0.5)
-        flat = self._match(values.reshape(1, -1), 0, scales, 8, 0.5)
-        return flat and Found(flat.mantissas.reshape(values.shape), flat.scales, axis)
-
-    def in_table(self, values: np.ndarray, tolerance: float, by_row: bool) -> Found | None:
-        """For a weight that lies as it was trained, with no value further off than `tolerance`.
-
-        Unless `by_row`, it must have a single exponent.
-        """
-        for weight in self._fixed_point(8):
-            mantissas, steps = weight.mantissas, weight.steps
-            has_rows = mantissas.shape == values.shape and steps.shape == (len(values), 1)
-            if mantissas.size != values.size or not (steps.size == 1 or (by_row and has_rows)):
-                continue
-            # The converter cuts a table off at the range that calibration has seen.
-            cut = np.clip(mantissas * np.float32(steps), values.min(), values.max())
-            if np.abs(cut.ravel() - values.ravel()).max() <= tolerance:
-                weight.is_held = True
-                return Found(mantissas.reshape(values.shape), steps.ravel(), 0)
-        return None
-
-    def _match(
-        self, values: np.ndarray, axis: int, scales: np.ndarray, most_bits: int, slack: float
-    ) -> Found | None:
-        moved = np.moveaxis(values, axis, 0)
-        channels = moved.reshape(len(moved), -1).astype(np.float32)
-        tops = np.abs(channels).max(1)
-        # The converter coarsens a channel that is too small for its bias to fit 32 bits.
-        live = tops == 127 if values.dtype == np.int8 else tops > 1e-30
-        if not live.any() or not np.isfinite(tops).all():
-            return None
-        first = int(np.argmax(live))
-        for sliced in (False, True):
-            found = None
-            for weight, part in self._parts(channels, first, most_bits, sliced):
-                if (result := _recovered(channels[live], part[live], slack)) is None:
-                    continue
-                mantissas = np.where(live[:, None] | (values.dtype != np.int8), 0, channels)
-                steps = np.full(len(channels), 1.0 if values.dtype == np.int8 else result[1].min())
-                mantissas[live], steps[live] = result
-                mantissas = np.moveaxis(mantissas.astype(part.dtype).reshape(moved.shape), 0, axis)
-                found = found or Found(mantissas, _snapped(steps * scales), axis)
-                weight.is_held = True  # Equal weights share a constant, so the search goes on.
-            if found:
-                return found
-        return None
-
-    def _parts(
-        self, channels: np.ndarray, first: int, most_bits: int, sliced: bool
-    ) -> Iterator[tuple[Trained, np.ndarray]]:
-        """Whole weights, or runs of their channels, whose channel `first` is about that one."""
-        count, length = channels.shape
-        wanted = _profiles(channels[[first]])
-        for weight in self._fixed_point(most_bits):
-            size = weight.mantissas.size
-            if size > channels.size if sliced else size == channels.size:
-                for trained in weight.groupings(length):
-                    firsts = trained[first : first + len(trained) - count + 1]
-                    is_near = np.abs(_profiles(firsts) - wanted).max(1) < 0.005
-                    yield from ((weight, trained[i : i + count]) for i in np.flatnonzero(is_near))
+    weight: Trained
+    mantissas: np.ndarray
+    scales: np.ndarray
+    axis: int
 
 
-def _is_kernel(entry: Entry) -> bool:
-    weight = entry.variable
-    is_quantized = isinstance(weight, storage.Weight) and weight.format is not None
-    return is_quantized and weight.ndim > 1 and "bias" not in weight.name
+def kernels(entries: list[Entry]) -> dict[int, Trained]:
+    """The quantized kernels and tables, by the `id` of their variables."""
+    return {
+        id(weight): Trained(entry)
+        for entry in entries
+        if isinstance(weight := entry.variable, storage.Weight) and weight.format is not None
+        if weight.ndim > 1 and "bias" not in weight.name
+    }
 
 
-def _profiles(channels: np.ndarray) -> np.ndarray:
-    """Each channel's magnitudes in order, over its largest."""
-    sizes = np.sort(np.abs(channels), axis=1).astype(np.float32)
-    return sizes / np.maximum(sizes[:, -1:], 1e-38)
+def find(values: np.ndarray, weights: list[Trained], usual_axis: int | None) -> Found | None:
+    """`values` as all or part of one of `weights`, whose channels most likely lie on `usual_axis`.
+
+    A weight that is there at its trained size goes before one that is only proportional.
+    """
+    # A channel of a single value is proportional to any other, so that proves nothing elsewhere.
+    axes = [i for i, n in enumerate(values.shape) if n < values.size or i == usual_axis]
+    axes.sort(key=lambda i: i != usual_axis)
+    measured = functools.cache(functools.partial(Channels.of, values))
+    options = []
+    for apart in [*((i,) for i in axes), ()]:
+        length = values.size // math.prod(values.shape[i] for i in apart)
+        for weight in weights:
+            for trained, steps in weight.groupings(length):
+                for part, is_scaled in _parts(measured(apart), trained, steps):
+                    is_slice = weight.mantissas.size != values.size
+                    options.append(((is_scaled, is_slice), weight, apart, part))
+    for _, weight, apart, part in sorted(options, key=lambda option: option[0]):
+        if found := _recovered(values, apart, measured(apart), part, weight):
+            return found
+    return None
+
+
+def _others(rank: int, axes: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(i for i in range(rank) if i not in axes)
+
+
+def _parts(
+    constant: Channels, trained: Channels, steps: np.ndarray
+) -> Iterator[tuple[Channels, bool]]:
+    """Runs of trained channels that the constant may be, and whether each has been scaled."""
+    count, live = len(constant.tops), np.flatnonzero(constant.tops > _ZERO)
+    if not np.isfinite(constant.sums).all():
+        return
+    starts = np.arange(len(trained.tops) - count + 1)
+    is_scaled = np.zeros(len(starts), bool)
+    for i in live[:: len(live) // _PROBES + 1]:
+        tops, sums = trained.tops[starts + i], trained.sums[starts + i]
+        predicted = tops * (constant.sums[i] / constant.tops[i])
+        fits = (tops > 0) & (np.abs(predicted - sums) <= 2 * _ROUNDING * sums)
+        is_scaled |= tops * steps[starts + i] != constant.tops[i]
+        starts, is_scaled = starts[fits], is_scaled[fits]
+    for i in np.argsort(is_scaled, kind="stable")[:_MOST_STARTS]:
+        run = slice(starts[i], starts[i] + count)
+        if len(live) or not trained.tops[run].any():
+            yield Channels(trained.tops[run], trained.sums[run]), bool(is_scaled[i])
 
 
 def _recovered(
-    channels: np.ndarray, trained: np.ndarray, slack: float
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The mantissas of `channels` and their steps, if they have the magnitudes of `trained`."""
-    wanted = np.sort(np.abs(trained), axis=1)
-    if not wanted[:, -1].all():
+    values: np.ndarray, axes: tuple[int, ...], constant: Channels, part: Channels, weight: Trained
+) -> Found | None:
+    """The mantissas of `values`, if they are whole numbers with the magnitudes of `part`."""
+    live = constant.tops > _ZERO
+    if not part.tops[live].all():
         return None
-    steps = np.abs(channels).max(1).astype(float) / wanted[:, -1]
-    exact = channels / steps[:, None].astype(np.float32)
-    mantissas = np.rint(exact)
-    if np.abs(exact - mantissas).max() > slack:
+    steps = np.ones(len(live))
+    if live.any():
+        steps[live] = _snapped(constant.tops[live] / part.tops[live])
+        steps[~live] = steps[live].min()
+    shape = [-1 if i in axes else 1 for i in range(values.ndim)]
+    exact = values / np.float32(np.where(live, steps, np.inf)).reshape(shape)
+    mantissas = np.rint(exact).astype(weight.mantissas.dtype)
+    exact -= mantissas
+    if max(exact.max(), -exact.min()) > _ROUNDING * 2**weight.entry.bits:
         return None
-    return (mantissas, steps) if np.array_equal(np.sort(np.abs(mantissas), 1), wanted) else None
+    if not np.array_equal(Channels.of(mantissas, axes).sums[live], part.sums[live]):
+        return None
+    if np.ptp(steps) <= _ROUNDING * steps[0]:  # LiteRT misreads equal scales per channel.
+        return Found(weight, mantissas, steps[:1], 0)
+    return Found(weight, mantissas, steps, axes[0])
 
 
 def _snapped(steps: np.ndarray) -> np.ndarray:
-    """A step that nothing was folded into is a power of two, but for the converter's rounding."""
+    """Makes a step an exact power of two if only the converter's rounding keeps it from that."""
     powers = 2.0 ** np.rint(np.log2(steps))
-    return np.where(np.abs(steps / powers - 1) < 1e-6, powers, steps)
+    return np.where(np.abs(steps / powers - 1) < _ROUNDING, powers, steps)

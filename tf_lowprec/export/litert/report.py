@@ -1,20 +1,24 @@
 """What to tell the user of a file that is not all integers, or not close to the model."""
 
 import re
+from typing import Any
 
 import keras
+import numpy as np
 
 from tf_lowprec.export.litert.flatbuffer import File
-from tf_lowprec.export.litert.mantissas import MOST_BITS, Catalogue, Trained
+from tf_lowprec.export.litert.mantissas import MOST_BITS, Trained
 from tf_lowprec.inspection import tree
 
 _BETWEEN_TYPES = ("QUANTIZE", "DEQUANTIZE")
+_MOST_LISTED = 12
 
 
-def of_weights(catalogue: Catalogue, is_integer: bool) -> list[str]:
+def of_weights(weights: list[Trained], is_integer: bool) -> list[str]:
+    """Names the weights whose mantissas the file does not hold."""
     reasons: dict[str, list[str]] = {}
-    for weight in catalogue.weights:
-        if not weight.is_held and weight.mantissas.any():
+    for weight in weights:
+        if weight.mantissas.any() and not any(_holds(other, weight) for other in weights):
             reasons.setdefault(_reason(weight, is_integer), []).append(weight.entry.name)
     fate = "rounded anew to 8 bits" if is_integer else "stored as float32"
     return [
@@ -22,6 +26,15 @@ def of_weights(catalogue: Catalogue, is_integer: bool) -> list[str]:
         f"The values are {fate}."
         for reason, names in reasons.items()
     ]
+
+
+def _holds(other: Trained, weight: Trained) -> bool:
+    """Whether `other` is in the file and stands for `weight`, as when equal layers are merged."""
+    return other.is_held and (
+        other is weight
+        or np.array_equal(other.entry.exponent, weight.entry.exponent)
+        and np.array_equal(other.mantissas, weight.mantissas)
+    )
 
 
 def _reason(weight: Trained, is_integer: bool) -> str:
@@ -36,16 +49,16 @@ def _reason(weight: Trained, is_integer: bool) -> str:
     )
 
 
-def of_float_ops(file: File, model: keras.Model) -> list[str]:
-    """The layers that an integer file computes in float32."""
+def of_float_ops(file: File, model: keras.Model, edges: set[Any]) -> list[str]:
+    """Names the layers that an integer file computes in float32, apart from the ops of `edges`."""
     names = {layer.name for layer in tree.layers_in(model) if layer is not model}
     found: dict[str, set[str]] = {}
     for graph in file.graphs:
         for op in graph.ops:
             sides = [[i for i in side if i >= 0] for side in (op.inputs, op.outputs)]
             is_float = all(any(graph.dtype(i) == "float32" for i in side) for side in sides)
-            if is_float and graph.kind(op) not in _BETWEEN_TYPES:
-                path = graph.tensors[op.outputs[0]].name.decode().split(";")[0]
+            if is_float and graph.kind(op) not in _BETWEEN_TYPES and op not in edges:
+                path = graph.name(op.outputs[0]).split(";")[0]
                 found.setdefault(_layer_in(path, names), set()).add(graph.kind(op))
     listed = ", ".join(f"{name!r} ({', '.join(sorted(ops))})" for name, ops in found.items())
     note = f"LiteRT has no integer kernel for part of {listed}. That runs in float32."
@@ -53,9 +66,20 @@ def of_float_ops(file: File, model: keras.Model) -> list[str]:
 
 
 def _layer_in(path: str, names: set[str]) -> str:
-    """TensorFlow numbers a layer's scope when the layer runs again."""
+    """The layers in a node's path. TensorFlow numbers a layer's scope when it runs again."""
     scopes = [s if s in names else re.sub(r"_\d+$", "", s) for s in path.split("/")[:-1]]
     return "/".join(scope for scope in scopes if scope in names) or path
+
+
+def of_channels(output: str, axis: int, channels: list[int], error: float) -> str:
+    listed = ", ".join(map(str, channels[:_MOST_LISTED]))
+    listed += f" and {len(channels) - _MOST_LISTED} more" if channels[_MOST_LISTED:] else ""
+    return (
+        f"In output {output!r}, the error of channel{'s' if channels[1:] else ''} {listed} (axis "
+        f"{axis}) is up to {error:.0%} of the channel's own spread on calibration samples. An "
+        f"integer file has one 8-bit scale for a whole tensor. Give values of different sizes "
+        f"layers of their own, or leave out `calibration_inputs`."
+    )
 
 
 def of_error(error: float, is_integer: bool) -> str:

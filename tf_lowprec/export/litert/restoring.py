@@ -4,89 +4,86 @@ from typing import Any
 
 import numpy as np
 
-from tf_lowprec.export.litert.flatbuffer import File, Graph
-from tf_lowprec.export.litert.mantissas import Catalogue, Found
+from tf_lowprec.export.litert.flatbuffer import KERNELS, File, Graph
+from tf_lowprec.export.litert.mantissas import Found
+from tf_lowprec.export.litert.operands import Operands
+from tf_lowprec.export.litert.validation import require
 
-# For ops whose second input is a kernel: the axis of its channels, and which input is the bias.
-_KERNELS = {
-    "FULLY_CONNECTED": (0, 2),
-    "CONV_2D": (0, 2),
-    "DEPTHWISE_CONV_2D": (3, 2),
-    "TRANSPOSE_CONV": (0, 3),
-}
-# Their int8 inputs may have any scale.
-_ANY_SCALE = ("ADD", "SUB", "MUL", "BATCH_MATMUL", "DEQUANTIZE")
+# Ops whose int8 inputs may have any single scale.
+_ANY_SCALE = ("ADD", "SUB", "MUL", "BATCH_MATMUL")
 # Ops that can quantize a float input as they go, and their versions that do.
 _HYBRID = {"FULLY_CONNECTED": 12, "CONV_2D": 5}
 # The converter's own limit. With fewer weights, quantizing the input costs more than it saves.
 _LEAST_HYBRID = 1024
 
 
-def restore(file: File, catalogue: Catalogue, hybrid: bool) -> None:
+def restore(file: File, operands: Operands, hybrid: bool) -> None:
+    """Gives each op its own operands, so that no other reader of a shared constant is affected."""
     for graph in file.graphs:
-        readers: dict[int, list[Any]] = {}
-        for op in graph.ops:
-            for index in set(map(int, op.inputs)):
-                readers.setdefault(index, []).append(op)
-        for index, ops in readers.items():
-            values = graph.constant(index)
-            if values is None or values.ndim < 2 or not values.size:
-                continue
-            if values.dtype == np.float32:
-                _from_floats(graph, catalogue, index, ops, hybrid)
-            elif values.dtype == np.int8 and graph.scales(index) is not None:
-                _from_integers(graph, catalogue, index, ops)
+        decoded: dict[Found, int] = {}
+        for op in [op for op in graph.ops if op in operands]:
+            for slot, found in operands[op].items():
+                shape = graph.tensors[op.inputs[slot]].shape if slot < len(op.inputs) else None
+                require(shape == list(found.mantissas.shape), "a weight has changed its shape")
+                if found.axis == 0 and _looks_up(graph, op, slot):
+                    _look_up(graph, op, found)
+                elif graph.dtype(op.inputs[slot]) != "float32":
+                    if not _as_integers(graph, op, slot, found):
+                        continue
+                elif hybrid and _can_be_hybrid(graph, op, slot, found):
+                    _make_hybrid(graph, op, found)
+                else:
+                    if found not in decoded:
+                        decoded[found] = _decoded(graph, op.inputs[slot], found)
+                    op.inputs[slot] = decoded[found]
+                found.weight.is_held = True
+        _drop_unread_conversions(graph)
 
 
-def _reads_kernel(graph: Graph, op: Any, index: int) -> bool:
-    return graph.kind(op) in _KERNELS and op.inputs[1] == index
+def _drop_unread_conversions(graph: Graph) -> None:
+    """Removes the ops that converted a constant for readers that now have their own."""
+    read = {*graph.graph.outputs, *(x for op in graph.ops for x in op.inputs)}
+    graph.ops[:] = [
+        op
+        for op in graph.ops
+        if graph.kind(op) not in ("QUANTIZE", "DEQUANTIZE") or op.outputs[0] in read
+    ]
 
 
-def _looks_up(graph: Graph, op: Any, index: int) -> bool:
-    is_gather = graph.kind(op) == "GATHER" and op.inputs[0] == index
-    is_matrix = len(graph.tensors[index].shape) == 2
+def _looks_up(graph: Graph, op: Any, slot: int) -> bool:
+    is_gather = graph.kind(op) == "GATHER" and slot == 0
+    is_matrix = len(graph.tensors[op.inputs[slot]].shape) == 2
     return is_gather and is_matrix and op.builtinOptions.axis == op.builtinOptions.batchDims == 0
 
 
-def _from_floats(
-    graph: Graph, catalogue: Catalogue, index: int, ops: list[Any], hybrid: bool
-) -> None:
-    values: Any = graph.constant(index)
-    usual = [_KERNELS[graph.kind(op)][0] for op in ops if _reads_kernel(graph, op, index)]
-    axes = [axis for axis in range(values.ndim) if values.shape[axis] < values.size]
-    found = catalogue.in_floats(values, list(dict.fromkeys(usual + axes)))
-    if found is None:
-        return
-    if (found.scales == found.scales[0]).all():  # LiteRT misreads equal scales per channel.
-        found = Found(found.mantissas, found.scales[:1], 0)
-    stored, decoded = graph.add_constant(index, found.mantissas), None
-    is_narrow = found.mantissas.dtype == np.int8
-    graph.set_scales(stored, found.scales if is_narrow else found.scales.max(), found.axis)
-    for op in ops:
-        if found.axis == 0 and _looks_up(graph, op, index):
-            _look_up(graph, op, found)
-        elif hybrid and is_narrow and found.axis == 0 and _can_be_hybrid(graph, op, index):
-            op.inputs = [op.inputs[0], stored, *op.inputs[2:]]
-            graph.set_version(op, _HYBRID[graph.kind(op)])
-            if graph.kind(op) == "FULLY_CONNECTED":
-                op.builtinOptions.asymmetricQuantizeInputs = True
-        else:
-            decoded = _decoded(graph, stored, found) if decoded is None else decoded
-            op.inputs = [decoded if i == index else i for i in op.inputs]
+def _stored(graph: Graph, like: int, mantissas: np.ndarray, scales: Any, axis: int = 0) -> int:
+    """Adds a quantized constant."""
+    index = graph.add_constant(like, mantissas)
+    graph.set_scales(index, scales, axis)
+    return index
 
 
-def _can_be_hybrid(graph: Graph, op: Any, index: int) -> bool:
-    if graph.kind(op) not in _HYBRID or op.inputs[1] != index:
+def _can_be_hybrid(graph: Graph, op: Any, slot: int, found: Found) -> bool:
+    if graph.kind(op) not in _HYBRID or slot != 1 or found.axis or found.mantissas.dtype != np.int8:
         return False
     x, kernel = (graph.tensors[i].shape for i in op.inputs[:2])
-    is_grouped = graph.kind(op) == "CONV_2D" and x[-1] != kernel[-1]
-    return np.prod(kernel) >= _LEAST_HYBRID and not is_grouped
+    is_grouped = graph.kind(op) == "CONV_2D" and x[-1:] != kernel[-1:]
+    return found.mantissas.size >= _LEAST_HYBRID and not is_grouped
 
 
-def _decoded(graph: Graph, stored: int, found: Found) -> int:
-    """A float tensor that the runtime makes from the mantissas."""
-    decoded = graph.add_tensor(stored, "float32")
+def _make_hybrid(graph: Graph, op: Any, found: Found) -> None:
+    op.inputs[1] = _stored(graph, op.inputs[1], found.mantissas, found.scales)
+    graph.set_version(op, _HYBRID[graph.kind(op)])
+    if graph.kind(op) == "FULLY_CONNECTED":
+        op.builtinOptions.asymmetricQuantizeInputs = True
+
+
+def _decoded(graph: Graph, like: int, found: Found) -> int:
+    """Adds a float tensor that the runtime makes from the mantissas."""
     is_wide, is_fine = found.mantissas.dtype == np.int16, len(found.scales) > 1
+    scales = found.scales.max() if is_wide else found.scales
+    stored = _stored(graph, like, found.mantissas, scales, found.axis)
+    decoded = graph.add_tensor(stored, "float32")
     graph.add_op(0, "DEQUANTIZE", 3 if is_wide else 5 if is_fine else 2, [stored], decoded)
     if not (is_wide and is_fine):  # Only int8 can be decoded per channel.
         return decoded
@@ -97,40 +94,43 @@ def _decoded(graph: Graph, stored: int, found: Found) -> int:
     return scaled
 
 
-def _from_integers(graph: Graph, catalogue: Catalogue, index: int, ops: list[Any]) -> None:
-    values: Any = graph.constant(index)
-    scales: Any = graph.scales(index)
-    if all(_reads_kernel(graph, op, index) for op in ops):
-        if found := catalogue.in_kernel(values, scales, _KERNELS[graph.kind(ops[0])][0]):
-            _replace(graph, index, found)
-            biases = {i for op in ops for i in op.inputs[_KERNELS[graph.kind(op)][1] :] if i >= 0}
-            for bias in biases:
-                _rescale(graph, bias, found.scales / scales)
-        return
-    are_lookups = all(_looks_up(graph, op, index) for op in ops)
-    if len(scales) > 1 or not (are_lookups or all(graph.kind(op) in _ANY_SCALE for op in ops)):
-        return
-    zero = graph.tensors[index].quantization.zeroPoint[0]
-    real = (values.astype(np.float32) - np.float32(zero)) * np.float32(scales[0])
-    found = catalogue.in_table(real, scales[0], by_row=are_lookups)
-    if found and are_lookups:
-        for op in ops:
-            _look_up(graph, op, found)
-    elif found:
-        _replace(graph, index, found)
+def _as_integers(graph: Graph, op: Any, slot: int, found: Found) -> bool:
+    """Replaces an int8 operand of an integer op, if the op can take the trained scales."""
+    if not found.mantissas.any():  # The converter's zeros are right, and its scale suits the bias.
+        return True
+    if graph.kind(op) in KERNELS and slot == 1:
+        return _as_kernel(graph, op, found)
+    if graph.kind(op) not in _ANY_SCALE or len(found.scales) > 1:
+        return False
+    op.inputs[slot] = _stored(graph, op.inputs[slot], found.mantissas, found.scales)
+    return True
 
 
-def _replace(graph: Graph, index: int, found: Found) -> None:
-    graph.store(index, found.mantissas)
-    graph.set_scales(index, found.scales, found.axis)
-
-
-def _rescale(graph: Graph, bias: int, factors: np.ndarray) -> None:
-    """An integer bias counts in steps of the input times those of the kernel."""
-    values: Any = graph.constant(bias)
-    scales: Any = graph.scales(bias)
-    graph.store(bias, np.rint(values / factors).astype(values.dtype))
-    graph.set_scales(bias, scales * factors)
+def _as_kernel(graph: Graph, op: Any, found: Found) -> bool:
+    """Replaces a kernel, and rescales the bias, which counts in steps of the kernel and input."""
+    (axis, slot), kernel = KERNELS[graph.kind(op)], op.inputs[1]
+    values, old = graph.constant(kernel), graph.scales(kernel)
+    if values is None or old is None:
+        return False
+    require(np.isfinite(old).all() and old.min() > 0, "a kernel's scale is not a positive number")
+    is_per_channel = values.shape[axis:][:1] == old.shape
+    require(is_per_channel or len(old) == 1, "a kernel has scales along the wrong axis")
+    if len(found.scales) > 1 and (found.axis != axis or not is_per_channel):
+        return False
+    # The converter coarsens a channel that is too small for its bias to fit 32 bits.
+    fits = found.scales >= old * (1 - 1e-5)
+    shape = [-1 if i == axis else 1 for i in range(values.ndim)]
+    mantissas = np.where(fits.reshape(shape), found.mantissas, values)
+    scales = np.where(fits, found.scales, old)
+    op.inputs[1] = _stored(graph, kernel, mantissas, scales, axis)
+    if (bias := [*op.inputs, -1][slot]) >= 0:
+        counts: Any = graph.constant(bias)
+        steps: Any = graph.scales(bias)
+        is_whole = np.shape(counts) == values.shape[axis:][:1] and np.shape(steps) == old.shape
+        require(is_whole and graph.dtype(bias) == "int32", "a bias does not fit its kernel")
+        counts = np.rint(counts * (old / scales)).astype(np.int32)
+        op.inputs[slot] = _stored(graph, bias, counts, steps * (scales / old))
+    return bool(fits.any())
 
 
 def _look_up(graph: Graph, op: Any, found: Found) -> None:

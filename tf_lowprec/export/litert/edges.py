@@ -1,0 +1,148 @@
+"""Chooses the ops at either end of an integer file that must stay in float32.
+
+An int8 tensor has one scale. That ruins raw features of different sizes before they are normalized,
+and an output that joins boxes with scores. The file's inputs and outputs are float32 anyway, so
+such ops can run just before the first `QUANTIZE` or just after the last `DEQUANTIZE`.
+
+The functions here take a calibrated file: a float one that has the range of each activation.
+"""
+
+from typing import Any
+
+import numpy as np
+from ai_edge_litert import schema_py_generated as schema
+
+from tf_lowprec import _internals
+from tf_lowprec.export.litert.flatbuffer import KERNELS, PRODUCTS, File, Graph
+from tf_lowprec.export.litert.interpreter import answers
+from tf_lowprec.export.trial import Arrays
+
+# These ops involve other subgraphs or a state, and so cannot be tried by themselves.
+_NOT_ALONE = ("WHILE", "IF", "CALL_ONCE", "VAR_HANDLE")
+# A range that grows by more than this factor costs its values over two of their eight bits.
+_MOST_WIDENING = 4
+# The error that integer preprocessing may leave in a channel, in steps of its result. Rounding
+# once leaves 0.29.
+_MOST_STEPS = 1.5
+
+
+def center_inputs(graph: Graph) -> bool:
+    """Subtracts the offset of inputs that lie far from zero, and returns whether there were any.
+
+    An int8 range includes zero, so years around 2000 would get a step of 8. The converter brings
+    this about when it folds a normalization with a single mean into the next layer's bias.
+    """
+    raw = {*graph.graph.inputs, *(y for op in _front(graph) for y in op.outputs)}
+    count = len(graph.ops)
+    for op in [op for op in graph.ops if _can_take_offset(graph, op) and op.inputs[0] in raw]:
+        x, kernel, bias = [*op.inputs, -1][:3]
+        low, high = graph.range(x)
+        if not 0 < _MOST_WIDENING * (high - low) < _width(graph, x):
+            continue
+        middle, values = np.float32((low + high) / 2), graph.constant(kernel)
+        assert values is not None
+        others = tuple(i for i in range(values.ndim) if i != KERNELS[graph.kind(op)].axis)
+        shifted = middle * values.sum(others, dtype=float)
+        shifted += graph.constant(bias) if bias >= 0 else 0
+        centered = graph.add_tensor(x, "float32")
+        graph.tensors[centered].name = b"centered_%d" % centered
+        graph.set_range(centered, low - middle, high - middle)
+        offset = graph.add_constant(x, np.array(middle))
+        graph.add_op(graph.ops.index(op), "SUB", 1, [x, offset], centered)
+        op.inputs = [centered, kernel, graph.add_constant(kernel, shifted.astype(np.float32))]
+    return len(graph.ops) > count
+
+
+def _can_take_offset(graph: Graph, op: Any) -> bool:
+    """Whether a number added to all of the op's input can be made up for in its bias."""
+    if graph.kind(op) not in ("FULLY_CONNECTED", "CONV_2D", "DEPTHWISE_CONV_2D"):
+        return False
+    is_padded = getattr(op.builtinOptions, "padding", None) == schema.Padding.SAME
+    is_padded = is_padded and graph.tensors[op.inputs[1]].shape[1:3] != [1, 1]
+    return not is_padded and all(graph.constant(i) is not None for i in op.inputs[1:] if i >= 0)
+
+
+def in_float(content: bytes, samples: list[Arrays]) -> set[str]:
+    """The names of the results of the ops that must stay in float32."""
+    graph = File(content).main
+    ops = graph.upstream(_spoiled(content, samples), stop=("GATHER",)) + _tail(graph)
+    return {graph.name(y) for op in ops for y in op.outputs}
+
+
+def _front(graph: Graph) -> list[Any]:
+    """The ops that come before every product."""
+    later, front = set[int](), []
+    for op in graph.ops:
+        if graph.kind(op) in (*PRODUCTS, *_NOT_ALONE) or later.intersection(op.inputs):
+            later.update(op.outputs)
+        else:
+            front.append(op)
+    return front
+
+
+def _preprocessed(graph: Graph) -> list[int]:
+    """The float tensors that the front computes from the inputs and hands to the rest."""
+    front, computed = _front(graph), set(graph.graph.inputs)
+    for op in front:
+        values = op.inputs[:1] if graph.kind(op) == "GATHER" else op.inputs  # Ids are not rounded.
+        if graph.kind(op) != "SHAPE" and computed.intersection(values):
+            computed.update(op.outputs)
+    rest = set(graph.ops) - set(front)
+    handed = {*graph.graph.outputs, *(x for op in rest for x in op.inputs)}
+    return sorted(x for x in computed & handed - set(graph.graph.inputs) if _width(graph, x))
+
+
+def _spoiled(content: bytes, samples: list[Arrays]) -> list[int]:
+    """Runs the front alone, in float and in integers, and returns its results that differ."""
+    file = File(content)
+    if not (results := _preprocessed(file.main)):
+        return []
+    steps = [_width(file.main, index) / 255 for index in results]
+    file.cut_at(results)
+    front = file.packed()
+    worst = np.zeros(len(results))
+    try:
+        rounded = answers(_internals.quantized(front, []), samples)
+        for got, wanted in zip(rounded, answers(front, samples), strict=True):
+            worst += [_worst_square(got[str(i)] - wanted[str(i)]) for i in results]
+    except ValueError:  # An int8 kernel refuses these values, as RSQRT does a zero.
+        return results
+    errors = np.sqrt(worst / len(samples)) / steps
+    return [index for index, error in zip(results, errors, strict=True) if error > _MOST_STEPS]
+
+
+def _worst_square(errors: np.ndarray) -> float:
+    """The mean square of the worst channel."""
+    return np.square(errors, dtype=float).mean(tuple(range(errors.ndim - 1))).max(initial=0)
+
+
+def _tail(graph: Graph) -> list[Any]:
+    """Of the ops after the last product, those that widen a range, and all that follow them."""
+    before = set(graph.upstream([x for op in graph.ops if graph.is_product(op) for x in op.inputs]))
+    wide, tail = set[int](), []
+    for op in graph.ops:
+        is_last = op not in before and not graph.is_product(op)
+        if is_last and (wide.intersection(op.inputs) or _widens(graph, op)):
+            wide.update(op.outputs)
+            tail.append(op)
+    return tail
+
+
+def _widens(graph: Graph, op: Any) -> bool:
+    """Whether some of the op's values take up only a small part of its result's range."""
+    kind = graph.kind(op)
+    if not op.outputs or not (width := _width(graph, op.outputs[0])):
+        return False
+    constants = [values for i in op.inputs if (values := graph.constant(i)) is not None]
+    if kind in ("MUL", "DIV") and constants:
+        sizes = np.abs(constants[0][constants[0] != 0])
+        return bool(sizes.size and sizes.max() > _MOST_WIDENING * sizes.min())
+    if kind in ("CONCATENATION", "PACK") or (kind in ("ADD", "SUB") and constants):
+        return any(0 < _MOST_WIDENING * _width(graph, i) < width for i in op.inputs)
+    return False
+
+
+def _width(graph: Graph, index: int) -> float:
+    """That of an activation's int8 range, which includes zero. It is 0 for any other tensor."""
+    low, high = graph.range(index)
+    return max(high, 0) - min(low, 0)
