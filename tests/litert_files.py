@@ -28,16 +28,19 @@ def interpreters(path):
     return [Interpreter(str(path), experimental_op_resolver_type=kind) for kind in kinds]
 
 
+def answers(path, x):
+    """The outputs by name, from each interpreter."""
+    runners = [interpreter.get_signature_runner() for interpreter in interpreters(path)]
+    named = x if isinstance(x, dict) else dict.fromkeys(runners[0].get_input_details(), x)
+    return [run(**named) for run in runners]
+
+
 def error(path, model, x):
-    wanted = lp.dequantize_model(model)(x)
-    wanted = np.concatenate([np.ravel(y) for y in keras.tree.flatten(wanted)])
-    errors = []
-    for interpreter in interpreters(path):
-        run = interpreter.get_signature_runner()
-        got = run(**(x if isinstance(x, dict) else dict.fromkeys(run.get_input_details(), x)))
-        got = np.concatenate([np.ravel(y) for y in keras.tree.flatten(got)])
-        errors.append(np.linalg.norm(got - wanted) / np.linalg.norm(wanted))
-    return max(errors)
+    wanted, *got = (
+        np.concatenate([np.ravel(y) for y in keras.tree.flatten(outputs)])
+        for outputs in (lp.dequantize_model(model)(x), *answers(path, x))
+    )
+    return max(np.linalg.norm(y - wanted) / np.linalg.norm(wanted) for y in got)
 
 
 def constants(path):

@@ -5,10 +5,22 @@ import tensorflow as tf
 import zoo
 from ai_edge_litert.interpreter import Interpreter
 from keras import layers as L
-from litert_files import PER_CHANNEL, both_modes, constants, error, holds, interpreters, no_warning, ops, trained
+from litert_files import (
+    PER_CHANNEL,
+    answers,
+    both_modes,
+    constants,
+    error,
+    holds,
+    interpreters,
+    no_warning,
+    ops,
+    trained,
+)
 from support import integers, mlp, normal, uneven
 
 import tf_lowprec as lp
+from tf_lowprec.export.litert import mantissas
 
 
 def convolutional():
@@ -69,6 +81,64 @@ def test_a_dynamic_file_rounds_as_training_did_up_to_the_first_depthwise_layer(p
         run = interpreter.get_signature_runner()
         (got,) = run(**dict.fromkeys(run.get_input_details(), x)).values()
         np.testing.assert_array_equal(got, wanted)
+
+
+def test_a_bias_is_not_taken_for_a_kernel_of_its_size(tmp_path):
+    layers = [L.Normalization(mean=5.0, variance=4.0), L.Dense(32, "relu"), L.Dense(1)]
+    model = lp.quantize_model(keras.Sequential([keras.Input((32,)), *layers, L.Rescaling(1, 20)]))
+    x, path = 5 + 2 * normal(64, 32), tmp_path / "model.tflite"
+    lp.export_litert(model, path, calibration_inputs=x)
+    for (got,) in map(dict.values, answers(path, x)):
+        assert np.linalg.norm(got - model(x)) < 0.1 * np.linalg.norm(model(x) - 20)
+
+
+def test_a_constant_with_the_values_of_a_kernel_stays_a_constant(tmp_path):
+    x, dense = keras.Input((4, 4)), L.Dense(4, use_bias=False, name="dense")
+    kernel = np.float32(integers(100, 4, 4) - 50) / 64
+    model = keras.Model(x, dense(keras.ops.tanh(x + kernel)))
+    dense.kernel.assign(kernel)
+    model, path = lp.quantize_model(model, classifier=None), tmp_path / "model.tflite"
+    lp.export_litert(model, path)
+    stored = {values.dtype.name: values for values, _ in constants(path)}
+    np.testing.assert_array_equal(stored["float32"].reshape(4, 4), kernel)
+    np.testing.assert_array_equal(stored["int8"].T, 128 * kernel)
+
+
+@pytest.mark.slow
+def test_each_constant_is_compared_with_one_weight(tmp_path, monkeypatch):
+    compared, find = [], mantissas.find
+
+    def counting(values, weights, axis):
+        compared.append([weight.entry.name for weight in weights])
+        return find(values, weights, axis)
+
+    monkeypatch.setattr(mantissas, "find", counting)
+    h = x = keras.Input((8,))
+    for i in range(12):
+        h += L.Dense(8, "relu", name=f"dense{i}")(h)
+    lp.export_litert(lp.quantize_model(keras.Model(x, h)), tmp_path / "model.tflite")
+    assert compared == [[f"dense{i}/kernel"] for i in range(12)]
+
+
+@pytest.mark.slow
+def test_layers_with_opposite_kernels_are_told_apart(tmp_path):
+    x, first, second = keras.Input((3, 1)), L.Dense(1), L.Dense(1, "relu", use_bias=False)
+    model = keras.Model(x, L.Dense(2)(second(h := first(x)) + h))
+    second.kernel.assign(-first.kernel)
+    with no_warning():
+        lp.export_litert(lp.quantize_model(model), tmp_path / "model.tflite")
+
+
+@pytest.mark.slow
+@both_modes
+def test_a_table_of_one_column_with_an_exponent_for_each_row(calibrated, tmp_path):
+    model = keras.Sequential([keras.Input((3,), dtype="int32"), L.Embedding(9, 1, name="table")])
+    model.layers[0].embeddings.assign(np.geomspace(0.1, 3, 9)[:, None])
+    model, x, path = lp.quantize_model(model, PER_CHANNEL), integers(9, 32, 3), tmp_path / "a.tflite"
+    with no_warning():
+        lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
+    assert holds(path, trained(model, tmp_path)["table/embeddings/mantissa"])
+    assert error(path, model, x) < 0.02
 
 
 class TiedHead(L.Layer):

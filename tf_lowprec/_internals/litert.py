@@ -12,11 +12,11 @@ def keep_input_scales_out_of_kernels(converter: Any) -> None:
     converter._experimental_disable_fuse_mul_and_fc = True
 
 
-def calibrated(content: bytes, samples: list[dict[str, Any]]) -> bytes:
+def calibrated(content: bytes, samples: list[list[Any]]) -> bytes:
     """A float file with the range of each activation added.
 
-    The converter's public way runs this together with the conversion, and then ignores the setting
-    above.
+    A sample lists its arrays in the order of the graph's inputs. The converter's public way runs
+    this together with the conversion, and then ignores the setting above.
     """
     from tensorflow.lite.python.optimize.calibrator import Calibrator
 

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from tf_lowprec import reading
 from tf_lowprec.export import serving_function, trial
-from tf_lowprec.export.litert import calibration, report
+from tf_lowprec.export.litert import calibration, channels, report
 from tf_lowprec.export.litert.conversion import Converted
 from tf_lowprec.export.litert.flatbuffer import PRODUCTS, File, Graph
 from tf_lowprec.export.litert.interpreter import answers
@@ -18,9 +18,8 @@ _TRIALS = 32  # The calibration samples that the file is tried on.
 _STEPS = 3  # How often a file with a state is given the made-up sample.
 _NOTABLE_ERROR = 0.2  # Of a whole output, relative to its norm.
 _NOTABLE_CHANNEL_ERROR = 0.3  # Of one channel, relative to its standard deviation.
-_LEAST_VALUES = 8  # Fewer values of a channel say too little about its spread.
-# A probability is judged against at least this spread, since a class may never be likely.
-_PROBABILITY_SPREAD = 0.2
+# A probability is judged against at least this spread, since its class may never be likely.
+_LEAST_SPREADS = {"SOFTMAX": 0.2, "LOGISTIC": 0.05}
 
 
 def notes(
@@ -31,17 +30,17 @@ def notes(
     requests = _requests(graph, model, converted.specs, samples)
     got = list(answers(content, requests))
     wanted = _expected(model, converted.specs, requests)
-    error = trial.error(_joined(got), _joined(wanted))
-    if error == np.inf:
+    if np.inf in map(trial.error, got, wanted):
         raise ValueError("The converted file answers with NaN, or in the wrong shape.")
     if converted.is_random:
         return []
+    error = trial.error(_joined(got), _joined(wanted))
     found = [report.of_error(error, bool(samples))] if error > _NOTABLE_ERROR else []
     for name, index in zip(converted.outputs, graph.graph.outputs, strict=True):
         if samples and graph.dtype(index) == "float32":
-            last = {graph.kind(op) for op in graph.upstream([index], stop=PRODUCTS)}
-            sides = ([answer[name] for answer in side] for side in (got, wanted))
-            found += _of_channels(name, *sides, bool(last & {"SOFTMAX", "LOGISTIC"}))
+            last = graph.upstream([index], stop=PRODUCTS)
+            least = max((_LEAST_SPREADS.get(graph.kind(op), 0) for op in last), default=0)
+            found += _of_channels(name, [a[name] for a in got], [a[name] for a in wanted], least)
     return found
 
 
@@ -77,39 +76,19 @@ def _joined(answers: list[Arrays]) -> Arrays:
 
 
 def _of_channels(
-    name: str, got: list[np.ndarray], wanted: list[np.ndarray], has_probabilities: bool
+    name: str, got: list[np.ndarray], wanted: list[np.ndarray], least: float
 ) -> list[str]:
     """Names the channels of one output whose error is large beside their own spread.
 
-    Channels lie along the last axis, or along the shortest in a channels-first output.
+    A channel between 0 and 1 counts as spreading at least as far as `least`.
     """
-    got, wanted = ([y.reshape(-1, 1) if y.ndim < 2 else y for y in side] for side in (got, wanted))
-    shape = wanted[0].shape
-    for axis in dict.fromkeys([len(shape) - 1, 1 + int(np.argmin(shape[1:]))]):
-        if not shape[axis] or any(y.shape[axis] != shape[axis] for y in [*got, *wanted]):
-            continue
-        rows = (
-            np.concatenate([np.moveaxis(y, axis, -1).reshape(-1, shape[axis]) for y in side])
-            for side in (got, wanted)
-        )
-        errors = _channel_errors(*rows, has_probabilities)
-        if len(channels := np.flatnonzero(errors > _NOTABLE_CHANNEL_ERROR)):
-            return [report.of_channels(name, axis, channels.tolist(), errors.max())]
+    for axis in channels.axes(wanted):
+        ours, right = channels.columns(got, axis), channels.columns(wanted, axis)
+        spreads = channels.spreads(right)
+        judged = np.flatnonzero(spreads > 0)
+        ours, right = ours[:, judged], right[:, judged]
+        errors = np.sqrt(np.square(ours - right, dtype=float).mean(0))
+        errors /= np.maximum(spreads[judged], least * ((right >= 0) & (right <= 1)).all(0))
+        if len(wrong := judged[errors > _NOTABLE_CHANNEL_ERROR]):
+            return [report.of_channels(name, axis, wrong.tolist(), errors.max())]
     return []
-
-
-def _channel_errors(got: np.ndarray, wanted: np.ndarray, has_probabilities: bool) -> np.ndarray:
-    """The root-mean-square error of each column, over the column's spread."""
-    if len(wanted) < _LEAST_VALUES:
-        return np.zeros(wanted.shape[1])
-    is_finite = np.isfinite(wanted).all(0)
-    got, wanted = (np.where(is_finite, y, 0) for y in (got, wanted))
-    spreads, low, high = wanted.std(0, dtype=float), wanted.min(0), wanted.max(0)
-    # A channel that is constant, or that a ReLU mostly holds at its lowest value, has no spread to
-    # speak of. It is judged against that of the whole output.
-    is_idle = np.mean(wanted - low <= 1e-5 * np.abs(low), 0) > 0.5
-    spreads = np.where(is_idle, np.maximum(spreads, wanted.std(dtype=float)), spreads)
-    if has_probabilities:
-        spreads = np.maximum(spreads, _PROBABILITY_SPREAD * ((low >= 0) & (high <= 1)))
-    errors = np.sqrt(np.square(got - wanted).mean(0, dtype=float))
-    return np.divide(errors, spreads, out=np.zeros_like(errors), where=spreads > 0)

@@ -57,7 +57,7 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
 
     def serve(inputs: serving_function.Tensors) -> serving_function.Tensors:
         constants = {key: tf.constant(array) for key, array in values.items()}
-        nodes.update({constant.op.name: key for key, constant in constants.items()})
+        nodes.update({x.op.name: key for key, x in constants.items() if x.shape.rank > 1})
         results = serving_function.infer(model, _mode(constants, formats), specs, inputs)
         outputs[:] = results
         return results

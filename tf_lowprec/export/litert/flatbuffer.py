@@ -150,6 +150,11 @@ class Graph:
         low, high = (0.0 if end is None or not len(end) else float(end[0]) for end in ends)
         return low, high
 
+    def width(self, index: int) -> float:
+        """That of an activation's int8 range, which includes zero. It is 0 for any other tensor."""
+        low, high = self.range(index)
+        return max(high, 0) - min(low, 0)
+
     def set_range(self, index: int, low: float, high: float) -> None:
         parameters = self.tensors[index].quantization = schema.QuantizationParametersT()
         parameters.min, parameters.max = np.float32([low]), np.float32([high])

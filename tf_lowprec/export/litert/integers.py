@@ -9,12 +9,14 @@ import numpy as np
 from tf_lowprec import _internals
 from tf_lowprec.export import trial
 from tf_lowprec.export.litert import calibration, edges
-from tf_lowprec.export.litert.flatbuffer import File, Graph
+from tf_lowprec.export.litert.flatbuffer import KERNELS, File, Graph
 from tf_lowprec.export.litert.interpreter import answers
 
 # What stands for minus infinity in a mask, and the values that are tried in its place.
 _MASKED, _MILDER = -1e8, (-16.0, -32.0, -64.0, -128.0)
-_FRONT_TRIALS = 256  # The most samples that the preprocessing is tried on.
+# XNNPACK refuses a product that multiplies its sums by 256 or more to get its result's steps.
+_MOST_GAIN = 128
+_EDGE_TRIALS = 128  # The most samples that the ops at either end are tried on.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,21 +39,37 @@ def quantized(file: File, samples: list[trial.Arrays]) -> Quantized:
         _as_multiplications(graph)
     _soften_masks(file, samples)
     labels = _label_results(file)
-    try:
-        content = _internals.calibrated(file.packed(), samples)
-    except (RuntimeError, ValueError) as failure:
-        raise ValueError(f"LiteRT cannot calibrate the model: {trial.reason(failure)}") from None
-    calibrated = File(content)
-    if edges.center_inputs(calibrated.main):
-        content = calibrated.packed()
-    in_float = edges.in_float(content, calibration.some(samples, _FRONT_TRIALS))
+    calibrated = _calibrated(file, samples)
+    edges.center_inputs(calibrated.main)
+    _widen_dead_ranges(calibrated.main)
+    content = calibrated.packed()
+    in_float = edges.in_float(content, calibration.some(samples, _EDGE_TRIALS))
     result = Quantized(File(_internals.quantized(content, sorted(in_float))), {}, set())
     for graph in result.file.graphs:
         for op in graph.ops:
-            if op.outputs and graph.name(op.outputs[0]) in in_float:
+            if op.outputs and _label(graph, op.outputs[0]) in in_float:
                 result.edges.add(op)
         _read_labels(graph, labels, result.origins)
+    _skip_round_trips(result.file.main, result.edges)
     return result
+
+
+def _calibrated(file: File, samples: list[trial.Arrays]) -> File:
+    """A copy of the file with the range of each activation."""
+    graph = file.main.graph
+    names = {entry.tensorIndex: entry.name.decode() for entry in file.signature.inputs}
+    ordered = [[sample[names[index]] for index in graph.inputs] for sample in samples]
+    # An op may write its result over its input, whose range would then take in the result's too.
+    # Outputs are never overwritten, so every result is an output while the ranges are measured.
+    count = len(graph.outputs)
+    graph.outputs += sorted({y for op in file.main.ops for y in op.outputs} - set(graph.outputs))
+    try:
+        content = _internals.calibrated(file.packed(), ordered)
+    except (RuntimeError, ValueError) as failure:
+        raise ValueError(f"LiteRT cannot calibrate the model: {trial.reason(failure)}") from None
+    calibrated = File(content)
+    del calibrated.main.graph.outputs[count:]
+    return calibrated
 
 
 # By label: an op, its kind, and the name that its result had.
@@ -69,15 +87,51 @@ def _label_results(file: File) -> _Labels:
     return labels
 
 
+def _label(graph: Graph, index: int) -> str:
+    """A tensor's name, without what the quantizer has appended to its label."""
+    return re.sub(r"(?s)^(<\d+>).*", r"\1", graph.name(index))
+
+
 def _read_labels(graph: Graph, labels: _Labels, origins: dict[Any, Any]) -> None:
     """Fills in `origins`, and gives the results their old names back."""
     for op in graph.ops:
         for index in op.outputs:
-            label = re.match(r"<\d+>", graph.name(index))
-            if label and label[0] in labels:
-                origin, kind, graph.tensors[index].name = labels[label[0]]
+            if (label := _label(graph, index)) in labels:
+                origin, kind, graph.tensors[index].name = labels[label]
                 if kind == graph.kind(op):  # A DEQUANTIZE is named after the op before it.
                     origins[op] = origin
+
+
+def _widen_dead_ranges(graph: Graph) -> None:
+    """Gives a usable range to activations that calibration saw at zero, as after a dead ReLU.
+
+    Their tiny scale would be refused by XNNPACK, and would leave no room for the next bias.
+    """
+    for index in graph.graph.inputs:
+        if graph.dtype(index) == "float32" and not graph.width(index):
+            graph.set_range(index, 0, 1)
+    for op in graph.ops:
+        given = max((graph.width(index) for index in op.inputs if index >= 0), default=0)
+        kernel = graph.constant(op.inputs[1]) if graph.kind(op) in KERNELS else None
+        top = 0 if kernel is None else max(kernel.max(initial=0), -kernel.min(initial=0))
+        for index in op.outputs:
+            if graph.dtype(index) == "float32" and not graph.width(index):
+                graph.set_range(index, 0, given or 1)
+            if 0 < graph.width(index) < (least := given * top / _MOST_GAIN):
+                graph.set_range(index, *np.multiply(graph.range(index), least / graph.width(index)))
+
+
+def _skip_round_trips(graph: Graph, in_float: set[Any]) -> None:
+    """Lets the float ops read float values directly, where the quantizer rounds them in between."""
+    sources = {
+        kind: {op.outputs[0]: op.inputs[0] for op in graph.ops if graph.kind(op) == kind}
+        for kind in ("QUANTIZE", "DEQUANTIZE")
+    }
+    for op in in_float:
+        for slot, index in enumerate(op.inputs):
+            source = sources["QUANTIZE"].get(sources["DEQUANTIZE"].get(index))
+            if source is not None and graph.dtype(source) == "float32":
+                op.inputs[slot] = source
 
 
 def _as_multiplications(graph: Graph) -> None:
@@ -111,5 +165,7 @@ def _soften_masks(file: File, samples: list[trial.Arrays]) -> None:
         for graph, tensor, values in masks:
             milder = np.where(values <= _MASKED, np.float32(fill), values) if fill else values
             graph.store(graph.tensors.index(tensor), milder)
-        if fill and all(e < 1e-3 for e in map(trial.error, answers(file.packed(), samples), wanted)):
+        if fill and all(
+            e < 1e-3 for e in map(trial.error, answers(file.packed(), samples), wanted)
+        ):
             return

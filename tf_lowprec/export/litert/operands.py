@@ -11,6 +11,8 @@ from tf_lowprec.export.litert.provenance import Provenance
 
 # By op, and then by the operand's place among the op's inputs.
 Operands = dict[Any, dict[int, Found]]
+# The axis along which an operand can have several scales, by the op's kind and the operand's place.
+_CHANNEL_AXES = {("GATHER", 0): 0} | {(kind, 1): kernel.axis for kind, kernel in KERNELS.items()}
 
 
 def locate(
@@ -29,14 +31,13 @@ def locate(
     for graph in file.graphs:
         known: dict[Any, Found | None] = {}  # An unrolled loop reads its kernels at every step.
         for op in graph.ops:
-            kind = graph.kind(op)
             for slot, index in enumerate(op.inputs):
                 values = graph.constant(index)
                 if values is None or values.dtype != np.float32 or values.ndim < 2:
                     continue
                 feeding = {key for y in op.outputs for key in provenance.weights_of(graph.name(y))}
                 keys = sorted(feeding & usable.keys(), key=usable.__getitem__)
-                axis = KERNELS[kind].axis if kind in KERNELS and slot == 1 else None
+                axis = _CHANNEL_AXES.get((graph.kind(op), slot))
                 if (case := (index, axis, *keys)) not in known and values.size:
                     known[case] = mantissas.find(values, [weights[key] for key in keys], axis)
                 if found := known.get(case):

@@ -34,6 +34,7 @@ class Provenance:
 
     def __init__(self, graph_def: Any, weights: dict[str, int], outputs: dict[str, str]) -> None:
         self._by_name: dict[str, set[int]] = collections.defaultdict(set)
+        self._products: set[str] = set()
         functions = {function.signature.name: function for function in graph_def.library.function}
         known = {name: _Value(frozenset([key]), True) for name, key in weights.items()}
         self._follow(graph_def.node, known, functions)
@@ -42,12 +43,15 @@ class Provenance:
 
     def weights_of(self, result: str) -> set[int]:
         """Those that can feed the op whose result has this name."""
-        found = set(self._by_name.get(result, ()))
-        for name in result.split(";"):
-            # The converter appends a number to a name that is taken.
-            for end in range(len(name.rstrip("0123456789")), len(name) + 1):
-                found.update(self._by_name.get(name[:end], ()))
-        return found
+        # The converter appends a number to a name that is taken.
+        nodes = {result} | {
+            name[:end]
+            for name in result.split(";")
+            for end in range(len(name.rstrip("0123456789")), len(name) + 1)
+        }
+        # Nodes that were fused in ahead of a product lead to the weights of earlier layers.
+        nodes = nodes & self._products or nodes
+        return {key for name in nodes for key in self._by_name.get(name, ())}
 
     def _follow(self, nodes: Any, known: dict[str, _Value], functions: dict[str, Any]) -> None:
         """Adds the value of each node to `known`."""
@@ -60,8 +64,14 @@ class Provenance:
             is_constant = node.op != "Placeholder" and all(x.is_constant for x in inputs)
             if called := [functions[f] for f in _called(node) if f in functions]:
                 inputs = [y for f in called for y in self._call(f, inputs, functions)]
-            elif _PRODUCTS.search(node.op):
-                inputs = [x for x in inputs if x.is_constant and x.weights] or inputs
+            else:
+                fixed = [x for x in inputs if x.is_constant and x.weights]
+                if is_product := bool(fixed and _PRODUCTS.search(node.op)):
+                    self._products.add(name)
+                # An op has one chain of nodes fused into it. Following all branches would gather
+                # every earlier weight along a residual stream.
+                varying = [x for x in inputs if not x.is_constant and x.weights]
+                inputs = fixed if is_product else fixed + varying[:1]
             known[name] = _Value(frozenset().union(*(x.weights for x in inputs)), is_constant)
             self._by_name[name] |= known[name].weights
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tf_lowprec.export.litert import edges
 from tf_lowprec.export.litert.flatbuffer import KERNELS, File, Graph
 from tf_lowprec.export.litert.mantissas import Found
 from tf_lowprec.export.litert.operands import Operands
@@ -19,6 +20,7 @@ _LEAST_HYBRID = 1024
 
 def restore(file: File, operands: Operands, hybrid: bool) -> None:
     """Gives each op its own operands, so that no other reader of a shared constant is affected."""
+    exact = edges.with_folded_offset(file.main) if hybrid else set()
     for graph in file.graphs:
         decoded: dict[Found, int] = {}
         for op in [op for op in graph.ops if op in operands]:
@@ -30,7 +32,7 @@ def restore(file: File, operands: Operands, hybrid: bool) -> None:
                 elif graph.dtype(op.inputs[slot]) != "float32":
                     if not _as_integers(graph, op, slot, found):
                         continue
-                elif hybrid and _can_be_hybrid(graph, op, slot, found):
+                elif hybrid and op not in exact and _can_be_hybrid(graph, op, slot, found):
                     _make_hybrid(graph, op, found)
                 else:
                     if found not in decoded:
@@ -41,13 +43,13 @@ def restore(file: File, operands: Operands, hybrid: bool) -> None:
 
 
 def _drop_unread_conversions(graph: Graph) -> None:
-    """Removes the ops that converted a constant for readers that now have their own."""
-    read = {*graph.graph.outputs, *(x for op in graph.ops for x in op.inputs)}
-    graph.ops[:] = [
-        op
-        for op in graph.ops
-        if graph.kind(op) not in ("QUANTIZE", "DEQUANTIZE") or op.outputs[0] in read
-    ]
+    """Removes the conversions whose readers have all been given other operands."""
+    read, kept = set(graph.graph.outputs), []
+    for op in reversed(graph.ops):
+        if graph.kind(op) not in ("QUANTIZE", "DEQUANTIZE") or op.outputs[0] in read:
+            read.update(op.inputs)
+            kept.append(op)
+    graph.ops[:] = reversed(kept)
 
 
 def _looks_up(graph: Graph, op: Any, slot: int) -> bool:
