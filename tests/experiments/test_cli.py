@@ -46,6 +46,8 @@ def test_a_bad_key_is_refused_before_tensorflow_loads(train_arguments, tmp_path)
         (["train"], "required: CONFIG"),
         (["train", "absent.toml"], "cannot read the config absent.toml"),
         (["demo", "--epochs=3"], "unrecognized arguments"),
+        (["demo", "two\nlines"], "unrecognized arguments: two lines"),
+        (["train", "~nobody_/a.toml"], "cannot read the config ~nobody_/a.toml"),
         (["export", "absent.keras", "out"], "absent.keras does not exist"),
     ],
 )

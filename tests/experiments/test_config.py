@@ -95,6 +95,9 @@ def test_set_reads_text_as_the_type_of_its_key(config_file):
         ("fp32 = 12.34", "fp23 = 12.34", "unknown arm fp23; the nearest is fp32"),
         ("int8_lazy =", '"../up" =', "name takes a-z, 0-9 and _ only"),
         ('source = "digits.npz"', "", "the key data.source is missing"),
+        pytest.param("= 0.1", "= " + "9" * 400, "learning_rate does not fit in 64", id="digits"),
+        pytest.param("= 0.1", "= " + "9" * 5000, "does not fit in 64 bits", id="more digits"),
+        pytest.param("= 0.1", "= " + "[" * 2000, "nested too deeply", id="brackets"),
     ],
 )
 def test_mistakes_in_the_file_are_named(config_file, old, new, message):
@@ -115,11 +118,24 @@ def test_mistakes_in_the_file_are_named(config_file, old, new, message):
         ("seeds=1,1", "different seeds"),
         ("arms=int8", "the nearest is int8_lazy"),
         ("train.schedule=step", "needs train.decay_epochs"),
+        (f"train.epochs={10**30}", "train.epochs does not fit in 64 bits"),
+        ("train.learning_rate=1e300", "learning_rate must be a number above 0 within float32"),
+        ("data.size=10000000", "data.size must be a whole number from 1 to 100000"),
+        ("model.width=1e17", "model.width must be a number above 0 and up to 10000"),
+        pytest.param("title=\udcff", "title is not UTF-8 text", id="undecodable"),
+        pytest.param("a." * 2000 + "a=1", "is nested too deeply", id="dots"),
+        pytest.param(f"arm.{'a' * 256}.lazy=false", "too long for a folder", id="long name"),
     ],
 )
 def test_mistakes_in_set_are_named(config_file, assignment, message):
     with pytest.raises(UserError, match=re.escape(message)):
         load_config(config_file, None, [assignment])
+
+
+def test_a_schedule_that_overflows_is_refused(config_file):
+    steps = ["train.schedule=step", "train.decay_epochs=1,2,3", "train.decay_factor=1e30"]
+    with pytest.raises(UserError, match="decay_factor takes the learning rate beyond float32"):
+        load_config(config_file, None, steps)
 
 
 def test_an_unknown_profile_lists_the_known_ones(config_file):

@@ -61,3 +61,23 @@ def test_a_tflite_path_gives_a_litert_file(command, refused, saved, tmp_path):
     assert "--overwrite" in refused("export", source, target)
     assert "neither" in refused("export", source, target, "--activations", "dynamic")
     assert ".tflite" in refused("export", source, tmp_path / "1", *calibration)
+
+
+def test_a_model_with_a_changed_weight_is_refused(refused, saved, tmp_path):
+    source, (kernel, _) = saved
+    source.write_bytes(source.read_bytes().replace(kernel.tobytes(), (-kernel).tobytes()))
+    assert "damaged" in refused("export", source, tmp_path / "1")
+
+
+@pytest.mark.parametrize(
+    ("batch", "message"),
+    [
+        (np.full((2, 5), "1"), "has dtype <U1, and the model takes float32"),
+        (np.full((2, 5), 1j), "has dtype complex128, and the model takes float32"),
+        (np.ones((0, 5)), "holds no samples"),
+    ],
+)
+def test_example_inputs_of_no_use_are_refused(refused, saved, tmp_path, batch, message):
+    np.save(path := tmp_path / "x.npy", batch)
+    assert message in refused("export", saved[0], tmp_path / "1", "--example_inputs", path)
+    assert not (tmp_path / "1").exists()

@@ -1,3 +1,4 @@
+import os
 import struct
 
 import numpy as np
@@ -192,3 +193,31 @@ def test_a_truncated_image_stops_the_run_until_it_is_repaired(
     assert f"{image} is truncated" in refused(*arguments)
     image.write_bytes(whole)
     assert command(*arguments)[0] == 0
+
+
+def test_a_png_with_a_wrong_checksum_is_refused(tmp_path):
+    Image.fromarray(RAMP).save(path := tmp_path / "ramp.png")
+    raw = bytearray(path.read_bytes())
+    raw[raw.index(b"IEND") - 5] ^= 1  # The last byte of the pixels' checksum.
+    path.write_bytes(raw)
+    with pytest.raises(UserError, match=r"ramp\.png is truncated, damaged"):
+        read_image(path)
+
+
+def test_pipes_and_links_inside_a_class_are_reported_and_not_read(pets, tmp_path, capsys):
+    (pets / "notes.txt").unlink()
+    (pets / "dog").rename(tmp_path / "dog")
+    (pets / "dog").symlink_to(tmp_path / "dog")
+    (pets / "dog" / "more").symlink_to(pets / "cat")
+    os.mkfifo(pets / "cat" / os.fsdecode(b"a\nb.png"))
+    (pets / "cat" / "folder.png").mkdir()
+    data = load_source(str(pets), None)
+    assert capsys.readouterr().out == f"Files not used in {pets}: 2, such as cat/a b.png\n"
+    assert examples(data.test) == [(9, 0), (19, 0), (109, 1), (119, 1)]
+
+
+@pytest.mark.parametrize("target", [".", "cat"])
+def test_a_link_that_gives_images_two_classes_is_refused(pets, target):
+    (pets / "latest").symlink_to(pets / target)
+    with pytest.raises(UserError, match="latest also holds the images of .*cat"):
+        load_source(str(pets), None)

@@ -1,4 +1,6 @@
+import os
 import re
+import zipfile
 
 import numpy as np
 import pytest
@@ -114,3 +116,31 @@ def test_augmentation_yields_every_shift_and_mirror_and_nothing_else():
     split = array_split(np.tile(image[None, ..., None], (400, 1, 1, 1)), np.zeros(400, int))
     images, _ = joined(training_batches(split, Data(shift=1, flip=True), 4, seed=0))
     assert {np.rint(each * 255).astype(np.uint8).tobytes() for each in images} == wanted
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b"(640, 8, 8, 1)", b"(640, 4, 8, 1)"),  # NumPy alone would stop before the checksum.
+        (b"\x93NUMPY", b"\x93NUMPI"),
+        (b"PK\1\2-\3-\0\0", b"PK\1\2-\3-\0\x20"),  # A flag that `zipfile` does not implement.
+    ],
+)
+def test_a_damaged_header_is_refused(tmp_path, digits, old, new):
+    np.savez(path := tmp_path / "data.npz", **digits)
+    path.write_bytes(path.read_bytes().replace(old, new, 1))
+    with pytest.raises(UserError, match="data.npz is truncated, damaged"):
+        load_source("data.npz", tmp_path)
+
+
+def test_other_files_in_an_archive_are_passed_over(tmp_path, digits):
+    clean = load(tmp_path, digits).fingerprint
+    with zipfile.ZipFile(tmp_path / "data.npz", "a") as archive:
+        archive.writestr("__MACOSX/._x_train.npy", "not an array")
+    assert load_source("data.npz", tmp_path).fingerprint == clean
+
+
+def test_a_pipe_is_refused_not_waited_for(tmp_path):
+    os.mkfifo(tmp_path / "data.npz")
+    with pytest.raises(UserError, match="not a regular file"):
+        load_source("data.npz", tmp_path)

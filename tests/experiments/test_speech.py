@@ -66,3 +66,18 @@ def test_an_archive_of_recordings_is_split_by_index_or_is_test(tmp_path):
     np.savez(tmp_path / "cut.npz", **arrays | {"audio": noise(7000)}, index=np.arange(8))
     with pytest.raises(UserError, match="offsets must rise from 0 to the length of audio, 7000"):
         load_source("cut.npz", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("offsets", [0, 0.5, 2000], "offsets must be whole numbers"),
+        ("sample_rate", 2**40, "sample_rate must be one number in Hz"),
+        ("audio", noise(2000) * 1e308, "audio holds values beyond float32"),
+    ],
+)
+def test_recordings_that_would_be_misread_are_refused(tmp_path, key, value, message):
+    arrays = {"audio": noise(2000), "offsets": [0, 1000, 2000], "sample_rate": 8000}
+    np.savez(tmp_path / "data.npz", label=[0, 0], is_test=[0, 1], **arrays | {key: value})
+    with pytest.raises(UserError, match=message):
+        load_source("data.npz", tmp_path)

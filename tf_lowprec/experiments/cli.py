@@ -1,6 +1,7 @@
 """The `tf-lowprec` command. Each subcommand checks what it can before it loads TensorFlow."""
 
 import argparse
+import os
 import signal
 import sys
 import zipfile
@@ -11,7 +12,7 @@ from absl import app, flags, logging
 from absl.flags import argparse_flags
 
 from tf_lowprec.experiments.config.loading import load_config
-from tf_lowprec.experiments.errors import UserError, require
+from tf_lowprec.experiments.errors import UserError, one_line, require
 from tf_lowprec.experiments.output import check_folder
 from tf_lowprec.experiments.results import settings
 from tf_lowprec.experiments.startup import load_tensorflow
@@ -21,7 +22,7 @@ RUNS = Path("runs")
 
 class _Parser(argparse_flags.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"tf-lowprec: error: {message} (see {self.prog} --help)\n")
+        self.exit(2, f"tf-lowprec: error: {one_line(message)} (see {self.prog} --help)\n")
 
 
 def _demo(args: argparse.Namespace) -> None:
@@ -46,11 +47,22 @@ def _train(args: argparse.Namespace) -> None:
     run_experiment(config, args.data_dir, out)
 
 
+def _is_intact_zip(path: Path) -> bool:
+    """Whether every checksum holds. Keras reads the weights of a file without comparing theirs."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        try:
+            return zipfile.ZipFile(file).testzip() is None
+        except Exception:  # The decompressors raise errors of every kind.
+            return False
+
+
 def _export(args: argparse.Namespace) -> None:
     if not args.model.exists():
         raise UserError(f"{args.model} does not exist")
-    if args.model.suffix != ".keras" or not zipfile.is_zipfile(args.model):
-        raise UserError(f"{args.model} is truncated or is not a .keras file from model.save")
+    if args.model.suffix != ".keras" or not _is_intact_zip(args.model):
+        raise UserError(f"{args.model} is truncated, damaged or not a .keras file from model.save")
     is_litert = args.path.suffix == ".tflite"
     if is_litert and (args.activations or args.example_inputs):
         raise UserError("a .tflite file takes neither --activations nor --example_inputs")
@@ -66,7 +78,7 @@ def _export(args: argparse.Namespace) -> None:
 
 
 def _path(text: str) -> Path:
-    return Path(text).expanduser()
+    return Path(os.path.expanduser(text))  # `Path.expanduser` raises for an unknown user.
 
 
 def _parse(argv: list[str]) -> argparse.Namespace:
@@ -119,7 +131,7 @@ def _run(args: argparse.Namespace) -> int:
     try:
         args.run(args)
     except (UserError, OSError) as error:
-        print("tf-lowprec: error:", *str(error).split(), file=sys.stderr)
+        print("tf-lowprec: error:", *one_line(str(error)).split(), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("\ntf-lowprec: interrupted", file=sys.stderr)

@@ -3,8 +3,20 @@
 import importlib.util
 
 
+def one_line(text: str) -> str:
+    """`text` without line breaks, and with escapes for what cannot be printed.
+
+    File names and config values can hold both.
+    """
+    words = " ".join(text.splitlines())
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in words)
+
+
 class UserError(Exception):
     """The command prints this as one line, without a traceback, and exits with a failure."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(one_line(message))
 
 
 def require(*modules: str, extra: str = "examples") -> None:

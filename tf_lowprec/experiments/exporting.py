@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,7 @@ def run_export(
         export, options = lp.export_litert, {"calibration_inputs": inputs}
     try:
         model = keras.saving.load_model(source, compile=False, safe_mode=True)
-    except (ValueError, TypeError, KeyError, OSError, zipfile.BadZipFile) as error:
+    except Exception as error:  # A config that Keras cannot follow raises errors of every kind.
         reason = str(error).split("Full object config")[0][:300]
         raise UserError(
             f"cannot load {source}. If it has custom layers or Lambda code, load it in Python "

@@ -15,15 +15,24 @@ PARTIAL = ".partial"
 
 
 @contextlib.contextmanager
+def staging(path: Path, ending: str = PARTIAL) -> Iterator[Path]:
+    """A path whose file takes the place of `path` if the block succeeds, and is removed if not."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(path.name + ending)
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` once it is completely on disk."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(path.name + PARTIAL)
-    with partial.open("wb") as file:
+    with staging(path) as partial, partial.open("wb") as file:
         yield file
         file.flush()
         os.fsync(file.fileno())
-    partial.replace(path)
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -34,7 +43,7 @@ def write_json(path: Path, content: Any) -> None:
 
 def read_json(path: Path) -> dict[str, Any]:
     """Reads back what `write_json` wrote."""
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(ValueError, RecursionError):
         if isinstance(content := json.loads(path.read_bytes()), dict):
             return content
     raise UserError(f"{path} is truncated or damaged: restore it, or choose another --out")

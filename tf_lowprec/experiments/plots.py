@@ -9,7 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from tf_lowprec.experiments.output import replacing
 from tf_lowprec.experiments.results import Record
+from tf_lowprec.experiments.stored import GRID_SIDE, read_samples
 from tf_lowprec.experiments.table import data_label
 
 STYLES: dict[str, dict[str, Any]] = {
@@ -18,7 +20,6 @@ STYLES: dict[str, dict[str, Any]] = {
     "int8_lazy": {"color": "tab:blue"},
 }
 OTHER_COLOURS = [colormaps["tab20"](i) for i in (4, 2, 8, 10, 12, 16, 18, 5, 3, 9, 11, 13, 14)]
-GRID_SIDE = 6
 
 
 def _title(figure: Figure, config: Record) -> None:
@@ -62,7 +63,8 @@ def convergence(results: Record, path: Path) -> None:
             loss.set_yscale("log")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center")
     _title(figure, results["config"])
-    figure.savefig(path, dpi=110)
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=110)
 
 
 def samples(results: Record, out: Path, path: Path) -> None:
@@ -70,12 +72,12 @@ def samples(results: Record, out: Path, path: Path) -> None:
     arms = results["arms"]
     figure = Figure(figsize=(max(6, 2.6 * len(arms)), 3.2), layout="constrained")
     for column, (name, arm) in enumerate(arms.items(), start=1):
-        with np.load(out / arm["runs"][0]["folder"] / "samples.npz") as stored:
-            images = stored["generated"]
+        images = read_samples(out / arm["runs"][0]["folder"])
         lines = [np.hstack(line) for line in images.reshape(-1, GRID_SIDE, *images.shape[1:])]
         axes = figure.add_subplot(1, len(arms), column)
         axes.imshow(np.vstack(lines).squeeze(), cmap="gray", vmin=0, vmax=255)
         axes.set_title(name, fontsize=10)
         axes.set_axis_off()
     _title(figure, results["config"])
-    figure.savefig(path, dpi=90)
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=90)

@@ -12,8 +12,9 @@ from tf_lowprec.experiments.data.sources import load_source, streaming_errors
 from tf_lowprec.experiments.errors import UserError
 from tf_lowprec.experiments.networks.classifiers import build_classifier
 from tf_lowprec.experiments.networks.gans import check_image_shape
-from tf_lowprec.experiments.output import claim_folder, read_json, write_json
+from tf_lowprec.experiments.output import claim_folder, replacing, write_json
 from tf_lowprec.experiments.results import Record
+from tf_lowprec.experiments.stored import read_result
 from tf_lowprec.experiments.training.adversarial import GanTrainer
 from tf_lowprec.experiments.training.classification import ClassifierTrainer
 from tf_lowprec.experiments.training.loop import train
@@ -82,8 +83,9 @@ def _run(
 ) -> Record:
     label = "/".join(filter(None, (arm, task, f"seed{seed}")))
     finished, checkpoint = out / label / "result.json", out / label / "checkpoint.npz"
+    identity = {"seed": seed, "task": task, "folder": label}
     if finished.exists():
-        record = read_json(finished)
+        record = read_result(finished, config, identity)
         print(f"{label}  already trained  {describe(record)}", flush=True)
         return record
     trainer: Trainer
@@ -91,7 +93,7 @@ def _run(
         trainer = GanTrainer(config, data, config.arm[arm], seed)
     else:
         trainer = ClassifierTrainer(config, data, config.arm[arm], seed, body)
-    record = {"seed": seed, "task": task, "folder": label, **train(trainer, label, checkpoint)}
+    record = identity | train(trainer, label, checkpoint)
     trainer.save(out / label)
     write_json(finished, record)
     checkpoint.unlink()
@@ -113,7 +115,8 @@ def _report(
     collected = results.collect(config, runs, sizes)
     write_json(out / "results.json", collected)
     text = table.results_table(collected)
-    (out / "table.md").write_text(text, encoding="utf-8")
+    with replacing(out / "table.md") as file:
+        file.write(text.encode())
     plots.convergence(collected, out / "convergence.png")
     if config.is_gan:
         plots.samples(collected, out, out / "samples.png")

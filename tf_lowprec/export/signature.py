@@ -1,6 +1,7 @@
 """The names, dtypes and shapes of `serving_default`."""
 
 import collections
+import contextlib
 from typing import Any
 
 import keras
@@ -71,8 +72,22 @@ def request(specs: Any, examples: Any, argument: str = "example_inputs") -> dict
                 f"`{argument}` for {spec.name!r} has shape {array.shape}, and the model takes "
                 f"{spec.shape}."
             )
-        arrays[spec.name] = np.asarray(tf.cast(tf.constant(array), spec.dtype).numpy())
+        if array.shape[:1] == (0,):
+            raise ValueError(f"`{argument}` for {spec.name!r} holds no samples.")
+        arrays[spec.name] = _cast(array, spec, argument)
     return arrays
+
+
+def _cast(array: np.ndarray, spec: tf.TensorSpec, argument: str) -> np.ndarray:
+    """`array` in the dtype of `spec`. Text and complex numbers are not turned into other kinds."""
+    with contextlib.suppress(TypeError, ValueError, NotImplementedError, tf.errors.OpError):
+        given = tf.constant(array.astype(array.dtype.newbyteorder("=")))
+        if spec.dtype.is_complex or not given.dtype.is_complex:
+            return np.asarray(tf.cast(given, spec.dtype).numpy())
+    raise ValueError(
+        f"`{argument}` for {spec.name!r} has dtype {array.dtype}, and the model takes "
+        f"{spec.dtype.name}."
+    )
 
 
 def _key(path: tuple[Any, ...]) -> str | None:

@@ -14,10 +14,10 @@ FormatLike = Format | int | None
 
 def as_format(value: FormatLike, name: str) -> Format | None:
     """The format that the argument `name` stands for. `None` is float32."""
+    if isinstance(value, dict):  # From a config.
+        value = keras.saving.deserialize_keras_object(value)
     if value is None or isinstance(value, Format):
         return value
-    if isinstance(value, dict):  # From a config.
-        return as_format(keras.saving.deserialize_keras_object(value), name)
     try:
         return DynamicFixedPoint(checked_bits(name, value, 2, MAX_BITS))
     except ValueError:

@@ -6,10 +6,11 @@ from typing import Any, Self
 import keras
 
 from tf_lowprec import _versioning
-from tf_lowprec.formats.precision import Precision
+from tf_lowprec.formats.precision import Precision, checked_precision
 
 ENGINES = ("simulated", "integer")
 ITSELF = ""
+_ENTRIES = {"sublayers": [(str, object)], "named": [str], "tied": [str], "by_hand": bool}
 
 
 def checked_engine(engine: Any) -> str:
@@ -72,7 +73,11 @@ class Plan:
     @classmethod
     def from_config(cls, config: dict[str, Any], owner: str) -> Self:
         config = _versioning.checked(config, owner)
-        deserialize = keras.saving.deserialize_keras_object
+        _versioning.check_entries(config, owner, _ENTRIES, ("precision", "engine", "sublayers"))
+
+        def deserialize(precision: Any) -> Precision:
+            return checked_precision(keras.saving.deserialize_keras_object(precision))
+
         sublayers = {key: deserialize(precision) for key, precision in config["sublayers"]}
         return cls(  # The defaults are what format 1 meant.
             deserialize(config["precision"]),
@@ -81,5 +86,7 @@ class Plan:
             named=frozenset(config.get("named", [ITSELF, *sublayers])),
             tied=frozenset(config.get("tied", [])),
             by_hand=config.get("by_hand", True),
-            arithmetic=config.get("arithmetic", 1),
+            arithmetic=_versioning.checked_version(
+                config.get("arithmetic", 1), owner, "arithmetic"
+            ),
         )

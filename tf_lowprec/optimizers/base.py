@@ -410,6 +410,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
         version = _versioning.version_of(config)
         config = _versioning.checked(config, cls.__name__)
+        flags = dict.fromkeys(("spread_start", "nesterov", "amsgrad"), bool)
+        _versioning.check_entries(config, cls.__name__, flags)
         spread_start = config.pop("spread_start", version > 1)
         optimizer = super().from_config(config, custom_objects)
         optimizer._spread_start = spread_start

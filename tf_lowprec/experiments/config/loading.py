@@ -2,15 +2,16 @@
 
 import codecs
 import dataclasses
+import math
 import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from tf_lowprec.experiments.config.schema import Config
-from tf_lowprec.experiments.config.validate import Typed, nearest, parse
-from tf_lowprec.experiments.errors import UserError
+from tf_lowprec.experiments.config.schema import FLOAT32_MAX, Config
+from tf_lowprec.experiments.config.validate import Typed, check_limits, nearest, parse
+from tf_lowprec.experiments.errors import UserError, one_line
 
 Table = dict[str, Any]
 
@@ -18,7 +19,7 @@ Table = dict[str, Any]
 def load_config(path: Path, profile: str | None = None, assignments: Sequence[str] = ()) -> Config:
     """The resolved config. A mistake in any profile is an error, chosen or not."""
     try:
-        base = tomllib.loads(_decode(path.read_bytes()))
+        base = _read_toml(path)
         profiles = base.pop("profile", {})
         if not isinstance(profiles, dict) or not all(type(p) is dict for p in profiles.values()):
             raise UserError("profile must hold tables, such as [profile.small.train]")
@@ -44,11 +45,25 @@ def load_config(path: Path, profile: str | None = None, assignments: Sequence[st
         table = _merge(table, _as_table(assignment))
     config = parse(Config, table)
     config = dataclasses.replace(
-        config, title=config.title or path.stem, arms=config.arms or tuple(config.arm)
+        config, title=config.title or one_line(path.stem), arms=config.arms or tuple(config.arm)
     )
     _check_names(config)
     _check_combinations(config)
     return config
+
+
+def _read_toml(path: Path) -> Table:
+    text = _decode(path.read_bytes())
+    try:
+        table = tomllib.loads(text)
+    except RecursionError:
+        raise UserError("its lists or tables are nested too deeply") from None
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:  # Python refuses to read thousands of digits.
+        raise UserError("it holds a whole number that does not fit in 64 bits") from None
+    check_limits(table)
+    return table
 
 
 def _decode(raw: bytes) -> str:
@@ -84,6 +99,7 @@ def _as_table(assignment: str) -> Table:
     value: Any = Typed(text.strip())
     for part in reversed(key.strip().split(".")):
         value = {part: value}
+    check_limits(value)
     return value
 
 
@@ -93,6 +109,8 @@ def _check_names(config: Config) -> None:
     for name in (*config.arm, *config.task):
         if not re.fullmatch(r"[a-z0-9_]+", name):  # They become folder names.
             raise UserError(f"an arm or task name takes a-z, 0-9 and _ only, got {name!r}")
+        if len(name) > 255:
+            raise UserError(f"the name {name[:20]}... is too long for a folder: use at most 255")
     if len(set(config.arms)) < len(config.arms):
         raise UserError(f"arms names an arm twice: {', '.join(config.arms)}")
     mentions = {"arms": config.arms, "paper": tuple(config.paper)}
@@ -112,6 +130,10 @@ def _check_combinations(config: Config) -> None:
         raise UserError("[task] and [pretrain] are for classifiers: remove them from a GAN config")
     if config.train.schedule == "step" and not config.train.decay_epochs:
         raise UserError('train.schedule = "step" needs train.decay_epochs')
+    if config.train.schedule == "step":
+        growth = len(config.train.decay_epochs) * math.log(config.train.decay_factor)
+        if max(growth, growth + math.log(config.train.learning_rate)) > math.log(FLOAT32_MAX):
+            raise UserError("train.decay_factor takes the learning rate beyond float32: lower it")
     if config.model.name == "inception_v3" and config.model.width != 1:
         raise UserError("inception_v3 has a fixed size: set model.width = 1")
     for name, arm in config.arm.items():

@@ -13,9 +13,14 @@ class Rule:
     holds: Callable[[Any], bool]
 
 
+FLOAT32_MAX = 3.4e38
+
 Count = Annotated[int, Rule("a whole number of at least 1", lambda n: n >= 1)]
 Natural = Annotated[int, Rule("a whole number from 0 to 2^31 - 1", lambda n: 0 <= n < 2**31)]
-Positive = Annotated[float, Rule("a number above 0", lambda x: x > 0)]
+Positive = Annotated[float, Rule("a number above 0 within float32", lambda x: 0 < x < FLOAT32_MAX)]
+# No machine has the memory for more, and far larger sizes overflow TensorFlow's shapes.
+Size = Annotated[int, Rule("a whole number from 1 to 100000", lambda n: 1 <= n <= 10**5)]
+Width = Annotated[float, Rule("a number above 0 and up to 10000", lambda x: 0 < x <= 10**4)]
 Fraction = Annotated[float, Rule("a number of at least 0 and below 1", lambda x: 0 <= x < 1)]
 Percent = Annotated[float, Rule("a percentage", lambda x: 0 <= x <= 100)]
 Bits = Annotated[int, Rule("a bit width from 2 to 24", lambda n: 2 <= n <= 24)]
@@ -55,7 +60,7 @@ class Data:
 
     source: str = ""
     stand_in_for: str = ""
-    size: Count | None = None
+    size: Size | None = None
     shift: Natural = 0
     flip: bool = False
 
@@ -78,7 +83,7 @@ class Model:
         "dcgan",
         "began",
     ]
-    width: Positive = 1.0
+    width: Width = 1.0
     head: Literal["logits", "softmax", "softmax_layer"] = "logits"
 
 

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 from tf_lowprec.experiments.errors import UserError
 
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "a string"}
+_MAX_DEPTH = 16
 
 
 class Typed(str):
@@ -24,6 +25,24 @@ class _Mismatch(Exception):
 def nearest(word: str, choices: Iterable[str]) -> str:
     """The choice that is most like `word`."""
     return difflib.get_close_matches(word.lower(), list(choices), n=1, cutoff=0.0)[0]
+
+
+def check_limits(value: Any, path: tuple[str, ...] = (), depth: int = 0) -> None:
+    """Refuses what no key takes, and what could not be quoted in a message or stored as JSON."""
+    key = ".".join(path)
+    if depth > _MAX_DEPTH:
+        raise UserError(f"{key} is nested too deeply")
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        raise UserError(f"{key} does not fit in 64 bits")
+    if isinstance(value, dict):
+        for name, item in value.items():
+            check_limits(item, (*path, name), depth + 1)
+    elif isinstance(value, list):
+        for item in value:
+            check_limits(item, path, depth + 1)
+    # Python turns the bytes of an argument that it cannot decode into these code points.
+    elif isinstance(value, str) and any("\ud800" <= c <= "\udfff" for c in value):
+        raise UserError(f"{key} is not UTF-8 text")
 
 
 def parse(kind: Any, value: Any, key: str = "") -> Any:
@@ -71,7 +90,8 @@ def _convert(kind: Any, value: Any, key: str) -> Any:
         if isinstance(value, list):
             return tuple(_convert(args[0], item, key) for item in value)
     elif kind in _WORDS:
-        return _scalar(kind, value)
+        check_limits(scalar := _scalar(kind, value), (key,))
+        return scalar
     elif isinstance(value, dict) and origin is dict:
         return {name: parse(args[1], item, f"{key}.{name}") for name, item in value.items()}
     elif isinstance(value, dict) and dataclasses.is_dataclass(kind):

@@ -1,29 +1,57 @@
 """Reads `.npz` archives and brings their arrays to one form."""
 
-import tokenize
 import zipfile
-import zlib
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from tf_lowprec.experiments.errors import UserError
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, tokenize.TokenError)
-
 
 def read_numpy(path: Path) -> np.ndarray | dict[str, np.ndarray]:
     """The array of a `.npy` file or the arrays of a `.npz` file. Never unpickles."""
+    if path.exists() and not path.is_file():  # Opening a pipe would wait for a writer.
+        raise UserError(f"cannot read {path}: it is not a regular file")
     try:
-        with path.open("rb") as file:
-            loaded = np.load(file, allow_pickle=False)
-            return loaded if isinstance(loaded, np.ndarray) else dict(loaded)
+        file = path.open("rb")
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror or error}") from None
-    except _DAMAGE as error:
+    try:
+        with file:
+            return _read_array(file) if _is_array(file) else _read_archive(file)
+    except MemoryError:
+        raise UserError(f"{path} is damaged, or holds more than fits in memory") from None
+    except Exception as error:  # NumPy's parser and the decompressors raise errors of every kind.
         if "Object arrays" in str(error):
             raise UserError(f"{path} holds pickled objects: save numeric arrays only") from None
         raise UserError(f"{path} is truncated, damaged or not a NumPy file") from None
+
+
+def _is_array(file: IO[bytes]) -> bool:
+    start = file.read(len(np.lib.format.MAGIC_PREFIX))
+    file.seek(0)
+    return start == np.lib.format.MAGIC_PREFIX
+
+
+def _read_array(file: IO[bytes]) -> np.ndarray:
+    """Unlike `np.load`, reads to the end, which is where a zip member's checksum is compared."""
+    array = np.lib.format.read_array(file, allow_pickle=False)
+    if file.read(1):
+        raise ValueError("The header describes fewer bytes than there are.")
+    return array
+
+
+def _read_archive(file: IO[bytes]) -> dict[str, np.ndarray]:
+    arrays = {}
+    with zipfile.ZipFile(file) as archive:
+        for entry in archive.infolist():
+            with archive.open(entry) as member:
+                if _is_array(member):
+                    arrays[entry.filename.removesuffix(".npy")] = _read_array(member)
+                else:
+                    member.read()  # Its checksum tells a damaged array from a file such as a note.
+    return arrays
 
 
 def pick(arrays: dict[str, np.ndarray], key: str) -> np.ndarray:

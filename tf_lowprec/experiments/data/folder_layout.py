@@ -1,5 +1,6 @@
 """Finds the training and test images of each class in a folder."""
 
+import os
 import re
 from pathlib import Path
 
@@ -27,9 +28,20 @@ def listings(root: Path) -> tuple[Listing, Listing]:
 
 
 def left_out(root: Path, *used: Listing) -> list[Path]:
-    """The files under `root` that are in none of the listings."""
+    """The files under `root` that are in no listing, and the folders that were not looked into."""
     taken = {path for listing in used for paths in listing.values() for path in paths}
-    return [path for path in _files(root) if path not in taken and path.is_file()]
+    entered = {path.parent for path in taken}
+    entered |= {parent for folder in entered for parent in folder.parents}
+
+    def unused(path: Path) -> list[Path]:
+        if path in taken or not (path == root or _is_visible(path.name)):
+            return []
+        is_open = path.is_dir() and not path.is_symlink() and os.access(path, os.R_OK)
+        if is_open or path in entered:
+            return [found for entry in sorted(path.iterdir()) for found in unused(entry)]
+        return [path]
+
+    return unused(root)
 
 
 def _named(folders: list[Path], names: tuple[str, ...]) -> Path | None:
@@ -51,11 +63,23 @@ def _by_class(folder: Path) -> Listing:
     listing = {name: paths for name, paths in listing.items() if paths} or {"": _images(folder)}
     if not any(listing.values()):
         raise UserError(f"{folder} holds no images: expected {folder}/CLASS/IMAGE.jpg")
+    _refuse_overlap([folder / name for name in listing])
     return listing
 
 
+def _refuse_overlap(classes: list[Path]) -> None:
+    """Raises if a link puts the images of one class into another as well."""
+    owners = {path.resolve(): path for path in classes}
+    for path in classes:
+        for place in (real := path.resolve(), *real.parents):
+            if owners.get(place, path) != path:
+                raise UserError(f"{owners[place]} also holds the images of {path}: remove the link")
+
+
 def _images(folder: Path) -> list[Path]:
-    return [path for path in _files(folder) if path.suffix.lower() in SUFFIXES]
+    """Leaves out folders and pipes with an image's name. A broken link stays, to be refused."""
+    named = (path for path in _files(folder) if path.suffix.lower() in SUFFIXES)
+    return [path for path in named if path.is_file() or not path.exists()]
 
 
 def _files(folder: Path) -> list[Path]:

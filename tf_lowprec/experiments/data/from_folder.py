@@ -10,7 +10,7 @@ import tensorflow as tf
 from tf_lowprec.experiments.data.dataset import Dataset, Split, fit_square, reading_order
 from tf_lowprec.experiments.data.folder_layout import Listing, left_out, listings
 from tf_lowprec.experiments.data.image_file import read_image
-from tf_lowprec.experiments.errors import UserError
+from tf_lowprec.experiments.errors import UserError, one_line
 
 
 def load_folder(root: Path, size: int | None) -> Dataset:
@@ -21,10 +21,8 @@ def load_folder(root: Path, size: int | None) -> Dataset:
     if not any(test.values()):
         raise UserError(f"{root} has too few images to hold out every tenth: add train/ and test/")
     if unused := left_out(root, train, test):
-        print(
-            f"Files not used in {root}: {len(unused)}, such as {unused[0].relative_to(root)}",
-            flush=True,
-        )
+        note = f"Files not used in {root}: {len(unused)}, such as {unused[0].relative_to(root)}"
+        print(one_line(note), flush=True)
     classes = sorted(train)
     shape = (size, size, 3) if size else read_image(train[classes[0]][0]).shape
     digest = hashlib.sha256()

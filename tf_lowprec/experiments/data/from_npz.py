@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tf_lowprec.experiments.config.schema import FLOAT32_MAX
 from tf_lowprec.experiments.data.archive import as_images, as_labels, pick, read_numpy
 from tf_lowprec.experiments.data.dataset import Dataset, array_split, fit_square
 from tf_lowprec.experiments.data.speech import sequences
@@ -60,9 +61,15 @@ def _images(arrays: dict[str, np.ndarray], size: int | None) -> tuple[Examples, 
 
 def _recordings(arrays: dict[str, np.ndarray], size: int | None) -> tuple[Examples, Examples]:
     audio, offsets, rate = (pick(arrays, key) for key in ("audio", "offsets", "sample_rate"))
+    if audio.ndim != 1:
+        raise UserError(f"audio must be one vector of samples, got the shape {audio.shape}")
+    if max(float(audio.max()), -float(audio.min())) > FLOAT32_MAX:
+        raise UserError("audio holds values beyond float32: scale it down")
+    if rate.size != 1 or not 1000 <= rate.item() <= 10**6:
+        raise UserError("sample_rate must be one number in Hz, from 1000 to 1000000")
+    if (offsets != np.rint(offsets)).any():
+        raise UserError("offsets must be whole numbers of samples")
     offsets = offsets.astype(np.int64).ravel()
-    if audio.ndim != 1 or rate.size != 1 or rate.item() < 1000:
-        raise UserError("audio must be one vector of samples, and sample_rate one number, in Hz")
     if offsets[0] != 0 or offsets[-1] != len(audio) or (np.diff(offsets) <= 0).any():
         raise UserError(f"offsets must rise from 0 to the length of audio, {len(audio)}")
     count = len(offsets) - 1

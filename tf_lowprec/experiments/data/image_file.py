@@ -21,7 +21,11 @@ _UPRIGHT = {  # What undoes each EXIF orientation.
 
 def read_image(path: Path) -> np.ndarray:
     """The pixels, upright and without their transparency."""
+    if not path.exists():
+        raise UserError(f"{path} is missing, or is a broken link")
     try:
+        with path.open("rb") as file, Image.open(file) as stored:
+            stored.verify()  # Decoding a PNG does not compare the checksums of its pixels.
         # Given a path, Pillow maps a raw TIFF into memory with the sides of the upright image.
         with path.open("rb") as file, Image.open(file) as stored:
             image = _upright(stored)

@@ -1,6 +1,7 @@
 """Chooses the reader for a `source` value."""
 
 import contextlib
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,7 +20,7 @@ def load_source(
     classes: tuple[int, ...] | None = None,
 ) -> Dataset:
     """The data set `tfds:NAME`, or the archive or image folder at `source` under `data_dir`."""
-    path = (data_dir or Path()) / Path(source).expanduser()
+    path = (data_dir or Path()) / os.path.expanduser(source)
     if classes and (source.startswith("tfds:") or path.is_dir()):
         raise UserError(f"classes selects from a .npz file, and {source} is not one")
     if source.startswith("tfds:"):
@@ -39,13 +40,15 @@ def load_source(
 
 @contextlib.contextmanager
 def streaming_errors() -> Iterator[None]:
-    """Recovers the one-line cause when a bad file stops a running `tf.data` pipeline."""
+    """Recovers the one-line cause when a bad file or a lack of memory stops TensorFlow."""
     try:
         yield
     except tf.errors.DataLossError as error:
         reason = re.search(r".*(truncated|corrupted) record.*", error.message)
         detail = f" ({reason[0].strip()})" if reason else ""
         raise UserError(f"a data file is truncated or damaged: prepare it again{detail}") from None
+    except (MemoryError, tf.errors.ResourceExhaustedError):
+        raise UserError("out of memory: lower data.size, model.width or the batch size") from None
     except tf.errors.OpError as error:
         if cause := re.search(r"UserError: (.*)", error.message):
             raise UserError(cause[1]) from None

@@ -9,11 +9,13 @@ import tensorflow as tf
 from tf_lowprec.experiments.config.schema import Arm, Config
 from tf_lowprec.experiments.data.dataset import Dataset
 from tf_lowprec.experiments.networks.gans import build_began, build_dcgan
+from tf_lowprec.experiments.output import replacing
+from tf_lowprec.experiments.stored import GRID_SIDE
 from tf_lowprec.experiments.training.arms import convert, make_optimizer
 from tf_lowprec.experiments.training.distance import frechet_distance, thumbnails
 from tf_lowprec.experiments.training.trainer import Metrics, OnStep, Trainer
 
-DISTANCE_SAMPLES, GRID_SAMPLES = 900, 36
+DISTANCE_SAMPLES = 900
 # At the usual 0.5, a short training draws one face whatever the noise, in float32 too.
 BEGAN_DIVERSITY = 0.9
 # The balance must keep pace with the weights, so its gain follows the learning rate.
@@ -96,5 +98,6 @@ class GanTrainer(Trainer):
 
     def save(self, folder: Path) -> None:
         super().save(folder)
-        generated = np.rint(np.nan_to_num(self.sample(GRID_SAMPLES)) * 255).astype(np.uint8)
-        np.savez(folder / "samples.npz", generated=generated)
+        generated = np.rint(np.nan_to_num(self.sample(GRID_SIDE**2)) * 255).astype(np.uint8)
+        with replacing(folder / "samples.npz") as file:
+            np.savez(file, generated=generated)

@@ -1,5 +1,6 @@
 """The epoch loop. It checkpoints after each epoch, and a resumed run ends on the same bits."""
 
+import contextlib
 import functools
 import hashlib
 import json
@@ -12,6 +13,7 @@ import numpy as np
 from tf_lowprec.experiments.data.archive import read_numpy
 from tf_lowprec.experiments.errors import UserError
 from tf_lowprec.experiments.output import replacing
+from tf_lowprec.experiments.stored import is_history
 from tf_lowprec.experiments.training.progress import Progress
 from tf_lowprec.experiments.training.trainer import Trainer
 
@@ -43,13 +45,18 @@ def train(trainer: Trainer, label: str, checkpoint: Path | None = None) -> dict[
 def _restore(trainer: Trainer, checkpoint: Path) -> History:
     advice = "delete it to train this arm from its start"
     try:
-        arrays = dict(read_numpy(checkpoint))
+        arrays = read_numpy(checkpoint)
     except UserError as error:
         raise UserError(f"{error}: {advice}") from None
-    history = arrays.pop("history", None)
+    history: Any = None
+    if isinstance(arrays, dict):
+        with contextlib.suppress(KeyError, TypeError, ValueError, RecursionError):
+            history = json.loads(arrays.pop("history").item())
+    if not isinstance(arrays, dict) or not is_history(history, trainer.config):
+        raise UserError(f"{checkpoint} does not hold the figures of its epochs: {advice}")
     stored = [(value.shape, value.dtype.name) for value in arrays.values()]
-    if history is None or stored != [(tuple(v.shape), v.dtype) for v in trainer.variables]:
+    if stored != [(tuple(v.shape), v.dtype) for v in trainer.variables]:
         raise UserError(f"{checkpoint} does not fit this version's model: {advice}")
     for variable, value in zip(trainer.variables, arrays.values(), strict=True):
         variable.assign(value)
-    return json.loads(history.item())
+    return history

@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from tf_lowprec.experiments.config.schema import Config
 from tf_lowprec.experiments.data.dataset import Dataset, training_batches
+from tf_lowprec.experiments.output import PARTIAL, staging
 
 Metrics = dict[str, float]
 OnStep = Callable[[int], None]
@@ -52,4 +53,5 @@ class Trainer(ABC):
 
     def save(self, folder: Path) -> None:
         """Writes the trained model."""
-        self.model.save(folder / "model.keras")
+        with staging(folder / "model.keras", PARTIAL + ".keras") as partial:
+            self.model.save(partial)
