@@ -5,6 +5,8 @@ SEEDS ?= 0
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 CORE := $(shell find native -name '*.cc' -o -name '*.h')
+STOCK_TESTS := $(addprefix tests/,formats kernels layers optimizers weights test_execution.py \
+	test_checkpoints.py test_formats_on_disk.py)
 CPP := $(CORE) $(wildcard tests/native/*.cc tests/native/*.h)
 
 # Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one
@@ -15,7 +17,7 @@ SANITIZED = FUZZ_LIBRARY=build/native/here/library.so \
 	UBSAN_OPTIONS=print_stacktrace=1
 
 .PHONY: demo test test-slow test-oldest test-hub test-native fuzz lint lint-native benchmark
-.PHONY: pretrained efficientnet fine-tune
+.PHONY: test-stock test-gpu pretrained efficientnet fine-tune
 
 demo: $(READY)
 	$(BIN)/tf-lowprec demo
@@ -25,6 +27,14 @@ test: $(READY)
 
 test-slow: pretrained efficientnet
 	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/fuzz -m slow
+
+# The tests of the arithmetic, the layers, the optimizers and stored files, without the native ops.
+test-stock: $(READY)
+	TF_LOWPREC_KERNELS=stock $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" $(STOCK_TESTS)
+
+# One process, because TensorFlow takes all of a GPU's memory.
+test-gpu: $(READY)
+	$(BIN)/pytest -q --gpu -m "not slow" $(STOCK_TESTS)
 
 test-oldest:
 	$(MAKE) test VENV=$(VENV)-oldest PINS=.ci/oldest.txt

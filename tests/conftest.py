@@ -36,8 +36,12 @@ def pytest_addoption(parser):
 
 
 def pytest_sessionstart(session):
-    if session.config.getoption("gpu") and not tf.config.get_visible_devices("GPU"):
+    if not session.config.getoption("gpu"):
+        return
+    if not tf.config.get_visible_devices("GPU"):
         pytest.exit("TensorFlow sees no GPU, so nothing was tested. See docs/gpus.md.", 1)
+    # The oracles expect float32 products, and TensorFloat-32 keeps only 11 bits of each operand.
+    tf.config.experimental.enable_tensor_float_32_execution(False)
 
 
 def skip_without_native():
