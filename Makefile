@@ -4,8 +4,8 @@ PINS ?= .ci/newest.txt
 SEEDS ?= 0
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
-CORE := $(shell find native -name '*.cc' -o -name '*.h')
-STOCK_TESTS := $(addprefix tests/,formats kernels layers optimizers weights test_execution.py \
+CORE := $(shell find csrc -name '*.cc' -o -name '*.h')
+STOCK_TESTS := $(addprefix tests/,backend formats products layers optimizers weights test_execution.py \
 	test_checkpoints.py test_formats_on_disk.py)
 CPP := $(CORE) $(wildcard tests/native/*.cc tests/native/*.h)
 
@@ -48,7 +48,7 @@ test-native:
 
 lint-native:
 	clang-format --dry-run --Werror $(CPP)
-	echo $(filter %.cc,$(CORE)) | xargs -n 1 -P 2 sh -c 'clang-tidy --quiet $$0 -- -std=c++17'
+	echo $(filter %.cc,$(CORE)) | xargs -n 1 -P 2 sh -c 'clang-tidy --quiet $$0 -- -std=c++17 -Icsrc -Wno-psabi'
 
 # The native ops are fuzzed twice: under the sanitizers, and with the rest in the installed build.
 # tests/fuzz/conftest.py lists the settings, such as FUZZ_SECONDS. With `--capture sys` the report
@@ -62,6 +62,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks

@@ -26,7 +26,8 @@ EXAMPLES = [
     "tensorboard>=2.19",
 ]
 LITERT = ["ai-edge-litert>=2.4.1"]  # 2.0.2 miscomputes an integer transformer under XNNPACK.
-DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "ruff>=0.17", "mypy>=2.0", "build", "gfloat>=0.5"]
+DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "gfloat>=0.5", "build"]
+DEV += ["ruff>=0.17", "mypy>=2.0", "import-linter>=2.6"]
 
 # Each of these files serves one instruction set, and is left out if the compiler lacks that set.
 INSTRUCTION_SETS = {"avx2", "avx512", "vnni256", "vnni512", "arm_dot"}
@@ -46,11 +47,12 @@ def platform_flags() -> list[str]:
 
 # A library of TensorFlow ops, and no Python module. If it fails to build, the install goes on.
 CORE = Extension(
-    "tf_lowprec.native._core",
-    sorted(map(str, Path("native").rglob("*.cc"))),
-    depends=sorted(map(str, Path("native").rglob("*.h"))),
+    "tf_lowprec.backend.native._core",
+    sorted(map(str, Path("csrc").rglob("*.cc"))),
+    include_dirs=["csrc"],
+    depends=sorted(map(str, Path("csrc").rglob("*.h"))),
     # A fused multiply-add would make results depend on the CPU.
-    extra_compile_args=["-std=c++17", "-O3", "-g0", "-pthread", "-fvisibility=hidden"]
+    extra_compile_args=["-std=c++17", "-O3", "-g0", "-pthread", "-fvisibility=hidden", "-Wno-psabi"]
     + ["-ffp-contract=off", "-fno-trapping-math", "-fno-math-errno", *platform_flags()],
     extra_link_args=["-pthread", *platform_flags()],
     libraries=["dl"],

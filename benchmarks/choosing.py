@@ -11,15 +11,15 @@ import numpy as np
 
 import tf_lowprec as lp
 from benchmarks import fine_tuning, minilm
-from tf_lowprec import storage
 from tf_lowprec.diagnostics.table import render
+from tf_lowprec.weights.variables import Weight
 
 SEEN, UNSEEN = 32, 256
 
 
 def weight_bits(model: keras.Model) -> float:
     """The mean width of the weights that are rounded."""
-    weights = [w for w in model.weights if isinstance(w, storage.Weight) and w.format]
+    weights = [w for w in model.weights if isinstance(w, Weight) and w.format]
     sizes = [math.prod(weight.shape) for weight in weights]
     return float(np.average([weight.format.width for weight in weights], weights=sizes))
 

@@ -14,7 +14,7 @@ import tensorflow as tf
 import tf_lowprec as lp
 from benchmarks import arms, timing, workloads
 from benchmarks.worker import Mode, Worker
-from tf_lowprec.native import library
+from tf_lowprec.backend.native import library
 
 Rows = Iterator[dict[str, Any]]
 PLAIN, ONEDNN, XLA = Mode("plain", "0"), Mode("oneDNN", "1"), Mode("XLA", "1", jit=True)

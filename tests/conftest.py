@@ -8,8 +8,7 @@ import pytest  # noqa: E402
 import tensorflow as tf  # noqa: E402
 from support import ops_run, products_in  # noqa: E402
 
-from tf_lowprec.kernels import choice  # noqa: E402
-from tf_lowprec.native import library  # noqa: E402
+from tf_lowprec.backend.native import library  # noqa: E402
 
 # A second import would register their classes twice.
 collect_ignore = ["support.py", "zoo.py", "stored.py"]
@@ -87,15 +86,9 @@ def backend(request):
     assert any(op.startswith("Lowprec") for op in ran) == (request.param == "native"), ran
 
 
-@pytest.fixture(params=["native", "int8", "float"])
-def route(request, monkeypatch):
-    """Runs a test on each way to multiply mantissas, and fails it if that way did not run."""
-    if request.param == "native":
-        skip_without_native()
-    else:
-        request.getfixturevalue("stock_route")
-    for name in ("int8_matrix", "int8_convolution"):
-        monkeypatch.setattr(choice, name, lambda *_: request.param == "int8")
+@pytest.fixture
+def route(backend):
+    """As `backend`, and it also fails a test whose products did not run on that backend."""
     with ops_run() as ran:
-        yield request.param
-    assert products_in(ran) - {"float"} == {request.param} - {"float"} and products_in(ran), ran
+        yield backend
+    assert {"native": "native", "portable": "float"}[backend] in products_in(ran), ran

@@ -88,27 +88,26 @@ def forward_backward(model, x, **kwargs):
 def ops_run():
     """The types of the ops that the block runs eagerly or traces, in called functions too.
 
-    A matrix product of bytes is listed as "int8 product", and any other as "float product".
+    Each of TensorFlow's own products is listed as "float product".
     """
     found, seen = set(), set()
 
-    def note(op, dtypes):
+    def note(op):
         is_product = op.startswith(("MatMul", "BatchMatMul", "Einsum", "Conv", "DepthwiseConv"))
-        kind = "int8" if tf.int8 in dtypes else "float"
-        found.add(f"{kind} product" if is_product else op)
+        found.add("float product" if is_product else op)
 
     def look_inside(name):
         """A function may have been traced before the block."""
         if name not in seen and context.context().has_function(name):
             seen.add(name)
             for node in context.context().get_function_def(name).node_def:
-                note(node.op, [tf.as_dtype(a.type) for a in node.attr.values() if a.type])
+                note(node.op)
                 for attribute in node.attr.values():
                     look_inside(attribute.func.name)
 
     def callback(op, inputs, attrs, outputs, op_name=None, graph=None):
         op = tf.compat.as_str(op)
-        note(op, [getattr(x, "dtype", None) for x in inputs])
+        note(op)
         for name in [op, *(getattr(value, "name", "") for value in attrs or ())]:
             look_inside(name)
 
@@ -120,8 +119,8 @@ def ops_run():
 
 
 def products_in(ops):
-    """The routes that multiplied among `ops`: "native", "int8" or "float"."""
-    names = {"LowprecOutput": "native", "int8 product": "int8", "float product": "float"}
+    """The routes that multiplied among `ops`: "native" or "float"."""
+    names = {"LowprecOutput": "native", "float product": "float"}
     return {names[op] for op in ops if op in names}
 
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 from support import ROOT
 
-from tf_lowprec.native import library
+from tf_lowprec.backend.native import library
 
 # Refuses any command that holds $REFUSED. To be quick, it compiles only the file that chooses the
 # tiles, and writes an empty file for every other step.
@@ -27,10 +27,10 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows builds 
 @pytest.fixture
 def build(tmp_path, monkeypatch):
     """Builds a copy of the source in place, over an older core. Returns the log's lines."""
-    shutil.copytree(ROOT / "native", tmp_path / "native")
+    shutil.copytree(ROOT / "csrc", tmp_path / "csrc")
     for name in ("setup.py", "README.md"):
         shutil.copy(ROOT / name, tmp_path)
-    core = tmp_path / library.PATH.relative_to(library.PATH.parents[2])
+    core = tmp_path / library.PATH.relative_to(library.PATH.parents[3])
     core.parent.mkdir(parents=True)
     core.write_text("an older core")
     monkeypatch.setattr(library, "PATH", core)

@@ -10,7 +10,7 @@ from keras import layers
 from support import normal
 
 import tf_lowprec as lp
-from tf_lowprec.native import library
+from tf_lowprec.backend.native import library
 
 
 @contextlib.contextmanager
@@ -32,7 +32,7 @@ def test_a_native_relu_without_a_cap_is_not_reported_and_a_real_nan_is():
     expected = model(x, training=True)
     with checking_numerics():
         step = tf.function(lambda x: model(x, training=True)).get_concrete_function(x)
-        assert "LowprecRelu" in {op.type for op in step.graph.get_operations()}
+        assert "LowprecActivation" in {op.type for op in step.graph.get_operations()}
         np.testing.assert_array_equal(step(x), expected)
         with pytest.raises(tf.errors.InvalidArgumentError, match="Detected Infinity or NaN"):
             step(x * np.nan)

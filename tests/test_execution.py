@@ -9,7 +9,7 @@ from keras import layers as L
 from support import BOTH_PRECISIONS, assert_same, floats, mirrored, mlp, normal, on_grid, ops_run
 
 import tf_lowprec as lp
-from tf_lowprec.native import library
+from tf_lowprec.backend.native import library
 
 X, Y = normal(16, 6), normal(16, 4, seed=1)
 

@@ -2,7 +2,7 @@
 
 A CUDA build of TensorFlow lists its GPU kernels even where there is no GPU. An op inside a compiled
 function needs an `XLA_GPU_JIT` kernel. Any other op needs a `GPU` kernel, or else it runs on the
-host. Every product here has a side below 64, so that a CPU multiplies in float32 as a GPU does.
+host.
 
 Tracing is slow, so only one case runs by default. `GPU_KERNELS=all` runs them all.
 """
@@ -37,7 +37,6 @@ class Use(NamedTuple):
 ON_THE_HOST = {
     Use("VarHandleOp", ("dtype=int32",)),
     Use("PyFunc", ("Tin=int64",)),
-    Use("Max", ("T=uint8", "Tidx=int32")),
     Use("GatherV2", ("Taxis=int32", "Tindices=int32", "Tparams=int8")),
     Use("GatherV2", ("Taxis=int32", "Tindices=int32", "Tparams=int16")),
 }
@@ -123,7 +122,6 @@ def assert_a_gpu_runs(uses):
 
 
 def dense():
-    """Has a variable for each of the three ways to update one: small, medium and large."""
     norm = layers.LayerNormalization()
     return (32,), [layers.Dense(512, "relu"), norm, layers.Dense(4, "relu"), layers.Dropout(0.1)]
 

@@ -33,7 +33,6 @@ def int32_apart():
 
 
 def trained(case, engine, **options):
-    """The first kernel is large enough for an update that writes to its variables itself."""
     keras.utils.set_random_seed(0)
     precision, optimizer = CASES[case]
     layers = [keras.Input((40,)), L.Dense(16, "relu", kernel_constraint="max_norm"), L.Dense(3)]

@@ -16,7 +16,7 @@ from tf_lowprec.formats.fixed_point import DynamicFixedPoint as DynamicFixedPoin
 from tf_lowprec.formats.floating_point import FloatingPoint as FloatingPoint
 from tf_lowprec.formats.microscaling import Microscaling as Microscaling
 from tf_lowprec.formats.precision import Precision as Precision
-from tf_lowprec.formats.rounding import quantize as quantize
 from tf_lowprec.layers.wrapper import QuantizeWrapper as QuantizeWrapper
 from tf_lowprec.optimizers.adam import LazyAdam as LazyAdam
 from tf_lowprec.optimizers.sgd import LazySGD as LazySGD
+from tf_lowprec.rounding import quantize as quantize

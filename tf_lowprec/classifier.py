@@ -11,7 +11,8 @@ import tensorflow as tf
 
 from tf_lowprec.convert.class_count import checked_alpha, classifier_bits, find_heads, widened
 from tf_lowprec.convert.trace import trace
-from tf_lowprec.layers.site import site_of
+from tf_lowprec.layers import rules
+from tf_lowprec.layers.quantizer import quantizer_of
 from tf_lowprec.optimizers.base import LazyOptimizer
 
 _ACTIONS = ("widen", "raise", "warn")
@@ -56,33 +57,33 @@ class ClassifierBitWidth(keras.callbacks.Callback):
     def _enforce(self) -> None:
         changes = []
         for head in find_heads(self.model):
-            for site in filter(None, map(site_of, head.layers)):
-                wide = widened(site.precision, head.classes, self.alpha)
-                if wide == site.precision or not site.rounds or head.classes < 2:
+            for quantizer in filter(None, map(quantizer_of, head.layers)):
+                wide = widened(quantizer.precision, head.classes, self.alpha)
+                if wide == quantizer.precision or not rules.rounds(quantizer) or head.classes < 2:
                     continue
                 problem = (
-                    f"Classifier {site.layer.name!r} has {head.classes} classes, which need "
+                    f"Classifier {quantizer.layer.name!r} has {head.classes} classes, which need "
                     f"{classifier_bits(head.classes, self.alpha)} bits, "
-                    f"and runs at {site.precision}."
+                    f"and runs at {quantizer.precision}."
                 )
                 fix = (
                     f"Convert with `quantize_model(..., classifier='auto')`, or wrap it at {wide}."
                 )
                 # A model saved in format 1 goes on as it did, when tied heads were not found.
-                if self.action == "warn" or (head.tied and site.plan.arithmetic == 1):
+                if self.action == "warn" or (head.tied and quantizer.plan.format_version == 1):
                     warnings.warn(f"{problem} {fix}", stacklevel=2)
                 elif self.action == "raise":
                     raise ValueError(f"{problem} {fix}")
-                elif not site.can_widen(wide):
+                elif not quantizer.can_widen(wide):
                     raise ValueError(f"{problem} Integer storage cannot be widened in place. {fix}")
                 else:
-                    changes.append((site, wide))
+                    changes.append((quantizer, wide))
         optimizer = getattr(self.model.optimizer, "inner_optimizer", self.model.optimizer)
-        for site, wide in changes:
-            site.widen(wide)
+        for quantizer, wide in changes:
+            quantizer.widen(wide)
             # What was within half of the old step would now move the weights.
             if isinstance(optimizer, LazyOptimizer) and optimizer.built:
-                optimizer._restart_accumulators(site.weights)
+                optimizer._restart_accumulators(quantizer.weights)
         if changes:  # Traced steps have the old formats built in.
             self.model.make_train_function(force=True)
             self.model.make_test_function(force=True)

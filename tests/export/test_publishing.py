@@ -8,8 +8,8 @@ from keras import layers as L
 from support import assert_close, assert_same, mlp, normal
 
 import tf_lowprec as lp
+from tf_lowprec.backend.native import library
 from tf_lowprec.export import decoded
-from tf_lowprec.native import library
 
 
 def ask(path, **inputs):

@@ -4,7 +4,7 @@ import tensorflow as tf
 from support import encode, normal, q
 
 import tf_lowprec as lp
-from tf_lowprec.formats import fusion
+from tf_lowprec.backend.portable import xla
 
 MODES = {
     "eager": lambda f: f,
@@ -90,7 +90,7 @@ def test_dtypes():
 
 def test_free_dimensions_are_padded_to_few_sizes():
     counts = np.arange(1, 1025)
-    sizes = fusion.bucket(tf.constant(counts, tf.int32)).numpy()
+    sizes = xla.bucket(tf.constant(counts, tf.int32)).numpy()
     assert np.all((counts <= sizes) & (sizes <= 1.25 * counts))
     assert len(set(sizes[512:])) == 4
     run = tf.function(

@@ -9,33 +9,15 @@ import numpy as np
 import tensorflow as tf
 
 # Sizes on both sides of the widths of vectors, tiles, blocks and strips.
-EDGES = [
-    7,
-    8,
-    9,
-    15,
-    16,
-    17,
-    31,
-    32,
-    33,
-    63,
-    64,
-    65,
-    127,
-    129,
-    255,
-    257,
-    511,
-    513,
-    1024,
-    1025,
-    2051,
-]
+EDGES = [7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 64, 65, 127, 129, 255, 257, 511, 513]
+EDGES += [1024, 1025, 2051]
 ODD_INTEGERS = [-(2**31), -127, -126, -101, -1, 0, 1, 2, 3, 24, 25, 127, 128, 129, 257, 2**31 - 1]
 ODD_FLOATS = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1e-45, 1.2e-38, 1e-30, 1e30, 3.4e38, -3.4e38]
 DTYPES = ["int8", "int16", "int32", "int64", "uint8", "float16", "float32", "float64", "bool"]
 MOST_VALUES = 2**18
+# The numbers of slots and of coefficients that each kernel of the update takes.
+EQUATIONS = {"sgd": (0, 4), "momentum": (1, 5), "nesterov": (1, 5)}
+EQUATIONS |= {"adam": (2, 7), "amsgrad": (3, 7)}
 
 
 class Draw:
@@ -157,13 +139,8 @@ def lowprec_split(d):
 @generator
 def lowprec_split_gradient(d):
     g = d.floats(d.shape(d.between(2, 5)))
-    return {"g": g, "per": 0, "with_sums": d.between(0, 1), **mantissa_format(d)}
-
-
-@generator
-def lowprec_split_gradient_twice(d):
-    call = lowprec_split_gradient(d) | {"per": d.between(0, 2)}
-    rows, *_, channels = call["g"].shape
+    call = {"g": g, "per": d.pick(0, 0, 1, 2), "with_sums": d.between(0, 1), **mantissa_format(d)}
+    rows, *_, channels = g.shape
     return call | {
         "x_exponents": d.exponents_for(rows),
         "kernel_exponents": d.exponents_for(channels),
@@ -233,19 +210,19 @@ def lowprec_input_gradient(d):
 def lowprec_weight_gradient(d):
     call, x, kernel, g, by_sample, by_filter = product(d)
     call |= {"x": x, "x_exponents": by_sample, "g": g, "g_exponents": by_filter}
-    bits = d.pick(0, d.between(3, 24))
-    return call | {"kernel_shape": sizes(kernel.shape), "bits": bits, "per": d.between(0, 2)}
+    return call | {"kernel_shape": sizes(kernel.shape)}
 
 
 @generator
-def lowprec_relu(d):
-    return {"x": d.floats(d.shape(d.between(0, 4))), "cap": d.floats(d.pick([], [0]))}
+def lowprec_activation(d):
+    return {"x": d.floats(d.shape(d.between(0, 4))), "kernel": d.pick("relu", "relu6")}
 
 
 @generator
-def lowprec_relu_gradient(d):
+def lowprec_activation_gradient(d):
     dy = d.floats(d.shape(d.between(0, 4)))
-    return {"dy": dy, "flags": d.integers([-(-dy.size // 512) * 64], "uint8")}
+    kept = d.integers([-(-dy.size // 512) * 64], "uint8")
+    return {"dy": dy, "kept": kept, "kernel": d.pick("relu", "relu6")}
 
 
 def pooling(d):
@@ -273,7 +250,7 @@ def lowprec_as_chosen(d):
 
 
 @generator
-def lowprec_normalize(d):
+def lowprec_batch_norm(d):
     x = d.floats(d.shape(d.between(1, 5)))
     d.is_tame &= x.size > 0  # The mean of no values is NaN.
     by_channel = {name: d.floats(x.shape[-1:]) for name in ("gamma", "beta")}
@@ -281,7 +258,7 @@ def lowprec_normalize(d):
 
 
 @generator
-def lowprec_normalize_gradient(d):
+def lowprec_batch_norm_gradient(d):
     dy = d.floats(d.shape(d.between(1, 5)))
     by_channel = {name: d.floats(dy.shape[-1:], least=0) for name in ("gamma", "variance", "step")}
     kept = d.integers(dy.shape, "int16")
@@ -310,19 +287,24 @@ def lowprec_spread(d):
 
 @generator
 def lowprec_update_copies(d):
-    shape, rule = d.shape(d.between(0, 4), most=2**17), d.between(0, 4)
+    shape, kernel = d.shape(d.between(0, 4), most=2**17), d.pick(*EQUATIONS)
+    slots, count = EQUATIONS[kernel]
     call, groups = weight_format(d, shape)
     weight = d.pick("unrounded", "float", "integer", "integer")
     lazy, state_bits = int(weight != "unrounded" and d.chance(0.7)), d.pick(0, d.between(3, 24))
     dtypes = [holding(d, call["weight_bits"]) if weight == "integer" else "float32"]
     dtypes += [holding(d, call["accumulator_bits"])] * lazy
-    dtypes += [holding(d, state_bits) if state_bits else "float32"] * [0, 1, 1, 2, 3][rule]
+    dtypes += [holding(d, state_bits) if state_bits else "float32"] * slots
     variables = []
     for dtype in dtypes:
         variables += [d.array(shape, dtype), *[d.exponents([groups])] * (dtype != "float32")]
     call |= {"weight_bits": 0} if weight == "unrounded" else {}
-    call |= {"rule": rule, "lazy": lazy, "state_bits": state_bits, "spreads": d.between(0, lazy)}
-    count = 6 + call["spreads"]
+    call |= {
+        "kernel": kernel,
+        "lazy": lazy,
+        "state_bits": state_bits,
+        "spreads": d.between(0, lazy),
+    }
     coefficients = d.rng.uniform(0.01, 0.99, count).astype("float32")
     call["coefficients"] = coefficients if d.is_tame or d.chance(0.5) else d.floats([count])
     return call | {"gradient": d.floats(shape), "variables": variables}
@@ -337,6 +319,8 @@ def damaged(d, value):
     """An argument with one thing about it changed."""
     if isinstance(value, tf.DType):
         return tf.as_dtype(d.pick(*DTYPES))
+    if isinstance(value, str):
+        return d.pick("", value[:-1], value * 40, "relu", *EQUATIONS)
     if isinstance(value, int):
         return d.pick(value - 1, value + 1, d.between(0, 4), d.pick(*ODD_INTEGERS, 2**62, -(2**62)))
     if isinstance(value, list):

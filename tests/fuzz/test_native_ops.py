@@ -15,9 +15,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from fuzz.native_calls import GENERATORS, draw_call
-from support import q, q_apart
 
-from tf_lowprec.native import library
+from tf_lowprec.backend.native import library
 
 PRODUCTS = {"lowprec_output", "lowprec_input_gradient", "lowprec_weight_gradient"}
 
@@ -108,10 +107,6 @@ def exact_product(name, call, shape):
         return np.float32(x * steps("g", 0) * steps("kernel"))
     by_filter = kernel[..., 0] if call["depthwise"] else kernel
     dw = np.float32(by_filter * steps("x") * 2.0 ** call["g_exponents"])
-    if call["bits"]:
-        rows = dw.reshape(-1, dw.shape[-1])
-        per = call["per"]
-        dw = q_apart(rows, [per - 1], call["bits"]) if per else q(rows, call["bits"])
     return np.float32(dw).reshape(shape)
 
 

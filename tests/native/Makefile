@@ -1,10 +1,10 @@
 # The C++ property tests, and the op library under the sanitizers for the fuzzer. The two share
 # their objects. Run this from the top of the repository, as `make test-native` and `make fuzz` do.
 OUT := build/native
-KERNELS := $(wildcard native/*.cc native/loops/*.cc native/tiles/*.cc)
+KERNELS := $(shell find csrc -name '*.cc' -not -path 'csrc/tf_ops/*')
 SOURCES := $(KERNELS) $(wildcard tests/native/*.cc)
-OPS := $(KERNELS) $(wildcard native/ops/*.cc)
-FLAGS := -std=c++17 -O1 -pthread -ffp-contract=off -Wall -Wextra -Werror -Wno-psabi -MMD
+OPS := $(KERNELS) $(wildcard csrc/tf_ops/*.cc)
+FLAGS := -std=c++17 -Icsrc -O1 -pthread -ffp-contract=off -Wall -Wextra -Werror -Wno-psabi -MMD
 SANITIZE := -g1 -fPIC -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 EMULATED := Avx512 Vnni256 Vnni512
 ARM := aarch64-linux-gnu-g++
@@ -34,7 +34,7 @@ $(OUT)/here/%.o: %.cc
 	$(CXX) $(FLAGS) $(SANITIZE) -c $< -o $@
 
 # SIMDe's lanes wrap around as the real ones do, which the sanitizer would take for overflow.
-$(OUT)/emulated/%.o: native/tiles/%.cc
+$(OUT)/emulated/%.o: csrc/simd/tiles/%.cc
 	@mkdir -p $(@D)
 	$(CXX) $(FLAGS) -g1 -fsanitize=address -DLOWPREC_EMULATE \
 		$(foreach name,$(EMULATED),-Dk$(name)Tiles=kEmulated$(name)Tiles) -c $< -o $@

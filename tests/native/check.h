@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "../../native/cpu.h"
+#include "simd/cpu.h"
 
 namespace lowprec::test {
 

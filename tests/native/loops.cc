@@ -2,11 +2,12 @@
 #include <cmath>
 #include <string_view>
 
-#include "../../native/layers.h"
-#include "../../native/pooling.h"
-#include "../../native/rounding.h"
-#include "../../native/update.h"
 #include "check.h"
+#include "nn/activation.h"
+#include "nn/batch_norm.h"
+#include "nn/pooling.h"
+#include "optim/update.h"
+#include "quantize/rounding.h"
 
 namespace lowprec::test {
 namespace {
@@ -61,46 +62,54 @@ void mix_layers(std::size_t& hash, Index pixels, Index channels) {
   std::vector<float> mean(channels), variance(channels), step(channels), dgamma(channels),
       dbeta(channels);
   std::vector<std::int16_t> kept(size);
-  std::vector<std::uint8_t> flags(flag_bytes(size));
-  normalize(x.data(), pixels, channels, gamma.data(), gamma.data(), 1e-3F, x.data(),
-            {mean.data(), variance.data(), step.data(), kept.data()});
-  const std::vector<float> before = x, given = dy;
-  relu(x.data(), size, 1, x.data(), flags.data());
-  relu_gradient(dy.data(), size, flags.data(), dy.data());
-  bool is_right = true;
-  for (Index i = 0; i < size; ++i) {
-    is_right &=
-        x[i] == std::clamp(before[i], 0.0F, 1.0F) && dy[i] == (x[i] > 0 && x[i] < 1 ? given[i] : 0);
+  batch_norm(x.data(), pixels, channels, gamma.data(), gamma.data(), 1e-3F, x.data(),
+             {mean.data(), variance.data(), step.data(), kept.data()});
+  for (const Activation& activation : all_activations()) {
+    for (float& value : x) value = 5 * value - 1;
+    const std::vector<float> before = x, given = dy;
+    std::vector<std::uint8_t> bytes(activation.kept_size(size));
+    activation.run(x.data(), size, x.data(), bytes.data());
+    activation.run_backward(dy.data(), size, dy.data(), bytes.data());
+    const std::string name = activation.name;
+    if (name != "relu" && name != "relu6") continue;
+    const float cap = name == "relu" ? INFINITY : 6;
+    bool is_right = true;
+    for (Index i = 0; i < size; ++i) {
+      is_right &= x[i] == std::clamp(before[i], 0.0F, cap);
+      is_right &= dy[i] == (x[i] > 0 && x[i] < cap ? given[i] : 0);
+    }
+    check(is_right, activation.name);
   }
-  check(is_right, "ReLU");
-  normalize_gradient(dy.data(), pixels, channels, gamma.data(), 1e-3F,
-                     {variance.data(), step.data(), kept.data()},
-                     {dy.data(), dgamma.data(), dbeta.data()});
+  batch_norm_gradient(dy.data(), pixels, channels, gamma.data(), 1e-3F,
+                      {nullptr, variance.data(), step.data(), kept.data()},
+                      {dy.data(), dgamma.data(), dbeta.data()});
   for (const auto* result : {&x, &dy, &dgamma, &dbeta}) {
     if (size > 0) mix(hash, *result);
   }
 }
 
-void mix_updates(std::size_t& hash, Shape shape, Per per, Rule rule) {
+void mix_updates(std::size_t& hash, Shape shape, Per per, const Equations& equations) {
   std::vector<std::vector<std::int16_t>> values(5, std::vector<std::int16_t>(shape.size()));
   std::vector<std::vector<std::int32_t>> exponents(5, std::vector<std::int32_t>(shape.groups(per)));
   const auto stored = [&](int i, int bits) {
     return Stored{{values[i].data(), Type::kInt16}, exponents[i].data(), bits};
   };
   Variable v = {shape, per, stored(0, static_cast<int>(between(7, 10))), stored(1, 16), {}, 16};
-  for (int i = 0; i < slots_of(rule); ++i) v.slots.push_back(stored(2 + i, 12));
+  for (int i = 0; i < equations.slots; ++i) v.slots.push_back(stored(2 + i, 12));
   quantize(normal(shape.size()).data(), shape, {v.weight.bits, per, false}, v.weight.values,
            v.weight.exponents);
   spread(v);
   std::vector<float> gradient = normal(shape.size());
-  const Coefficients coefficients = {0.1F, 0.5F, 0.25F, 1e-7F, 0.01F, 0.3F};
+  const std::array<float, 4> own = {0.1F, 0.5F, 0.25F, 1e-7F};
+  const Coefficients coefficients = {0.01F, 0.3F, own.data()};
   for (int step = 0; step < 2; ++step)
-    check(update(v, gradient.data(), rule, coefficients), "a finite update");
+    check(update(v, gradient.data(), equations, coefficients), "a finite update");
   for (const auto& part : values) mix(hash, part);
   if (gradient.empty()) return;
   const auto before = std::pair(values, exponents);
   gradient[between(0, shape.size() - 1)] = NAN;
-  check(!update(v, gradient.data(), rule, coefficients) && before == std::pair(values, exponents),
+  check(!update(v, gradient.data(), equations, coefficients) &&
+            before == std::pair(values, exponents),
         "NaN writes nothing");
 }
 
@@ -150,7 +159,7 @@ std::size_t float_results() {
   for (int i = 0; i < 15; ++i) {
     const Shape shape = any_shape(i);
     mix_layers(hash, shape.rows * shape.pixels, shape.channels);
-    mix_updates(hash, shape, static_cast<Per>(i % 3), static_cast<Rule>(i % 5));
+    mix_updates(hash, shape, static_cast<Per>(i % 3), all_equations()[i % all_equations().size()]);
   }
   return hash;
 }

@@ -1,5 +1,5 @@
 // Runs the property tests on every tile: on those of this CPU, and on the others under emulation.
-#include "../../native/threads.h"
+#include "base/threads.h"
 #include "check.h"
 
 namespace lowprec {
@@ -9,19 +9,21 @@ extern const Tiles kEmulatedAvx512Tiles, kEmulatedVnni256Tiles, kEmulatedVnni512
 int main() {
   using namespace lowprec;
   using namespace lowprec::test;
-  std::vector<Kernels> all = supported_kernels();
+  std::vector<InstructionSet> all = supported_sets();
 #ifdef __x86_64__
   for (const Tiles* emulated :
        {&kEmulatedAvx512Tiles, &kEmulatedVnni256Tiles, &kEmulatedVnni512Tiles}) {
-    const auto is_it = [&](Kernels k) { return std::string(k.tiles->name) == emulated->name; };
-    if (std::none_of(all.begin(), all.end(), is_it)) all.push_back({emulated, &kPortableLoops});
+    const auto is_it = [&](InstructionSet k) {
+      return std::string(k.tiles->name) == emulated->name;
+    };
+    if (std::none_of(all.begin(), all.end(), is_it)) all.push_back({emulated, 4});
   }
 #else
   check(all[0].tiles == &kDotTiles, "the emulated CPU has the dot product");
 #endif
   const FlushToZero flush;
   std::vector<std::size_t> hashes;
-  for (const Kernels kernels : all) {
+  for (const InstructionSet kernels : all) {
     context = kernels.tiles->name;
     std::printf("%s\n", context.c_str());
     check(agrees_with_scalar(*kernels.tiles), "the check before the first use");

@@ -1,5 +1,5 @@
 // The three products against plain loops over int64.
-#include "../../native/products.h"
+#include "conv/products.h"
 
 #include "check.h"
 

@@ -89,7 +89,7 @@ def traces(
 
 def find_heads(model: keras.Model) -> list[Head]:
     found = (head for traced in traces(model, NO_CLASSIFIER) for head in heads(traced))
-    return [head for head in found if not head.hidden]
+    return [head for head in found if not head.is_behind_tied]
 
 
 def named_head(layer: keras.Layer) -> Head:

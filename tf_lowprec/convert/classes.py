@@ -11,15 +11,14 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, backend, devices
 from tf_lowprec.convert import float_files
 from tf_lowprec.convert.copier import original_class
-from tf_lowprec.inspection import placement, tree
-from tf_lowprec.layers import hooks, weight_lists
+from tf_lowprec.inspection import tree
+from tf_lowprec.layers import fused, hooks, weight_lists
+from tf_lowprec.layers.attach import attach
 from tf_lowprec.layers.plan import ITSELF, Plan
-from tf_lowprec.layers.rules.between import hook_weightless
-from tf_lowprec.layers.site import Site, site_of
-from tf_lowprec.native import library
+from tf_lowprec.layers.quantizer import quantizer_of
 
 _register = keras.saving.register_keras_serializable
 
@@ -30,24 +29,24 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
     _original_class: type
 
     def _declines_xla(self) -> bool:
-        """Keras picks XLA if there is a GPU, even a hidden one. The native kernels are faster."""
-        return library.core().tiles is not None
+        """Declines XLA where the faster native ops run. Keras picks it even beside a hidden GPU."""
+        return not backend.obstacle_in(None)
 
     def train_step(self, *args: Any, **kwargs: Any) -> Any:
         return self._for_workers(super().train_step(*args, **kwargs))
 
     def test_step(self, *args: Any, **kwargs: Any) -> Any:
-        with library.in_a_step():
+        with backend.never_exported():
             return self._for_workers(super().test_step(*args, **kwargs))
 
     def predict_step(self, *args: Any, **kwargs: Any) -> Any:
-        with library.in_a_step():
+        with backend.never_exported():
             return super().predict_step(*args, **kwargs)
 
     def export(
         self, filepath: Any, format: str = "tf_saved_model", *args: Any, **kwargs: Any
     ) -> Any:
-        """As Keras's, but for LiteRT, which has no ops for the rounding."""
+        """Exports as Keras does, but refuses LiteRT, which has no ops for the rounding."""
         if format == "litert":
             raise ValueError(
                 "Keras's LiteRT export cannot take a quantized model. Use "
@@ -56,7 +55,7 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
         return super().export(filepath, format, *args, **kwargs)
 
     def _for_workers(self, metrics: Any) -> Any:
-        """Keras averages the metrics of several workers along their first axis."""
+        """Gives the metrics a first axis, along which Keras averages those of several workers."""
         if not _internals.has_several_workers(self.distribute_strategy):
             return metrics
         return keras.tree.map_structure(lambda x: tf.expand_dims(x, 0), metrics)
@@ -75,7 +74,7 @@ class _Graph(_Converted):
         return model
 
     def load_weights(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
-        """As Keras's. It also takes a file of the float model, and rounds its weights."""
+        """Loads as Keras does. It also takes a file of the float model, and rounds its weights."""
         if float_files.needs_float_model(self, filepath):
             float_files.load(self, filepath, *args, **kwargs)
         else:
@@ -84,24 +83,24 @@ class _Graph(_Converted):
 
 @_register("tf_lowprec")
 class QuantizedModel(_Converted):
-    """For a model that is no graph. Loading finds every such class under this name."""
+    """The mixin of a converted model that is not a graph. All such models are saved by its name."""
 
     @property
     def supports_jit(self) -> bool:
         """Whether XLA can compile a whole step. It cannot reach variables on two devices."""
-        return vars(self)["supports_jit"] and not placement.spans_devices(self)
+        return vars(self)["supports_jit"] and not devices.spans_devices(self)
 
     @supports_jit.setter
     def supports_jit(self, value: bool) -> None:
-        vars(self)["supports_jit"] = value
+        self.__dict__["supports_jit"] = value
 
     def get_config(self) -> dict[str, Any]:
-        site = site_of(self)
-        assert site is not None
+        quantizer = quantizer_of(self)
+        assert quantizer is not None
         model = keras.saving.serialize_keras_object(hooks.twin(self, self._original_class))
         # The config around this one builds and compiles.
         model = {k: v for k, v in model.items() if k not in ("build_config", "compile_config")}
-        return {"model": model, **site.current_plan().get_config()}
+        return {"model": model, **quantizer.current_plan().get_config()}
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> keras.Model:
@@ -112,7 +111,7 @@ class QuantizedModel(_Converted):
 
 def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
     model.__class__ = _mixed(QuantizedModel, original_class(model))
-    Site(model, dataclasses.replace(plan, by_hand=False, named=plan.named - {ITSELF}))
+    attach(model, dataclasses.replace(plan, by_hand=False, named=plan.named - {ITSELF}))
     return model
 
 
@@ -126,7 +125,7 @@ def mark_graph(model: keras.Model) -> keras.Model:
 def _hook_unwrapped(model: keras.Model) -> None:
     """Hooks the parts of a graph that have no wrapper: layers without weights, and graphs."""
     layers = tree.layers_in(model)
-    hook_weightless(layers)
+    fused.hook(layers)
     for graph in filter(tree.is_graph, layers):
         weight_lists.hook(graph)
 

@@ -13,11 +13,12 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, storage
+from tf_lowprec import _internals
 from tf_lowprec.inspection import tree
 from tf_lowprec.layers import hooks
-from tf_lowprec.layers.site import site_of
+from tf_lowprec.layers.quantizer import quantizer_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper
+from tf_lowprec.weights.variables import IntegerWeight, weight_of
 
 Wrap = Callable[[keras.Layer, keras.Layer], keras.Layer]
 # Objects from these packages hold no layers, and are shared with the original.
@@ -62,7 +63,7 @@ class Copier:
             layer.name = value.name  # Outputs and losses go by this name.
             return layer
         if isinstance(value, keras.Layer):
-            return naming(value, self._layer, value)
+            return with_layer_in_errors(value, self._layer, value)
         if isinstance(value, keras.Metric):
             return self._fill(value, _internals.blank_like(value, type(value)))
         if isinstance(value, keras.Operation):
@@ -109,13 +110,13 @@ class Copier:
         return new
 
     def _fill(self, old: Any, new: Any) -> Any:
-        site = site_of(old)
+        quantizer = quantizer_of(old)
         self._remember(old, new)
 
         def is_users(name: str, value: Any) -> bool:
             own = hooks.original(value)
             is_hook = own is not value and getattr(own, "__func__", 0) is getattr(type(old), name)
-            return not (is_hook or (site and site.added(value)))
+            return not (is_hook or (quantizer and quantizer.added(value)))
 
         _internals.copy_attributes(old, new, lambda value: self(hooks.original(value)), is_users)
         return new
@@ -126,16 +127,16 @@ class Copier:
             new = self(old)
             is_leaf = isinstance(old, keras.Layer) and id(old) not in self._wrapped_graphs
             if self._wrap and is_leaf and not isinstance(old, keras.layers.InputLayer):
-                new = naming(old, self._wrap, old, new)
+                new = with_layer_in_errors(old, self._wrap, old, new)
             self._placed[id(old)] = new
         return self._placed[id(old)]
 
     def _variable(self, old: keras.Variable) -> keras.Variable:
-        weight = storage.weight_of(old)
+        weight = weight_of(old)
         if weight is not None and weight is not old:
             return self(weight)
         value = tf.convert_to_tensor(_internals.raw(old)) if weight is None else weight.on_grid()
-        is_view = isinstance(old, storage.IntegerWeight)
+        is_view = isinstance(old, IntegerWeight)
         watched = is_view or id(old) in self._weights or _internals.raw(old).trainable
         value = tf.cast(value, tf.float32) if value.dtype.is_floating else value
         new = _internals.variable_like(old, value, watched=watched)
@@ -203,8 +204,8 @@ def _graphs_from(model: keras.Layer) -> list[keras.Layer]:
     return [model, *(graph for layer in model.layers for graph in _graphs_from(layer))]
 
 
-def naming(layer: keras.Layer, function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, with any failure put down to `layer`."""
+def with_layer_in_errors(layer: keras.Layer, function: Callable[..., Any], *args: Any) -> Any:
+    """Calls `function(*args)`, and names `layer` in any error that it raises."""
     try:
         return function(*args)
     except ConversionError:

@@ -23,7 +23,7 @@ def checked_dither(dither: Any) -> bool:
 def biased_layers(traced: Trace, found: list[heads.Head]) -> Iterator[keras.Layer]:
     yield from heads.feeders(traced)
     for head in found:
-        if not head.hidden and (head.sigmoid or head.classes in (1, 2)):
+        if not head.is_behind_tied and (head.sigmoid or head.classes in (1, 2)):
             yield from head.layers
 
 

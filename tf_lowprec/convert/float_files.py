@@ -10,7 +10,7 @@ import numpy as np
 
 from tf_lowprec.convert.copier import Copier
 from tf_lowprec.inspection import tree
-from tf_lowprec.layers.site import sites_in
+from tf_lowprec.layers.quantizer import quantizers_in
 from tf_lowprec.layers.wrapper import QuantizeWrapper
 
 
@@ -41,6 +41,6 @@ def load(model: keras.Model, *args: Any, **kwargs: Any) -> None:
             store: dict[str, Any] = {}
             copier(layer).save_own_variables(store)
             layer.load_own_variables({key: np.asarray(value) for key, value in store.items()})
-    for site in sites_in(model):
-        for weight in site.weights:
+    for quantizer in quantizers_in(model):
+        for weight in quantizer.weights:
             weight.store(weight.on_grid())

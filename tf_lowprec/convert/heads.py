@@ -25,15 +25,15 @@ class Head:
             operands or its gradient.
         sigmoid: Whether a sigmoid lies between it and the output.
         tied: Whether its weight is a table, or another layer's kernel.
-        hidden: Whether it lies behind a tied head. It is no classifier, but format 1 took it for
-            one, and stored its weights at that width.
+        is_behind_tied: Whether it lies behind a tied head. It is then no classifier, but format 1
+            took it for one, and stored its weights at that width.
     """
 
     layers: Layers
     classes: int
     sigmoid: bool = False
     tied: bool = False
-    hidden: bool = False
+    is_behind_tied: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +42,7 @@ class _Path:
 
     softmax: bool = False
     sigmoid: bool = False
-    hidden: bool = False
+    is_behind_tied: bool = False
     layers: Layers = ()
 
 
@@ -54,7 +54,7 @@ def heads(traced: Trace) -> list[Head]:
     final, seen = {id(y) for y in traced.outputs}, set()
     while stack:
         tensor, path = stack.pop()
-        if (key := (id(tensor), path.softmax, path.sigmoid, path.hidden)) in seen:
+        if (key := (id(tensor), path.softmax, path.sigmoid, path.is_behind_tied)) in seen:
             continue
         seen.add(key)
         maker = flow.makers.get(id(tensor))
@@ -62,21 +62,21 @@ def heads(traced: Trace) -> list[Head]:
         path = dataclasses.replace(
             path,
             sigmoid=path.sigmoid or tensor.op.type == "Sigmoid",
-            layers=path.layers if path.hidden else (*around, *path.layers),
+            layers=path.layers if path.is_behind_tied else (*around, *path.layers),
         )
         own = () if maker is None else (maker.layer,)
-        tied = [] if path.hidden else flow.tied_products(tensor, maker)
+        tied = [] if path.is_behind_tied else flow.tied_products(tensor, maker)
         for owners, classes in tied:
             found.append(Head((*own, *owners, *path.layers), classes, path.sigmoid, tied=True))
-        behind = dataclasses.replace(path, hidden=path.hidden or bool(tied))
+        behind = dataclasses.replace(path, is_behind_tied=path.is_behind_tied or bool(tied))
         if maker is None:
             softmax = path.softmax or tensor.op.type in ("Softmax", "LogSoftmax")
             behind = dataclasses.replace(behind, softmax=softmax)
             stack += [(x, behind) for x in trace.floats(list(tensor.op.inputs))]
         elif kinds.is_dense_like(maker.layer):
             classes = getattr(maker.layer, "filters", None) or maker.outputs[0].shape[-1]
-            layers = (*own, *path.layers)
-            found.append(Head(layers, classes or 0, path.sigmoid, hidden=path.hidden))
+            head = Head((*own, *path.layers), classes or 0, path.sigmoid)
+            found.append(dataclasses.replace(head, is_behind_tied=path.is_behind_tied))
         elif not kinds.is_cell(maker.layer):
             # Normalized logits, but not the normalization that ends a feature extractor.
             direct = id(tensor) in final and all(map(flow.is_weighted, maker.inputs))

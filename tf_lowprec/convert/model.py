@@ -11,7 +11,7 @@ from tf_lowprec import _internals
 from tf_lowprec.convert import checks, class_count, classes
 from tf_lowprec.convert import dither as dithering
 from tf_lowprec.convert import overrides as override_rules
-from tf_lowprec.convert.copier import Copier, naming
+from tf_lowprec.convert.copier import Copier, with_layer_in_errors
 from tf_lowprec.convert.heads import Head, heads
 from tf_lowprec.convert.starved import warn_of_starved_channels
 from tf_lowprec.formats.precision import FLOAT32, INT8, Precision, checked_precision
@@ -72,7 +72,7 @@ def quantize_model(
     for head in found if is_auto else chosen:
         for layer in head.layers:
             before = precisions[id(layer)]
-            if head.hidden and getattr(before.weights, "per", "tensor") != "tensor":
+            if head.is_behind_tied and getattr(before.weights, "per", "tensor") != "tensor":
                 continue  # Format 1 had no such weights to stay compatible with.
             precisions[id(layer)] = class_count.widened(before, head.classes, alpha)
             is_integer = engine == "integer" and not integer.storage_obstacle(layer, before)
@@ -106,7 +106,8 @@ def quantize_model(
     def convert() -> keras.Model:
         if _internals.saves_as_graph(model):
             return classes.mark_graph(Copier(model, wrapped)(model))
-        return naming(model, classes.convert_in_place, Copier(model)(model), plan(model))
+        copy = Copier(model)(model)
+        return with_layer_in_errors(model, classes.convert_in_place, copy, plan(model))
 
     converted = convert()
     if is_traceable:

@@ -10,7 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, backend
 from tf_lowprec.convert import class_count
 from tf_lowprec.convert.model import dequantize_model, quantize_model
 from tf_lowprec.diagnostics import sensitivity
@@ -21,7 +21,6 @@ from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import kinds, normalization, tree
 from tf_lowprec.inspection.batches import batches_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name, refuse_converted
-from tf_lowprec.native import library
 
 _ACTIVATION_WIDTHS = (8, 12, 16)
 # Activations may take so much of the tolerance. That costs the weights under a tenth of a bit.
@@ -153,7 +152,7 @@ class _Judge:
 def _traced(model: keras.Model) -> Callable[[Any], list[np.ndarray]]:
     @tf.function(autograph=False, reduce_retracing=True)
     def run(batch: Any) -> Any:
-        with keras.StatelessScope(), library.in_a_step():
+        with keras.StatelessScope(), backend.never_exported():
             return model(batch, training=False)
 
     return lambda batch: float_arrays(run(batch))

@@ -13,15 +13,16 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, reading
+from tf_lowprec import _internals
 from tf_lowprec.diagnostics import plot
 from tf_lowprec.diagnostics.differences import Difference, float_arrays
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.inspection import kinds, tree
 from tf_lowprec.inspection.batches import batches_of
-from tf_lowprec.layers import hooks
-from tf_lowprec.layers.site import site_of, sites_in
+from tf_lowprec.layers import hooks, rules
+from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
 from tf_lowprec.layers.wrapper import QuantizeWrapper
+from tf_lowprec.weights import weight_scope
 
 _BATCH_SIZE = 32
 
@@ -95,7 +96,7 @@ def compare(
     """
     if not all(isinstance(model, keras.Model) for model in (float_model, converted)):
         raise ValueError("`float_model` and `converted` must be Keras models.")
-    if sites_in(float_model) or not sites_in(converted):
+    if quantizers_in(float_model) or not quantizers_in(converted):
         raise ValueError("`compare` takes the float model first, and then the converted one.")
     pairs = list({id(pair.plain): pair for pair in _pairs("", float_model, converted)}.values())
     finished: dict[int, _Pair] = {}
@@ -112,7 +113,7 @@ def compare(
         if tf.executing_eagerly() and pair.outputs:
             wanted = float_arrays(y)
             pair.so_far.add(pair.outputs.popleft(), wanted)
-            with keras.StatelessScope(), reading.Scope():
+            with keras.StatelessScope(), weight_scope.Scope():
                 pair.added.add(float_arrays(pair.converted.call(*args, **kwargs)), wanted)
             finished.setdefault(id(pair), pair)
         return y
@@ -150,8 +151,7 @@ def _pairs(name: str, plain: keras.Layer, converted: keras.Layer) -> Iterator[_P
             f"The two models differ in {name or plain.name!r}. `converted` must be made from "
             f"`float_model`."
         )
-    site = site_of(converted)
-    if kinds.computes(plain) or kinds.is_loop(plain) or (site is not None and site.rounds):
+    if kinds.computes(plain) or kinds.is_loop(plain) or rules.rounds(quantizer_of(converted)):
         yield _Pair(name or plain.name, plain, converted)
     if not kinds.is_loop(plain):
         for (_, a), (_, b) in zip(*inside, strict=True):
@@ -166,14 +166,14 @@ def _run(model: keras.Model, batch: Any, watchers: dict[keras.Layer, Any]) -> li
 
 
 def _row(place: int, pair: _Pair) -> dict[str, Any]:
-    site = site_of(pair.converted)
+    quantizer = quantizer_of(pair.converted)
     return {
         "layer": pair.name,
         "type": type(pair.plain).__name__,
         "place": place,
         "added": pair.added.relative,
         "so far": pair.so_far.relative,
-        "precision": str(site.precision)
-        if site and (site.rounds or kinds.is_loop(pair.plain))
+        "precision": str(quantizer.precision)
+        if quantizer and (rules.rounds(quantizer) or kinds.is_loop(pair.plain))
         else "float32",
     }

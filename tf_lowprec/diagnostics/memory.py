@@ -9,19 +9,19 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, storage
+from tf_lowprec import _internals, backend
 from tf_lowprec.convert import trace
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import FLOAT32
 from tf_lowprec.inspection import kinds, layouts
-from tf_lowprec.kernels import flags
-from tf_lowprec.layers.rules import between, integer
-from tf_lowprec.layers.site import site_of, sites_in
-from tf_lowprec.native import library
+from tf_lowprec.layers import fused, rules
+from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
+from tf_lowprec.layers.rules import batch_norm, integer
 from tf_lowprec.optimizers.base import ACCUMULATOR, LazyOptimizer
 from tf_lowprec.optimizers.sgd import LazySGD
+from tf_lowprec.weights.variables import weight_of
 
 KINDS = ("weights", "activations", "gradients", "optimizer state", "accumulators")
 COLUMNS = ("fp32", "int16", "ideal", "stored")
@@ -90,7 +90,7 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
     traced = trace.trace(model, batch_size, sample_shape=input_shape)
     items = [
         *_variables(model, optimizer or LazySGD(momentum=0.9)),
-        *_tensors(traced, batch_size, is_native=not library.obstacle_in(model)),
+        *_tensors(traced, batch_size, backend.for_model(model)),
     ]
     table = {kind: dict.fromkeys(COLUMNS, 0) for kind in (*KINDS, "total")}
     for item in items:
@@ -101,12 +101,12 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
 
 
 def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Iterator[_Item]:
-    sites = sites_in(model)
-    bookkeeping = {id(v) for s in sites for v in _internals.own_state(s.layer) if s.added(v)}
+    quantizers = quantizers_in(model)
+    bookkeeping = {id(v) for s in quantizers for v in _internals.own_state(s.layer) if s.added(v)}
     trainable = set(map(id, model.trainable_weights))
     float_slots = _float_slots(optimizer)
     for variable in (v for v in model.weights if id(v) not in bookkeeping):
-        count, weight = math.prod(variable.shape), storage.weight_of(variable)
+        count, weight = math.prod(variable.shape), weight_of(variable)
         format = None if weight is None else weight.format
         item = functools.partial(_item, variable.shape, None if weight is None else weight.layout)
         yield item("weights", format, tf.as_dtype(variable.dtype).size)
@@ -144,7 +144,7 @@ def _float_slots(optimizer: keras.optimizers.Optimizer) -> int:
     return sum(tuple(v.shape) == (2, 3) for v in twin.variables)
 
 
-def _tensors(traced: trace.Trace, batch_size: int, is_native: bool) -> Iterator[_Item]:
+def _tensors(traced: trace.Trace, batch_size: int, chosen: backend.Backend) -> Iterator[_Item]:
     repeats = _repeats(traced)
     counted: set[int] = set()
 
@@ -156,9 +156,10 @@ def _tensors(traced: trace.Trace, batch_size: int, is_native: bool) -> Iterator[
         return _item(shape, layout, kind, *details, repeats=repeats.get(id(record), 1))
 
     for record in (r for r in traced.calls if kinds.computes(r.layer)):
-        layer, site = record.layer, site_of(record.layer)
-        precision = site.precision if site and site.rounds else FLOAT32
-        on_integers = site and site.stores_integers and not integer.product_obstacle(precision)
+        layer, quantizer = record.layer, quantizer_of(record.layer)
+        precision = quantizer.precision if quantizer and rules.rounds(quantizer) else FLOAT32
+        stores_integers = quantizer is not None and quantizer.stores_integers
+        on_integers = stores_integers and not integer.product_obstacle(precision)
         inputs = [] if isinstance(layer, keras.layers.Embedding) else record.inputs
         results = {id(y): y for y in record.outputs}.values()
         if kinds.is_projected_attention(layer):  # The operands of its two products.
@@ -167,15 +168,16 @@ def _tensors(traced: trace.Trace, batch_size: int, is_native: bool) -> Iterator[
             if id(x) not in counted:
                 counted.add(id(x))
                 size = _size(precision.activations) if on_integers else 4
-                size = 2 if is_native and site and between.keeps_16_bits(site, x.shape) else size
+                if quantizer and batch_norm.is_fused(quantizer, x):
+                    size = chosen.kept_bits("batch_norm") // 8
                 yield item(x, record, "activations", precision.activations, size)
         activation = getattr(layer, "activation", None) or keras.activations.linear
         for y in results:
             yield item(y, record, "gradients", precision.gradients)
-            if site and site.rounds and activation is not keras.activations.linear:
-                # What the activation keeps for its own gradient, beside the next rounded input.
-                fused = on_integers and activation is keras.activations.relu
-                kept = flags.bits_per_flag(y.shape[-1]) / 8 if fused else 4
+            if rules.rounds(quantizer) and activation is not keras.activations.linear:
+                # The activation keeps a tensor for its gradient, beside the next layer's input.
+                known = on_integers and fused.activation_for(activation)
+                kept = chosen.kept_bits(known.kernel) / 8 if known else 4
                 flagged = item(y, record, "activations", None, kept)
                 yield dataclasses.replace(flagged, only_stored=True)
 

@@ -12,7 +12,8 @@ from tf_lowprec.convert.class_count import checked_alpha, find_heads
 from tf_lowprec.diagnostics import plot
 from tf_lowprec.diagnostics.probe import Probe
 from tf_lowprec.inspection import tree
-from tf_lowprec.layers.site import site_of
+from tf_lowprec.layers import rules
+from tf_lowprec.layers.quantizer import quantizer_of
 from tf_lowprec.layers.wrapper import display_name
 
 _STARVED = 0.5  # The share of a tensor's magnitude that rounding may take away.
@@ -105,9 +106,10 @@ class PrecisionMonitor(keras.callbacks.Callback):
         heads = {id(h.layers[0]): h.classes for h in find_heads(model) if h.classes > 1}
         self._probes = {}
         for ancestors, layer in tree.walk(model):
-            if (site := site_of(layer)) is not None and site.rounds:
+            if (quantizer := quantizer_of(layer)) is not None and rules.rounds(quantizer):
                 axis = 1 if getattr(layer, "data_format", None) == "channels_first" else -1
-                probe = Probe(site, axis if id(layer) in heads else None, heads.get(id(layer), 0))
+                is_head, classes = id(layer) in heads, heads.get(id(layer), 0)
+                probe = Probe(quantizer, axis if is_head else None, classes)
                 self._probes[display_name(ancestors, layer)] = probe
         if not self._probes:
             raise ValueError("PrecisionMonitor needs a quantized model. See `quantize_model`.")
@@ -121,11 +123,11 @@ class PrecisionMonitor(keras.callbacks.Callback):
         try:
             for probe in self._probes.values():
                 probe.start()
-                probe.site.probe = probe
+                probe.quantizer.probe = probe
             logs = self._measuring_step(iterator)
         finally:
             for probe in self._probes.values():
-                probe.site.probe = None
+                probe.quantizer.probe = None
         for name, probe in self._probes.items():
             self._record({"step": self._steps, "layer": name, **probe.result()})
         self._due = self._steps + self.interval

@@ -7,9 +7,9 @@ import tensorflow as tf
 
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout, layout_of
-from tf_lowprec.formats.rounding import on_grid
-from tf_lowprec.layers.site import Site
+from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.optimizers import replicas
+from tf_lowprec.rounding import on_grid
 
 _Sums = dict[str, tuple[tf.Tensor, tf.Tensor]]
 
@@ -24,14 +24,14 @@ _RATIOS = (
 class Probe:
     """Sums for one layer. The layer and the optimizer call it while the step is traced."""
 
-    def __init__(self, site: Site, class_axis: int | None, classes: int = 0) -> None:
-        self.site = site
+    def __init__(self, quantizer: LayerQuantizer, class_axis: int | None, classes: int = 0) -> None:
+        self.quantizer = quantizer
         self._class_axis, self._classes = class_axis, classes
         self._sums = tf.Variable(tf.zeros((len(_RATIOS), 2)), trainable=False)
         self._before: list[np.ndarray] = []
 
     def activation(self, x: tf.Tensor, layout: Layout | None) -> None:
-        format = self.site.precision.activations
+        format = self.quantizer.precision.activations
         _add(self._sums.handle, self._rounding("activation", tf.stop_gradient(x), format, layout))
 
     def gradient(self, y: tf.Tensor, layout: Layout | None) -> tf.Tensor:
@@ -41,7 +41,7 @@ class Probe:
 
         def measure(dy: tf.Tensor) -> tf.Tensor:
             dy = tf.ensure_shape(tf.convert_to_tensor(dy), shape)
-            sums = self._rounding("gradient", dy, self.site.precision.gradients, layout)
+            sums = self._rounding("gradient", dy, self.quantizer.precision.gradients, layout)
             with tf.control_dependencies([_add(handle, sums)]):
                 return tf.identity(dy)
 
@@ -53,7 +53,7 @@ class Probe:
 
     def start(self) -> None:
         self._sums.assign(tf.zeros_like(self._sums))
-        self._before = [weight.on_grid().numpy() for weight in self.site.weights]
+        self._before = [weight.on_grid().numpy() for weight in self.quantizer.weights]
 
     def result(self) -> dict[str, float | None]:
         """The measurements since `start`. `None` where there was nothing to measure."""
@@ -63,9 +63,9 @@ class Probe:
         }
         if (squared := found["gradient_bias"]) is not None:
             found["gradient_bias"] = max(squared, 0.0) ** 0.5
-        after = [weight.on_grid().numpy() for weight in self.site.weights]
+        after = [weight.on_grid().numpy() for weight in self.quantizer.weights]
         moved = sum(np.count_nonzero(a != b) for a, b in zip(after, self._before, strict=True))
-        size, format, self._before = sum(a.size for a in after), self.site.weight_format, []
+        size, format, self._before = sum(a.size for a in after), self.quantizer.weight_format, []
         found["weights_moved"] = float(moved / size) if size else None
         found["weight_exponent"] = None
         if size and format is not None:

@@ -15,8 +15,8 @@ import tensorflow as tf
 
 from tf_lowprec import _internals
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
-from tf_lowprec.formats.rounding import on_grid
 from tf_lowprec.inspection import layouts
+from tf_lowprec.rounding import on_grid
 
 WIDEST, NARROWEST = 16, 2
 TRIED_WIDTHS = (4, 8)

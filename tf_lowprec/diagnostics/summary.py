@@ -8,23 +8,24 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, storage
+from tf_lowprec import _internals, backend
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.precision import FLOAT32, describe
 from tf_lowprec.inspection import kinds, tree
-from tf_lowprec.kernels import routes
+from tf_lowprec.layers import rules
+from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
 from tf_lowprec.layers.rules import attention, blocked, integer
-from tf_lowprec.layers.site import Site, site_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name
-from tf_lowprec.native import library
+from tf_lowprec.products import forms
+from tf_lowprec.weights.variables import weight_of
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """`rows` has a dict for each layer, keyed by the table's column names."""
+    """What `summary` returns. `rows` has a dict for each layer, keyed by the column names."""
 
     rows: list[dict[str, Any]]
-    _obstacle: str = ""  # Why no native kernel runs.
+    _obstacle: str = ""  # It says why no native kernel runs.
 
     @property
     def stored_bytes(self) -> int:
@@ -46,25 +47,26 @@ def summary(model: keras.Model, print_fn: Callable[[str], Any] | None = print) -
         model: Any Keras model or layer.
         print_fn: Takes the text. `None` prints nothing.
     """
-    rows, counted, obstacle = [], set(), library.obstacle_in(model)
+    rows, counted, obstacle = [], set(), backend.obstacle_in(model)
     for ancestors, layer in tree.walk(model):
         variables = _internals.own_weights(layer) + _internals.own_state(layer)
         if isinstance(layer, QuantizeWrapper) or (tree.is_graph(layer) and not variables):
             continue
-        site = site_of(layer)
-        rounds = site is not None and site.rounds
-        formats = site.precision if site and rounds else FLOAT32
+        quantizer = quantizer_of(layer)
+        formats = quantizer.precision if quantizer and rules.rounds(quantizer) else FLOAT32
         rows.append(
             {
                 "layer": display_name(ancestors, layer),
                 "type": type(layer).__name__,
-                "weights": describe(site.weight_format if site else None) if variables else "-",
+                "weights": describe(quantizer.weight_format if quantizer else None)
+                if variables
+                else "-",
                 "activations": describe(formats.activations),
                 "gradients": describe(formats.gradients),
-                "engine": _engine(site),
-                "kernel": _kernel(site, may_be_native=not obstacle),
+                "engine": _engine(quantizer),
+                "kernel": _kernel(quantizer, backend.for_model(model)),
                 "bytes": sum(stored_bytes(v) for v in variables if id(v) not in counted),
-                "note": "; ".join(_notes(layer, site)),
+                "note": "; ".join(_notes(layer, quantizer)),
             }
         )
         counted |= set(map(id, variables))
@@ -78,38 +80,40 @@ def stored_bytes(variable: keras.Variable) -> int:
     return math.prod(variable.shape) * tf.as_dtype(variable.dtype).size
 
 
-def _engine(site: Site | None) -> str:
-    if site is None or not site.rounds:
+def _engine(quantizer: LayerQuantizer | None) -> str:
+    if quantizer is None or not rules.rounds(quantizer):
         return "-"
-    return "integer" if site.stores_integers else "simulated"
+    return "integer" if quantizer.stores_integers else "simulated"
 
 
-def _kernel(site: Site | None, may_be_native: bool) -> str:
-    """What multiplies the layer's operands in a training step."""
-    if site is None or not site.rounds or site.normalizes:
+def _kernel(quantizer: LayerQuantizer | None, chosen: backend.Backend) -> str:
+    """Names what multiplies the layer's operands in a training step."""
+    if quantizer is None or not rules.rounds(quantizer) or quantizer.normalizes:
         return "-"
-    if kinds.is_projected_attention(site.layer):
-        route = routes.NATIVE if may_be_native and attention.multiplies_natively(site) else None
-    elif isinstance(site.layer, keras.layers.Embedding):
+    layer = quantizer.layer
+    if isinstance(layer, keras.layers.Embedding):
         return "lookup"
-    else:
-        route = integer.route_of(site, may_be_native)
-    return f"native {library.core().tiles}" if route == routes.NATIVE else route or routes.FLOAT
+    if kinds.is_projected_attention(layer) and (formats := attention.integer_formats(quantizer)):
+        return chosen.multiplier("batched", formats)
+    kind = forms.kind_of(layer) if integer.multiplies_mantissas(quantizer) else "other"
+    return chosen.multiplier(kind, quantizer.precision.formats)
 
 
-def _notes(layer: keras.Layer, site: Site | None) -> Iterator[str]:
+def _notes(layer: keras.Layer, quantizer: LayerQuantizer | None) -> Iterator[str]:
     if _internals.is_preprocessing(layer):
         yield "preprocessing is left in float"
-    elif kinds.computes(layer) and (site is None or site.precision == FLOAT32):
+    elif kinds.computes(layer) and (quantizer is None or quantizer.precision == FLOAT32):
         yield "left in float: overridden with None, or not wrapped"
-    elif site is not None and site.normalizes and not site.rounds:
+    elif quantizer is not None and quantizer.normalizes and not rules.rounds(quantizer):
         yield "normalization runs in float: the next product rounds its input"
-    elif site is not None and site.rounds:
-        yield from _rounded_notes(layer, site)
+    elif quantizer is not None and rules.rounds(quantizer):
+        yield from _rounded_notes(layer, quantizer)
     elif not layer.built and not isinstance(layer, keras.Model):
         yield "not built yet"
     elif isinstance(layer, keras.layers.RNN):
-        yield "its cell is rounded at every time step" if site else "left in float with its cell"
+        yield (
+            "its cell is rounded at every time step" if quantizer else "left in float with its cell"
+        )
     elif _internals.own_state(layer):
         yield "left in float: its weights were created as not trainable"
     elif tree.children(layer):
@@ -118,20 +122,20 @@ def _notes(layer: keras.Layer, site: Site | None) -> Iterator[str]:
         yield "no weights: runs in float between rounded layers"
 
 
-def _rounded_notes(layer: keras.Layer, site: Site) -> Iterator[str]:
-    if site.normalizes:
+def _rounded_notes(layer: keras.Layer, quantizer: LayerQuantizer) -> Iterator[str]:
+    if quantizer.normalizes:
         yield "normalization keeps float parameters and statistics"
         return
-    if unset := [name for name, format in vars(site.precision).items() if format is None]:
+    if unset := [name for name, format in vars(quantizer.precision).items() if format is None]:
         yield f"its Precision leaves {' and '.join(unset)} in float"
     is_product = kinds.is_projected_attention(layer) or isinstance(layer, keras.layers.Embedding)
-    if blocked.has_blocks(site) and not (is_product or blocked.PRODUCT.takes(site)):
+    if blocked.has_blocks(quantizer) and not (is_product or blocked.PRODUCT.takes(quantizer)):
         yield "its products are not known: blocks run along the channels in all of them"
-    state = [v.name for v in _internals.own_state(layer) if not site.added(v)]
+    state = [v.name for v in _internals.own_state(layer) if not quantizer.added(v)]
     if state:
         yield f"non-trainable state is not rounded: {', '.join(state)}"
-    shared = map(storage.weight_of, _internals.own_weights(layer))
-    if owners := {w.owner.layer.name for w in shared if w is not None and w.owner is not site}:
+    shared = map(weight_of, _internals.own_weights(layer))
+    if owners := {w.owner.layer.name for w in shared if w is not None and w.owner is not quantizer}:
         yield f"shared weights have the format of {', '.join(sorted(owners))}"
     if (
         kinds.is_projected_attention(layer)
@@ -139,8 +143,9 @@ def _rounded_notes(layer: keras.Layer, site: Site) -> Iterator[str]:
         and not _internals.AttentionParts(layer).is_stock
     ):
         yield "custom attention: its probabilities stay in float"
-    if site.plan.engine == "integer" and not site.stores_integers and integer.route_of(site):
+    is_integer = quantizer.plan.engine == "integer"
+    if is_integer and not quantizer.stores_integers and integer.multiplies_mantissas(quantizer):
         yield "no integer kernel is stored: floats on the grid are multiplied as mantissas"
-    elif site.plan.engine == "integer":
-        obstacle = integer.obstacle_at(site) or integer.product_obstacle(site.precision)
+    elif is_integer:
+        obstacle = integer.obstacle_at(quantizer) or integer.product_obstacle(quantizer.precision)
         yield from filter(None, [obstacle])

@@ -9,12 +9,13 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import reading, storage
 from tf_lowprec.export import serving_function, signature, stock_ops, trial
 from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.export.decoded import DecodedWeights
 from tf_lowprec.export.warmup import first_sample, write_warmup
 from tf_lowprec.export.weights import entries
+from tf_lowprec.weights import weight_scope
+from tf_lowprec.weights.variables import Weight
 
 _TOLERANCE = 0.02  # Of the relative error. Layers in bfloat16 come near it, and a fault is far off.
 
@@ -50,7 +51,7 @@ def export_saved_model(
             f"`activations` must be 'float' or 'dynamic'. Received: activations={activations!r}"
         )
     path = _checked_path(path, overwrite)
-    weights = [entry for entry in entries(model) if isinstance(entry.variable, storage.Weight)]
+    weights = [entry for entry in entries(model) if isinstance(entry.variable, Weight)]
     specs = signature.input_specs(model, input_signature, example_inputs)
     request = None if example_inputs is None else signature.request(specs, example_inputs)
     dynamic = activations == "dynamic"
@@ -61,7 +62,7 @@ def export_saved_model(
 
         def serve(inputs: serving_function.Tensors) -> serving_function.Tensors:
             values = root.decoded.read()
-            mode = reading.Mode(lambda weight: values[id(weight)], dynamic)
+            mode = weight_scope.Mode(lambda weight: values[id(weight)], dynamic)
             outputs = serving_function.infer(model, mode, specs, inputs)
             stock_ops.keep_grouped_convolutions_apart(tf.compat.v1.get_default_graph())
             return outputs

@@ -8,18 +8,19 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, reading
+from tf_lowprec import _internals
 from tf_lowprec.export import rewriting, signature
 from tf_lowprec.inspection import tree
+from tf_lowprec.weights import weight_scope
 
 SIGNATURE = "serving_default"
 Tensors = dict[str, tf.Tensor]
 
 
-def infer(model: keras.Model, mode: reading.Mode, specs: Any, inputs: Tensors) -> Tensors:
+def infer(model: keras.Model, mode: weight_scope.Mode, specs: Any, inputs: Tensors) -> Tensors:
     """From the inputs by name to the outputs by name."""
     flat = [inputs[spec.name] for spec in keras.tree.flatten(specs)]
-    with reading.Scope(mode):
+    with weight_scope.Scope(mode):
         results = model(keras.tree.pack_sequence_as(specs, flat), training=False)
     return {
         name: tf.cast(y, tf.float32) if y.dtype in (tf.float16, tf.bfloat16) else y

@@ -10,9 +10,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import reading
 from tf_lowprec.export import rewriting
 from tf_lowprec.export.serving_function import SIGNATURE, infer
+from tf_lowprec.weights import weight_scope
 
 Arrays = dict[str, np.ndarray]
 # For axes of no fixed size, in the order that they are tried.
@@ -24,7 +24,7 @@ def expected(model: keras.Model, specs: Any, request: Arrays) -> Arrays:
     """The model's own answer with float activations. Its state stays as it is."""
     inputs = {name: tf.constant(x) for name, x in request.items()}
     with keras.StatelessScope():
-        outputs = infer(model, reading.ON_GRID, specs, inputs)
+        outputs = infer(model, weight_scope.ON_GRID, specs, inputs)
     return {name: y.numpy() for name, y in outputs.items() if isinstance(y, tf.Tensor)}
 
 

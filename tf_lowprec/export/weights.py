@@ -9,13 +9,14 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, _versioning, storage
+from tf_lowprec import _internals, _versioning
 from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.formats import blocks
 from tf_lowprec.formats.bits import BIAS
 from tf_lowprec.inspection import tree
-from tf_lowprec.layers.site import site_of
+from tf_lowprec.layers.quantizer import quantizer_of
 from tf_lowprec.layers.wrapper import display_name
+from tf_lowprec.weights.variables import Weight, weight_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,20 +50,18 @@ def entries(model: keras.Model) -> list[Entry]:
     found: dict[int, Entry] = {}
     names: set[str] = set()
     for ancestors, layer in tree.walk(model):
-        site = site_of(layer)
+        quantizer = quantizer_of(layer)
         for variable in _internals.own_weights(layer) + _internals.own_state(layer):
-            weight = storage.weight_of(variable)
+            weight = weight_of(variable)
             variable = variable if weight is None else weight
-            if id(variable) in found or (site and site.added(variable)):
+            if id(variable) in found or (quantizer and quantizer.added(variable)):
                 continue
             name = f"{display_name(ancestors, layer)}/{variable.name}"
             while name in names:
                 name += "_"
             names.add(name)
             found[id(variable)] = _entry(name, variable)
-    if not any(
-        isinstance(e.variable, storage.Weight) and e.variable.format for e in found.values()
-    ):
+    if not any(isinstance(e.variable, Weight) and e.variable.format for e in found.values()):
         raise ValueError(
             f"Model {model.name!r} has no quantized weights. Convert it with `quantize_model`, "
             f"and build it, before exporting."
@@ -71,7 +70,7 @@ def entries(model: keras.Model) -> list[Entry]:
 
 
 def _entry(name: str, variable: keras.Variable) -> Entry:
-    if not isinstance(variable, storage.Weight):
+    if not isinstance(variable, Weight):
         return Entry(name, variable, tf.convert_to_tensor(variable))
     format = variable.format
     if format is None or format.exponent_shape(variable.shape, variable.layout) is None:

@@ -17,7 +17,7 @@ ROUNDINGS = ("nearest", "stochastic", "dithered")
 
 
 class Encoded(NamedTuple):
-    """A tensor as `values * 2 ** exponent`. With no exponent, the values are the tensor."""
+    """A tensor stored as `values * 2 ** exponent`. With no exponent, the values are the tensor."""
 
     values: tf.Tensor
     exponent: tf.Tensor | None = None
@@ -58,7 +58,7 @@ class Format(abc.ABC):
     def round(
         self, x: tf.Tensor, threshold: tf.Tensor | None = None, layout: Layout | None = None
     ) -> tf.Tensor:
-        """The float32 tensor `x` on the grid.
+        """Puts the float32 tensor `x` on the grid.
 
         Without a `threshold` it dithers if the format says so, and otherwise rounds to nearest,
         ties to even. With one (in [0, 1), broadcast against `x`) a magnitude rounds up when it lies
@@ -78,21 +78,22 @@ class Format(abc.ABC):
     def threshold_for(
         self, x: tf.Tensor, given: tf.Tensor | None, layout: Layout | None
     ) -> tf.Tensor | None:
-        """The threshold that `round` goes by. A dithered one gives `floor(|x| / step + t)`.
+        """Returns the threshold that `round` goes by: the given one, or else that of the dither.
 
-        A tensor's thresholds are never quite even. Added to signed values, they would push each
-        channel's sum the same way on every step, and kernels before a normalization would drift.
+        The dither rounds magnitudes, as `floor(|x| / step + t)`. A tensor's thresholds are never
+        quite even. Added to signed values, they would push each channel's sum the same way on every
+        step, and kernels before a normalization would drift.
         """
         if given is not None or self.rounding != "dithered":
             return given
-        t = tf.cast(layout_of(x, layout).places(x), tf.float32) / PERIOD
-        return tf.bitcast(tf.bitcast(1 - t, tf.int32) - 1, tf.float32)  # Just below `1 - t`.
+        t = tf.cast(layout_of(x, layout).pattern(x), tf.float32) / PERIOD
+        return tf.bitcast(tf.bitcast(1 - t, tf.int32) - 1, tf.float32)  # The float below 1 - t.
 
     # Storage.
 
     @property
     def dtype(self) -> tf.DType:
-        """That of the stored values."""
+        """The dtype of the stored values."""
         return tf.float32
 
     def exponent_shape(
@@ -112,7 +113,7 @@ class Format(abc.ABC):
         layout: Layout | None = None,
         exponent: tf.Tensor | None = None,
     ) -> Encoded:
-        """`round`, as it is stored. Pass the `exponent` if it is known already."""
+        """Rounds as `round` does, and returns what is stored. `exponent` may be known already."""
         return Encoded(self.round(x, threshold, layout))
 
     @property
@@ -134,18 +135,21 @@ class Format(abc.ABC):
     def remainder(
         self, theta: tf.Tensor, shares: tf.Tensor, bits: int, layout: Layout | None = None
     ) -> Encoded:
-        """An accumulator of `shares` (within ±1/2) of each weight's step, that moves no weight."""
+        """Makes an accumulator that holds `shares` (within ±1/2) of each weight's step.
+
+        A share that would move a weight or change an exponent is left out.
+        """
 
     def state_format(self, wanted: "Format") -> "Format":
-        """`wanted`, for the optimizer's state of such weights."""
+        """Adapts the `wanted` format of optimizer state to the exponents of such weights."""
         return wanted
 
     # Gradients.
 
     def for_weight_gradient(self) -> Self:
-        """This format of gradients, for the gradient of a weight.
+        """Adapts this format of gradients to the gradient of a weight.
 
-        That keeps its position from step to step, so a dither would be a bias.
+        Each of its values keeps its position from step to step, so a dither would bias it.
         """
         return self.undithered()
 
@@ -153,7 +157,7 @@ class Format(abc.ABC):
         return self._with(rounding="nearest") if self.rounding == "dithered" else self
 
     def unbiased(self) -> Self:
-        """This format, changed if it would drop small values of one sign."""
+        """Returns this format, with a dither if it would drop many small values of one sign."""
         return self
 
     @abc.abstractmethod
@@ -162,11 +166,13 @@ class Format(abc.ABC):
 
     @abc.abstractmethod
     def widened(self, need: int, bits: int) -> "Format":
-        """The format for a classifier that needs `need` bits and is to get `bits`."""
+        """Returns the format for a classifier that needs `need` bits and is to get `bits`."""
 
     def unsaturated(self, need: int) -> "Format":
-        """For a softmax's gradient: a format that resolves `need` bits, as this one does, and that
-        does not shrink the largest value."""
+        """Returns a format for a softmax's gradient, which must not clip its largest value.
+
+        Like this format, it resolves `need` bits.
+        """
         return self
 
     # Configs.
@@ -195,7 +201,7 @@ class Format(abc.ABC):
 
 
 def checked_bits(name: str, value: Any, low: int, high: int) -> int:
-    """`value` as an int, if it is one from `low` to `high`."""
+    """Returns `value` as an int, and refuses anything but one from `low` to `high`."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         bits = int(value)
         if low <= bits <= high:
@@ -206,5 +212,5 @@ def checked_bits(name: str, value: Any, low: int, high: int) -> int:
 
 
 def noise(seed: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
-    """Thresholds for stochastic rounding, from a seed of two integers."""
+    """Draws thresholds for stochastic rounding, from a seed of two integers."""
     return tf.random.stateless_uniform(shape, seed, alg="philox")

@@ -2,6 +2,8 @@
 
 import tensorflow as tf
 
+from tf_lowprec import _internals
+
 BIAS = 127
 FRACTION_BITS = 23
 NON_FINITE = 128  # The exponent of infinity and NaN.
@@ -10,32 +12,36 @@ NON_FINITE = 128  # The exponent of infinity and NaN.
 def largest_exponent(
     x: tf.Tensor, where: tf.Tensor | None = None, apart: tuple[int, ...] | None = None
 ) -> tf.Tensor:
-    """`floor(log2(max|x|))`: `NON_FINITE` if any value is, and -127 if all are zero.
+    """Finds `floor(log2(max|x|))`. That is `NON_FINITE` if any value is, and -127 if all are zero.
 
-    With `apart`, there is one for each index of those axes, in a tensor of the rank of `x`.
+    Only the values that `where` marks count. With `apart`, there is a result for each index of
+    those axes, in a tensor of the rank of `x`.
 
     A logarithm is wrong just below a power of two, and a float maximum drops NaN under XLA. The
-    maximum of the exponent fields has neither fault, and over bytes it is also the fastest.
+    maximum of the exponent fields has neither fault. It is fastest over bytes, but outside XLA a
+    GPU has no kernel for those.
     """
     fields = tf.bitwise.right_shift(tf.bitcast(x, tf.int32), FRACTION_BITS) & 0xFF
     if where is not None:
         fields = tf.where(where, fields, 0)
     axes = None if apart is None else [i for i in range(x.shape.rank) if i not in apart]
-    largest = tf.reduce_max(tf.cast(fields, tf.uint8), axes, keepdims=apart is not None)
-    return tf.cast(largest, tf.int32) - BIAS
+    fields = tf.cast(fields, tf.uint8 if _internals.in_xla() else tf.float32)
+    largest = tf.reduce_max(fields, axes, keepdims=apart is not None)
+    return tf.cast(tf.maximum(largest, 0), tf.int32) - BIAS  # An empty tensor's maximum is -inf.
 
 
 def power_of_two(exponent: tf.Tensor) -> tf.Tensor:
-    """`2 ** exponent` for exponents from -126 to 127, and infinity for `NON_FINITE`."""
+    """Computes `2 ** exponent` for exponents from -126 to 127, and infinity for `NON_FINITE`."""
     return tf.bitcast(tf.bitwise.left_shift(exponent + BIAS, FRACTION_BITS), tf.float32)
 
 
 def decode(mantissa: tf.Tensor, exponent: tf.Tensor) -> tf.Tensor:
+    """Computes `mantissa * 2 ** exponent` in float32."""
     return tf.cast(mantissa, tf.float32) * power_of_two(exponent)
 
 
 def to_integer(x: tf.Tensor, threshold: tf.Tensor | None) -> tf.Tensor:
-    """`x` rounded to whole numbers, as `Format.round` describes."""
+    """Rounds `x` to whole numbers, as `Format.round` describes."""
     if threshold is None:
         return tf.round(x)
     size = tf.abs(x)
@@ -45,7 +51,7 @@ def to_integer(x: tf.Tensor, threshold: tf.Tensor | None) -> tf.Tensor:
 
 
 def cast(whole: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-    """`tf.cast` for floats that are whole and in range, without its slow checks of the range."""
+    """Casts floats that are whole and in range, without the slow range checks of `tf.cast`."""
     if whole.dtype != tf.float32 or dtype not in (tf.int8, tf.int16):
         return tf.cast(whole, dtype)
     # Near 1.5 * 2**23 floats are one apart, so the low bits of the sum are the integer.

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import tensorflow as tf
 
 from tf_lowprec.formats import bits
-from tf_lowprec.formats.layout import Layout
+from tf_lowprec.formats.layout import Layout, sizes_of
 
 SIZE = 32
 
 
 def axes(rank: int, layout: Layout | None) -> range:
-    """The neighbouring axes that blocks run along, as if they were one. A scalar has none."""
+    """Returns the neighbouring axes that blocks run along, as if they were one, if any."""
     wanted = (layout.summed or layout.channels[-1:]) if layout else ()
     first = last = max(wanted, default=rank - 1)
     while first - 1 in wanted:
@@ -29,8 +29,8 @@ def exponent_shape(shape: Sequence[int], layout: Layout | None) -> tuple[int, ..
 
 
 def merged(x: tf.Tensor, layout: Layout | None) -> tuple[tf.Tensor, int]:
-    """`x` with those axes made into one, and which that is."""
-    along, sizes = axes(x.shape.rank, layout), _sizes(x)
+    """Merges the axes that blocks run along into one. Returns the tensor and that axis."""
+    along, sizes = axes(x.shape.rank, layout), sizes_of(x)
     if len(along) > 1:
         length = math.prod(sizes[along.start : along.stop])
         x = tf.reshape(x, [*sizes[: along.start], length, *sizes[along.stop :]])
@@ -38,10 +38,10 @@ def merged(x: tf.Tensor, layout: Layout | None) -> tuple[tf.Tensor, int]:
 
 
 def largest_exponents(x: tf.Tensor, axis: int) -> tf.Tensor:
-    """`bits.largest_exponent` of each block along `axis`. The last block may be shorter."""
+    """Finds the `bits.largest_exponent` of each block along `axis`. The last may be shorter."""
     if not x.shape.rank:
         return bits.largest_exponent(x)
-    sizes = _sizes(x)
+    sizes = sizes_of(x)
     length, count = sizes[axis], (sizes[axis] + SIZE - 1) // SIZE
     if x.shape[axis] is not None and 0 < length <= SIZE:
         return bits.largest_exponent(x, apart=tuple(i for i in range(x.shape.rank) if i != axis))
@@ -52,25 +52,21 @@ def largest_exponents(x: tf.Tensor, axis: int) -> tf.Tensor:
     return tf.squeeze(top, axis + 1)
 
 
-def spread(of_blocks: tf.Tensor, like: tf.Tensor, axis: int) -> tf.Tensor:
-    """A value for each block, made to broadcast against `like`."""
+def broadcast(of_blocks: tf.Tensor, like: tf.Tensor, axis: int) -> tf.Tensor:
+    """Repeats the value of each block along `axis`, so that it broadcasts against `like`."""
     if not like.shape.rank or of_blocks.shape[axis] == 1:
         return of_blocks
-    sizes = _sizes(of_blocks)
+    sizes = sizes_of(of_blocks)
     before, count, after = sizes[:axis], sizes[axis], sizes[axis + 1 :]
     each = tf.broadcast_to(tf.expand_dims(of_blocks, axis + 1), [*before, count, SIZE, *after])
     whole = tf.reshape(each, [*before, count * SIZE, *after])
-    return whole[(*[slice(None)] * axis, slice(_sizes(like)[axis]))]
+    return whole[(*[slice(None)] * axis, slice(sizes_of(like)[axis]))]
 
 
 def fitted(shared: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
-    """`spread` for stored values, whose shapes show whether there are blocks, and where."""
+    """Makes stored exponents broadcast against their values. The shapes show where blocks run."""
     if shared.shape.rank and shared.shape.rank == values.shape.rank:
         for axis, (few, many) in enumerate(zip(shared.shape, values.shape, strict=True)):
             if few and many and 1 < few < many:
-                return spread(shared, values, axis)
+                return broadcast(shared, values, axis)
     return shared
-
-
-def _sizes(x: tf.Tensor) -> list:
-    return [tf.shape(x)[i] if size is None else size for i, size in enumerate(x.shape)]

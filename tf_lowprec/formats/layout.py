@@ -1,13 +1,14 @@
 """What a tensor's axes mean to a format."""
 
 import dataclasses
-from typing import Self
+import math
+from typing import Any, Self
 
 import tensorflow as tf
 
 PERIOD = 2**16
-# Over `PERIOD`, the fractions of the golden ratio and of the roots of 3 and 2. The first two are
-# taken less one period, so that their products fit int32.
+# Divided by `PERIOD`, these are the fractional parts of the golden ratio and of the roots of 3 and
+# 2. One period is subtracted from the first two, so that their products fit an int32.
 _PER_ROW, _PER_PIXEL, _PER_CHANNEL = 40503 - PERIOD, 47975 - PERIOD, 27145
 
 
@@ -29,7 +30,7 @@ class Layout:
 
     @classmethod
     def vectors(cls, rank: int) -> Self:
-        """The default: a channel is an index of the last axis, and a row is a vector along it."""
+        """A channel is an index of the last axis, and a row a vector along it. The default."""
         axes = tuple(range(rank))
         return cls(axes[:-1], axes[-1:])
 
@@ -40,23 +41,17 @@ class Layout:
 
     @classmethod
     def of_channels(cls, rank: int, *channels: int) -> Self:
-        """Rows are indices of all the other axes."""
+        """The given axes tell channels apart, and all the others tell rows apart."""
         channels = tuple(axis % rank for axis in channels)
         return cls(tuple(axis for axis in range(rank) if axis not in channels), channels)
 
-    def flat_channels(self, x: tf.Tensor) -> tf.Tensor:
-        """A tensor with one value for each channel, as a vector. A scalar stays one."""
-        if not x.shape.rank:
-            return x
-        others = [axis for axis in range(x.shape.rank) if axis not in self.channels]
-        return tf.reshape(tf.transpose(x, [*others, *self.channels]), [-1])
+    def pattern(self, like: tf.Tensor) -> tf.Tensor:
+        """Gives each position an int32 below `PERIOD`, in a pattern that is even along every axis.
 
-    def places(self, like: tf.Tensor) -> tf.Tensor:
-        """An int32 from 0 up to `PERIOD` for each position, spread evenly along every axis.
-
+        Dithering and the accumulator's start take their thresholds from it.
         It is `(40503 * row + 47975 * pixel + 27145 * channel) mod 65536`, where `pixel` counts
         through the other axes. Counting pixels as rows would leave each pixel of a 4 x 4 image with
-        nine clusters of places across a batch, and so with a bias of its own.
+        nine clusters of values across a batch, and so with a bias of its own.
         """
         # An embedding's rows are its channels. Its other axis then counts as pixels.
         channels = tuple(axis for axis in self.channels if axis not in self.rows)
@@ -66,14 +61,17 @@ class Layout:
         return sum((_count(like, axes) & last) * factor & last for axes, factor in terms) & last
 
 
+def sizes_of(x: tf.Tensor) -> list[Any]:
+    """Lists the size of each axis: an int where it is known, and otherwise a tensor."""
+    return [tf.shape(x)[i] if size is None else size for i, size in enumerate(x.shape)]
+
+
 def layout_of(x: tf.Tensor, layout: Layout | None) -> Layout:
+    """Returns `layout`, or the default one for `x` if it is `None`."""
     return Layout.vectors(x.shape.rank) if layout is None else layout
 
 
 def _count(like: tf.Tensor, axes: tuple[int, ...]) -> tf.Tensor:
     """Numbers the indices of `axes`, in a tensor that broadcasts against `like`."""
-    sizes = [like.shape[i] or tf.shape(like)[i] if i in axes else 1 for i in range(like.shape.rank)]
-    count = 1
-    for size in sizes:
-        count *= size
-    return tf.reshape(tf.range(count), sizes)
+    sizes = [size if i in axes else 1 for i, size in enumerate(sizes_of(like))]
+    return tf.reshape(tf.range(math.prod(sizes)), sizes)

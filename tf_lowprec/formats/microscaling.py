@@ -22,7 +22,7 @@ _SUBNORMAL = 149  # Float32's smallest value is two to the minus this.
 
 
 class Element(NamedTuple):
-    """Its normal values have exponents from `low` to `high`."""
+    """The small number type of a block. Its normal values have exponents from `low` to `high`."""
 
     width: int
     fraction_bits: int
@@ -90,7 +90,7 @@ class Microscaling(Format):
             return self.split(x, threshold, layout).decoded()
         merged, axis = blocks.merged(x, layout)
         exponent = self._shared(blocks.largest_exponents(merged, axis), -BIAS)
-        exponent = blocks.spread(exponent, merged, axis)
+        exponent = blocks.broadcast(exponent, merged, axis)
         if merged is not x:
             exponent = tf.reshape(tf.broadcast_to(exponent, tf.shape(merged)), tf.shape(x))
         # Two's complement reaches one step further down.
@@ -130,8 +130,11 @@ class Microscaling(Format):
         layout: Layout | None = None,
         exponent: tf.Tensor | None = None,
     ) -> Encoded:
-        """What is stored has to round to itself. So it never takes the -2 of `"int8"`, which would
-        raise the block's exponent, and no scale is so small that a value would be subnormal."""
+        """Rounds into elements and scales that round to themselves when they are read again.
+
+        So it never uses the -2 of `"int8"`, which would raise the block's exponent, and no scale is
+        so small that a value would be subnormal.
+        """
         exponent = self.exponent(x, layout) if exponent is None else exponent
         scaled = _times_power(x, -blocks.fitted(exponent, x))
         threshold = self.threshold_for(x, threshold, layout)
@@ -184,13 +187,13 @@ class Microscaling(Format):
         return next(format for format in (self, *wider) if format.resolves(need))
 
     def unsaturated(self, need: int) -> Format:
-        """The float elements end up to a quarter below the next power of two."""
+        """Leaves the float elements, whose largest is up to a quarter below a power of two."""
         int8 = self._with(element="int8")
         return int8 if int8.resolves(need) else FloatingPoint(8, 7, self.rounding)
 
 
 def _times_power(x: tf.Tensor, exponent: tf.Tensor) -> tf.Tensor:
-    """In two factors, because 2 ** -127 is subnormal."""
+    """Computes `x * 2 ** exponent` in two steps, because 2 ** -127 is subnormal."""
     half = tf.bitwise.right_shift(exponent, 1)
     return x * power_of_two(half) * power_of_two(exponent - half)
 

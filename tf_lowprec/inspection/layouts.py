@@ -8,7 +8,7 @@ import dataclasses
 import keras
 
 from tf_lowprec.formats.layout import Layout
-from tf_lowprec.kernels import einsum
+from tf_lowprec.inspection import einsum
 
 TRANSPOSED = (
     keras.layers.Conv1DTranspose,
@@ -24,8 +24,11 @@ def is_matrix(weight: keras.Variable) -> bool:
 
 
 def of_weight(layer: keras.Layer, weight: keras.Variable) -> Layout:
-    """A weight's channels are the layer's output channels, or an embedding's tokens. Its blocks run
-    along the last other axis."""
+    """Returns the layout of a layer's weight.
+
+    Its channels are the layer's output channels, or an embedding's tokens. Its blocks run along the
+    last of the other axes.
+    """
     layout = _channels_of(layer, weight)
     others = tuple(axis for axis in range(weight.ndim) if axis not in layout.channels)
     return dataclasses.replace(layout, summed=others[-1:], is_stored=True)
@@ -48,9 +51,9 @@ def _channels_of(layer: keras.Layer, weight: keras.Variable) -> Layout:
 
 
 def of_activation(layer: keras.Layer, rank: int | None, *, output: bool) -> Layout | None:
-    """That of a layer's input, or of its output and the output's gradient.
+    """Returns the layout of a layer's input, or of its output and the output's gradient.
 
-    No row spans two samples. A convolution's is a whole sample.
+    No row spans two samples. A convolution's row is a whole sample.
     """
     if not rank:
         return None

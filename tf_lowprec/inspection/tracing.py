@@ -7,7 +7,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, reading
+from tf_lowprec import _internals
+from tf_lowprec.weights import weight_scope
 
 # Ops that pass values on unchanged.
 _MOVES = frozenset(
@@ -18,7 +19,7 @@ _MOVES = frozenset(
 
 @contextlib.contextmanager
 def in_float() -> Iterator[None]:
-    with _internals.scratch_graph(), reading.Scope(reading.FLOAT):
+    with _internals.scratch_graph(), weight_scope.Scope(weight_scope.FLOAT):
         yield
 
 

@@ -2,46 +2,45 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, reading
+from tf_lowprec import _internals
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout
-from tf_lowprec.formats.rounding import on_grid, straight_through
 from tf_lowprec.inspection import layouts
 from tf_lowprec.inspection.tracing import is_float
 from tf_lowprec.layers import hooks
-from tf_lowprec.storage import IntegerWeight, Weight
+from tf_lowprec.layers.quantizer import LayerQuantizer
+from tf_lowprec.rounding import for_export, on_grid, straight_through
+from tf_lowprec.weights import weight_scope
+from tf_lowprec.weights.variables import IntegerWeight, Owner, Weight
 
-if TYPE_CHECKING:
-    from tf_lowprec.layers.site import Site
 
-
-class Replay(reading.Scope):
-    """Stands for the calls that were around a layer when it first ran."""
+class Replay(weight_scope.Scope):
+    """Restores what the calls around a layer provided, when rematerialization runs it again."""
 
     def __init__(self, training: bool, masks: dict[int, tf.Tensor]) -> None:
         super().__init__()
         self.training, self.masks = training, masks
 
 
-def _scopes() -> Iterator[reading.Scope]:
-    scope = reading.active()
+def _scopes() -> Iterator[weight_scope.Scope]:
+    scope = weight_scope.active()
     while scope is not None:
         yield scope
         scope = scope.outer
 
 
 def current() -> "Call | None":
-    """The innermost call of a converted layer that is under way."""
+    """Returns the innermost call of a converted layer that is under way."""
     return next((scope for scope in _scopes() if isinstance(scope, Call)), None)
 
 
 def running() -> "Call":
-    """`current`, for code that only ever runs inside a call."""
+    """Returns the `current` call, for code that only ever runs inside one."""
     call = current()
     assert call is not None
     return call
@@ -51,15 +50,15 @@ def is_training() -> bool:
     return _internals.is_training() or any(isinstance(s, Replay) and s.training for s in _scopes())
 
 
-def next_seed(site: "Site") -> tf.Tensor | None:
-    """A new seed for stochastic rounding. `None`, and so nearest, outside training."""
-    if site.seed is None or not is_training():
+def next_seed(quantizer: Owner) -> tf.Tensor | None:
+    """Draws a seed for stochastic rounding. Outside training it is `None`, which means nearest."""
+    if quantizer.seed is None or not is_training():
         return None
-    return site.seed.assign(site.seed + tf.constant([0, 1]))
+    return quantizer.seed.assign(quantizer.seed + tf.constant([0, 1]))
 
 
-class Call(reading.Scope):
-    """A context in which `site`'s layer runs once. Calls nest as the layers do.
+class Call(weight_scope.Scope):
+    """A context in which `quantizer`'s layer runs once. Calls nest as the layers do.
 
     Attributes:
         args, kwargs: What `forward` will pass to the layer. A rule may change them.
@@ -69,38 +68,39 @@ class Call(reading.Scope):
 
     def __init__(
         self,
-        site: "Site",
+        quantizer: LayerQuantizer,
         own_call: Callable[..., Any],
         args: tuple[Any, ...],
         kwargs: dict[str, Any],
-        mode: reading.Mode | None,
+        mode: weight_scope.Mode | None,
     ) -> None:
         super().__init__(mode)
-        self.site, self.own_call, self.args, self.kwargs = site, own_call, args, kwargs
+        self.quantizer, self.layer, self.precision = quantizer, quantizer.layer, quantizer.precision
+        self.own_call, self.args, self.kwargs = own_call, args, kwargs
         # Spectral normalization rescales its kernel anew each time, so it misses no lost write.
-        self.writes_add_up = not isinstance(site.layer, keras.layers.SpectralNormalization)
+        self.writes_add_up = not isinstance(quantizer.layer, keras.layers.SpectralNormalization)
         self.masks: dict[int, tf.Tensor] = {}
         self.activated: list[Any] = []
         self._body = tf.compat.v1.get_default_graph()
         self._held: dict[int, tf.Tensor] = {}
-        # This call and those around it, as far as their tensors are in reach.
+        # These are the calls around this one, as far out as they belong to the same graph.
         outer = current()
         self._around: list[Call] = outer._around + [outer] if outer else []
         if outer is None or outer.graph is not self.graph:
             self._around = []
         # A gradient cannot leave a `tf.cond` or `tf.while_loop` for an integer variable, so the
         # outermost call decodes the weights outside them. A graph prunes what is not used.
-        ahead = site.all_weights() if self.graph and not (self._around or self.mode) else []
-        self._decoded = {
-            id(w): w.stored() for w in ahead if isinstance(w, IntegerWeight) and w.owner is not site
-        }
+        ahead = quantizer.all_weights() if self.graph and not (self._around or self.mode) else []
+        others = [w for w in ahead if w.owner is not quantizer]
+        self._decoded = {id(w): w.stored() for w in others if isinstance(w, IntegerWeight)}
 
     def bound(self) -> inspect.BoundArguments:
+        """Returns the arguments, matched to the names of the layer's own `call`."""
         return inspect.signature(self.own_call).bind(*self.args, **self.kwargs)
 
     def forward(self, overrides: type | None = None) -> Any:
-        """The layer's own `call`, which finds the methods of `overrides` on `self`."""
-        layer, own = self.site.layer, self.own_call
+        """Runs the layer's own `call`, which finds the methods of `overrides` on `self`."""
+        layer, own = self.layer, self.own_call
         if overrides is None or not (inspect.ismethod(own) and own.__self__ is layer):
             return own(*self.args, **self.kwargs)
         twin = hooks.twin(layer, hooks.mixed(overrides, cast(Any, type(layer))))
@@ -109,7 +109,7 @@ class Call(reading.Scope):
     # Weights.
 
     def read(self, weight: Weight) -> tf.Tensor:
-        """The weight on its grid, with its gradient rounded on the way back."""
+        """Returns the weight on its grid, with its gradient rounded on the way back."""
         if self.mode is not None:
             return self.mode.weights(weight)
         if weight.format is None:
@@ -149,23 +149,23 @@ class Call(reading.Scope):
     # Activations and their gradients.
 
     def input_mask(self, x: Any) -> tf.Tensor | None:
-        """The padding mask that this layer's input `x` comes with."""
-        layer, given = self.site.layer, getattr(self.outer, "masks", {})
+        """Returns the padding mask that this layer's input `x` comes with."""
+        layer, given = self.layer, getattr(self.outer, "masks", {})
         if id(layer) in given:
             return given[id(layer)]
         return _internals.mask_of(x) if layer.supports_masking else None
 
     def activation(self, x: Any, mask: tf.Tensor | None = None) -> Any:
-        """`x` in the activation format. Anything but a float tensor comes back as it is.
+        """Rounds `x` to the activation format. Anything but a float tensor comes back as it is.
 
         Masked positions get an exponent of their own, so that padding cannot coarsen the data.
         """
         if isinstance(x, tf.SparseTensor | tf.RaggedTensor):
             return x.with_values(self.activation(x.values))
-        format = self.site.precision.activations
+        format = self.precision.activations
         if format is None or not is_float(x):
             return x
-        keep = spread(mask, x)
+        keep = broadcast_mask(mask, x)
         data = x if keep is None else tf.where(keep, x, tf.zeros_like(x))
         self.watch_activation(data)
         y = self._rounded(data, format)
@@ -174,17 +174,18 @@ class Call(reading.Scope):
         return _internals.with_mask(y, _internals.mask_of(x))
 
     def gradient(self, y: Any) -> Any:
-        """`y` itself, with the gradient that arrives at it rounded."""
+        """Returns `y` itself, and rounds the gradient that arrives at it."""
         if isinstance(y, tf.SparseTensor | tf.RaggedTensor):
             return y.with_values(self.gradient(y.values))
-        format = self.site.precision.gradients
+        format = self.precision.gradients
         if format is None or self.mode is not None or not is_float(y):
             return y
-        rounded = straight_through(y, None, format, next_seed(self.site), self._layout(y, True))
+        seed, layout = next_seed(self.quantizer), self._layout(y, True)
+        rounded = straight_through(y, None, format, seed, layout)
         return _internals.with_mask(self.watch_gradient(rounded), _internals.mask_of(y))
 
     def output_gradients(self, outputs: Any) -> Any:
-        """`gradient` of each output that no fused activation has seen to, once per tensor."""
+        """Applies `gradient` once to each output, unless the layer's activation already has."""
         done = {id(y): y for y in self.activated}
 
         def one(y: Any) -> Any:
@@ -198,23 +199,26 @@ class Call(reading.Scope):
         return keras.tree.map_structure(one, outputs)
 
     def watch_activation(self, x: tf.Tensor) -> None:
-        if self.site.probe is not None and self.mode is None:
-            self.site.probe.activation(x, self._layout(x))
+        """Shows an input to the monitor, if that is measuring."""
+        if self.quantizer.probe is not None and self.mode is None:
+            self.quantizer.probe.activation(x, self._layout(x))
 
     def watch_gradient(self, y: tf.Tensor) -> tf.Tensor:
-        return y if self.site.probe is None else self.site.probe.gradient(y, self._layout(y, True))
+        """Returns `y`, and shows its gradient to the monitor, if that is measuring."""
+        probe = self.quantizer.probe
+        return y if probe is None else probe.gradient(y, self._layout(y, True))
 
     def _rounded(self, x: tf.Tensor, format: Format) -> tf.Tensor:
         if self.mode is not None:
-            return on_grid(x, format, layout=self._layout(x), fused=False)
-        return straight_through(x, format, None, next_seed(self.site), self._layout(x))
+            return on_grid(x, format, None, self._layout(x), for_export)
+        return straight_through(x, format, None, next_seed(self.quantizer), self._layout(x))
 
     def _layout(self, x: tf.Tensor, output: bool = False) -> Layout | None:
-        return layouts.of_activation(self.site.layer, x.shape.rank, output=output)
+        return layouts.of_activation(self.layer, x.shape.rank, output=output)
 
 
-def spread(mask: Any, x: tf.Tensor) -> tf.Tensor | None:
-    """A mask over the leading axes of `x`, shaped to broadcast against it."""
+def broadcast_mask(mask: Any, x: tf.Tensor) -> tf.Tensor | None:
+    """Shapes a mask over the leading axes of `x` to broadcast against it. `None` if it misfits."""
     if not isinstance(mask, tf.Tensor) or mask.shape.rank > x.shape.rank:
         return None
     if not mask.shape.is_compatible_with(x.shape[: mask.shape.rank]):

@@ -15,7 +15,7 @@ PREFIX = "_lowprec_"
 
 
 def added_by_conversion(layer: keras.Layer) -> list[Any]:
-    """The values that conversion has given the layer: its site, exponents and seed."""
+    """The values that conversion has given the layer: its quantizer, exponents and seed."""
     return [value for name, value in vars(layer).items() if name.startswith(PREFIX)]
 
 

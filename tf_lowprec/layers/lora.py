@@ -12,9 +12,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, lost_writes, storage
+from tf_lowprec import _internals
 from tf_lowprec.formats.base import Encoded
-from tf_lowprec.formats.rounding import on_grid
+from tf_lowprec.rounding import on_grid
+from tf_lowprec.weights import lost_writes
+from tf_lowprec.weights.variables import weight_of
 
 # The key under which a file holds `lora_alpha / lora_rank`.
 SCALE = "lora_scale"
@@ -99,7 +101,7 @@ def _merged(
             stacklevel=2,
         )
     merged = tf.constant(kernel + (1 if scale is None else scale) * np.matmul(*adapters), "float32")
-    weight = storage.weight_of(variable)
+    weight = weight_of(variable)
     if weight is None or weight.format is None:
         return merged.numpy()
     rounded = on_grid(merged, weight.format, layout=weight.layout)

@@ -21,7 +21,9 @@ def checked_engine(engine: Any) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Sublayers go by their `tree.children` keys, joined with "/". The layer goes by `ITSELF`.
+    """The precision and the engine of a layer, and of the layers inside it.
+
+    Sublayers are named by their `tree.children` keys, joined with "/", and the layer by `ITSELF`.
 
     Attributes:
         sublayers: Precisions. Other sublayers take their parent's.
@@ -30,8 +32,8 @@ class Plan:
         tied: The layers whose integer weights the class-count rule has widened for a tied head.
             They stay integers at any width, and take the narrower ones that format 1 saved.
         by_hand: The user has wrapped the layer, and may still call it bare. It then rounds nothing.
-        arithmetic: The format version whose rules hold. In 1, Keras's normalization layers always
-            round, and other people's are layers like any other.
+        format_version: The version whose rules hold. In 1, Keras's normalization layers always
+            round, and other people's are layers like any other. It is stored as "arithmetic".
     """
 
     precision: Precision
@@ -40,9 +42,11 @@ class Plan:
     named: frozenset[str] = frozenset([ITSELF])
     tied: frozenset[str] = frozenset()
     by_hand: bool = False
-    arithmetic: int = _versioning.FORMAT_VERSION
+    format_version: int = _versioning.FORMAT_VERSION
 
     def for_child(self, key: str) -> Self:
+        """Returns the part of the plan that concerns one sublayer."""
+
         def inside(keys: Any) -> dict[str, str]:
             return {k[len(key) + 1 :]: k for k in keys if f"{k}/".startswith(f"{key}/")}
 
@@ -66,7 +70,7 @@ class Plan:
                 "named": sorted(self.named),
                 "tied": sorted(self.tied),
                 "by_hand": self.by_hand,
-                "arithmetic": self.arithmetic,
+                "arithmetic": self.format_version,
             }
         )
 
@@ -79,6 +83,7 @@ class Plan:
             return checked_precision(keras.saving.deserialize_keras_object(precision))
 
         sublayers = {key: deserialize(precision) for key, precision in config["sublayers"]}
+        version = _versioning.checked_version(config.get("arithmetic", 1), owner, "arithmetic")
         return cls(  # The defaults are what format 1 meant.
             deserialize(config["precision"]),
             checked_engine(config["engine"]),
@@ -86,7 +91,5 @@ class Plan:
             named=frozenset(config.get("named", [ITSELF, *sublayers])),
             tied=frozenset(config.get("tied", [])),
             by_hand=config.get("by_hand", True),
-            arithmetic=_versioning.checked_version(
-                config.get("arithmetic", 1), owner, "arithmetic"
-            ),
+            format_version=version,
         )

@@ -6,9 +6,9 @@ from typing import Any
 
 import keras
 
-from tf_lowprec import storage
 from tf_lowprec.inspection import tree
 from tf_lowprec.layers import hooks
+from tf_lowprec.weights.variables import IntegerWeight, Mantissa
 
 
 def hook(layer: keras.Layer) -> None:
@@ -37,7 +37,7 @@ def _set_weights(layer: keras.Layer, own: Callable[[Any], None], weights: Sequen
 
 
 def _float_view(variable: keras.Variable) -> keras.Variable:
-    return variable.weight if isinstance(variable, storage.Mantissa) else variable
+    return variable.weight if isinstance(variable, Mantissa) else variable
 
 
 def _check(variable: keras.Variable, value: Any) -> None:
@@ -46,9 +46,9 @@ def _check(variable: keras.Variable, value: Any) -> None:
             f"{variable.path!r} has the shape {variable.shape}, and the array for it has the "
             f"shape {value.shape}."
         )
-    if isinstance(variable, storage.Mantissa):
+    if isinstance(variable, Mantissa):
         variable.checked(value)
-    elif isinstance(variable, storage.IntegerWeight) and value.dtype == variable.mantissa.dtype:
+    elif isinstance(variable, IntegerWeight) and value.dtype == variable.mantissa.dtype:
         raise ValueError(
             f"The array for {variable.path!r} is {variable.mantissa.dtype}, as its mantissas are, "
             f"and the list has no exponents. Pass all of `get_weights()`, or float values."

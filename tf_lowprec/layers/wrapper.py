@@ -10,13 +10,15 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, reading
+from tf_lowprec import _internals, devices
 from tf_lowprec.formats.precision import INT8, Precision, checked_precision
-from tf_lowprec.inspection import normalization, placement, tree
+from tf_lowprec.inspection import normalization, tree
+from tf_lowprec.layers.attach import attach, keep_format_version
 from tf_lowprec.layers.plan import Plan, checked_engine
-from tf_lowprec.layers.site import Site, site_of, sites_in
+from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
+from tf_lowprec.weights import weight_scope
 
-_WIDENED, _ARITHMETIC = "widened", "arithmetic"
+_WIDENED, _VERSION = "widened", "arithmetic"
 # The widest fixed-point mantissa, sign included, that each 16-bit float carries.
 _HALF_BITS = {"float16": 12, "bfloat16": 9}
 # Every Keras layer has these. The wrapper's are those of its layer.
@@ -63,24 +65,24 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
             refuse_converted(layer)
         trainable = kwargs.pop("trainable", None)
         super().__init__(**{"name": layer.name, **kwargs, "dtype": "float32", "autocast": False})
-        self._site = site_of(layer) or Site(layer, plan)
-        self._awaits_arithmetic = by_hand and _internals.is_loading_model()
+        self._quantizer = quantizer_of(layer) or attach(layer, plan)
+        self._awaits_version = by_hand and _internals.is_loading_model()
         self.built, self.layer = layer.built, layer
         if trainable is not None:
             self.trainable = trainable
 
     @property
     def precision(self) -> Precision:
-        return self._site.precision
+        return self._quantizer.precision
 
     @property
     def engine(self) -> str:
-        return self._site.plan.engine
+        return self._quantizer.plan.engine
 
     @property
     def supports_jit(self) -> bool:
         """Whether XLA can compile a whole step. It cannot reach variables on two devices."""
-        return self.layer.supports_jit and not placement.spans_devices(self.layer)
+        return self.layer.supports_jit and not devices.spans_devices(self.layer)
 
     @supports_jit.setter
     def supports_jit(self, value: bool) -> None:
@@ -125,7 +127,7 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
             self.layer.build(*args, **kwargs)
 
     def get_build_config(self) -> None:
-        """None: the layer's config carries its own."""
+        """Returns nothing, because the layer's config carries its own build config."""
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -139,11 +141,11 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
         return outputs
 
     def call(self, *args: Any, **kwargs: Any) -> Any:
-        with reading.Scope():  # Tells this call from a bare one.
+        with weight_scope.Scope():  # Outside any scope, a layer wrapped by hand runs in float.
             return self.layer(*args, **kwargs)
 
     def compute_output_spec(self, *args: Any, **kwargs: Any) -> Any:
-        with reading.Scope(reading.FLOAT):
+        with weight_scope.Scope(weight_scope.FLOAT):
             return self.layer(*args, **kwargs)
 
     def compute_output_shape(self, *args: Any, **kwargs: Any) -> Any:
@@ -171,24 +173,24 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
         back as the user's code makes it today.
         """
         if any(map(normalization.is_normalization, tree.layers_in(self.layer))):
-            store[_ARITHMETIC] = np.int32(self._site.plan.arithmetic)
+            store[_VERSION] = np.int32(self._quantizer.plan.format_version)
         widened = [
-            [i, site.precision.get_config()]
-            for i, site in enumerate(sites_in(self.layer))
-            if site.is_widened
+            [i, quantizer.precision.get_config()]
+            for i, quantizer in enumerate(quantizers_in(self.layer))
+            if quantizer.is_widened
         ]
         if widened:
             store[_WIDENED] = np.frombuffer(json.dumps(widened).encode(), np.uint8)
 
     def load_own_variables(self, store: Any) -> None:
-        saved, sites = store.keys(), sites_in(self.layer)
-        if self._awaits_arithmetic and any(site.normalizes for site in sites):
-            for site in sites:
-                site.keep_arithmetic(int(store[_ARITHMETIC][()]) if _ARITHMETIC in saved else 1)
-        self._awaits_arithmetic = False
+        saved, quantizers = store.keys(), quantizers_in(self.layer)
+        if self._awaits_version and any(quantizer.normalizes for quantizer in quantizers):
+            for quantizer in quantizers:
+                keep_format_version(quantizer, int(store[_VERSION][()]) if _VERSION in saved else 1)
+        self._awaits_version = False
         if _WIDENED in saved:
             for i, config in json.loads(np.asarray(store[_WIDENED]).tobytes()):
-                sites[i].widen(Precision.from_config(config))
+                quantizers[i].widen(Precision.from_config(config))
 
     def get_config(self) -> dict[str, Any]:
         # Keras marks a shared layer afterwards, which does not reach a config nested in this one.
@@ -196,7 +198,7 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
             **keras.saving.serialize_keras_object(self.layer),
             "shared_object_id": id(self.layer),
         }
-        return {"name": self.name, "layer": layer, **self._site.current_plan().get_config()}
+        return {"name": self.name, "layer": layer, **self._quantizer.current_plan().get_config()}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "QuantizeWrapper":
@@ -211,7 +213,7 @@ def wrap(layer: keras.Layer, plan: Plan, name: str) -> QuantizeWrapper:
 
 def refuse_converted(model: keras.Layer) -> None:
     for layer in tree.layers_in(model):
-        if isinstance(layer, QuantizeWrapper) or site_of(layer) is not None:
+        if isinstance(layer, QuantizeWrapper) or quantizer_of(layer) is not None:
             raise ValueError(
                 f"Layer {layer.name!r} is already quantized, and cannot be wrapped twice. "
                 f"Use it as it is, or start from the float model from `dequantize_model`."

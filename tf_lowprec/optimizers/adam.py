@@ -1,6 +1,5 @@
 """Adam with the lazy update."""
 
-import dataclasses
 from typing import Any
 
 import keras
@@ -9,56 +8,23 @@ import tensorflow as tf
 from tf_lowprec.formats.precision import FormatLike
 from tf_lowprec.optimizers.base import LazyOptimizer
 from tf_lowprec.optimizers.hyperparameters import checked
-from tf_lowprec.optimizers.step import Scalar, Store
+from tf_lowprec.optimizers.update import Equations, Scalar, Slot
 
 
-@dataclasses.dataclass(frozen=True)
-class _Adam:
-    amsgrad: bool
-
-    @property
-    def slots(self) -> tuple[str, ...]:
-        return ("momentum", "root_velocity") + (("root_velocity_hat",) if self.amsgrad else ())
-
-    @property
-    def number(self) -> int:
-        return 3 + self.amsgrad
-
-    def coefficients(
-        self,
-        learning_rate: tf.Tensor,
-        iteration: tf.Tensor,
-        beta_1: Scalar,
-        beta_2: Scalar,
-        epsilon: Scalar,
-    ) -> tuple[Scalar, ...]:
-        return _alpha(learning_rate, iteration, beta_1, beta_2), 1 - beta_1, 1 - beta_2, epsilon
-
-    def decrement(
-        self,
-        gradient: tf.Tensor,
-        slots: dict[str, tf.Tensor],
-        store: Store,
-        learning_rate: tf.Tensor,
-        iteration: tf.Tensor,
-        beta_1: Scalar,
-        beta_2: Scalar,
-        epsilon: Scalar,
-    ) -> tf.Tensor:
-        m, v = slots["momentum"], tf.square(slots["root_velocity"])
-        m = store("momentum", m + (gradient - m) * (1 - beta_1)).value
-        # The second moment spans twice the bits of the gradient and would underflow, so its root
-        # is stored. A root that still rounds to zero counts as one step.
-        root = store("root_velocity", tf.sqrt(v + (tf.square(gradient) - v) * (1 - beta_2)))
-        if self.amsgrad:
-            root = store("root_velocity_hat", tf.maximum(slots["root_velocity_hat"], root.value))
-        alpha = _alpha(learning_rate, iteration, beta_1, beta_2)
-        return alpha * m / (tf.maximum(root.value, root.resolution) + epsilon)
+def _adam(g: tf.Tensor, coefficients: list[tf.Tensor], mean: Slot, *roots: Slot) -> tf.Tensor:
+    """Computes Adam's decrement. AMSGrad has a second root, which holds the largest so far."""
+    (alpha, first, second, epsilon), root, v = coefficients, roots[-1], tf.square(roots[0].value)
+    m = mean.store(mean.value + (g - mean.value) * first)
+    # The second moment spans twice the bits of the gradient and would underflow, so its root is
+    # stored. A root that still rounds to zero counts as one step.
+    roots[0].store(tf.sqrt(v + (tf.square(g) - v) * second))
+    if len(roots) > 1:
+        root.store(tf.maximum(root.value, roots[0].value))
+    return alpha * m / (tf.maximum(root.value, root.resolution) + epsilon)
 
 
-def _alpha(rate: tf.Tensor, iteration: tf.Tensor, beta_1: Scalar, beta_2: Scalar) -> tf.Tensor:
-    t = tf.cast(iteration + 1, rate.dtype)
-    return rate * tf.sqrt(1 - beta_2**t) / (1 - beta_1**t)
+_ADAM = Equations(_adam, ("momentum", "root_velocity"), kernel="adam")
+_AMSGRAD = Equations(_adam, (*_ADAM.slots, "root_velocity_hat"), kernel="amsgrad")
 
 
 @keras.saving.register_keras_serializable("tf_lowprec")
@@ -113,8 +79,12 @@ class LazyAdam(LazyOptimizer):
         self.epsilon = checked("epsilon", epsilon)
         self.amsgrad = bool(amsgrad)
 
-    def _rule(self) -> _Adam:
-        return _Adam(self.amsgrad)
+    def _equations(self) -> Equations:
+        return _AMSGRAD if self.amsgrad else _ADAM
+
+    def _coefficients(self, rate: tf.Tensor, given: dict[str, Scalar]) -> list[Scalar]:
+        (beta_1, beta_2, epsilon), t = given.values(), tf.cast(self.iterations + 1, rate.dtype)
+        return [rate * tf.sqrt(1 - beta_2**t) / (1 - beta_1**t), 1 - beta_1, 1 - beta_2, epsilon]
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "amsgrad": self.amsgrad}

@@ -9,24 +9,31 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, _versioning, storage
-from tf_lowprec.formats import fusion, seeds
+from tf_lowprec import _internals, _versioning, backend
+from tf_lowprec.backend import State, Update
+from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Encoded, Format, checked_bits
 from tf_lowprec.formats.fixed_point import MAX_BITS
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import FormatLike, as_format
-from tf_lowprec.optimizers import hyperparameters, migration, native, replicas, step
-from tf_lowprec.optimizers.launch import Kernel, launch
+from tf_lowprec.optimizers import hyperparameters, migration, replicas
 from tf_lowprec.optimizers.lazy import spread_start
 from tf_lowprec.optimizers.skips import SkipWarning
+from tf_lowprec.optimizers.update import (
+    DESCENT,
+    OVERWRITE,
+    Equations,
+    Scalar,
+    exact_weight,
+    state_threshold,
+)
+from tf_lowprec.weights.variables import IntegerWeight, weight_of
 
 ACCUMULATOR = "accumulator"
-# From this size, saving the memory of a computation that runs once is worth compiling it.
-_LARGE = 2**19
 
 
 class LazyOptimizer(_internals.OptimizerAccess):
-    """Turns a subclass's `_rule` into lazy updates.
+    """Turns a subclass's `_equations` and `_coefficients` into lazy updates.
 
     Keras's own `apply` writes weight decay, constraints and averages straight into the variables.
     This one sends them all through the accumulator.
@@ -67,29 +74,34 @@ class LazyOptimizer(_internals.OptimizerAccess):
         else:
             super().__setattr__(name, value)
 
-    def _rule(self) -> step.Rule:
+    def _equations(self) -> Equations:
+        """Returns the optimizer's equations, for its options as they are now."""
+        raise NotImplementedError
+
+    def _coefficients(self, rate: tf.Tensor, given: dict[str, Scalar]) -> list[Scalar]:
+        """Computes the equations' coefficients from the learning rate and `_hyperparameters`."""
         raise NotImplementedError
 
     def _stored(self, variable: Any) -> Any:
         return _updatable([variable])[0]
 
     def _format_of(self, variable: Any) -> Format | None:
-        weight = storage.weight_of(variable)
+        weight = weight_of(variable)
         return self._unclaimed_format if weight is None else weight.format
 
     def _state_format_for(self, weights: Format | None) -> Format | None:
         return weights and self._state_format and weights.state_format(self._state_format)
 
     def _slot_formats(self, weights: Format | None) -> dict[str, Format | None]:
-        """The slots that a variable of this format needs, with their formats."""
+        """Lists the slots that a variable of this format needs, with their formats."""
         state = self._state_format_for(weights)
-        slots: dict[str, Format | None] = dict.fromkeys(self._rule().slots, state)
+        slots: dict[str, Format | None] = dict.fromkeys(self._equations().slots, state)
         if self.lazy and weights is not None:
             slots[ACCUMULATOR] = weights.accumulator(self.accumulator_bits)
         return slots
 
     def _former_slots(self, variable: Any) -> migration.Former:
-        weight = storage.weight_of(variable)
+        weight = weight_of(variable)
         format = None if weight is None else weight.owner.former_weight_format
         return None if format is None else self._slot_formats(format)
 
@@ -103,7 +115,7 @@ class LazyOptimizer(_internals.OptimizerAccess):
     def _build_slots(self) -> None:
         variables = self._known_variables()
         slots = [self._add_slots(variable) for variable in variables]
-        # Not tracked: checkpoints know them as `_slots`.
+        # This list is not tracked, because checkpoints know the same variables as `_slots`.
         object.__setattr__(self, "_slot_variables", slots)
         self._slots = list(map(migration.for_checkpoint, slots, map(self._former_slots, variables)))
         formats = [self._state_format, *map(self._format_of, variables)]
@@ -133,38 +145,25 @@ class LazyOptimizer(_internals.OptimizerAccess):
         return slots
 
     def _starts_spread(self, variable: Any) -> bool:
-        """Stochastic and dithered weights need no spread: their thresholds have one. A scalar has
-        nothing to be spread against."""
-        weight = storage.weight_of(variable)
+        """Whether the variable's accumulator starts spread over a step, and not at zero.
+
+        Stochastic and dithered weights need no spread, because their thresholds already vary. A
+        scalar has no other values to be spread against.
+        """
+        weight = weight_of(variable)
         format = weight.format if weight is not None and weight.ndim else None
         return self._spread_start and self.lazy and getattr(format, "rounding", "") == "nearest"
 
-    def _spreads_itself(self, variable: Any) -> bool:
-        weight: Any = storage.weight_of(variable)
-        if not self._starts_spread(variable) or weight.owner.probe:
-            return False
-        values = _weight_parts(variable).values
-        return native.attributes(self._recipe(variable), values, spreads=True) is not None
-
     def _spread(self, variable: Any, weight: Encoded) -> Encoded:
-        weight = replicas.first(weight)
-        options: dict[str, Any] = {
-            "format": self._format_of(variable),
-            "accumulator_bits": self.accumulator_bits,
-            "layout": _layout(variable),
-        }
-        jit = math.prod(variable.shape) >= _LARGE
-        found = native.spread_start(weight, **options)
-        return found or fusion.run(spread_start, weight, jit=jit, **options)
+        return backend.for_updates().spread(self._update_of(variable), replicas.first(weight))
 
     def _restart_accumulators(self, variables: Sequence[Any]) -> None:
         """Spreads the accumulators anew, for the weights and formats as they are now."""
         known = set(map(id, self._known_variables()))
         for variable in (v for v in variables if id(v) in known and self._starts_spread(v)):
-            state = self._state(variable)
-            assert state.accumulator is not None
+            weight, accumulator, _ = self._state(variable)
             for stored, value in zip(
-                state.accumulator, self._spread(variable, state.weight), strict=True
+                accumulator or (), self._spread(variable, weight), strict=True
             ):
                 if stored is not None:
                     replicas.assign(stored, value)
@@ -233,16 +232,17 @@ class LazyOptimizer(_internals.OptimizerAccess):
             replicas.assign(buffer, tf.where(due, tf.zeros_like(buffer), buffer))
 
     def _update_all(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
-        # Weights may have been loaded since `build`, so the first step spreads anew. Where the
-        # update does that itself, no gradient is held until all are spread.
-        itself = {id(v) for v in variables if self._spreads_itself(v)}
+        # Weights may have been loaded since `build`, so the first step spreads the accumulators
+        # anew. Each update does that itself, so that no gradient is held until all are spread. That
+        # leaves those without a gradient, and those that the monitor reads before their update.
+        itself = {id(v) for v in variables if self._starts_spread(v) and not _probe(v)}
         others = [v for v in self._known_variables() if id(v) not in itself]
         if any(map(self._starts_spread, others)):
             tf.cond(self.iterations == 0, lambda: self._restart_accumulators(others), lambda: None)
-        rate, shared = self.learning_rate, dict[Any, tf.Tensor]()
+        coefficients = functools.cache(functools.partial(self._for_step, self.learning_rate))
         finite = [
-            self._update(gradient, variable, rate, shared, id(variable) in itself)
-            for gradient, variable in zip(self._clipped(grads), variables, strict=True)
+            self._update(g, v, coefficients(g.dtype, self._decays(v)), id(v) in itself)
+            for g, v in zip(self._clipped(grads), variables, strict=True)
         ]
         skipped = tf.reduce_sum(tf.cast(~tf.stack(finite), tf.int64))
         counter = _internals.raw(self.skipped_updates)
@@ -253,42 +253,38 @@ class LazyOptimizer(_internals.OptimizerAccess):
 
     def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: Any) -> tf.Tensor:
         """Updates one variable and its slots. Returns whether the update was finite."""
-        return self._update(gradient, variable, learning_rate, {}, False)
+        coefficients = self._for_step(learning_rate, gradient.dtype, self._decays(variable))
+        return self._update(gradient, variable, coefficients, starts=False)
 
-    def _update(
-        self,
-        gradient: tf.Tensor,
-        variable: Any,
-        learning_rate: Any,
-        shared: dict[Any, tf.Tensor],
-        spreads: bool,
-    ) -> tf.Tensor:
-        """`shared` collects this step's native coefficients."""
-        weight = storage.weight_of(variable)
-        probe = None if weight is None else weight.owner.probe
+    def _for_step(self, learning_rate: Any, dtype: tf.DType, decays: bool) -> tf.Tensor:
+        """Computes the coefficients that `Backend.update` takes. Most variables share them."""
+        rate = tf.cast(tf.cast(learning_rate, tf.float32), dtype)
+        given = {n: hyperparameters.read(getattr(self, n), dtype) for n in self._hyperparameters}
+        decay = hyperparameters.read(self.weight_decay if decays else 0.0, dtype) * rate
+        timing = [
+            tf.cast(x, dtype) for x in (state_threshold(self.iterations), self.iterations == 0)
+        ]
+        return tf.stack([decay, *timing, *self._coefficients(rate, given)])
+
+    def _update(self, g: tf.Tensor, variable: Any, coefficients: Any, starts: bool) -> tf.Tensor:
+        """Applies one gradient, and then the variable's constraint. See `Backend.update`."""
+        equations, probe = self._equations(), _probe(variable)
         if probe:
-            state = replicas.first(self._state(variable))
-            u, _ = step.decrement(state, gradient, *self._settings(variable, learning_rate))
-            before = _parts(state)
-        recipe, stored = self._recipe(variable), self._state(variable)
-        if attributes := native.attributes(recipe, stored.weight.values, spreads):
-            if (kind := (self._decays(variable), spreads)) not in shared:
-                scalars = self._scalars(variable, learning_rate)
-                shared[kind] = native.coefficients(scalars, recipe, spreads)
-            finite = replicas.on_each(
-                stored,
-                lambda copy: native.update(copy, gradient, shared[kind], recipe, attributes),
+            state, operands = replicas.first(self._state(variable)), (g, coefficients)
+            u, _ = equations.step(
+                self._update_of(variable), state, *operands, self._seed_of(variable)
             )
-        else:
-            finite = self._run(step.update, variable, gradient, learning_rate)
+            before = _parts(state)
+        finite = self._run(equations, variable, g, coefficients, starts)
         if probe:
             moved = [new - old for new, old in zip(_parts(state), before, strict=True)]
             probe.update(u, functools.reduce(tf.subtract, moved))
-        constraint = (variable if weight is None else weight).constraint
-        if constraint is not None:
-            value = replicas.first(self._state(variable)).exact_weight(gradient)
-            excess = tf.cast(value - constraint(value), gradient.dtype)
-            self._run(step.move, variable, tf.where(finite, excess, math.nan), learning_rate)
+        weight = weight_of(variable)
+        if (constraint := (variable if weight is None else weight).constraint) is not None:
+            # A step of plain descent, at a rate of 1 and with no decay, takes off the excess.
+            value = exact_weight(replicas.first(self._state(variable)), g)
+            excess = tf.where(finite, tf.cast(value - constraint(value), g.dtype), math.nan)
+            self._run(DESCENT, variable, excess, tf.constant([0, 0, 0, 1], g.dtype))
         return finite
 
     def _update_averages(self, gradients: dict[int, tf.Tensor]) -> None:
@@ -298,7 +294,7 @@ class LazyOptimizer(_internals.OptimizerAccess):
             if (average := self._average(variable)) is not None:
                 kept = tf.cast(momentum, average.dtype)
                 state, gradient = self._state(variable), gradients.get(id(variable), 0.0)
-                value = tf.cast(replicas.first(state).exact_weight(gradient), average.dtype)
+                value = tf.cast(exact_weight(replicas.first(state), gradient), average.dtype)
                 replicas.assign(_internals.raw(average), kept * average + (1 - kept) * value)
         if self.ema_overwrite_frequency:
             due = (self.iterations + 1) % self.ema_overwrite_frequency == 0
@@ -307,7 +303,7 @@ class LazyOptimizer(_internals.OptimizerAccess):
     def _adopt_averages(self, variables: Sequence[Any]) -> None:
         for variable in variables:
             if (average := self._average(variable)) is not None:
-                self._run(step.overwrite, variable, tf.convert_to_tensor(average), 0.0)
+                self._run(OVERWRITE, variable, tf.convert_to_tensor(average), None)
 
     def finalize_variable_values(self, var_list: Sequence[Any]) -> None:
         """Replaces the weights by their averages if `use_ema`. `fit` calls this when it ends."""
@@ -318,49 +314,32 @@ class LazyOptimizer(_internals.OptimizerAccess):
         if tf.executing_eagerly():
             self._skips.warn(int(self.skipped_updates.numpy()))
 
-    def _state(self, variable: Any) -> step.State:
+    def _state(self, variable: Any) -> State:
         slots = self._slot_variables[self._index_of(variable)]
         stored = {name: Encoded(*map(_internals.raw, slot)) for name, slot in slots.items()}
-        return step.State(_weight_parts(variable), stored.pop(ACCUMULATOR, None), stored)
+        return State(_weight_parts(variable), stored.pop(ACCUMULATOR, None), stored)
 
-    def _settings(self, variable: Any, learning_rate: Any) -> tuple[step.Scalars, step.Recipe]:
-        return self._scalars(variable, learning_rate), self._recipe(variable)
+    def _seed_of(self, variable: Any) -> tf.Tensor | None:
+        """Returns this step's seed for the variable, if any format is stochastic."""
+        if self._seed is None:
+            return None
+        seed = self._seed + tf.stack([0, tf.cast(self.iterations, "int32")])
+        return seeds.branch(seed, self._index_of(variable))
 
-    def _hyperparameters_of(self, variable: Any, variables: bool) -> dict[str, Any]:
-        """Those that are variables, or else those that are numbers."""
-        names = self._hyperparameters + ("weight_decay",) * self._decays(variable)
-        values = {name: getattr(self, name) for name in names}
-        return {k: v for k, v in values.items() if hyperparameters.is_variable(v) == variables}
-
-    def _scalars(self, variable: Any, learning_rate: Any) -> step.Scalars:
-        iteration, seed = tf.cast(self.iterations, "int32"), None
-        if self._seed is not None:
-            seed = seeds.branch(self._seed + tf.stack([0, iteration]), self._index_of(variable))
-        variables = self._hyperparameters_of(variable, True)
-        values = {name: tf.convert_to_tensor(value) for name, value in variables.items()}
-        return step.Scalars(tf.cast(learning_rate, tf.float32), iteration, seed, values)
-
-    def _recipe(self, variable: Any) -> step.Recipe:
-        format, numbers = self._format_of(variable), self._hyperparameters_of(variable, False)
-        return step.Recipe(
-            rule=self._rule(),
-            constants=tuple(
-                (name, hyperparameters.as_number(value))
-                for name, value in numbers.items()
-                if value or name != "weight_decay"
-            ),
-            weights=format,
-            state=self._state_format_for(format),
-            accumulator_bits=self.accumulator_bits,
-            layout=_layout(variable),
-        )
+    def _update_of(self, variable: Any, equations: Equations = DESCENT) -> Update:
+        """Describes the variable's update by these equations to the backend."""
+        format = self._format_of(variable)
+        formats = format, self._state_format_for(format), self.accumulator_bits
+        return Update(equations, spread_start, equations.kernel, *formats, _layout(variable))
 
     def _run(
-        self, kernel: Kernel, variable: Any, tensor: tf.Tensor, learning_rate: Any
+        self, equations: Equations, variable: Any, g: Any, coefficients: Any, starts: bool = False
     ) -> tf.Tensor:
-        """Runs a kernel of `step` on each replica's copy of the variable and its slots."""
-        state, settings = self._state(variable), self._settings(variable, learning_rate)
-        return replicas.on_each(state, lambda copy: launch(kernel, copy, tensor, *settings))
+        """Updates each replica's copy of the variable, and of the slots that the equations use."""
+        state, update = self._state(variable), self._update_of(variable, equations)
+        state = state._replace(slots={name: state.slots[name] for name in equations.slots})
+        run, operands = backend.for_updates().update, (g, coefficients, self._seed_of(variable))
+        return replicas.on_each(state, lambda copy: run(update, copy, *operands, starts))
 
     def load_own_variables(self, store: Any) -> None:
         if self.built and len(store.keys()) != len(self.variables):
@@ -377,10 +356,10 @@ class LazyOptimizer(_internals.OptimizerAccess):
         super().load_own_variables(store)
 
     def _from_format_1(self, store: Any) -> Any:
-        """The store of an optimizer that was saved with other slots, made to fit if it can be."""
+        """Migrates the store of an optimizer that format 1 saved with other slots, if it can."""
         variables = self._known_variables()
         needed = [set(self._slot_formats(self._format_of(v))) for v in variables]
-        if needed != list(map(set, self._slot_variables)):  # Layers went back to that arithmetic.
+        if needed != list(map(set, self._slot_variables)):  # Layers have gone back to format 1.
             self._forget_variables_from(self._first_slot)
             self._build_slots()
         former = list(map(self._former_slots, variables))
@@ -419,19 +398,25 @@ class LazyOptimizer(_internals.OptimizerAccess):
 
 
 def _updatable(variables: Sequence[Any]) -> list[Any]:
-    """The variables, with each float view replaced by the mantissas behind it."""
-    return [v.mantissa if isinstance(v, storage.IntegerWeight) else v for v in variables]
+    """Replaces each float view among the variables by the mantissas behind it."""
+    return [v.mantissa if isinstance(v, IntegerWeight) else v for v in variables]
 
 
 def _weight_parts(variable: Any) -> Encoded:
-    weight = storage.weight_of(variable)
-    if isinstance(weight, storage.IntegerWeight):
+    weight = weight_of(variable)
+    if isinstance(weight, IntegerWeight):
         return Encoded(_internals.raw(weight.mantissa), _internals.raw(weight.exponent))
     return Encoded(_internals.raw(variable))
 
 
+def _probe(variable: Any) -> Any:
+    """Returns the monitor's probe of the variable's layer, while the monitor is measuring."""
+    weight = weight_of(variable)
+    return None if weight is None else weight.owner.probe
+
+
 def _layout(variable: Any) -> Layout:
-    weight = storage.weight_of(variable)
+    weight = weight_of(variable)
     return Layout.vectors(len(variable.shape)) if weight is None else weight.layout
 
 
@@ -439,5 +424,5 @@ def _float_dtype(variable: Any) -> str:
     return "float64" if tf.as_dtype(variable.dtype) == tf.float64 else "float32"
 
 
-def _parts(state: step.State) -> list[tf.Tensor]:
+def _parts(state: State) -> list[tf.Tensor]:
     return [part.decoded() for part in (state.weight, state.accumulator) if part is not None]

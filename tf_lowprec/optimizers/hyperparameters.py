@@ -19,8 +19,13 @@ def as_number(value: Any) -> float:
         return float(value.numpy() if is_variable(value) else value)
 
 
+def read(value: Any, dtype: tf.DType) -> tf.Tensor | float:
+    """Returns a variable's value as a tensor, read on every step, and a number as a float."""
+    return tf.cast(tf.convert_to_tensor(value), dtype) if is_variable(value) else as_number(value)
+
+
 def checked(name: str, value: Any, *, below: float = math.inf, up_to: float = math.inf) -> Any:
-    """A variable as it is and anything else as a float, if it is a scalar from 0 to the limit."""
+    """Refuses all but a scalar from 0 to the limit. Returns a variable as it is, else a float."""
     array = np.asarray(value)
     if not array.ndim and array.dtype.kind in "fiu" and 0 <= array < below and array <= up_to:
         return value if is_variable(value) else float(array)

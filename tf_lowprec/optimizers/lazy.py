@@ -9,35 +9,30 @@ weight would come back as soon as the step shrank below the accumulator's conten
 """
 
 import functools
+from typing import Any, cast
 
 import tensorflow as tf
 
+from tf_lowprec.backend import Update
 from tf_lowprec.formats import bits
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
-from tf_lowprec.formats.layout import PERIOD, Layout
+from tf_lowprec.formats.layout import PERIOD
 
 _FLOAT32_BITS = 24
 _PRIME = 65521
 
 
 def lazy_update(
-    theta: tf.Tensor,
-    acc: tf.Tensor | None,
-    u: tf.Tensor,
-    format: Format | None,
-    accumulator_bits: int,
-    threshold: tf.Tensor | None,
-    layout: Layout,
-    exponent: tf.Tensor | None = None,
+    theta: tf.Tensor, acc: tf.Tensor | None, u: tf.Tensor, update: Update, threshold: Any
 ) -> tuple[Encoded, Encoded | None]:
-    """Returns `theta'` and `acc'` (none without an `acc`). The new `exponent` may be known."""
+    """Returns `theta'`, and `acc'` if there is an `acc`. `Format.round` explains `threshold`."""
+    format, layout, accumulator_bits = update.weights, update.layout, update.accumulator_bits
     pruned = is_pruned(theta, u)
     if isinstance(format, DynamicFixedPoint):
         is_narrow = format.bits + accumulator_bits <= _FLOAT32_BITS
         t = (_target if is_narrow else _wide_target)(theta, acc, u)
-        exponent = format.exponent(sum(t), layout, ~pruned) if exponent is None else exponent
-        new, rest = _in_steps(t, pruned, exponent, format, accumulator_bits, threshold, layout)
+        new, rest = _in_steps(t, pruned, format, update, threshold)
         return new, None if acc is None else rest
     if format is None:
         return Encoded(theta - u), None
@@ -54,10 +49,8 @@ def is_pruned(theta: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
     return (theta == 0) & (change == 0)
 
 
-def spread_start(
-    weight: Encoded, *, format: Format, accumulator_bits: int, layout: Layout
-) -> Encoded:
-    """An accumulator spread evenly within half a step of the weights.
+def spread_start(weight: Encoded, update: Update) -> Encoded:
+    """Computes an accumulator that is spread evenly within half a step of the weights.
 
     From zero, no weight would move until its updates had added up to half a step. From here, a
     quarter of a step moves a quarter of the weights.
@@ -65,26 +58,23 @@ def spread_start(
     The pattern shifts with a checksum of the weights. So replicas agree without a seed, and a
     series of short trainings does not keep moving the same weights.
     """
+    format, layout = cast(Format, update.weights), update.layout
     theta = format.round(weight.decoded(), None, layout)
-    places = layout.places(theta)
-    patterns = tf.where(theta == 0, 0, tf.bitcast(theta, tf.int32))  # Integers have no -0.
-    digits = tf.cast(patterns % _PRIME, tf.int64)
-    shift = tf.reduce_sum(digits * tf.cast(places + 1, tf.int64)) % _PRIME
-    places = (places + tf.cast(shift, tf.int32)) % PERIOD
-    shares = (tf.cast(places, tf.float32) + 0.5) / PERIOD - 0.5
-    return format.remainder(theta, shares, accumulator_bits, layout)
+    pattern = layout.pattern(theta)
+    # A float -0 counts as 0, so that both engines find the same checksum.
+    digits = tf.where(theta == 0, 0, tf.bitcast(theta, tf.int32)) % _PRIME
+    shift = tf.reduce_sum(tf.cast(digits, tf.int64) * tf.cast(pattern + 1, tf.int64)) % _PRIME
+    pattern = (pattern + tf.cast(shift, tf.int32)) % PERIOD
+    shares = (tf.cast(pattern, tf.float32) + 0.5) / PERIOD - 0.5
+    return format.remainder(theta, shares, update.accumulator_bits, layout)
 
 
 def _in_steps(
-    t: list[tf.Tensor],
-    pruned: tf.Tensor,
-    exponent: tf.Tensor,
-    format: DynamicFixedPoint,
-    accumulator_bits: int,
-    threshold: tf.Tensor | None,
-    layout: Layout,
+    t: list[tf.Tensor], pruned: tf.Tensor, format: DynamicFixedPoint, update: Update, threshold: Any
 ) -> tuple[Encoded, Encoded]:
-    """The same in fixed point, where the accumulator's step follows from the weight's."""
+    """Does the lazy update in fixed point, where the weight's step sets the accumulator's."""
+    layout, accumulator_bits = update.layout, update.accumulator_bits
+    exponent = format.exponent(sum(t), layout, ~pruned)
     parts = [format.in_steps(part, exponent) for part in t]
 
     def above_target(mantissa: tf.Tensor) -> tf.Tensor:
@@ -101,12 +91,12 @@ def _in_steps(
 
 
 def _target(theta: tf.Tensor, acc: tf.Tensor | None, u: tf.Tensor) -> list[tf.Tensor]:
-    """`t`, where float32 holds `theta - acc` exactly."""
+    """Computes `t` as one term, for formats in which float32 holds `theta - acc` exactly."""
     return [theta - u if acc is None else (theta - acc) - u]
 
 
 def _wide_target(theta: tf.Tensor, acc: tf.Tensor | None, u: tf.Tensor) -> list[tf.Tensor]:
-    """`t` as two terms. The second collects what the subtraction in the first has lost."""
+    """Computes `t` as two terms. The second collects what the first one's subtraction lost."""
     high = theta - u
     taken = high - theta
     low = (theta - (high - taken)) - (u + taken)

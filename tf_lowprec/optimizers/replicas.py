@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import tensorflow as tf
 
-from tf_lowprec.inspection import placement
+from tf_lowprec import devices
 
 T = TypeVar("T")
 
@@ -38,7 +38,7 @@ def on_each(variables: T, function: Callable[[T], Any]) -> Any:
         return function(copies[0])
     results = []
     for copy in copies:
-        with tf.device(placement.home_device([v for v in tf.nest.flatten(copy) if v is not None])):
+        with tf.device(devices.home_device([v for v in tf.nest.flatten(copy) if v is not None])):
             results.append(function(copy))
     return results[0]
 

@@ -1,6 +1,5 @@
 """SGD with the lazy update."""
 
-import dataclasses
 from typing import Any
 
 import keras
@@ -9,41 +8,21 @@ import tensorflow as tf
 from tf_lowprec.formats.precision import FormatLike
 from tf_lowprec.optimizers.base import LazyOptimizer
 from tf_lowprec.optimizers.hyperparameters import checked, is_variable
-from tf_lowprec.optimizers.step import Scalar, Store
+from tf_lowprec.optimizers.update import DESCENT, Equations, Scalar, Slot
 
 
-@dataclasses.dataclass(frozen=True)
-class _SGD:
-    has_momentum: bool
-    nesterov: bool
+def _momentum(g: tf.Tensor, coefficients: list[tf.Tensor], velocity: Slot) -> tf.Tensor:
+    rate, momentum = coefficients
+    return -velocity.store(momentum * velocity.value - rate * g)
 
-    @property
-    def slots(self) -> tuple[str, ...]:
-        return ("momentum",) if self.has_momentum else ()
 
-    @property
-    def number(self) -> int:
-        return 1 + self.nesterov if self.has_momentum else 0
+def _nesterov(g: tf.Tensor, coefficients: list[tf.Tensor], velocity: Slot) -> tf.Tensor:
+    rate, momentum = coefficients
+    return rate * g + momentum * _momentum(g, coefficients, velocity)
 
-    def coefficients(
-        self, learning_rate: tf.Tensor, iteration: tf.Tensor, momentum: Scalar
-    ) -> tuple[Scalar, ...]:
-        return learning_rate, momentum, 0.0, 0.0
 
-    def decrement(
-        self,
-        gradient: tf.Tensor,
-        slots: dict[str, tf.Tensor],
-        store: Store,
-        learning_rate: tf.Tensor,
-        iteration: tf.Tensor,
-        momentum: Scalar,
-    ) -> tf.Tensor:
-        descent = learning_rate * gradient
-        if not self.has_momentum:
-            return descent
-        m = store("momentum", momentum * slots["momentum"] - descent).value
-        return descent - momentum * m if self.nesterov else -m
+_MOMENTUM = Equations(_momentum, ("momentum",), kernel="momentum")
+_NESTEROV = Equations(_nesterov, ("momentum",), kernel="nesterov")
 
 
 @keras.saving.register_keras_serializable("tf_lowprec")
@@ -99,8 +78,13 @@ class LazySGD(LazyOptimizer):
         self.momentum = checked("momentum", momentum, up_to=1)
         self.nesterov = bool(nesterov)
 
-    def _rule(self) -> _SGD:
-        return _SGD(is_variable(self.momentum) or bool(self.momentum), self.nesterov)
+    def _equations(self) -> Equations:
+        if is_variable(self.momentum) or self.momentum:
+            return _NESTEROV if self.nesterov else _MOMENTUM
+        return DESCENT
+
+    def _coefficients(self, rate: tf.Tensor, given: dict[str, Scalar]) -> list[Scalar]:
+        return [rate] if self._equations() is DESCENT else [rate, given["momentum"]]
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "nesterov": self.nesterov}

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 
 @dataclass(frozen=True)
-class Rule:
+class Check:
     """A condition on a value, and the words that describe a value which meets it."""
 
     wanted: str
@@ -15,16 +15,16 @@ class Rule:
 
 FLOAT32_MAX = 3.4e38
 
-Count = Annotated[int, Rule("a whole number of at least 1", lambda n: n >= 1)]
-Natural = Annotated[int, Rule("a whole number from 0 to 2^31 - 1", lambda n: 0 <= n < 2**31)]
-Positive = Annotated[float, Rule("a number above 0 within float32", lambda x: 0 < x < FLOAT32_MAX)]
+Count = Annotated[int, Check("a whole number of at least 1", lambda n: n >= 1)]
+Natural = Annotated[int, Check("a whole number from 0 to 2^31 - 1", lambda n: 0 <= n < 2**31)]
+Positive = Annotated[float, Check("a number above 0 within float32", lambda x: 0 < x < FLOAT32_MAX)]
 # No machine has the memory for more, and far larger sizes overflow TensorFlow's shapes.
-Size = Annotated[int, Rule("a whole number from 1 to 100000", lambda n: 1 <= n <= 10**5)]
-Width = Annotated[float, Rule("a number above 0 and up to 10000", lambda x: 0 < x <= 10**4)]
-Fraction = Annotated[float, Rule("a number of at least 0 and below 1", lambda x: 0 <= x < 1)]
-Percent = Annotated[float, Rule("a percentage", lambda x: 0 <= x <= 100)]
-Bits = Annotated[int, Rule("a bit width from 2 to 24", lambda n: 2 <= n <= 24)]
-StateBits = Annotated[int, Rule("a bit width from 2 to 16", lambda n: 2 <= n <= 16)]
+Size = Annotated[int, Check("a whole number from 1 to 100000", lambda n: 1 <= n <= 10**5)]
+Width = Annotated[float, Check("a number above 0 and up to 10000", lambda x: 0 < x <= 10**4)]
+Fraction = Annotated[float, Check("a number of at least 0 and below 1", lambda x: 0 <= x < 1)]
+Percent = Annotated[float, Check("a percentage", lambda x: 0 <= x <= 100)]
+Bits = Annotated[int, Check("a bit width from 2 to 24", lambda n: 2 <= n <= 24)]
+StateBits = Annotated[int, Check("a bit width from 2 to 16", lambda n: 2 <= n <= 16)]
 Format = (
     Bits
     | Literal[
@@ -41,14 +41,14 @@ Format = (
 )
 Seeds = Annotated[
     tuple[Natural, ...],
-    Rule("a list of one or more different seeds", lambda s: 0 < len(s) == len(set(s))),
+    Check("a list of one or more different seeds", lambda s: 0 < len(s) == len(set(s))),
 ]
 Milestones = Annotated[
-    tuple[Count, ...], Rule("a rising list of epochs", lambda e: list(e) == sorted(set(e)))
+    tuple[Count, ...], Check("a rising list of epochs", lambda e: list(e) == sorted(set(e)))
 ]
 ClassRange = Annotated[
     tuple[Natural, ...],
-    Rule("[first, last] with first below last", lambda r: len(r) == 2 and r[0] < r[1]),
+    Check("[first, last] with first below last", lambda r: len(r) == 2 and r[0] < r[1]),
 ]
 
 GANS = ("dcgan", "began")

@@ -6,13 +6,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import reading
 from tf_lowprec.export import serving_function, trial
 from tf_lowprec.export.litert import calibration, channels, report
 from tf_lowprec.export.litert.conversion import Converted
 from tf_lowprec.export.litert.flatbuffer import PRODUCTS, File, Graph
 from tf_lowprec.export.litert.interpreter import answers
 from tf_lowprec.export.trial import Arrays
+from tf_lowprec.weights import weight_scope
 
 _TRIALS = 32  # The calibration samples that the file is tried on.
 _STEPS = 3  # How often a file with a state is given the made-up sample.
@@ -66,7 +66,7 @@ def _expected(model: keras.Model, specs: Any, requests: list[Arrays]) -> list[Ar
     with keras.StatelessScope():
         for request in requests:
             inputs = {name: tf.constant(x) for name, x in request.items()}
-            outputs = serving_function.infer(model, reading.ON_GRID, specs, inputs)
+            outputs = serving_function.infer(model, weight_scope.ON_GRID, specs, inputs)
             found.append({name: y.numpy() for name, y in outputs.items()})
     return found
 

@@ -11,12 +11,14 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, reading, storage
+from tf_lowprec import _internals
 from tf_lowprec.export import rewriting, serving_function, trial
 from tf_lowprec.export.litert import front
 from tf_lowprec.export.litert.provenance import Provenance
 from tf_lowprec.export.weights import Entry
 from tf_lowprec.inspection import tree
+from tf_lowprec.weights import weight_scope
+from tf_lowprec.weights.variables import Weight
 
 _MOST_UNROLLED = 128
 
@@ -50,7 +52,7 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
             f"length of at most {_MOST_UNROLLED} steps, or leave out `calibration_inputs`."
         )
 
-    claimed = [entry.variable for entry in weights if isinstance(entry.variable, storage.Weight)]
+    claimed = [entry.variable for entry in weights if isinstance(entry.variable, Weight)]
     values = {id(weight): weight.on_grid().numpy() for weight in claimed}
     formats = {} if is_integer else front.formats(model)
     nodes: dict[str, int] = {}
@@ -77,13 +79,13 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
     return Converted(content, specs, outputs, provenance, trial.is_random(graph_def), notes)
 
 
-def _mode(constants: dict[int, tf.Tensor], formats: dict[int, Any]) -> reading.Mode:
+def _mode(constants: dict[int, tf.Tensor], formats: dict[int, Any]) -> weight_scope.Mode:
     """Weights are constants, and only the layers with `formats` round their inputs."""
 
     def inputs(layer: keras.Layer, x: Any) -> Any:
         return front.rounded(x, formats[id(layer)]) if id(layer) in formats else x
 
-    return reading.Mode(lambda weight: constants[id(weight)], False, inputs)
+    return weight_scope.Mode(lambda weight: constants[id(weight)], False, inputs)
 
 
 def _can_unroll(layer: keras.layers.RNN, inputs: list[tf.TensorSpec]) -> bool:

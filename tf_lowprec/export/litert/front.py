@@ -11,19 +11,20 @@ import tensorflow as tf
 
 from tf_lowprec.formats.fixed_point import MIN_EXPONENT, DynamicFixedPoint
 from tf_lowprec.inspection import kinds
-from tf_lowprec.layers.site import sites_in
+from tf_lowprec.layers.quantizer import quantizers_in
 
 _WIDEST = 8  # The rounding of wider formats is not worth its time.
 
 
 def formats(model: keras.Model) -> dict[int, DynamicFixedPoint]:
     """By layer id: those of the first depthwise convolution, and of the convolution before it."""
-    sites = [site for site in sites_in(model) if hasattr(site.layer, "kernel_size")]
-    first = next((i for i, site in enumerate(sites) if isinstance(site.layer, kinds.DEPTHWISE)), -1)
+    convolutions = [q for q in quantizers_in(model) if hasattr(q.layer, "kernel_size")]
+    depthwise = (i for i, q in enumerate(convolutions) if isinstance(q.layer, kinds.DEPTHWISE))
+    first = next(depthwise, -1)
     return {
-        id(site.layer): format
-        for site in sites[max(first - 1, 0) : first + 1]
-        if isinstance(format := site.precision.activations, DynamicFixedPoint)
+        id(quantizer.layer): format
+        for quantizer in convolutions[max(first - 1, 0) : first + 1]
+        if isinstance(format := quantizer.precision.activations, DynamicFixedPoint)
         and format.bits <= _WIDEST
         and format.per != "channel"
         and format.rounding != "dithered"

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tf_lowprec import storage
 from tf_lowprec.export.weights import Entry
+from tf_lowprec.weights.variables import Weight
 
 MOST_BITS = 16
 _ROUNDING = 1e-6  # The relative error that the converter's float32 arithmetic can leave.
@@ -79,7 +79,7 @@ def kernels(entries: list[Entry]) -> dict[int, Trained]:
     return {
         id(weight): Trained(entry)
         for entry in entries
-        if isinstance(weight := entry.variable, storage.Weight) and weight.format is not None
+        if isinstance(weight := entry.variable, Weight) and weight.format is not None
         if weight.ndim > 1 and "bias" not in weight.name
     }
 

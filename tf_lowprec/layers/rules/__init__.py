@@ -1,18 +1,14 @@
 """Where each kind of layer is rounded. A new kind is a file here, and a line in the table."""
 
-from typing import TYPE_CHECKING
-
-from tf_lowprec.layers.rules import attention, between, blocked, integer, recurrent, weighted
+from tf_lowprec.layers.quantizer import LayerQuantizer
+from tf_lowprec.layers.rules import attention, batch_norm, blocked, integer, recurrent, weighted
 from tf_lowprec.layers.rules.rule import Rule
-
-if TYPE_CHECKING:
-    from tf_lowprec.layers.site import Site
 
 RULES = (
     recurrent.RNN,
     recurrent.TIME_DISTRIBUTED,
-    between.BATCH_NORMALIZATION,
-    between.WEIGHTLESS,
+    batch_norm.BATCH_NORMALIZATION,
+    weighted.FUSED,
     weighted.LEFT_IN_FLOAT,
     weighted.NAMED_NORMALIZATION,
     attention.PROJECTED,
@@ -24,6 +20,11 @@ RULES = (
 )
 
 
-def rule_for(site: "Site") -> Rule:
-    """The first that takes the layer. It is asked on every call, so settings may change."""
-    return next(rule for rule in RULES if rule.takes(site))
+def rule_for(quantizer: LayerQuantizer) -> Rule:
+    """Finds the first rule that takes the layer. Each call asks anew, so settings may change."""
+    return next(rule for rule in RULES if rule.takes(quantizer))
+
+
+def rounds(quantizer: LayerQuantizer | None) -> bool:
+    """Whether a layer is converted, and rounds anything itself."""
+    return quantizer is not None and rule_for(quantizer).rounds

@@ -1,42 +1,58 @@
 """Attention: the operands of both products are rounded, and so are their results' gradients."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals
-from tf_lowprec.formats import compiled
+from tf_lowprec import _internals, backend
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.layout import Layout, sizes_of
 from tf_lowprec.inspection import kinds
-from tf_lowprec.kernels import pairwise
+from tf_lowprec.inspection.einsum import letters
 from tf_lowprec.layers.call import Call, running
+from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.layers.rules import blocked
 from tf_lowprec.layers.rules.rule import Rule
 from tf_lowprec.layers.rules.weighted import weighted
-from tf_lowprec.native import library
-
-if TYPE_CHECKING:
-    from tf_lowprec.layers.site import Site
+from tf_lowprec.products import forms
+from tf_lowprec.products.multiply import Kernel, multiply
+from tf_lowprec.products.roundings import FixedPoint
 
 _MASKED_SCORE = -1e30
 
 
-def multiplies_natively(site: "Site") -> bool:
-    """With finer exponents, those of the values would vary along the summed axis."""
-    formats = site.precision.formats[1:]
-    fits = all(f is not None and compiled.is_native(f, 16) and f.ignores_shape for f in formats)
-    return fits and site.plan.engine == "integer" and library.core().multiplies
+def integer_formats(quantizer: LayerQuantizer) -> Any:
+    """Returns the formats of attention's two products if those multiply mantissas, or else `None`.
+
+    They need one exponent for each tensor. With finer ones, those of the values would vary along
+    the axis that the second product sums.
+    """
+    _, activations, gradients = quantizer.precision.formats
+    formats: Any = activations, activations, gradients
+    is_fixed = all(type(f) is DynamicFixedPoint for f in formats)
+    fits = is_fixed and all(f.ignores_shape and not f.stochastic for f in formats)
+    return formats if fits and quantizer.plan.engine == "integer" else None
+
+
+def _integer_einsum(equation: str, a: tf.Tensor, b: tf.Tensor, formats: Any) -> tf.Tensor:
+    """Multiplies two activations as a batch of integer products, which round both."""
+    form = forms.of_einsum(letters(equation), sizes_of(a), sizes_of(b), formats)
+    a, b = form.x.merge(a), form.w.merge(b)
+    kernel = Kernel(b, backend.current().split(formats[0], b, Layout.vectors(b.shape.rank)))
+    rounding = FixedPoint(formats[1], formats[2], kernel_layout=None)
+    return form.y.unmerge(multiply(form.product, rounding, a, kernel))
 
 
 def _projected(call: Call) -> Any:
-    """MultiHeadAttention and GroupQueryAttention. Their projections are weighted layers."""
+    """Runs MultiHeadAttention or GroupQueryAttention, whose projections round for themselves."""
     given = call.bound().arguments
-    parts = _internals.AttentionParts(call.site.layer)
+    parts = _internals.AttentionParts(call.layer)
     key_mask = given.get("value_mask" if given.get("key") is None else "key_mask")
     masks = [(layer, given.get("query_mask")) for layer in parts.query_projections]
     masks += [(parts.key_projection, key_mask), (parts.value_projection, given.get("value_mask"))]
     call.masks.update({id(layer): mask for layer, mask in masks if mask is not None})
-    call.hold(call.site.weights)
+    call.hold(call.quantizer.weights)
     return call.forward(_ProjectedProducts)
 
 
@@ -47,20 +63,20 @@ class _ProjectedProducts(_internals.AttentionHooks):
         self, original: Any, query: Any, key: Any, value: Any, mask: Any, training: Any
     ) -> Any:
         call = running()
-        parts = _internals.AttentionParts(call.site.layer)
+        parts = _internals.AttentionParts(call.layer)
         projections = parts.query_projections[0], parts.key_projection, parts.value_projection
-        native = parts.is_stock and not call.masks and multiplies_natively(call.site)
-        native = native and not (call.mode or call.site.probe) and library.is_wanted()
-        in_blocks = parts.is_stock and blocked.has_blocks(call.site)
+        is_plain = parts.is_stock and not (call.masks or call.mode or call.quantizer.probe)
+        integers = is_plain and integer_formats(call.quantizer)
+        in_blocks = parts.is_stock and blocked.has_blocks(call.quantizer)
 
         def product(equation: str, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-            if native:  # It rounds the operands itself.
-                return pairwise.einsum(equation, a, b, *call.site.precision.formats[1:])
+            if integers:
+                return _integer_einsum(equation, a, b, integers)
             if in_blocks:
                 return blocked.einsum(call, equation, a, b)
             return call.gradient(tf.einsum(equation, a, b))
 
-        if not (native or in_blocks):
+        if not (integers or in_blocks):  # Those two kinds of product round their own operands.
             query, key, value = (
                 call.activation(x, call.masks.get(id(layer)))
                 for x, layer in zip((query, key, value), projections, strict=True)
@@ -71,13 +87,13 @@ class _ProjectedProducts(_internals.AttentionHooks):
         scores = product(parts.score_equation, query, key) * parts.scale
         wants_scores = call.bound().arguments.get("return_attention_scores")
         if mask is not None and not (parts.dropout.rate or wants_scores or query.shape.rank != 4):
-            # As Keras does in this case: a query with no key to attend to takes them all alike.
+            # Keras does the same in this case, so a query with all keys masked takes all alike.
             while mask.shape.rank < 4:
                 mask = tf.expand_dims(mask, -3)
             scores, mask = tf.where(tf.cast(mask, tf.bool), scores, _MASKED_SCORE), None
         scores = parts.softmax(scores, mask)
         weights = parts.dropout(scores, training=training)
-        weights = weights if native or in_blocks else call.activation(weights)
+        weights = weights if integers or in_blocks else call.activation(weights)
         return product(parts.combine_equation, weights, value), scores
 
 
@@ -90,8 +106,8 @@ class _ScoredProducts(_internals.AttentionHooks):
         return keras.ops.matmul(call.activation(weights), value), weights
 
 
-PROJECTED = Rule(lambda site: kinds.is_projected_attention(site.layer), _projected)
+PROJECTED = Rule(lambda quantizer: kinds.is_projected_attention(quantizer.layer), _projected)
 SCORED = Rule(
-    lambda site: isinstance(site.layer, keras.layers.Attention),
+    lambda quantizer: isinstance(quantizer.layer, keras.layers.Attention),
     lambda call: weighted(call, _ScoredProducts),
 )

@@ -11,7 +11,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec.inspection.tracing import is_float
-from tf_lowprec.layers.call import Call, spread
+from tf_lowprec.layers.call import Call, broadcast_mask
 from tf_lowprec.layers.rules.rule import Rule
 
 
@@ -24,11 +24,11 @@ class _StepByStep:
 
 
 def _recurrent(call: Call) -> Any:
-    call.hold(call.site.all_weights())
+    call.hold(call.quantizer.all_weights())
     bound = call.bound()
     name = next(iter(bound.arguments))
     x, mask = bound.arguments[name], keras.tree.flatten(bound.arguments.get("mask"))[0]
-    if is_float(x) and (keep := spread(mask, x)) is not None:
+    if is_float(x) and (keep := broadcast_mask(mask, x)) is not None:
         # The loop discards masked steps, but their values would set the shared exponent.
         bound.arguments[name] = tf.where(keep, x, tf.zeros_like(x))
     call.args, call.kwargs = bound.args, bound.kwargs
@@ -36,10 +36,13 @@ def _recurrent(call: Call) -> Any:
 
 
 def _time_distributed(call: Call) -> Any:
-    """Keras's own loop hides the mask, and vectorizes an unknown length past custom gradients."""
-    call.hold(call.site.all_weights())
+    """Runs the inner layer on each time step, in place of Keras's own loop.
+
+    That loop hides the mask, and for an unknown length it vectorizes past custom gradients.
+    """
+    call.hold(call.quantizer.all_weights())
     given = call.bound().arguments
-    x, mask, inner = given["inputs"], given.get("mask"), call.site.layer.layer
+    x, mask, inner = given["inputs"], given.get("mask"), call.layer.layer
     accepted = inspect.signature(inner.call).parameters
 
     def step(index: Any) -> tf.Tensor:
@@ -54,9 +57,9 @@ def _time_distributed(call: Call) -> Any:
     return keras.ops.swapaxes(y, 0, 1)
 
 
-RNN = Rule(lambda site: isinstance(site.layer, keras.layers.RNN), _recurrent, rounds=False)
+RNN = Rule(lambda q: isinstance(q.layer, keras.layers.RNN), _recurrent, rounds=False)
 TIME_DISTRIBUTED = Rule(
-    lambda site: type(site.layer).call is keras.layers.TimeDistributed.call,
+    lambda q: type(q.layer).call is keras.layers.TimeDistributed.call,
     _time_distributed,
     rounds=False,
     also_in_float=True,  # With a free length, Keras 3.16 takes as many steps as there are samples.

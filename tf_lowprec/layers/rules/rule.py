@@ -1,13 +1,11 @@
-"""What a rule is."""
+"""The type of the entries in the table of rules."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tf_lowprec.layers.call import Call
-
-if TYPE_CHECKING:
-    from tf_lowprec.layers.site import Site
+from tf_lowprec.layers.quantizer import LayerQuantizer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +19,7 @@ class Rule:
         also_in_float: Whether to use `run` even in a mode that rounds nothing.
     """
 
-    takes: Callable[["Site"], bool]
+    takes: Callable[[LayerQuantizer], bool]
     run: Callable[[Call], Any]
     rounds: bool = True
     also_in_float: bool = False

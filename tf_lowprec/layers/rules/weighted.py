@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import keras
 import tensorflow as tf
@@ -10,25 +10,24 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.formats.precision import FLOAT32
 from tf_lowprec.inspection import kinds, tracing, tree
+from tf_lowprec.layers import fused, hooks
 from tf_lowprec.layers.call import Call, running
+from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.layers.rules.rule import Rule
-
-if TYPE_CHECKING:
-    from tf_lowprec.layers.site import Site
 
 
 def weighted(call: Call, overrides: type | None = None) -> Any:
-    """Inputs and weights forward; the gradient at the pre-activation output backward."""
-    layer = call.site.layer
+    """Rounds any layer's inputs and weights, and the gradient just before its activation."""
+    layer = call.layer
     if callable(vars(layer).get("activation")) and not kinds.is_cell(layer):
         overrides = overrides or _FusedActivation
-    call.hold(call.site.weights)
+    call.hold(call.quantizer.weights)
     _round_inputs(call)
     return call.output_gradients(call.forward(overrides))
 
 
 def _normalization(call: Call) -> Any:
-    """Input and output, where the user has named the layer. The parameters stay float32."""
+    """Rounds the input and output of a normalization that the user has named, not its weights."""
     mask = call.kwargs.get("mask")
     if mask is None:
         mask = call.input_mask(keras.tree.flatten([call.args, call.kwargs])[0])
@@ -39,14 +38,14 @@ def _normalization(call: Call) -> Any:
 
 def _round_inputs(call: Call) -> None:
     """Rounds each float argument once, masks and float-typed ids excepted."""
-    site, args, kwargs = call.site, call.args, call.kwargs
+    id_inputs, args, kwargs = call.quantizer.id_inputs, call.args, call.kwargs
     leaves = keras.tree.flatten([args, kwargs])
     kind = tuple(x.dtype if tf.is_tensor(x) else x is True for x in leaves)
-    if kind not in site.id_inputs:
-        site.id_inputs[kind] = tracing.id_inputs(site.layer, call.own_call, args, kwargs)
+    if kind not in id_inputs:
+        id_inputs[kind] = tracing.id_inputs(call.layer, call.own_call, args, kwargs)
     named = dict(zip(inspect.signature(call.own_call).parameters, args, strict=False), **kwargs)
     masks = keras.tree.flatten([value for name, value in named.items() if "mask" in name])
-    done = {id(x): x for x in masks + [leaves[i] for i in site.id_inputs[kind]]}
+    done = {id(x): x for x in masks + [leaves[i] for i in id_inputs[kind]]}
 
     def one(x: Any) -> Any:
         if id(x) not in done:
@@ -70,6 +69,8 @@ class _FusedActivation:
 
 
 class _Activation:
+    """Stands in for an activation function, and rounds the gradient of its input."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self.own = function
 
@@ -88,18 +89,27 @@ class _Activation:
         return getattr(self.own, name)
 
 
-def _is_left_in_float(site: "Site") -> bool:
-    unnamed = site.normalizes and not site.is_named
-    return unnamed or site.precision == FLOAT32 or _internals.is_preprocessing(site.layer)
+def _is_left_in_float(quantizer: LayerQuantizer) -> bool:
+    is_unnamed = quantizer.normalizes and not quantizer.is_named
+    is_float = is_unnamed or quantizer.precision == FLOAT32
+    return is_float or _internals.is_preprocessing(quantizer.layer)
 
 
-def _has_nothing_to_round(site: "Site") -> bool:
-    """A container, whose layers see to themselves, or a layer without weights that nobody named."""
-    has_weights = any(map(site.owns, _internals.own_weights(site.layer)))
-    return not has_weights and (not site.is_named or bool(tree.children(site.layer)))
+def _has_nothing_to_round(quantizer: LayerQuantizer) -> bool:
+    """Takes a container, whose layers round for themselves, or an unnamed layer without weights."""
+    has_weights = any(map(quantizer.owns, _internals.own_weights(quantizer.layer)))
+    return not has_weights and (not quantizer.is_named or bool(tree.children(quantizer.layer)))
 
 
+def _fused(call: Call) -> Any:
+    """Lets the backend run a layer without weights that lies inside a converted one."""
+    own = hooks.original(call.own_call)
+    is_plain = getattr(own, "__self__", None) is call.layer and not call.mode
+    return fused.run(own, *call.args, **call.kwargs) if is_plain else call.forward()
+
+
+FUSED = Rule(lambda q: type(q.layer) in fused.LAYERS and not q.is_named, _fused, rounds=False)
 LEFT_IN_FLOAT = Rule(_is_left_in_float, Call.forward, rounds=False)
-NAMED_NORMALIZATION = Rule(lambda site: site.normalizes, _normalization)
+NAMED_NORMALIZATION = Rule(lambda quantizer: quantizer.normalizes, _normalization)
 WITHOUT_WEIGHTS = Rule(_has_nothing_to_round, Call.forward, rounds=False)
-ANY_OTHER = Rule(lambda site: True, weighted)
+ANY_OTHER = Rule(lambda quantizer: True, weighted)

@@ -1,0 +1,301 @@
+#include "gemm/matrix.h"
+
+#include "base/buffer.h"
+#include "base/threads.h"
+#include "simd/cpu.h"
+
+namespace lowprec {
+namespace {
+
+// A task packs a block of the right operand into L2, one chunk of the sum at a time. It then takes
+// a few rows at a time, which stay in L1, past all of the block's panels.
+constexpr Index kChunkGroups = 512;
+constexpr Index kBlockGroups = 1 << 16;
+constexpr Index kBlockColumns = 512;
+constexpr Index kBlockRows = 1024;
+constexpr Index kLeastRows = 96;       // With fewer rows, packing takes much of the time.
+constexpr Index kLeastWork = 1 << 16;  // Fewer groups times columns are not worth a thread.
+
+// The part of the sum that a tile takes in one call.
+struct Chunk {
+  std::vector<Run> runs;
+  Index first_group = 0, groups = 0;
+};
+
+std::vector<Chunk> chunks_of(const Left& left, Index most) {
+  Index total = 0;
+  for (const Run& run : left.runs) total += run.groups;
+  const Index size = ceil_div(total, std::max<Index>(ceil_div(total, most), 1));
+  std::vector<Chunk> chunks(1);
+  for (Run run : left.runs) {
+    while (run.groups > 0) {
+      if (chunks.back().groups == size) chunks.push_back({{}, chunks.back().first_group + size, 0});
+      const Index taken = std::min(run.groups, size - chunks.back().groups);
+      chunks.back().runs.push_back({run.offset, taken});
+      chunks.back().groups += taken;
+      run = {run.offset + taken * left.step, run.groups - taken};
+    }
+  }
+  return chunks;
+}
+
+struct Scratch {
+  Buffer<std::uint32_t> panels;
+  Buffer<std::int32_t> sums, start;
+  Buffer<double> totals;
+  Buffer<Index> terms;
+  Buffer<Row> rows;
+  Buffer<Term> outliers;
+};
+
+// Returns this thread's buffers. If it were inlined, each use would look them up again.
+[[gnu::noinline]] Scratch& own_scratch() {
+  thread_local Scratch scratch;
+  return scratch;
+}
+
+struct Block {
+  Index row, rows, column, columns;
+  Index width;  // The number of columns, rounded up to whole vectors.
+};
+
+class Product {
+ public:
+  Product(const Left& left, const Right& right, const Result& result)
+      : left_(left), right_(right), result_(result) {
+    const bool words = terms_in(left.coding) == 2, wide = right.mantissas.is_wide();
+    codings_ = {words ? Coding::kWords : Coding::kBytes};
+    if (left.is_wide && wide) codings_ = {Coding::kLowWords, Coding::kHighWords};
+    // An int32 holds 510 products of 2^15 and 2^7, or 256 of 2^15 and 255.
+    const Index most = left.is_wide && wide ? 128 : left.is_wide || wide ? 255 : kChunkGroups;
+    chunks_ = chunks_of(left, most);
+    divide();
+  }
+
+  void run() {
+    const Index width = round_up(right_.columns, tiles_.lanes), size = left_.rows * width;
+    std::vector<double> partial(slices_ > 1 ? slices_ * size : 0);
+    std::vector<Index> packed(threads(), -1);
+    parallel_for(slices_ * column_blocks_ * row_blocks_, [&](Index task, int slot) {
+      Scratch& scratch = own_scratch();
+      const Block block = block_of(task);
+      left_.locate(block.row, block.rows, scratch.rows.reserve(block.rows));
+      if (chunks_.size() == 1 && codings_.size() == 1) {
+        if (packed[slot] != block.column) pack_block(block, chunks_[0], codings_[0], scratch);
+        packed[slot] = block.column;
+        return short_sums(block, scratch);
+      }
+      const Index slice = task / (column_blocks_ * row_blocks_);
+      if (slices_ > 1) {
+        double* totals = &partial[slice * size + block.row * width + block.column];
+        return long_sums(block, slice, totals, width, scratch);
+      }
+      long_sums(block, 0, scratch.totals.reserve(block.rows * block.width), block.width, scratch);
+    });
+    if (slices_ == 1) return;
+    for (Index slice = 1; slice < slices_; ++slice) {
+      for (Index i = 0; i < size; ++i) partial[i] += partial[slice * size + i];
+    }
+    std::vector<Row> rows(left_.rows);
+    left_.locate(0, left_.rows, rows.data());
+    const Block all = {0, left_.rows, 0, right_.columns, width};
+    finish(partial.data(), finishing(all, rows.data(), all.rows));
+  }
+
+ private:
+  // Cuts the product into enough tasks to keep all threads busy. A long sum is cut into slices,
+  // and otherwise the blocks get fewer rows.
+  void divide() {
+    const Index chunks = static_cast<Index>(chunks_.size()), groups = chunks_[0].groups;
+    const Index fit = std::min(kBlockGroups / std::max<Index>(groups, 1), kBlockColumns);
+    column_blocks_ = ceil_div(right_.columns, fit - fit % panel_);
+    block_columns_ = round_up(ceil_div(right_.columns, column_blocks_), panel_);
+    column_blocks_ = ceil_div(right_.columns, block_columns_);
+    const double work = 1.0 * static_cast<double>(left_.rows * right_.columns) *
+                        static_cast<double>(groups * chunks);
+    const double most = threads() == 1 ? 1 : 8.0 * threads();
+    const auto wanted = static_cast<Index>(std::clamp(work / kLeastWork, 1.0, most));
+    row_blocks_ = ceil_div(left_.rows, kBlockRows);
+    const Index missing = ceil_div(wanted, row_blocks_ * column_blocks_);
+    if (chunks >= 4 * missing) {
+      slices_ = missing;
+    } else {
+      row_blocks_ = std::clamp(left_.rows / kLeastRows, row_blocks_, row_blocks_ * missing);
+    }
+    block_rows_ = round_up(ceil_div(left_.rows, row_blocks_), tiles_.rows);
+    row_blocks_ = ceil_div(left_.rows, block_rows_);
+  }
+
+  [[nodiscard]] Block block_of(Index task) const {
+    const Index row = task % row_blocks_ * block_rows_;
+    const Index column = task / row_blocks_ % column_blocks_ * block_columns_;
+    const Index columns = std::min(block_columns_, right_.columns - column);
+    return {row, std::min(block_rows_, left_.rows - row), column, columns,
+            round_up(columns, tiles_.lanes)};
+  }
+
+  void short_sums(const Block& block, Scratch& scratch) const {
+    for (Index r = 0; r < block.rows; r += tiles_.rows) {
+      const Index count = std::min<Index>(tiles_.rows, block.rows - r);
+      const Row* rows = scratch.rows.data() + r;
+      multiply_rows(block, chunks_[0], rows, count, scratch);
+      finish(scratch.sums.data(), finishing(block, rows, count));
+    }
+  }
+
+  void long_sums(const Block& block, Index slice, double* totals, Index stride,
+                 Scratch& scratch) const {
+    const auto chunks = static_cast<Index>(chunks_.size());
+    const Index first = chunks * slice / slices_, end = chunks * (slice + 1) / slices_;
+    for (Index i = first; i < end; ++i) {
+      for (const Coding coding : codings_) {
+        pack_block(block, chunks_[i], coding, scratch);
+        const bool starts = i == first && coding == codings_.front();
+        const bool ends = slices_ == 1 && i + 1 == end && coding == codings_.back();
+        for (Index r = 0; r < block.rows; r += tiles_.rows) {
+          const Index count = std::min<Index>(tiles_.rows, block.rows - r);
+          const Row* rows = scratch.rows.data() + r;
+          multiply_rows(block, chunks_[i], rows, count, scratch);
+          for (Index k = 0; k < count; ++k) {
+            accumulate(scratch.sums.data() + k * block.width,
+                       coding == Coding::kHighWords ? 256 : 1, starts, totals + (r + k) * stride,
+                       block.width);
+          }
+          if (ends) finish(totals + r * stride, finishing(block, rows, count));
+        }
+      }
+    }
+  }
+
+  void pack_block(const Block& block, const Chunk& chunk, Coding coding, Scratch& scratch) const {
+    Index* terms = scratch.terms.reserve(chunk.groups * terms_in(coding));
+    right_.terms(chunk.first_group, chunk.groups, terms);
+    std::uint32_t* panels = scratch.panels.reserve(chunk.groups * block.width);
+    pack_panels({right_.mantissas, coding, terms, chunk.groups, right_.stride}, block.column,
+                block.columns, block.width, panel_, panels);
+    std::int32_t* start = scratch.start.reserve(block.width);
+    std::int32_t* sums = scratch.sums.reserve(tiles_.rows * block.width);
+    std::fill_n(start, block.width, 0);
+    const bool is_small = left_.coding == Coding::kSmallBytes;
+    if (!(is_small || left_.coding == Coding::kOffsetBytes) || chunk.groups == 0) return;
+    // Starts each sum below zero by what the offset will add to it.
+    std::array<std::uint8_t, 4> offsets{};
+    offsets.fill(is_small ? left_.outliers->limit() : 128);
+    Rows rows;
+    rows.fill(offsets.data());
+    const Run all = {0, chunk.groups};
+    multiply_panels(block, chunk.groups,
+                    {rows.data(), &all, 1, 0, panels, start, sums, block.width});
+    for (Index c = 0; c < block.width; ++c) start[c] = -sums[c];
+  }
+
+  void multiply_rows(const Block& block, const Chunk& chunk, const Row* rows, Index count,
+                     Scratch& scratch) const {
+    Rows starts;
+    for (Index r = 0; r < kMaxTileRows; ++r) starts[r] = left_.data + rows[r < count ? r : 0].left;
+    multiply_panels(
+        block, chunk.groups,
+        {starts.data(), chunk.runs.data(), static_cast<Index>(chunk.runs.size()), left_.step,
+         scratch.panels.data(), scratch.start.data(), scratch.sums.data(), block.width});
+    for (Index r = 0; r < count && left_.coding == Coding::kSmallBytes; ++r) {
+      add_outliers(block, chunk, rows[r], scratch.sums.data() + r * block.width, scratch);
+    }
+  }
+
+  void add_outliers(const Block& block, const Chunk& chunk, const Row& row, std::int32_t* sums,
+                    Scratch& scratch) const {
+    // The negative ones fill the buffer from its middle down, and the others from there up.
+    Term* const middle = scratch.outliers.reserve(8 * chunk.groups) + 4 * chunk.groups;
+    Term *negative = middle, *end = middle;
+    Index first_group = 0;
+    for (const Run& run : chunk.runs) {
+      left_.outliers->in_run(row.left + run.offset, run.groups, [&](Index term, int value) {
+        const Term one = {static_cast<std::uint32_t>(first_group + (term >> 2)),
+                          static_cast<std::uint32_t>(std::abs(value)) << (8 * (term & 3))};
+        negative[-1] = *end = one;  // A branch on the sign would often be mispredicted.
+        negative -= value < 0 ? 1 : 0;
+        end += value < 0 ? 0 : 1;
+      });
+      first_group += run.groups;
+    }
+    Terms terms = {negative, middle, end, scratch.panels.data(), sums};
+    for (Index rest = block.width; rest > 0 && negative != end; rest -= panel_) {
+      tiles_.terms[vectors_in(rest) - 1](terms);
+      terms.panel += std::min(rest, panel_) * chunk.groups;
+      terms.sums += std::min(rest, panel_);
+    }
+  }
+
+  // Counts the vectors in the next panel, when `columns` columns are left.
+  [[nodiscard]] unsigned vectors_in(Index columns) const {
+    return static_cast<unsigned>(std::min(columns, panel_)) >> __builtin_ctz(tiles_.lanes);
+  }
+
+  void multiply_panels(const Block& block, Index groups, Tile tile) const {
+    const Tiles::ByWidth& by_width = terms_in(left_.coding) == 2 ? tiles_.words : tiles_.bytes;
+    for (Index rest = block.width;; rest -= panel_) {
+      by_width[vectors_in(rest) - 1](tile);
+      if (rest <= panel_) return;
+      tile.panel += panel_ * groups;
+      tile.start += panel_;
+      tile.sums += panel_;
+    }
+  }
+
+  [[nodiscard]] Finish finishing(const Block& block, const Row* rows, Index count) const {
+    return {rows,
+            count,
+            block.columns,
+            block.width,
+            result_.scales + block.column,
+            result_.bias + block.column,
+            result_.data + block.column};
+  }
+
+  using Rows = std::array<const std::uint8_t*, kMaxTileRows>;
+
+  const Left& left_;
+  const Right& right_;
+  const Result& result_;
+  const Tiles& tiles_ = tiles();
+  const Index panel_ = Index{tiles_.lanes} * tiles_.vectors;
+  std::vector<Coding> codings_;
+  std::vector<Chunk> chunks_;
+  Index block_rows_ = 0, block_columns_ = 0, row_blocks_ = 0, column_blocks_ = 0, slices_ = 1;
+};
+
+}  // namespace
+
+void Left::add_run(Index offset, Index groups) {
+  if (!runs.empty() && runs.back().offset + runs.back().groups * step == offset) {
+    runs.back().groups += groups;
+  } else {
+    runs.push_back({offset, groups});
+  }
+}
+
+RowCoding coding_for(Mantissas left, Mantissas right, Index columns, Index terms, Index step) {
+  if (left.is_wide() || right.is_wide()) return {Coding::kWords, 0};
+  if (tiles().row_bytes == RowBytes::kSigned || !left.has_negatives()) return {Coding::kBytes, 0};
+  if (tiles().row_bytes == RowBytes::kUnsigned) return {Coding::kOffsetBytes, 0};
+  // These are rough costs for one run of one row, counted in instructions.
+  constexpr double kLookUp = 25, kListing = 30, kAdding = 4, kNegligibleShare = 0.005;
+  const auto vectors = static_cast<double>(ceil_div(columns, tiles().lanes));
+  const double saved =
+      vectors * static_cast<double>(2 * ceil_div(terms, 2) - 3 * ceil_div(terms, 4)) - kLookUp;
+  if (saved <= 0 || step <= 0 || (step & (step - 1)) != 0) return {Coding::kWords, 0};
+  int limit = Outliers::kLeastLimit;
+  double share = Outliers::share_beyond(limit, left);
+  if (share > kNegligibleShare) {
+    limit = Outliers::limit_beside(right);
+    share = Outliers::share_beyond(limit, left);
+  }
+  const double added = share * static_cast<double>(terms) * (kListing + kAdding * vectors);
+  return {added < saved ? Coding::kSmallBytes : Coding::kWords, limit};
+}
+
+void multiply(const Left& left, const Right& right, const Result& result) {
+  if (left.rows > 0 && right.columns > 0) Product(left, right, result).run();
+}
+
+}  // namespace lowprec

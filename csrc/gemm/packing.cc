@@ -1,0 +1,251 @@
+#include "gemm/packing.h"
+
+#include <array>
+#include <atomic>
+
+#include "base/threads.h"
+
+// 128-bit vectors, which every CPU has, are enough: a packed value serves many products.
+#if defined(__clang__) || __GNUC__ >= 12
+#define LOWPREC_SHUFFLE(type, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define LOWPREC_SHUFFLE(type, a, b, ...) __builtin_shuffle(a, b, type{__VA_ARGS__})
+#endif
+
+namespace lowprec {
+namespace {
+
+using Bytes = std::int8_t __attribute__((vector_size(16)));
+using Words = std::int16_t __attribute__((vector_size(16)));
+using Groups = std::uint32_t __attribute__((vector_size(16)));
+using Pairs = std::uint64_t __attribute__((vector_size(16)));
+
+// Interleaves the lanes of `a` and `b`.
+std::array<Words, 2> zip(Bytes a, Bytes b) {
+  return {
+      (Words)LOWPREC_SHUFFLE(Bytes, a, b, 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23),
+      (Words)LOWPREC_SHUFFLE(Bytes, a, b, 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15,
+                             31)};
+}
+std::array<Groups, 2> zip(Words a, Words b) {
+  return {(Groups)LOWPREC_SHUFFLE(Words, a, b, 0, 8, 1, 9, 2, 10, 3, 11),
+          (Groups)LOWPREC_SHUFFLE(Words, a, b, 4, 12, 5, 13, 6, 14, 7, 15)};
+}
+std::array<Pairs, 2> zip(Groups a, Groups b) {
+  return {(Pairs)LOWPREC_SHUFFLE(Groups, a, b, 0, 4, 1, 5),
+          (Pairs)LOWPREC_SHUFFLE(Groups, a, b, 2, 6, 3, 7)};
+}
+std::array<Groups, 2> zip(Pairs a, Pairs b) {
+  return {(Groups)LOWPREC_SHUFFLE(Pairs, a, b, 0, 2), (Groups)LOWPREC_SHUFFLE(Pairs, a, b, 1, 3)};
+}
+
+// Loads a vector from `offset`, with zeros beyond the tensor's end.
+template <class Vector>
+Vector load(const Mantissas& from, Index offset) {
+  constexpr Index kSize = sizeof(Vector{}[0]), kLanes = sizeof(Vector) / kSize;
+  const char* data = static_cast<const char*>(from.values.data);
+  Vector vector{};
+  if (offset >= 0 && offset + kLanes <= from.size) {
+    std::memcpy(&vector, data + offset * kSize, sizeof vector);
+    return vector;
+  }
+  std::array<char, sizeof vector> part{};
+  if (offset >= 0 && offset < from.size) {
+    std::memcpy(part.data(), data + offset * kSize, (from.size - offset) * kSize);
+  }
+  return bit_cast<Vector>(part);
+}
+
+// Loads sixteen values in a coding: one vector of bytes, or two of words.
+template <Coding kCoding>
+[[gnu::always_inline]] inline auto load_coded(const Mantissas& from, Index offset) {
+  if constexpr (terms_in(kCoding) == 4) {
+    constexpr std::int8_t kFlip = kCoding == Coding::kOffsetBytes ? -128 : 0;
+    return std::array<Bytes, 1>{load<Bytes>(from, offset) ^ kFlip};
+  } else {
+    if (!from.is_wide()) {
+      const auto bytes = load<Bytes>(from, offset);
+      return zip(bytes, (Bytes)(bytes < 0));
+    }
+    std::array<Words, 2> words = {load<Words>(from, offset),
+                                  load<Words>(from, offset < 0 ? offset : offset + 8)};
+    for (Words& half : words) {
+      if (kCoding == Coding::kLowWords) half &= 255;
+      if (kCoding == Coding::kHighWords) half >>= 8;
+    }
+    return words;
+  }
+}
+
+template <Coding kCoding>
+void recode_as(const Mantissas& from, Index offset, Index count, std::uint8_t* to) {
+  for (Index i = 0; i < count; i += kBlock, to += kBlock * bytes_of(kCoding)) {
+    const auto block = load_coded<kCoding>(from, offset < 0 ? offset : offset + i);
+    if (i + kBlock <= count) {
+      std::memcpy(to, &block, sizeof block);
+    } else {
+      std::memcpy(to, &block, (count - i) * bytes_of(kCoding));
+    }
+  }
+}
+
+// Packs one group for each of sixteen neighbouring columns.
+template <Coding kCoding>
+std::array<Groups, 4> interleaved(const Mantissas& from, const Index* terms, Index column) {
+  const auto line = [&](int t) {
+    return load_coded<kCoding>(from, terms[t] < 0 ? kAbsent : terms[t] + column);
+  };
+  if constexpr (terms_in(kCoding) == 4) {
+    const auto a = zip(line(0)[0], line(1)[0]), b = zip(line(2)[0], line(3)[0]);
+    const auto low = zip(a[0], b[0]), high = zip(a[1], b[1]);
+    return {low[0], low[1], high[0], high[1]};
+  } else {
+    const auto a = line(0), b = line(1);
+    const auto low = zip(a[0], b[0]), high = zip(a[1], b[1]);
+    return {low[0], low[1], high[0], high[1]};
+  }
+}
+
+template <Coding kCoding>
+void interleave(const Packing how, Index first, Index width, std::uint32_t* to, Index to_stride) {
+  constexpr Index kTerms = terms_in(kCoding), kAhead = 8;
+  for (Index g = 0; g < how.groups; ++g, to += to_stride) {
+    const Index* terms = how.terms + g * kTerms;
+    for (Index t = 0; t < kTerms && g + kAhead < how.groups; ++t) {
+      const Index ahead = terms[kAhead * kTerms + t];
+      if (ahead >= 0) __builtin_prefetch(how.from.values.from(ahead + first).data);
+    }
+    for (Index c = 0; c < width; c += kBlock) {
+      const auto block = interleaved<kCoding>(how.from, terms, first + c);
+      if (c + kBlock <= width) {
+        std::memcpy(to + c, &block, sizeof block);
+      } else if (c + kBlock / 2 == width) {
+        std::memcpy(to + c, &block, sizeof block / 2);
+      } else {
+        std::memcpy(to + c, &block, (width - c) * 4);
+      }
+    }
+  }
+}
+
+// Packs sixteen terms that lie side by side, for each of four columns.
+template <Coding kCoding>
+void transpose_block(const Packing& how, Index offset, std::uint32_t* to, Index to_stride) {
+  const auto column = [&](int c) { return load_coded<kCoding>(how.from, offset + c * how.stride); };
+  const auto a = column(0), b = column(1), c = column(2), d = column(3);
+  for (std::size_t half = 0; half < a.size(); ++half) {
+    const auto left = zip((Groups)a[half], (Groups)b[half]);
+    const auto right = zip((Groups)c[half], (Groups)d[half]);
+    for (int pair = 0; pair < 2; ++pair) {
+      for (const Groups groups : zip(left[pair], right[pair])) {
+        std::memcpy(to, &groups, sizeof groups);
+        to += to_stride;
+      }
+    }
+  }
+}
+
+template <Coding kCoding>
+std::uint32_t gathered(const Packing& how, const Index* terms, Index column) {
+  constexpr int kBits = 8 * bytes_of(kCoding);
+  std::uint32_t group = 0;
+  for (int t = 0; t < terms_in(kCoding); ++t) {
+    const Index offset = terms[t] < 0 ? kAbsent : terms[t] + column * how.stride;
+    const auto term = static_cast<std::uint16_t>(+load_coded<kCoding>(how.from, offset)[0][0]);
+    group |= (term & ((1U << kBits) - 1)) << (t * kBits);
+  }
+  return group;
+}
+
+template <Coding kCoding>
+void transpose(const Packing how, Index first, Index columns, std::uint32_t* to, Index to_stride) {
+  constexpr Index kTerms = terms_in(kCoding), kGroups = kBlock / kTerms;
+  const auto side_by_side = [&](Index g) {
+    const Index* terms = how.terms + g * kTerms;
+    bool all = g >= 0 && g + kGroups <= how.groups && terms[0] >= 0;
+    for (Index t = 1; all && t < kBlock; ++t) all = terms[t] == terms[0] + t;
+    return all;
+  };
+  for (Index g = 0; g < how.groups;) {
+    const Index* terms = how.terms + g * kTerms;
+    const bool is_block = side_by_side(g);
+    for (Index c = 0; c < columns; c += is_block ? 4 : 1) {
+      if (is_block) {
+        transpose_block<kCoding>(how, terms[0] + (first + c) * how.stride, to + g * to_stride + c,
+                                 to_stride);
+      } else {
+        to[g * to_stride + c] = gathered<kCoding>(how, terms, first + c);
+      }
+    }
+    g += is_block ? kGroups : 1;
+  }
+}
+
+template <class Body>
+void with_coding(Coding coding, Body body) {
+  switch (coding) {
+    case Coding::kBytes:
+    case Coding::kSmallBytes:
+      return body(std::integral_constant<Coding, Coding::kBytes>{});
+    case Coding::kOffsetBytes:
+      return body(std::integral_constant<Coding, Coding::kOffsetBytes>{});
+    case Coding::kWords:
+      return body(std::integral_constant<Coding, Coding::kWords>{});
+    case Coding::kLowWords:
+      return body(std::integral_constant<Coding, Coding::kLowWords>{});
+    case Coding::kHighWords:
+      return body(std::integral_constant<Coding, Coding::kHighWords>{});
+  }
+}
+
+}  // namespace
+
+bool Mantissas::has_negatives() const {
+  constexpr Index kPart = 1 << 18;
+  std::atomic<bool> found{false};
+  parallel_for(ceil_div(size, kPart), [&](Index part, int /*slot*/) {
+    if (found) return;
+    const auto* bytes = static_cast<const std::uint8_t*>(values.data) + part * kPart;
+    const Index count = std::min(kPart, size - part * kPart);
+    std::uint8_t any = 0;
+    for (Index i = 0; i < count; ++i) any |= bytes[i];
+    if (any > 127) found = true;
+  });
+  return found;
+}
+
+void recode(Mantissas from, Index offset, Index count, Coding coding, std::uint8_t* to) {
+  with_coding(coding, [&](auto as) { recode_as<as()>(from, offset, count, to); });
+}
+
+void pack(const Packing& how, Index first_column, Index columns, Index width, std::uint32_t* to,
+          Index to_stride) {
+  with_coding(how.coding, [&](auto as) {
+    if (how.stride == 1) return interleave<as()>(how, first_column, width, to, to_stride);
+    transpose<as()>(how, first_column, columns, to, to_stride);
+  });
+}
+
+// Lines that lie a power of two apart compete for a few places in the cache. So where columns are
+// neighbours, a band of lines goes into all panels before the next is read.
+void pack_panels(const Packing& how, Index first_column, Index columns, Index width, Index panel,
+                 std::uint32_t* to) {
+  constexpr Index kBand = 8, kCacheLine = 64;
+  const Index band = how.stride == 1 && width > panel ? kBand : how.groups;
+  const Index terms = terms_in(how.coding), per_line = kCacheLine / bytes_of(how.from.values.type);
+  for (Index g = 0; g < how.groups; g += band) {
+    for (Index t = (g + band) * terms; t < std::min(g + 2 * band, how.groups) * terms; ++t) {
+      for (Index c = 0; c < columns && how.terms[t] >= 0; c += per_line)
+        __builtin_prefetch(how.from.values.from(how.terms[t] + first_column + c).data, 0, 2);
+    }
+    const Packing part = {how.from, how.coding, how.terms + g * terms,
+                          std::min(band, how.groups - g), how.stride};
+    for (Index c = 0; c < width; c += panel) {
+      const Index own = std::min(panel, width - c);
+      pack(part, first_column + c, std::min(own, columns - c), own, to + c * how.groups + g * own,
+           own);
+    }
+  }
+}
+
+}  // namespace lowprec

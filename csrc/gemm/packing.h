@@ -1,0 +1,52 @@
+// Rearranges mantissas into the groups that tiles read.
+#pragma once
+
+#include "base/types.h"
+
+namespace lowprec {
+
+// The ways in which a group of 32 bits can hold its terms.
+enum class Coding {
+  kBytes,
+  kSmallBytes,   // Packed as bytes, and then rewritten by `Outliers`.
+  kOffsetBytes,  // Each is raised by 128, for a tile that takes unsigned rows.
+  kWords,
+  // A 16-bit mantissa is 256 high + low, so that its products with others fit sums of 32 bits.
+  kLowWords,
+  kHighWords,
+};
+
+constexpr int terms_in(Coding coding) { return coding <= Coding::kOffsetBytes ? 4 : 2; }
+constexpr int bytes_of(Coding coding) { return 4 / terms_in(coding); }
+
+constexpr Index kAbsent = -1;  // This offset stands for a term of zero.
+constexpr Index kBlock = 16;
+
+// A tensor of 8-bit or 16-bit mantissas.
+struct Mantissas {
+  Values values;
+  Index size;
+
+  [[nodiscard]] bool is_wide() const { return values.type == Type::kInt16; }
+  [[nodiscard]] bool has_negatives() const;
+};
+
+// Copies `count` values from `offset` on into a coding. With `kAbsent` it writes zeros.
+void recode(Mantissas from, Index offset, Index count, Coding coding, std::uint8_t* to);
+
+// Group `g` of column `c` holds the values at `terms[g * terms_in(coding) + t] + c * stride`. It
+// goes to `to[g * to_stride + c]`. The columns from `columns` up to `width` get arbitrary values.
+struct Packing {
+  Mantissas from;
+  Coding coding;
+  const Index* terms;
+  Index groups, stride;
+};
+void pack(const Packing& how, Index first_column, Index columns, Index width, std::uint32_t* to,
+          Index to_stride);
+
+// Packs into panels of `panel` columns, one after the other. The last may be narrower.
+void pack_panels(const Packing& how, Index first_column, Index columns, Index width, Index panel,
+                 std::uint32_t* to);
+
+}  // namespace lowprec

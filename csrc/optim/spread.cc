@@ -1,0 +1,113 @@
+// Spreads an accumulator evenly within half a step of its weights, as `spread_start` does in
+// tf_lowprec/optimizers/lazy.py.
+#include <atomic>
+#include <cmath>
+
+#include "optim/update.h"
+#include "quantize/loops.h"
+#include "quantize/rounding.h"
+
+namespace lowprec {
+namespace {
+
+constexpr std::int32_t kPrime = 65521, kPeriod = 65536;
+using Floats = std::array<float, kStrip>;
+
+// Holds a number for each group of values that share an exponent. For value `i` of a strip the
+// number is `all * each[i]`, where `in` returns `all` and `each`.
+class ByGroup {
+ public:
+  template <class Number>
+  ByGroup(const Strips& strips, Per per, Number of_group) : per_(per) {
+    if (per == Per::kChannel) entries_ = strips.table(of_group);
+    for (Index i = 0; per != Per::kChannel && i < strips.shape.groups(per); ++i)
+      entries_.push_back(of_group(i));
+  }
+
+  [[nodiscard]] std::pair<float, const float*> in(const Strip& strip) const {
+    const float* entry = entries_.data() + Tops::entry_of(strip, per_);
+    return per_ == Per::kChannel ? std::pair{1.0F, entry} : std::pair{*entry, kOnes.data()};
+  }
+
+ private:
+  Per per_;
+  std::vector<float> entries_;
+};
+
+}  // namespace
+
+// No float copy is kept: each sweep reads its strips anew.
+void spread(const Variable& v) {
+  const Strips strips(v.shape);
+  const Exponents old = {v.weight.exponents, v.shape.groups(v.per)};
+  const ByGroup old_steps(strips, v.per,
+                          [&](Index i) { return old.data != nullptr ? old.step(i) : 1; });
+  const auto read = [&](const Strip& s, Floats& theta) {
+    std::fill_n(theta.begin(), s.size, 0.0F);
+    add_strip(v.weight.values.from(s.offset).values(), theta.data(), s.size);
+    const auto [all, each] = old_steps.in(s);
+    for (int i = 0; i < s.size; ++i) theta[i] *= all * each[i];
+  };
+
+  Tops tops(strips, v.per);
+  strips.sweep([&](const Strip& s) {
+    Floats theta;
+    read(s, theta);
+    raise_tops(theta.data(), 1, kOnes.data(), v.per, tops.of(s), s.size);
+  });
+  const std::vector<std::int32_t> largest = tops.largest(),
+                                  exponents = tops.exponents(v.weight.bits);
+  const ByGroup steps(strips, v.per, [&](Index i) { return power_of_two(exponents[i]); });
+  const ByGroup inverses(strips, v.per, [&](Index i) { return power_of_two(-exponents[i]); });
+  // If a group's largest weight is a power of two, the least pull on it would lower the exponent,
+  // so it gets no spread. `edges` has that magnitude, or NaN for a group that has a larger one.
+  const ByGroup edges(strips, v.per, [&](Index i) {
+    const float edge = power_of_two(v.weight.bits - 2);
+    const float top = std::rint(bit_cast<float>(largest[i]) * power_of_two(-exponents[i]));
+    return top > edge ? NAN : edge * power_of_two(exponents[i]);
+  });
+  const auto read_on_grid = [&](const Strip& s, Floats& theta) {
+    read(s, theta);
+    const auto [inverse, each_inverse] = inverses.in(s);
+    const auto [step, each_step] = steps.in(s);
+    const Quantization how = {
+        1, inverse, largest_mantissa(v.weight.bits), each_inverse, nullptr, 0, each_step, step};
+    quantize_strip(theta.data(), how, {theta.data(), Type::kFloat}, s.size);
+  };
+
+  // The pattern shifts with a checksum of the weights.
+  const std::vector<std::int32_t> thresholds = thresholds_in(strips);
+  std::atomic<std::uint64_t> checksum{0};
+  strips.sweep([&](const Strip& s) {
+    Floats theta;
+    read_on_grid(s, theta);
+    const std::int32_t first = threshold_at(s.row, s.pixel, 0);
+    std::uint64_t sum = 0;
+    for (int i = 0; i < s.size; ++i) {
+      const std::int32_t digit = bit_cast<std::int32_t>(theta[i]) % kPrime;
+      const std::uint32_t weight = ((thresholds[s.channel + i] + first) & (kPeriod - 1)) + 1;
+      sum += std::uint64_t{weight} * static_cast<std::uint32_t>(digit < 0 ? digit + kPrime : digit);
+    }
+    checksum += sum % kPrime;
+  });
+
+  const auto shift = static_cast<std::int32_t>(checksum % kPrime);
+  const float half = power_of_two(v.accumulator.bits - 2);
+  strips.sweep([&](const Strip& s) {
+    Floats theta;
+    read_on_grid(s, theta);
+    const std::int32_t first = threshold_at(s.row, s.pixel, 0) + shift;
+    const auto [edge, each_edge] = edges.in(s);
+    for (int i = 0; i < s.size; ++i) {
+      const auto at = static_cast<float>((thresholds[s.channel + i] + first) & (kPeriod - 1));
+      const float share = (at + 0.5F) / kPeriod - 0.5F;
+      theta[i] = std::abs(theta[i]) == edge * each_edge[i] ? 0 : share * (2 * half);
+    }
+    const Quantization how = {1, 1, half - 1, kOnes.data(), nullptr, 0, nullptr, 1};
+    quantize_strip(theta.data(), how, v.accumulator.values.from(s.offset), s.size);
+  });
+  for (Index i = 0; i < old.count; ++i)
+    v.accumulator.exponents[i] = exponents[i] - (v.accumulator.bits - 1);
+}
+
+}  // namespace lowprec

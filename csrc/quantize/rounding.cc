@@ -1,0 +1,135 @@
+#include "quantize/rounding.h"
+
+#include "quantize/loops.h"
+
+namespace lowprec {
+namespace {
+
+// Rounds a tensor in two sweeps: call `look` on every strip, then `settle`, and then `write` on
+// every strip. Several rounders may share their sweeps. The values can be scaled by row first, or
+// by channel if the exponents are not per channel.
+class Rounder {
+ public:
+  Rounder(const Strips& strips, Format format, std::vector<float> by_row = {},
+          const std::vector<float>& by_channel = {})
+      : strips_(strips), format_(format), tops_(strips, format.per), by_row_(std::move(by_row)) {
+    if (!by_channel.empty()) factors_ = strips.table([&](Index c) { return by_channel[c]; });
+    if (format.dither) thresholds_ = thresholds_in(strips);
+  }
+
+  void look(const float* x, const Strip& strip) {
+    raise_tops(x + strip.offset, before(strip), at(factors_, strip), format_.per, tops_.of(strip),
+               strip.size);
+  }
+
+  void settle(std::int32_t* out) {
+    exponents_ = tops_.exponents(format_.bits);
+    if (out != nullptr) std::copy(exponents_.begin(), exponents_.end(), out);
+    if (format_.per != Per::kChannel) return;
+    factors_ = strips_.table([&](Index c) { return power_of_two(-exponents_[c]); });
+    steps_ = strips_.table([&](Index c) { return power_of_two(exponents_[c]); });
+  }
+
+  void write(const float* x, const Strip& strip, Target out) const {
+    const bool in_tables = format_.per == Per::kChannel;
+    const int exponent = in_tables ? 0 : exponents_[Tops::entry_of(strip, format_.per)];
+    const Quantization how = {before(strip),
+                              power_of_two(-exponent),
+                              largest_mantissa(format_.bits),
+                              at(factors_, strip),
+                              format_.dither ? thresholds_.data() + strip.channel : nullptr,
+                              threshold_at(strip.row, strip.pixel, 0),
+                              at(steps_, strip),
+                              power_of_two(exponent)};
+    quantize_strip(x + strip.offset, how, out.from(strip.offset), strip.size);
+  }
+
+ private:
+  [[nodiscard]] float before(const Strip& strip) const {
+    return by_row_.empty() ? 1 : by_row_[strip.row];
+  }
+  static const float* at(const std::vector<float>& table, const Strip& strip) {
+    return table.empty() ? kOnes.data() : table.data() + strip.channel;
+  }
+
+  const Strips& strips_;
+  Format format_;
+  Tops tops_;
+  std::vector<float> by_row_, factors_, steps_;
+  std::vector<std::int32_t> thresholds_, exponents_;
+};
+
+// Returns `2 ** (exponent - the largest)` for each exponent, or nothing if there is only one.
+std::vector<float> relative(Exponents exponents) {
+  std::vector<float> factors(exponents.count == 1 ? 0 : exponents.count);
+  const Index largest = exponents.largest();
+  for (std::size_t i = 0; i < factors.size(); ++i) {
+    factors[i] = power_of_two(std::max<Index>(exponents.data[i] - largest, -126));
+  }
+  return factors;
+}
+
+void write_sums(const ChannelSums& sums, float step, float* out) {
+  for (const double total : sums.totals()) *out++ = static_cast<float>(total) * step;
+}
+
+}  // namespace
+
+std::vector<std::int32_t> thresholds_in(const Strips& strips) {
+  std::vector<std::int32_t> thresholds;
+  if (strips.tasks == 0) return thresholds;  // An empty tensor can have any number of channels.
+  thresholds.reserve(strips.width);
+  for (Index pixel = 0; pixel < strips.pixels_per_strip; ++pixel) {
+    for (Index c = 0; c < strips.shape.channels; ++c)
+      thresholds.push_back(threshold_at(0, pixel, c));
+  }
+  return thresholds;
+}
+
+void quantize(const float* x, Shape shape, Format format, Target out, std::int32_t* exponents) {
+  if (shape.size() == 0 && exponents == nullptr) return;  // It can have any number of groups.
+  const Strips strips(format.dither ? shape : shape.merged(format.per));
+  Rounder rounder(strips, format);
+  strips.sweep([&](const Strip& strip) { rounder.look(x, strip); });
+  rounder.settle(exponents);
+  strips.sweep([&](const Strip& strip) { rounder.write(x, strip, out); });
+}
+
+void split_gradient(const float* g, Shape shape, Format format, Rounded out, float* sums) {
+  if (sums == nullptr) return quantize(g, shape, format, out.mantissas, out.exponents);
+  const Strips strips(format.dither ? shape : shape.merged(Per::kChannel));
+  Rounder rounder(strips, format);
+  ChannelSums totals(strips);
+  strips.sweep([&](const Strip& strip) { rounder.look(g, strip); });
+  rounder.settle(out.exponents);
+  strips.sweep([&](const Strip& strip) {
+    rounder.write(g, strip, out.mantissas);
+    add_strip(out.mantissas.from(strip.offset).values(), totals.of(strip), strip.size);
+  });
+  write_sums(totals, power_of_two(*out.exponents), sums);
+}
+
+void split_gradient_twice(const float* g, Shape shape, Format format, Exponents of_input,
+                          Exponents of_weight, Rounded for_input, Rounded for_weight, float* sums) {
+  const Strips strips(shape);
+  const auto with = [&](Per per) {
+    return Format{format.bits, format.per == Per::kTensor ? Per::kTensor : per, format.dither};
+  };
+  Rounder by_row(strips, with(Per::kRow), {}, relative(of_weight));
+  Rounder by_channel(strips, with(Per::kChannel), relative(of_input));
+  ChannelSums totals(strips);
+  strips.sweep([&](const Strip& strip) {
+    by_row.look(g, strip);
+    by_channel.look(g, strip);
+    if (sums != nullptr) add_strip({g + strip.offset, Type::kFloat}, totals.of(strip), strip.size);
+  });
+  by_row.settle(for_input.exponents);
+  by_channel.settle(for_weight.exponents);
+  strips.sweep([&](const Strip& strip) {
+    by_row.write(g, strip, for_input.mantissas);
+    by_channel.write(g, strip, for_weight.mantissas);
+  });
+  if (sums != nullptr) write_sums(totals, 1, sums);
+}
+
+}  // namespace lowprec

@@ -1,0 +1,42 @@
+// Rounds to dynamic fixed point, as in tf_lowprec/formats/fixed_point.py.
+#pragma once
+
+#include "quantize/strips.h"
+
+namespace lowprec {
+
+struct Format {
+  int bits;  // From 3 to 24, and at most 16 with a dither.
+  Per per;
+  bool dither;
+};
+
+// Rounds `x`. An integer target gets the mantissas. A float target, which may be `x` itself, gets
+// the rounded values. `exponents` may be null.
+void quantize(const float* x, Shape shape, Format format, Target out, std::int32_t* exponents);
+
+struct Rounded {
+  Target mantissas;
+  std::int32_t* exponents;
+};
+
+// Rounds the gradient at a product's result, if all of the product's exponents are per tensor.
+// Unless `sums` is null, it gets each channel's sum of the rounded gradient.
+void split_gradient(const float* g, Shape shape, Format format, Rounded out, float* sums);
+
+// Rounds that gradient once for each backward product, as finer exponents require. See
+// `Backend.split_gradient` in tf_lowprec/backend/interface.py. `sums` are of the unrounded values.
+void split_gradient_twice(const float* g, Shape shape, Format format, Exponents of_input,
+                          Exponents of_weight, Rounded for_input, Rounded for_weight, float* sums);
+
+// Returns the dither's threshold at a position, in 65536ths.
+constexpr std::int32_t threshold_at(Index row, Index pixel, Index channel) {
+  const Index sum = 40503 * (row & 0xFFFF) + 47975 * (pixel & 0xFFFF) + 27145 * (channel & 0xFFFF);
+  return static_cast<std::int32_t>(sum & 0xFFFF);
+}
+
+// Makes a table of the thresholds in the first strip. For another strip, add the threshold of its
+// first pixel to each entry.
+std::vector<std::int32_t> thresholds_in(const Strips& strips);
+
+}  // namespace lowprec

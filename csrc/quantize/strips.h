@@ -1,0 +1,108 @@
+// Cuts a tensor into strips for the loops, and the strips into tasks for the threads.
+//
+// The cut follows from the shape alone, so float sums do not depend on the number of threads.
+#pragma once
+
+#include <functional>
+#include <vector>
+
+#include "base/types.h"
+
+namespace lowprec {
+
+// A strip has at most this many values.
+constexpr int kStrip = 1024;
+
+// A tensor seen as three axes. Rows and channels may have exponents of their own.
+struct Shape {
+  Index rows, pixels, channels;
+
+  [[nodiscard]] Index size() const { return rows * pixels * channels; }
+  [[nodiscard]] Index groups(Per per) const {
+    if (per == Per::kTensor) return 1;
+    return per == Per::kRow ? rows : channels;
+  }
+  // Merges the axes that make no difference to these groups, so that strips are longer.
+  [[nodiscard]] Shape merged(Per per) const {
+    if (per == Per::kChannel) return {1, rows * pixels, channels};
+    return per == Per::kRow ? Shape{rows, pixels * channels, 1} : Shape{1, size(), 1};
+  }
+};
+
+// Neighbouring values that a loop takes at once: whole pixels of one row, or a part of one pixel.
+struct Strip {
+  Index offset;
+  int size;
+  Index row, pixel, channel;  // The position of its first value.
+  Index task;
+  int slot;
+};
+
+class Strips {
+ public:
+  explicit Strips(Shape shape);
+
+  // Calls `body` on every strip, in parallel.
+  void sweep(const std::function<void(const Strip&)>& body) const;
+
+  // Makes a table of `of_channel(c)`. From `strip.channel` on, it has an entry for each value of
+  // any strip.
+  template <class Entry>
+  auto table(Entry of_channel) const {
+    std::vector<decltype(of_channel(0))> entries(width);
+    for (Index c = 0; c < shape.channels; ++c) entries[c] = of_channel(c);
+    for (Index i = shape.channels; i < width; ++i) entries[i] = entries[i - shape.channels];
+    return entries;
+  }
+
+  const Shape shape;
+  const Index pixels_per_strip, width;
+  const Index parts_per_pixel, strips_per_row, strips_per_task, tasks;
+};
+
+// The largest magnitude in each group of values that share an exponent.
+class Tops {
+ public:
+  Tops(const Strips& strips, Per per);
+
+  // Returns the strip's tops: a table if the groups are channels, and otherwise one entry.
+  std::int32_t* of(const Strip& strip) {
+    return tops_.data() + strip.slot * stride_ + entry_of(strip, per_);
+  }
+  [[nodiscard]] std::vector<std::int32_t> largest() const;
+  [[nodiscard]] std::vector<std::int32_t> exponents(int bits) const;
+
+  static Index entry_of(const Strip& strip, Per per) {
+    if (per == Per::kTensor) return 0;
+    return per == Per::kRow ? strip.row : strip.channel;
+  }
+
+ private:
+  Per per_;
+  Index groups_, entries_, stride_;
+  std::vector<std::int32_t> tops_;
+};
+
+// Adds up each channel's values: in float32 within a task, and in float64 across tasks.
+class ChannelSums {
+ public:
+  explicit ChannelSums(const Strips& strips)
+      : channels_(strips.shape.channels), width_(strips.width), sums_(strips.tasks * width_) {}
+
+  float* of(const Strip& strip) { return sums_.data() + strip.task * width_ + strip.channel; }
+
+  template <class Combine = std::plus<>>
+  [[nodiscard]] std::vector<double> totals(Combine combine = {}) const {
+    std::vector<double> totals(channels_);
+    for (std::size_t first = 0; first < sums_.size(); first += channels_) {
+      for (Index c = 0; c < channels_; ++c) totals[c] = combine(totals[c], sums_[first + c]);
+    }
+    return totals;
+  }
+
+ private:
+  Index channels_, width_;
+  std::vector<float> sums_;
+};
+
+}  // namespace lowprec

@@ -1,0 +1,126 @@
+// The tile, for any instruction set. Define LOWPREC_TARGET first.
+//
+// An `Isa` has a `Vector` of int32 lanes, and `bytes` and `words`, which add the dot product of
+// each lane of two vectors to a third.
+#pragma once
+
+#include "simd/tiles/tiles.h"
+
+namespace lowprec {
+
+template <class Isa, bool kWords, int kVectors>
+LOWPREC_TARGET void multiply_tile(const Tile& tile) {
+  using Vector = typename Isa::Vector;
+  constexpr Index kLanes = sizeof(Vector) / 4;
+  const std::uint8_t* rows[Isa::kRows];
+  Vector sums[Isa::kRows][kVectors];
+#pragma GCC unroll 8
+  for (int r = 0; r < Isa::kRows; ++r) {
+    rows[r] = tile.rows[r];
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) sums[r][v] = Isa::load(tile.start + v * kLanes);
+  }
+  const std::uint32_t* panel = tile.panel;
+  const Index step = tile.step;
+  for (const Run* run = tile.runs; run != tile.runs + tile.run_count; ++run) {
+    const std::uint32_t* const end = panel + run->groups * kVectors * kLanes;
+    Index at = run->offset;
+    do {
+      Vector right[kVectors];
+#pragma GCC unroll 4
+      for (int v = 0; v < kVectors; ++v) right[v] = Isa::load(panel + v * kLanes);
+#pragma GCC unroll 8
+      for (int r = 0; r < Isa::kRows; ++r) {
+        std::uint32_t group = 0;
+        std::memcpy(&group, rows[r] + at, sizeof group);
+        const Vector left = Vector{} + group;
+#pragma GCC unroll 4
+        for (int v = 0; v < kVectors; ++v) {
+          sums[r][v] = kWords ? Isa::words(sums[r][v], left, right[v])
+                              : Isa::bytes(sums[r][v], left, right[v]);
+        }
+      }
+      at += step;
+      panel += kVectors * kLanes;
+    } while (panel != end);
+  }
+  std::int32_t* const out = tile.sums;
+  const Index stride = tile.sums_stride;
+#pragma GCC unroll 8
+  for (int r = 0; r < Isa::kRows; ++r) {
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) Isa::store(out + r * stride + v * kLanes, sums[r][v]);
+  }
+}
+
+template <class Isa, int kVectors>
+LOWPREC_TARGET void add_terms(const Terms& terms) {
+  using Vector = typename Isa::Vector;
+  constexpr Index kLanes = sizeof(Vector) / 4;
+  Vector sums[kVectors] = {};
+  const Term* term = terms.negative;
+  for (const Term* end : {terms.positive, terms.end}) {
+    for (; term != end; ++term) {
+      const std::uint32_t* groups = terms.panel + Index{term->index} * kVectors * kLanes;
+#pragma GCC unroll 4
+      for (int v = 0; v < kVectors; ++v)
+        sums[v] = Isa::bytes(sums[v], Vector{} + term->group, Isa::load(groups + v * kLanes));
+    }
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) sums[v] = -sums[v];
+  }
+#pragma GCC unroll 4
+  for (int v = 0; v < kVectors; ++v)
+    Isa::store(terms.sums + v * kLanes, Isa::load(terms.sums + v * kLanes) - sums[v]);
+}
+
+// What every `Isa` with `V` for its vector shares.
+template <class V>
+struct Lanes {
+  using Vector = V;
+
+  LOWPREC_TARGET static Vector load(const void* from) {
+    Vector vector;
+    std::memcpy(&vector, from, sizeof vector);
+    return vector;
+  }
+  LOWPREC_TARGET static void store(void* to, Vector vector) {
+    std::memcpy(to, &vector, sizeof vector);
+  }
+  // Keeps the compiler from putting a sum's addition off, which makes it run out of registers.
+  LOWPREC_TARGET static Vector held(Vector sums) {
+#if defined(__x86_64__) && !defined(LOWPREC_EMULATE)
+    asm("" : "+v"(sums));
+#endif
+    return sums;
+  }
+};
+
+// Unsigned, because the spare columns of a panel hold anything, and may wrap around.
+using Int32x4 = std::uint32_t __attribute__((vector_size(16)));
+using Int32x8 = std::uint32_t __attribute__((vector_size(32)));
+using Int32x16 = std::uint32_t __attribute__((vector_size(64)));
+
+template <class Isa, bool kWords>
+constexpr Tiles::ByWidth by_width() {
+  constexpr int kMost = Isa::kVectors;
+  return {multiply_tile<Isa, kWords, 1>, multiply_tile<Isa, kWords, std::min(2, kMost)>,
+          multiply_tile<Isa, kWords, std::min(3, kMost)>, multiply_tile<Isa, kWords, kMost>};
+}
+
+template <class Isa>
+constexpr Tiles tiles_for(const char* name, RowBytes row_bytes) {
+  static_assert(Isa::kRows <= kMaxTileRows && Isa::kVectors <= kMaxTileVectors);
+  constexpr int kMost = Isa::kVectors;
+  return {name,
+          Isa::kRows,
+          sizeof(typename Isa::Vector) / 4,
+          Isa::kVectors,
+          row_bytes,
+          by_width<Isa, false>(),
+          by_width<Isa, true>(),
+          {add_terms<Isa, 1>, add_terms<Isa, std::min(2, kMost)>,
+           add_terms<Isa, std::min(3, kMost)>, add_terms<Isa, kMost>}};
+}
+
+}  // namespace lowprec

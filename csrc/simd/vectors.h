@@ -1,0 +1,102 @@
+// Compiles a loop once for each vector width, and runs the widest version that is in use.
+//
+// A loop is plain C++ in a lambda, and gives the same bits at every width.
+#pragma once
+
+#include "base/types.h"
+
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+// Tells the compiler that no turn of the next loop reads what another turn writes, so that it
+// vectorizes the loop. The loop may still work in place.
+#ifdef __clang__
+#define LOWPREC_INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define LOWPREC_INDEPENDENT _Pragma("GCC ivdep")
+#endif
+
+namespace lowprec {
+
+// The number of floats in a vector. `use` in simd/cpu.h sets it.
+inline int lanes_in_use = 4;
+
+template <int kLanes>
+using Width = std::integral_constant<int, kLanes>;
+
+// The few loops that a compiler does not vectorize well by itself are written with these vectors.
+template <class T, int kCount>
+struct VectorOf {
+  // An alias template would lose the attributes.
+  typedef T Type __attribute__((vector_size(kCount * sizeof(T)), aligned(1), may_alias));  // NOLINT
+};
+
+template <int kCount>
+using Integers = typename VectorOf<std::int32_t, kCount>::Type;
+
+template <int kCount, class T>
+typename VectorOf<T, kCount>::Type load(const T* from) {
+  return *reinterpret_cast<const typename VectorOf<T, kCount>::Type*>(from);
+}
+
+template <class T, class Vector>
+void store(T* to, Vector values) {
+  std::memcpy(to, &values, sizeof values);
+}
+
+// Converts bytes to 32-bit integers. GCC does that lane by lane, so x86 has overloads below.
+template <int kCount>
+void widen(Width<kCount> /*count*/, const std::int8_t* from, Integers<kCount>& to) {
+  to = __builtin_convertvector(load<kCount>(from), Integers<kCount>);
+}
+
+// `flatten` inlines the loop and all that it calls, which compiles them for the instruction set.
+#if defined(__x86_64__) && !defined(LOWPREC_WITHOUT_AVX2)
+#define LOWPREC_AVX2 __attribute__((target("avx2"), flatten))
+LOWPREC_AVX2 inline void widen(Width<8> /*count*/, const std::int8_t* from, Integers<8>& to) {
+  to = (Integers<8>)_mm256_cvtepi8_epi32(_mm_loadu_si64(from));
+}
+#else
+#define LOWPREC_AVX2
+#endif
+#if defined(__x86_64__) && !defined(LOWPREC_WITHOUT_AVX512)
+#define LOWPREC_AVX512 __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl"), flatten))
+LOWPREC_AVX512 inline void widen(Width<16> /*count*/, const std::int8_t* from, Integers<16>& to) {
+  to = (Integers<16>)_mm512_maskz_cvtepi8_epi32(0xFFFF, (__m128i)load<16>(from));
+}
+#else
+#define LOWPREC_AVX512
+#endif
+
+template <class Loop>
+LOWPREC_AVX2 auto with_avx2(Loop loop) {
+  return loop(Width<8>{});
+}
+
+template <class Loop>
+LOWPREC_AVX512 auto with_avx512(Loop loop) {
+  return loop(Width<16>{});
+}
+
+// Returns `loop(Width<lanes>{})`. The loop should capture by value: a store through a pointer might
+// change what it has captured by reference, and that keeps the compiler from vectorizing it.
+template <class Loop>
+auto vectorized(Loop loop) {
+#ifdef __x86_64__
+  if (lanes_in_use == 16) return with_avx512(loop);
+  if (lanes_in_use == 8) return with_avx2(loop);
+#endif
+  return loop(Width<4>{});
+}
+
+// Calls `body(i)` for each `i` below `count`, in a vectorized loop whose turns are independent.
+template <class Count, class Body>
+void each_value(Count count, Body body) {
+  vectorized([=](auto /*width*/) {
+    LOWPREC_INDEPENDENT
+    for (Count i = 0; i < count; ++i) body(i);
+  });
+}
+
+}  // namespace lowprec

@@ -1,0 +1,127 @@
+// Gives an op its inputs, outputs and attributes. A check that fails throws an exception, which
+// reaches TensorFlow as an error.
+#pragma once
+
+#include <map>
+#include <memory>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "conv/products.h"
+#include "quantize/rounding.h"
+#include "tf_ops/api.h"
+
+namespace lowprec {
+
+using Dims = std::vector<Index>;
+
+inline void require(bool condition, const char* message) {
+  if (!condition) throw std::invalid_argument(message);
+}
+
+// Reads the sizes that a vector of int32 holds.
+Dims dims_in(const class Tensor& shape);
+
+// Multiplies sizes, and refuses those that are negative or come near an overflow.
+Index checked_product(const Dims& factors);
+
+class Tensor {
+ public:
+  Tensor(tf::Tensor* owned, std::string name);
+
+  // Each returns the tensor, if it is as required.
+  const Tensor& shaped(const Dims& wanted) const;
+  const Tensor& of_rank(std::size_t rank) const;
+  const Tensor& with_size(Index wanted) const;
+
+  [[nodiscard]] Target target() const;
+  [[nodiscard]] float* floats() const { return static_cast<float*>(data_of(tf::kFloat)); }
+  [[nodiscard]] std::uint8_t* bytes() const {
+    return static_cast<std::uint8_t*>(data_of(tf::kUint8));
+  }
+  [[nodiscard]] std::int32_t* integers() const {
+    return static_cast<std::int32_t*>(data_of(tf::kInt32));
+  }
+  [[nodiscard]] void* data_of(tf::DataType type) const;
+  // Returns the tensor as exponents, of which there must be one or `count`.
+  [[nodiscard]] Exponents exponents(Index count) const;
+  // Merges its axes into three: rows before `pixels_from`, and channels from `channels_from` on.
+  [[nodiscard]] Shape view(Index pixels_from, Index channels_from) const;
+
+  Dims dims;
+  Index size = 0;
+
+ private:
+  [[noreturn]] void refuse(const std::string& wanted) const;
+
+  std::shared_ptr<tf::Tensor> tensor_;
+  std::string name_;
+};
+
+// Defines an op. Inputs, outputs and attributes are in the syntax of TensorFlow's op definitions.
+struct Op {
+  const char* name;
+  std::vector<const char*> inputs, outputs, attributes;
+  void (*compute)(class OpRun&);
+};
+
+// An op in a graph, with the values of its attributes. The only string attribute is `kernel`.
+struct Node {
+  const Op& op;
+  std::map<std::string, Index> attributes;
+  std::string kernel;
+};
+
+class OpRun {
+ public:
+  OpRun(const Node& node, tf::Context* context);
+
+  // Returns the entry of `table` that the attribute `kernel` names.
+  template <class Entry>
+  [[nodiscard]] const Entry& kernel(const std::vector<Entry>& table) const {
+    for (const Entry& entry : table) {
+      if (entry.name == node_.kernel) return entry;
+    }
+    throw std::invalid_argument("`kernel` names no native kernel");
+  }
+  // Returns an attribute of type int, which must be in this range.
+  [[nodiscard]] Index attribute(const std::string& name, Index least, Index most) const;
+  [[nodiscard]] bool flag(const std::string& name) const { return attribute(name, 0, 1) != 0; }
+  [[nodiscard]] Per per() const { return static_cast<Per>(attribute("per", 0, 2)); }
+  // Returns `tensor.view` of the attributes `pixels_from` and `channels_from`.
+  [[nodiscard]] Shape view(const Tensor& tensor) const;
+  // Returns the shape of the exponents that `per` and `view` describe. It broadcasts against the
+  // tensor, and is that of a scalar if they are per tensor.
+  [[nodiscard]] Dims exponent_dims(const Tensor& tensor) const;
+  // Places a window of `taps` taps along an axis, by the attributes `padding`, `stride_<name>` and
+  // `dilation_<name>`.
+  [[nodiscard]] Axis axis(const std::string& name, Index in, Index taps) const;
+
+  Tensor input(int index);
+  Tensor output(int index, const Dims& dims);
+  // Makes an output of an input's shape, in the input's memory if nothing else holds that. Call it
+  // before `input`, which would hold it.
+  Tensor output_over(int index, int input_index);
+  // Returns the variables of all inputs from `first` on, locked for this run and safe to write.
+  std::vector<Tensor> variables(int first);
+  // Copies all inputs from `first` on to the outputs from `first_output` on, and returns those.
+  std::vector<Tensor> copies(int first, int first_output);
+
+ private:
+  void check_status() const;
+
+  const Node& node_;
+  tf::Context* context_;
+  std::unique_ptr<tf::Status, void (*)(tf::Status*)> status_;
+  std::unique_ptr<tf::Locks, void (*)(tf::Locks*)> locks_;
+};
+
+void register_op(const Op& op);
+
+std::vector<Op> rounding_ops();
+std::vector<Op> product_ops();
+std::vector<Op> layer_ops();
+std::vector<Op> update_ops();
+
+}  // namespace lowprec

@@ -1,0 +1,78 @@
+// The ops that round. The attribute `per` is 0 for the tensor, 1 for rows and 2 for channels.
+#include "tf_ops/op.h"
+
+namespace lowprec {
+namespace {
+
+Format format_of(const OpRun& run, Type type) {
+  const bool dither = run.flag("dither");
+  const Index most = type == Type::kInt8 ? 8 : type == Type::kInt16 || dither ? 16 : 24;
+  return {static_cast<int>(run.attribute("bits", 3, most)), run.per(), dither};
+}
+
+void round(OpRun& run) {
+  const Tensor y = run.output_over(0, 0), x = run.input(0);
+  quantize(x.floats(), run.view(x), format_of(run, Type::kFloat), y.target(), nullptr);
+}
+
+void split(OpRun& run) {
+  const Tensor x = run.input(0), mantissas = run.output(0, x.dims);
+  quantize(x.floats(), run.view(x), format_of(run, mantissas.target().type), mantissas.target(),
+           run.output(1, run.exponent_dims(x)).integers());
+}
+
+// The gradient's first axis has its rows, and its last the channels. If all exponents are per
+// tensor, one rounding serves both backward products, and `for_weight` stays empty.
+void split_gradient_op(OpRun& run) {
+  const Tensor g = run.input(0), of_input = run.input(1), of_weight = run.input(2);
+  require(g.dims.size() >= 2, "the gradient must have at least 2 axes");
+  const Shape shape = g.view(1, static_cast<Index>(g.dims.size()) - 1);
+  const bool per_tensor = run.per() == Per::kTensor, with_sums = run.flag("with_sums");
+  const bool once = per_tensor && of_input.dims.empty() && of_weight.dims.empty();
+  const auto rounded = [&](int index, const Dims& dims, std::size_t axis) {
+    Dims exponents(per_tensor ? 0 : g.dims.size(), 1);
+    if (!per_tensor) exponents[axis] = g.dims[axis];
+    return Rounded{run.output(index, dims).target(), run.output(index + 1, exponents).integers()};
+  };
+  const Rounded for_input = rounded(0, g.dims, 0);
+  const Rounded for_weight = rounded(2, once ? Dims{0} : g.dims, g.dims.size() - 1);
+  const Format format = format_of(run, for_input.mantissas.type);
+  float* sums = run.output(4, {with_sums ? shape.channels : 0}).floats();
+  if (once) {
+    *for_weight.exponents = 0;
+    return split_gradient(g.floats(), shape, format, for_input, with_sums ? sums : nullptr);
+  }
+  split_gradient_twice(g.floats(), shape, format, of_input.exponents(shape.rows),
+                       of_weight.exponents(shape.channels), for_input, for_weight,
+                       with_sums ? sums : nullptr);
+}
+
+}  // namespace
+
+std::vector<Op> rounding_ops() {
+  const auto with_format = [](std::vector<const char*> others) {
+    others.insert(others.begin(), {"bits: int", "per: int", "dither: int"});
+    return others;
+  };
+  const char* type = "T: {int8, int16}";
+  return {
+      {"LowprecRound",
+       {"x: float"},
+       {"y: float"},
+       with_format({"pixels_from: int", "channels_from: int"}),
+       round},
+      {"LowprecSplit",
+       {"x: float"},
+       {"mantissas: T", "exponents: int32"},
+       with_format({"pixels_from: int", "channels_from: int", type}),
+       split},
+      {"LowprecSplitGradient",
+       {"g: float", "x_exponents: int32", "kernel_exponents: int32"},
+       {"for_input: T", "row_exponents: int32", "for_weight: T", "channel_exponents: int32",
+        "sums: float"},
+       with_format({"with_sums: int", type}),
+       split_gradient_op},
+  };
+}
+
+}  // namespace lowprec

@@ -1,0 +1,294 @@
+"""Every primitive of the `Backend` interface, on both backends, against NumPy."""
+
+import dataclasses
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from support import assert_close, assert_same, normal, q_apart, uneven
+
+from tf_lowprec import DynamicFixedPoint as Fixed
+from tf_lowprec.backend import Backend, Product, State, Update, Window, native, portable
+from tf_lowprec.formats.base import Encoded
+from tf_lowprec.formats.layout import Layout
+from tf_lowprec.layers import fused
+from tf_lowprec.optimizers import adam, sgd
+from tf_lowprec.optimizers.lazy import spread_start
+from tf_lowprec.optimizers.update import DESCENT
+
+INT8 = (Fixed(8),) * 3
+AXES = {"tensor": (), "row": (0,), "channel": (-1,)}
+
+
+@pytest.fixture
+def run(backend):
+    """The implementation under test. `backend` fails the test unless its own ops ran."""
+    return {"native": native, "portable": portable}[backend]
+
+
+def in_a_graph(function, x):
+    """Calls `function` in a trace that knows neither of the first two sizes of `x`."""
+    return tf.function(function, input_signature=[tf.TensorSpec([None, None, *x.shape[2:]])])(x)
+
+
+def encoded(x, per="tensor"):
+    return Fixed(8, per=per).split(tf.constant(x), layout=Layout.samples(x.ndim))
+
+
+def steps(x):
+    """The exponents of an encoded tensor, as its steps over the largest."""
+    return 2.0 ** (x.exponent.numpy() - x.exponent.numpy().max())
+
+
+@pytest.mark.parametrize("implementation", [native, portable])
+def test_both_have_every_primitive_and_each_is_tested_here(implementation):
+    names = [name for name in vars(Backend) if not name.startswith("_")]
+    assert names and all(callable(getattr(implementation, name)) for name in names)
+    with open(__file__) as file:
+        source = file.read()
+    assert [name for name in names if f"run.{name}(" not in source] == []
+
+
+@pytest.mark.parametrize("rounding", ["nearest", "dithered"])
+@pytest.mark.parametrize("per", AXES)
+def test_round_and_split(run, per, rounding):
+    x, format, layout = uneven(5, 4, 19), Fixed(7, rounding, per=per), Layout.samples(3)
+    right = np.float32(q_apart(x, AXES[per], 7, dither=rounding == "dithered", pixels=4))
+    assert_same(run.round(format, tf.constant(x), None, layout), right)
+    assert_same(in_a_graph(lambda x: run.round(format, x, None, layout), x), right)
+    for found in (
+        run.split(format, tf.constant(x), layout),
+        in_a_graph(lambda x: run.split(format, x, layout), x),
+    ):
+        assert found.values.dtype == tf.int8
+        assert found.exponent.shape == format.exponent_shape(x.shape, layout)
+        assert_same(np.ldexp(np.float32(found.values), found.exponent), right)
+
+
+@pytest.mark.parametrize("run", [native, portable])
+def test_round_goes_by_a_given_threshold(run):
+    x, threshold = normal(3, 50), np.random.default_rng(1).random((3, 50), "float32")
+    step = 2.0 ** (np.frexp(np.abs(x).max())[1] - 7)
+    low, fraction = np.divmod(np.abs(x) / step, 1)
+    right = np.sign(x) * np.minimum(low + (fraction > threshold), 127) * step
+    found = run.round(Fixed(8, "stochastic"), tf.constant(x), tf.constant(threshold), None)
+    assert_same(found, np.float32(right))
+
+
+def test_split_gradient_once(run):
+    g, x = uneven(5, 4, 19), encoded(normal(5, 4, 3))
+    for_input, for_weight, sums = run.split_gradient(Fixed(8), tf.constant(g), x, x, True)
+    right = q_apart(g, ())
+    assert_same([for_input.decoded(), for_weight.decoded()], [np.float32(right)] * 2)
+    assert_same(sums, np.float32(right.sum((0, 1))))
+
+
+@pytest.mark.parametrize("per", ["tensor", "row"])
+def test_split_gradient_for_each_product(run, per):
+    g, x, w = uneven(5, 4, 19), encoded(uneven(5, 4, 3), "row"), encoded(uneven(3, 19), "channel")
+    found = run.split_gradient(Fixed(8, "dithered", per=per), tf.constant(g), x, w, True)
+    rows, channels = ((0,), (2,)) if per == "row" else ((), ())
+    assert_same(found[0].decoded(), np.float32(q_apart(g * steps(w), rows, 8, True, 4)))
+    assert_same(found[1].decoded(), np.float32(q_apart(g * steps(x), channels, 8, True, 4)))
+    assert_close(found[2], np.float32(g.sum((0, 1), "float64")), 1e-6)
+
+
+# A convolution of 7 positions by 3 taps, at a stride of 2 with "same" padding, as a matrix.
+LINKS = np.float64(np.arange(7) == 2 * np.arange(4)[:, None, None] + np.arange(3)[:, None] - 1)
+WINDOW = Window((2,), (1,), "same", (4,))
+PRODUCTS = {
+    "matrix": (tf.matmul, None, "nc,cf,nf", (6, 21), (21, 9)),
+    "batched": (tf.matmul, None, "nrc,ncf,nrf", (3, 6, 21), (3, 21, 9)),
+    "convolution": (
+        lambda x, w: keras.ops.conv(x, w, 2, "same"),
+        WINDOW,
+        "nic,tcf,nof",
+        (5, 7, 6),
+        (3, 6, 9),
+    ),
+    "depthwise": (
+        lambda x, w: keras.ops.depthwise_conv(x, w, 2, "same"),
+        WINDOW,
+        "nic,tcm,noc",
+        (5, 7, 6),
+        (3, 6, 1),
+    ),
+}
+
+
+@pytest.mark.parametrize("is_fine", [False, True], ids=["per tensor", "finer"])
+@pytest.mark.parametrize("kind", PRODUCTS)
+def test_the_three_products(run, route, kind, is_fine):
+    function, window, letters, x_shape, w_shape = PRODUCTS[kind]
+    product, (a, b, c) = Product(function, kind, INT8, window), letters.split(",")
+    rows, channels = ("row", "channel") if is_fine and kind != "batched" else ("tensor", "tensor")
+
+    def oracle(first, second, equation):
+        operands = [np.ldexp(np.float64(values), exponent) for values, exponent in (first, second)]
+        links = ("oti,", [LINKS]) if window else ("", [])
+        return np.einsum(links[0] + equation, *links[1], *operands)
+
+    def largest(x):
+        return x.values, np.max(x.exponent)
+
+    x = encoded(uneven(*x_shape), rows)
+    layout = Layout.of_channels(len(w_shape), *[-2, -1][kind != "depthwise" :])
+    w = Fixed(8, per=channels).split(tf.constant(uneven(*w_shape, seed=1)), layout=layout)
+    y = np.float32(oracle(x, w, f"{a},{b}->{c}"))
+    bias, dy = normal(y.shape[-1]), uneven(*y.shape, seed=2)
+    assert_same(run.output(product, x, w, tf.constant(bias)), y + bias)
+    g = encoded(dy, rows)
+    dx = oracle(g, largest(w), f"{c},{b}->{a}")
+    assert_same(run.input_gradient(product, g, w, x.values), np.float32(dx))
+    g = encoded(dy, channels)
+    dw = oracle(largest(x), g, f"{a},{c}->{b.replace('m', '')}").reshape(w_shape)
+    assert_same(run.weight_gradient(product, x, g, w.values), np.float32(dw))
+    assert run.multiplier(kind, INT8).startswith("native" if route == "native" else "float32")
+
+
+@pytest.mark.parametrize("run", [native, portable])
+def test_any_other_product_is_multiplied_in_float(run):
+    x, w = encoded(normal(4, 5)), encoded(normal(4, 5, seed=1))
+    product = Product(tf.multiply, "other", INT8)
+    assert_same(run.output(product, x, w, None), x.decoded().numpy() * w.decoded().numpy())
+    assert run.multiplier("other", INT8) == "float32"
+
+
+def update_of(equations, per):
+    weights, state = Fixed(8, per=per), Fixed(16, per=per)
+    return Update(equations, spread_start, equations.kernel, weights, state, 16, Layout.vectors(2))
+
+
+def stored(x, format):
+    return Encoded(*map(tf.Variable, format.split(tf.constant(x))))
+
+
+def momentum(g, k, store, m):
+    return -store(0, k[1] * m - k[0] * g)
+
+
+def adam_step(g, k, store, m, root, largest=None):
+    m, root = store(0, m + (g - m) * k[1]), store(1, np.sqrt(root**2 + (g * g - root**2) * k[2]))
+    root = root if largest is None else store(2, np.maximum(largest, root))
+    return k[0] * m / (root + k[3])
+
+
+# Powers of two, with which a fused multiply-add gives the same bits as a product and a sum.
+ADAM = [2.0**-4, 2.0**-3, 2.0**-2, 2.0**-20]
+EQUATIONS = {
+    "sgd": (DESCENT, [2.0**-6], lambda g, k, store: k[0] * g),
+    "momentum": (sgd._MOMENTUM, [2.0**-6, 0.5], momentum),
+    "nesterov": (
+        sgd._NESTEROV,
+        [2.0**-6, 0.5],
+        lambda g, k, *m: k[0] * g + k[1] * momentum(g, k, *m),
+    ),
+    "adam": (adam._ADAM, ADAM, adam_step),
+    "amsgrad": (adam._AMSGRAD, ADAM, adam_step),
+}
+
+
+@pytest.mark.parametrize("per", ["tensor", "channel"])
+@pytest.mark.parametrize("name", EQUATIONS)
+def test_update(run, name, per):
+    equations, own, oracle = EQUATIONS[name]
+    update, axes, decay, threshold = update_of(equations, per), AXES[per], 2.0**-7, 0.25
+    slots = [np.abs(normal(9, 40, seed=3 + i)) + 0.5 for i in range(len(equations.slots))]
+    slots = {key: stored(x, update.state) for key, x in zip(equations.slots, slots, strict=True)}
+    weight = stored(normal(9, 40), update.weights)
+    rest = tf.Variable(np.int16(4000 * normal(9, 40, seed=1)))
+    state = State(weight, Encoded(rest, tf.Variable(weight.exponent - 15)), slots)
+    theta, acc, *before = (x.decoded().numpy() for x in (*state[:2], *slots.values()))
+    g, after = normal(9, 40, seed=2), {}
+
+    def step_of(x, bits):
+        top = np.abs(x).max(0 if axes else None)
+        return np.float32(2.0 ** (np.frexp(top)[1] - bits + 1))
+
+    def store(index, x):
+        low, fraction = np.divmod(np.abs(x) / step_of(x, 16), 1)
+        after[index] = np.sign(x) * np.minimum(low + (fraction > threshold), 32767) * step_of(x, 16)
+        return after[index]
+
+    t = (theta - acc) - (oracle(g, own, store, *before) + theta * np.float32(decay))
+    new, fine = np.float32(q_apart(t, axes)), step_of(t, 8) * 2**-15
+    right = [new, np.clip(np.rint((new - t) / fine), -32767, 32767) * fine, *after.values()]
+    coefficients = tf.constant([decay, threshold, 0, *own])
+    for gradient, is_finite in [(g, True), (g * np.nan, False)]:
+        assert (
+            run.update(update, state, tf.constant(gradient), coefficients, None, True) == is_finite
+        )
+        assert_same([x.decoded() for x in (*state[:2], *slots.values())], right)
+
+
+@pytest.mark.parametrize("per", ["tensor", "channel"])
+def test_spread_and_the_first_step(run, per):
+    update = update_of(DESCENT, per)
+    weight = stored(uneven(9, 40), update.weights)
+    theta, mantissas = weight.decoded().numpy(), np.abs(weight.values.numpy())
+    pattern = (40503 * np.arange(9)[:, None] + 27145 * np.arange(40)) % 65536
+    shift = np.sum((theta + 0).view("int32").astype("int64") % 65521 * (pattern + 1)) % 65521
+    right = np.clip(np.rint(((pattern + shift) % 65536 + 0.5) / 2 - 16384), -16383, 16383)
+    holds_exponent = (mantissas == 64) & (mantissas.max(0 if per == "channel" else None) == 64)
+    right = Encoded(np.int16(np.where(holds_exponent, 0, right)), weight.exponent.numpy() - 15)
+    assert_same(run.spread(update, weight), right)
+
+    state = State(weight, Encoded(*(tf.Variable(np.zeros_like(x)) for x in right)), {})
+    run.update(update, state, tf.ones((9, 40)), tf.constant([0.0, 0, 1, 0]), None, True)
+    assert_same(state.accumulator, right)
+
+
+@pytest.mark.parametrize("run", [native, portable])
+def test_equations_need_no_kernel(run):
+    equations = dataclasses.replace(DESCENT, decrement=lambda g, k: k[0] * tf.sign(g), kernel=None)
+    update, g = update_of(equations, "tensor"), normal(3, 4)
+    state = State(stored(np.full((3, 4), 1.5, "float32"), update.weights), None, {})
+    assert run.update(update, state, tf.constant(g), tf.constant([0, 0, 0, 0.25]), None, False)
+    assert_same(state.weight.decoded(), 1.5 - 0.25 * np.sign(g))
+
+
+def with_gradients(function, inputs, dy):
+    inputs = list(map(tf.constant, inputs))
+    with tf.GradientTape() as tape:
+        tape.watch(inputs)
+        results = tf.nest.flatten(function(*inputs))
+    return results, tape.gradient(results[0], inputs, tf.constant(dy))
+
+
+# Each activation's values and slopes.
+ORACLES = {
+    "relu": lambda x: (np.maximum(x, 0), x > 0),
+    "relu6": lambda x: (np.clip(x, 0, 6), (x > 0) & (x < 6)),
+}
+
+
+@pytest.mark.parametrize("activation", fused.ACTIVATIONS, ids=lambda a: a.kernel)
+def test_activate(run, activation):
+    x, dy = np.round(8 * normal(7, 300)) / 2, normal(7, 300, seed=1)  # Some lie on the kinks.
+    y, slope = ORACLES[activation.kernel](x)
+    assert_same(with_gradients(lambda x: run.activate(activation, x), [x], dy), [y, dy * slope])
+    assert np.isnan(run.activate(activation, tf.constant([np.nan]))).all()
+    assert run.kept_bits(activation.kernel) == (1 if run is native else 8)
+
+
+def test_max_pool(run):
+    x, dy = normal(2, 6, 9, 21), normal(2, 3, 3, 21, seed=1)
+    windows = x.reshape(2, 3, 2, 3, 3, 21)
+    y = windows.max((2, 4), keepdims=True)
+    dx = np.where(windows == y, dy.reshape(y.shape), 0).reshape(x.shape)
+    window = Window((2, 3), (1, 1), "valid", (3, 3))
+    found = with_gradients(lambda x: run.max_pool(x, (2, 3), window), [x], dy)
+    assert_same(found, [y.reshape(dy.shape), dx])
+
+
+def test_batch_norm(run):
+    x, gamma, beta, dy = uneven(6, 5, 21) + 3, normal(21), normal(21, seed=1), normal(6, 5, 21)
+    mean, variance = np.float64(x).mean((0, 1)), np.float64(x).var((0, 1))
+    n = (x - mean) / np.sqrt(variance + 1e-3)
+    dx = gamma / np.sqrt(variance + 1e-3) * (dy - dy.mean((0, 1)) - n * (dy * n).mean((0, 1)))
+    found = with_gradients(lambda *a: run.batch_norm(*a, 1e-3), [x, gamma, beta], dy)
+    assert_close(
+        found, [n * gamma + beta, mean, variance, dx, (dy * n).sum((0, 1)), dy.sum((0, 1))]
+    )
+    assert run.kept_bits("batch_norm") == (16 if run is native else 32)

@@ -1,0 +1,12 @@
+"""The primitives that do the heavy arithmetic, and the choice between their two implementations.
+
+`native` runs the compiled ops, and `portable` stock TensorFlow. Code outside this package takes a
+`Backend` from `current` or one of its kin, and never asks which it has got.
+"""
+
+# ruff: noqa: F401
+
+from tf_lowprec.backend.choice import current, for_gradient, for_model, for_updates, obstacle_in
+from tf_lowprec.backend.interface import Activation, Backend, Product, State, Update, Window
+from tf_lowprec.backend.portable.xla import guarding_exports
+from tf_lowprec.backend.tracing import after, never_exported

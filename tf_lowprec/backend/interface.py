@@ -1,0 +1,160 @@
+"""The primitives that both backends provide, and the values that describe their work."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Protocol
+
+from tensorflow import Tensor
+
+from tf_lowprec.formats.base import Encoded, Format
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.layout import Layout
+
+Kind = Literal["matrix", "batched", "convolution", "depthwise", "other"]
+Formats = tuple[Format | None, ...]
+
+
+class Window(NamedTuple):
+    """How a kernel or a pooling window moves along each spatial axis, and how far it gets."""
+
+    strides: tuple[int, ...]
+    dilation: tuple[int, ...]
+    padding: str
+    output_size: tuple[int | None, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Product:
+    """A function `y = f(x, w)` that is linear in both arguments.
+
+    Attributes:
+        function: `f` on float32 tensors, in stock ops.
+        kind: What `f` is: a matrix product, a batch of them, a convolution or a depthwise one with
+            channels last, or anything else. A backend may have kernels for some kinds.
+        formats: Those of `w`, of `x` and of the gradient of `y`.
+        window: That of a convolution.
+    """
+
+    function: Callable[[Tensor, Tensor], Tensor]
+    kind: Kind
+    formats: Formats
+    window: Window | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Activation:
+    """An elementwise function.
+
+    Attributes:
+        function: The function in stock ops.
+        kernel: The name of its native kernel in `csrc/nn`.
+        passes: For a function whose slope is 0 or 1: takes its output, and marks where that is 1.
+    """
+
+    function: Callable[[Tensor], Tensor]
+    kernel: str
+    passes: Callable[[Tensor], Tensor] | None = None
+
+
+class State(NamedTuple):
+    """What one update reads and writes: the weight, its accumulator, and the slots by name."""
+
+    weight: Encoded
+    accumulator: Encoded | None
+    slots: dict[str, Encoded]
+
+
+@dataclasses.dataclass(frozen=True)
+class Update:
+    """Everything about one variable's update that is fixed when it is traced.
+
+    Attributes:
+        apply: Computes the new `State` in stock ops. It takes this `Update`, the old state, the
+            gradient, the coefficients and the seed.
+        start: Computes the accumulator's start in stock ops, from the weight and this `Update`.
+        kernel: The name of the same equations in `csrc/optim/equations.cc`, if they are there.
+        weights, state: The formats of the weight and of the slots. `None` is float.
+    """
+
+    apply: Callable[..., State]
+    start: Callable[..., Encoded]
+    kernel: str | None
+    weights: Format | None
+    state: Format | None
+    accumulator_bits: int
+    layout: Layout
+
+
+class Backend(Protocol):
+    """The primitives. Both backends give the same results, up to the order of float sums.
+
+    Tensors are float32, and an `Encoded` one has exponents that broadcast against its values. Only
+    the fused layers have gradients.
+    """
+
+    def round(self, format: Format, x: Tensor, threshold: Any, layout: Layout | None) -> Tensor:
+        """Puts `x` on the format's grid, as `Format.round` does."""
+
+    def split(self, format: Format, x: Tensor, layout: Layout) -> Encoded:
+        """Rounds `x` into mantissas and exponents, as `Format.split` does."""
+
+    def split_gradient(
+        self, format: DynamicFixedPoint, g: Tensor, x: Encoded, w: Encoded, with_sums: bool
+    ) -> tuple[Encoded, Encoded, Tensor]:
+        """Rounds the gradient `g` of `f(x, w)` for the input's product and for the weight's.
+
+        If all exponents are per tensor, one rounding serves both. Otherwise each takes in the other
+        operand's exponents, so that none varies along an axis that its product sums over:
+
+            for the input:   round_per_row(g * 2**(ew - max(ew)))
+            for the weight:  round_per_channel(g * 2**(ex - max(ex)))
+
+        Rows are indices of the first axis, and channels of the last. If `with_sums`, the third
+        result is the bias's gradient: each channel's sum of the one rounding, or else of `g`.
+        """
+
+    def output(self, product: Product, x: Encoded, w: Encoded, bias: Tensor | None) -> Tensor:
+        """Computes `f(x, w) + bias`. The bias is a vector along the last axis."""
+
+    def input_gradient(self, product: Product, g: Encoded, w: Encoded, like: Tensor) -> Tensor:
+        """Computes the gradient of `x`, which has the shape of `like`.
+
+        Only the largest exponent of `w` counts, since `split_gradient` has put the others into `g`.
+        """
+
+    def weight_gradient(self, product: Product, x: Encoded, g: Encoded, like: Tensor) -> Tensor:
+        """Computes the gradient of `w`, which has the shape of `like`, and does not round it.
+
+        Only the largest exponent of `x` counts, for the same reason.
+        """
+
+    def update(
+        self, update: Update, state: State, g: Tensor, coefficients: Tensor, seed: Any, starts: bool
+    ) -> Tensor:
+        """Applies the gradient `g` to the variables in `state`, unless the result is not finite.
+
+        The coefficients are the weight's decay, the slots' rounding threshold, 1 on the first step
+        and otherwise 0, and then those of the optimizer's equations. If `starts`, the first step
+        spreads the accumulator anew before it updates. Returns whether the result was finite.
+        """
+
+    def spread(self, update: Update, weight: Encoded) -> Encoded:
+        """Computes an accumulator that is spread evenly within half a step of the weights."""
+
+    def activate(self, activation: Activation, x: Tensor) -> Tensor:
+        """Applies an elementwise function, and keeps little for its gradient."""
+
+    def max_pool(self, x: Tensor, size: tuple[int, ...], window: Window) -> Tensor:
+        """Takes the largest value of each window, in images with channels last."""
+
+    def batch_norm(self, x: Tensor, gamma: Tensor, beta: Tensor, epsilon: float) -> list[Tensor]:
+        """Normalizes over all axes but the last. Returns the result, the mean and the variance."""
+
+    def multiplier(self, kind: Kind, formats: Formats) -> str:
+        """Names what runs a product of this kind and these formats, for `summary`."""
+
+    def kept_bits(self, layer: str) -> int:
+        """Counts the bits that a fused layer keeps for each value, for `memory_report`.
+
+        `layer` is an activation's kernel, or `"batch_norm"`.
+        """

@@ -1,0 +1,94 @@
+"""Activations, max pooling and batch normalization that keep little for the backward pass."""
+
+import math
+from typing import Any
+
+import tensorflow as tf
+
+from tf_lowprec import _internals, derivatives
+from tf_lowprec.backend import portable
+from tf_lowprec.backend.interface import Activation, Window
+from tf_lowprec.backend.native.library import ops, shaped
+from tf_lowprec.backend.native.products import of_window
+
+_MOST_TAPS = 256  # Pooling keeps the tap that it has chosen in a byte.
+_WINDOW = ("size_h", "size_w", "stride_h", "stride_w", "padding")
+
+
+def kept_bits(layer: str) -> int:
+    return {"relu": 1, "relu6": 1, "batch_norm": 16}.get(layer, 32)
+
+
+def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:
+    return shaped(ops().lowprec_activation(x, kernel=activation.kernel).y, x.shape)
+
+
+def _activation_gradient(op: tf.Operation, dy: Any, kept: tf.Tensor) -> tf.Tensor:
+    dy = tf.convert_to_tensor(dy)
+    return shaped(ops().lowprec_activation_gradient(dy, kept, op.get_attr("kernel")), dy.shape)
+
+
+@tf.RegisterGradient("LowprecActivation")
+def _(op: tf.Operation, dy: tf.Tensor, _: Any) -> tf.Tensor:
+    return _activation_gradient(op, dy, op.outputs[1])
+
+
+@tf.RegisterGradient("LowprecActivationGradient")
+def _(op: tf.Operation, arriving: tf.Tensor) -> list[tf.Tensor | None]:
+    """The op multiplies each value by its slope, and so is its own gradient."""
+    return [_activation_gradient(op, arriving, op.inputs[1]), None]
+
+
+def max_pool(x: tf.Tensor, size: tuple[int, ...], window: Window) -> tf.Tensor:
+    if math.prod(size) > _MOST_TAPS:
+        return portable.max_pool(x, size, window)
+    y = ops().lowprec_max_pool(x, size_h=size[0], size_w=size[1], **of_window(window)).y
+    return shaped(y, [x.shape[0], *window.output_size, x.shape[-1]])
+
+
+def _as_chosen(op: tf.Operation, values: Any, *inputs: tf.Tensor, backward: int) -> tf.Tensor:
+    window = {name: op.get_attr(name) for name in _WINDOW}
+    return ops().lowprec_as_chosen(values, *inputs, backward=backward, **window)
+
+
+@tf.RegisterGradient("LowprecMaxPool")
+def _(op: tf.Operation, dy: tf.Tensor, _: Any) -> tf.Tensor:
+    x, choices = op.inputs[0], op.outputs[1]
+    return shaped(_as_chosen(op, dy, choices, tf.shape(x), backward=1), x.shape)
+
+
+@tf.RegisterGradient("LowprecAsChosen")
+def _(op: tf.Operation, arriving: tf.Tensor) -> list[tf.Tensor | None]:
+    values, *inputs = op.inputs
+    found = _as_chosen(op, arriving, *inputs, backward=1 - op.get_attr("backward"))
+    return [shaped(found, values.shape), None, None]
+
+
+def batch_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) -> list[tf.Tensor]:
+    """The backward pass works from a 16-bit copy of `x - mean`. The statistics have no gradient."""
+    shape, statistics = x.shape, list[tf.Tensor]()
+    tokens = derivatives.token(x, tf.shape(x)), derivatives.token(gamma, tf.shape(gamma))
+
+    def in_float(x: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
+        return portable.batch_norm(x, gamma, tf.zeros_like(gamma), epsilon)[0]
+
+    @_internals.custom_gradient
+    def run(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> Any:
+        x, gamma, beta = map(tf.stop_gradient, (x, gamma, beta))
+        y, mean, variance, step, kept = ops().lowprec_batch_norm(x, gamma, beta, epsilon)
+        statistics.extend(shaped(part, gamma.shape) for part in (mean, variance))
+
+        def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
+            dy = tf.convert_to_tensor(dy)
+            given = tf.stop_gradient(dy), gamma, epsilon, variance, step, kept
+            exact = ops().lowprec_batch_norm_gradient(*given)
+            exact = list(map(shaped, exact, (shape, gamma.shape, gamma.shape)))
+            operands = (kept, step, gamma), decoded, tokens
+            return derivatives.as_gradients_of(in_float, exact, dy, *operands)
+
+        return shaped(y, shape), gradients
+
+    def decoded(kept: tf.Tensor, step: tf.Tensor, gamma: tf.Tensor) -> list[tf.Tensor]:
+        return [tf.ensure_shape(tf.cast(kept, tf.float32) * step, shape), gamma]
+
+    return [run(x, gamma, beta), *statistics]

@@ -1,0 +1,89 @@
+"""Rounds to dynamic fixed point with the native ops."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from tf_lowprec.backend import portable
+from tf_lowprec.backend.native.library import ops, shaped
+from tf_lowprec.backend.portable.rounding import rounds_once
+from tf_lowprec.formats.base import Encoded, Format
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.layout import Layout
+
+_PER = {"tensor": 0, "row": 1, "channel": 2}
+
+
+def round(format: Format, x: tf.Tensor, threshold: Any, layout: Layout | None) -> tf.Tensor:
+    found = threshold is None and _attributes(format, layout, x.shape.rank, 24)
+    if not found:
+        return portable.round(format, x, threshold, layout)
+    return shaped(ops().lowprec_round(tf.stop_gradient(x), **found), x.shape)
+
+
+def split(format: Format, x: tf.Tensor, layout: Layout) -> Encoded:
+    if not (found := _attributes(format, layout, x.shape.rank, 16)):
+        return portable.split(format, x, layout)
+    parts = ops().lowprec_split(tf.stop_gradient(x), T=format.dtype, **found)
+    return encoded(parts, x.shape, format.exponent_shape(x.shape, layout))
+
+
+def split_gradient(
+    format: DynamicFixedPoint, g: tf.Tensor, x: Encoded, w: Encoded, with_sums: bool
+) -> tuple[Encoded, Encoded, tf.Tensor]:
+    if not covers(format, 16) or g.shape.rank < 2:
+        return portable.split_gradient(format, g, x, w, with_sums)
+    options = {"with_sums": int(with_sums), "T": format.dtype, **_of_format(format)}
+    *parts, sums = ops().lowprec_split_gradient(g, x.exponent, w.exponent, **options)
+    exponents = [] if format.per == "tensor" else [None] * g.shape.rank
+    for_input = encoded(parts[:2], g.shape, exponents)
+    for_weight = for_input if rounds_once(format, x, w) else encoded(parts[2:], g.shape, exponents)
+    return for_input, for_weight, shaped(sums, g.shape[-1:] if with_sums else [0])
+
+
+def covers(format: Format | None, most_bits: int = 24) -> bool:
+    """Whether the ops can round to this format, into mantissas of at most `most_bits` bits.
+
+    They multiply by the inverse of the step, which at 2 bits can be too small for a float32. The
+    dither works on 16 fractional bits in an int32, which leaves 16 bits for the mantissa.
+    """
+    if type(format) is not DynamicFixedPoint or format.stochastic:
+        return False
+    return 3 <= format.bits <= min(most_bits, 16 if format.rounding == "dithered" else 24)
+
+
+def view(per: str, layout: Layout | None, rank: int, has_pattern: bool) -> dict[str, int] | None:
+    """Describes a tensor to the ops as rows, pixels and channels. `None` if not in that order.
+
+    A dither and an accumulator's start have a pattern that follows the layout's rows and channels.
+    Without such a pattern, only the axes along which the exponent varies matter.
+    """
+    if per == "tensor" and not has_pattern:
+        return {"per": 0, "pixels_from": 0, "channels_from": 0}
+    layout, axes = layout or Layout.vectors(rank), tuple(range(rank))
+    rows, channels = layout.rows, tuple(a for a in layout.channels if a not in layout.rows)
+    if per == "channel" and channels != layout.channels:  # An embedding's channels are its rows.
+        per = "row" if layout.channels == rows else ""
+    elif not has_pattern:
+        apart = layout.rows if per == "row" else layout.channels
+        per, rows, channels = ("row", apart, ()) if 0 in apart else ("channel", (), apart)
+    if not per or rows != axes[: len(rows)] or channels != axes[rank - len(channels) :]:
+        return None
+    return {"per": _PER[per], "pixels_from": len(rows), "channels_from": rank - len(channels)}
+
+
+def encoded(parts: Any, shape: Any, exponent_shape: Any) -> Encoded:
+    """Gives the mantissas and exponents that an op has returned their static shapes."""
+    return Encoded(*map(shaped, parts, (shape, exponent_shape)))
+
+
+def _of_format(format: DynamicFixedPoint) -> dict[str, int]:
+    dither = int(format.rounding == "dithered")
+    return {"bits": format.bits, "dither": dither, "per": _PER[format.per]}
+
+
+def _attributes(format: Any, layout: Layout | None, rank: int, bits: int) -> dict[str, int] | None:
+    """Returns the attributes of the rounding ops, or `None` if they do not cover the case."""
+    dithers = format.rounding == "dithered"
+    found = view(format.per, layout, rank, dithers) if covers(format, bits) else None
+    return found and _of_format(format) | found

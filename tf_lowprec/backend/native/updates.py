@@ -1,0 +1,53 @@
+"""Runs the lazy update and the accumulator's start as native ops, for fixed point and float32."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from tf_lowprec.backend import portable
+from tf_lowprec.backend.interface import State, Update
+from tf_lowprec.backend.native import library, rounding
+from tf_lowprec.backend.native.library import ops, shaped
+from tf_lowprec.formats.base import Encoded
+
+
+def spread(update: Update, weight: Encoded) -> Encoded:
+    format, (values, exponent) = update.weights, weight
+    if not (format and (found := _of_weights(update, values, has_pattern=True))):
+        return portable.spread(update, weight)
+    dtype = format.accumulator(update.accumulator_bits).dtype
+    parts = ops().lowprec_spread(values, 0 if exponent is None else exponent, T=dtype, **found)
+    return rounding.encoded(parts, values.shape, format.exponent_shape(values.shape, update.layout))
+
+
+def update(
+    update: Update, state: State, g: tf.Tensor, coefficients: tf.Tensor, seed: Any, starts: bool
+) -> tf.Tensor:
+    weights: Any = update.weights
+    slots: Any = update.state
+    found: Any = update.kernel and _of_weights(update, state.weight.values, has_pattern=starts)
+    if not found or not (slots is None or (rounding.covers(slots) and slots.per == weights.per)):
+        return portable.update(update, state, g, coefficients, seed, starts)
+    found |= {"kernel": update.kernel, "state_bits": slots.bits if slots else 0}
+    found |= {"lazy": int(state.accumulator is not None), "spreads": int(starts)}
+    parts = state.weight, state.accumulator, *state.slots.values()
+    variables = [variable for variable in tf.nest.flatten(parts) if variable is not None]
+    if library.core().reaches_variables and len({v.device for v in variables}) == 1:
+        finite = ops().lowprec_update(g, coefficients, [v.handle for v in variables], **found)
+    else:
+        values = list(map(tf.convert_to_tensor, variables))
+        finite, updated = ops().lowprec_update_copies(g, coefficients, values, **found)
+        for variable, value in zip(variables, updated, strict=True):
+            variable.assign(shaped(value, variable.shape), read_value=False)
+    return shaped(finite, [])
+
+
+def _of_weights(update: Update, weight: tf.Variable, has_pattern: bool) -> dict[str, int] | None:
+    """Returns the attributes that describe the weight, or `None` if the ops do not cover it."""
+    format: Any = update.weights
+    fits = format is None or (rounding.covers(format) and format.rounding == "nearest")
+    if not fits or weight.dtype not in (tf.float32, getattr(format, "dtype", None)):
+        return None
+    per, bits = (format.per, format.bits) if format else ("tensor", 0)
+    view = rounding.view(per, update.layout, weight.shape.rank, has_pattern)
+    return view and view | {"weight_bits": bits, "accumulator_bits": update.accumulator_bits}

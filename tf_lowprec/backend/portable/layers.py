@@ -1,0 +1,39 @@
+"""The fused layers in Keras's own ops."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals
+from tf_lowprec.backend.interface import Activation, Window
+from tf_lowprec.backend.tracing import after
+
+
+def kept_bits(layer: str) -> int:
+    return 8 if layer in ("relu", "relu6") else 32
+
+
+def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:
+    """Under a tape it keeps a mask of bytes where it can, in place of the float32 output."""
+    function, passes = activation.function, activation.passes
+    if passes is None or not _internals.is_recording():
+        return function(x)
+
+    @_internals.custom_gradient
+    def run(x: tf.Tensor) -> Any:
+        y = function(tf.stop_gradient(x))
+        mask = passes(y)
+        return after(mask, y), lambda dy: tf.where(mask, tf.convert_to_tensor(dy), 0.0)
+
+    return run(x)
+
+
+def max_pool(x: tf.Tensor, size: tuple[int, ...], window: Window) -> tf.Tensor:
+    return keras.ops.max_pool(x, size, window.strides, window.padding, "channels_last")
+
+
+def batch_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) -> list[tf.Tensor]:
+    mean, variance = keras.ops.moments(x, list(range(x.shape.rank - 1)))
+    y = keras.ops.batch_normalization(x, mean, variance, -1, beta, gamma, epsilon)
+    return [y, mean, variance]

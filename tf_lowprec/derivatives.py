@@ -1,0 +1,84 @@
+"""Gives derivatives of every order to values that were computed without any.
+
+Forward mode needs nothing more: TensorFlow derives it by differentiating the gradient.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from tf_lowprec import _internals
+
+
+def with_gradient_to(value: tf.Tensor, source: tf.Tensor) -> tf.Tensor:
+    """Returns `value`, and sends the gradient that arrives at it to `source` unchanged."""
+
+    @_internals.custom_gradient
+    def straight(value: tf.Tensor, _: tf.Tensor) -> Any:
+        return value, lambda g: (None, None if g is None else tf.convert_to_tensor(g))
+
+    return straight(value, source)
+
+
+def token(source: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
+    """Returns a scalar that passes a gradient on to `source`, which need then not stay in memory.
+
+    The scalar has no static shape, and so may be given a gradient of any shape. Where there is no
+    gradient TensorFlow gives it a scalar zero, which is broadcast to `shape`.
+    """
+
+    @_internals.custom_gradient
+    def stand_in(_: tf.Tensor) -> Any:
+        scalar = tf.raw_ops.PlaceholderWithDefault(input=0.0, shape=None)
+        return scalar, lambda g: g if g is None else with_gradient_to(tf.broadcast_to(g, shape), g)
+
+    return stand_in(source)
+
+
+def as_gradients_of(
+    function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor],
+    gradients: Sequence[tf.Tensor],
+    dy: tf.Tensor,
+    kept: Any,
+    decode: Callable[..., Sequence[tf.Tensor]],
+    tokens: Sequence[tf.Tensor],
+) -> list[tf.Tensor]:
+    """Returns the `gradients` that a kernel has computed, made differentiable.
+
+    They get the derivatives of the float32 gradients of `function(a, b) + bias`. Neither callable
+    runs unless such a derivative is asked for.
+
+    Args:
+        function: What the kernel has differentiated, in stock ops.
+        gradients: Those of `a`, of `b`, and if there is one of the bias along the last axis.
+        dy: The gradient of the result, from which they were computed.
+        kept: What the forward pass has kept: a tuple of tensors, which may be nested.
+        decode: Takes the parts of `kept`, and returns `a` and `b` in float32.
+        tokens: A `token` for each of the original `a` and `b`.
+    """
+    if tf.executing_eagerly() and not _internals.is_recording():
+        return list(gradients)
+    # A derivative of this graph cannot reach back into the forward graph, so it is given copies.
+    kept, tokens = tf.nest.map_structure(
+        lambda x: x if x is None else tf.identity(x), (kept, tokens)
+    )
+
+    def one(index: int, value: tf.Tensor) -> tf.Tensor:
+        def derivatives(arriving: tf.Tensor) -> list[tf.Tensor | None]:
+            operands = list(map(with_gradient_to, decode(*kept), tokens))
+            with _internals.inner_tape([*operands, dy]) as outer:
+                with _internals.inner_tape(operands) as inner:
+                    y = function(*operands)
+                sums = tf.reduce_sum(dy, list(range(y.shape.rank - 1)))
+                in_float = [*inner.gradient(y, operands, dy), sums][index]
+            found = outer.gradient(in_float, [*operands, dy], tf.convert_to_tensor(arriving))
+            # In forward mode, multiplying by ones broadcasts a token's scalar zero.
+            return [None, *(None if g is None else g * tf.ones_like(g) for g in found)]
+
+        return _internals.custom_gradient(lambda value, *_: (value, derivatives))(
+            value, *all_tokens
+        )
+
+    all_tokens = *tokens, token(dy, tf.shape(dy))
+    return [one(*pair) for pair in enumerate(gradients)]

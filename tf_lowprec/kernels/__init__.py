@@ -1,1 +1,0 @@
-"""Products of integer mantissas, and the choice between them."""

@@ -1,0 +1,139 @@
+"""Converts a layer in place, with every layer inside it.
+
+No layer is replaced, so whatever the user's code does with a sublayer keeps working. The layer's
+`call` runs through a rule, and its `build` claims the weights that it creates.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals, backend
+from tf_lowprec.formats import seeds
+from tf_lowprec.inspection import layouts, normalization, tree
+from tf_lowprec.layers import hooks, remat, rules, saving, weight_lists
+from tf_lowprec.layers.call import Call
+from tf_lowprec.layers.plan import Plan
+from tf_lowprec.layers.quantizer import QUANTIZER, SEED, LayerQuantizer, quantizer_of
+from tf_lowprec.layers.rules import integer
+from tf_lowprec.weights import weight_scope
+from tf_lowprec.weights.variables import IntegerWeight, Weight, weight_of
+
+
+def attach(layer: keras.Layer, plan: Plan) -> LayerQuantizer:
+    """Gives the layer a quantizer and its hooks, and puts its weights on their grid."""
+    if layer.quantization_mode is not None:
+        raise ValueError(
+            f"Layer {layer.name!r} is already quantized by Keras ({layer.quantization_mode}). "
+            f"Start from the float model."
+        )
+    if _computes_in_other_floats(layer):  # 16-bit floats cannot hold the sums, nor every grid.
+        layer.dtype_policy = "float32"
+    quantizer = LayerQuantizer(layer, plan)
+    setattr(layer, QUANTIZER, quantizer)
+    for name, hook in _HOOKS.items():
+        hooks.replace(layer, name, functools.partial(hook, quantizer))
+    weight_lists.hook(layer)
+    _claim_new_parts(quantizer)
+    return quantizer
+
+
+def keep_format_version(quantizer: LayerQuantizer, version: int) -> None:
+    """Makes a layer go back to the rules of the format version that it was saved in."""
+    quantizer.plan = dataclasses.replace(quantizer.plan, format_version=version)
+    quantizer.seen = None
+    _claim_new_parts(quantizer)
+
+
+def _build(quantizer: LayerQuantizer, own_build: Any, /, *args: Any, **kwargs: Any) -> None:
+    own_build(*args, **kwargs)
+    _claim_new_parts(quantizer)
+
+
+@tf.autograph.experimental.do_not_convert
+def _call(quantizer: LayerQuantizer, own_call: Any, /, *args: Any, **kwargs: Any) -> Any:
+    layer, scope = quantizer.layer, weight_scope.active()
+    if _computes_in_other_floats(layer):
+        raise ValueError(
+            f"Layer {layer.name!r} is quantized and computes in float32, but now has "
+            f"the policy {layer.dtype_policy.name!r}. Set its `dtype_policy` to 'float32'."
+        )
+    _claim_new_parts(quantizer)
+    mode = scope.mode if scope else weight_scope.FLOAT if quantizer.plan.by_hand else None
+    if mode is not None and args:
+        args = mode.inputs(layer, args[0]), *args[1:]
+    guard = backend.guarding_exports() if mode is None else contextlib.nullcontext()
+    with guard, Call(quantizer, own_call, args, kwargs, mode) as call:
+        rule = rules.rule_for(quantizer)
+        if mode is None or mode.rounds_activations or rule.also_in_float:
+            return rule.run(call)
+        return call.forward()
+
+
+_HOOKS: dict[str, Any] = {
+    "call": _call,
+    "build": _build,
+    "rematerialized_call": remat.rematerialized,
+    "save_own_variables": saving.save,
+    "load_own_variables": saving.load,
+}
+
+
+def _computes_in_other_floats(layer: keras.Layer) -> bool:
+    dtypes = {layer.compute_dtype, layer.variable_dtype}
+    return dtypes != {"float32"} and all(map(keras.backend.is_float_dtype, dtypes))
+
+
+def _claim_new_parts(quantizer: LayerQuantizer) -> None:
+    """Takes in the sublayers and weights that have appeared since the last time."""
+    layer, plan = quantizer.layer, quantizer.plan
+    state = layer.built, len(_internals.sublayers(layer)), len(_internals.own_weights(layer))
+    if state == quantizer.seen:
+        return
+    quantizer.seen = state
+    for key, child in tree.children(layer):
+        if quantizer_of(child) is None and not isinstance(child, _internals.StandsForLayer):
+            attach(child, plan.for_child(key))
+    is_stock, knows_others = normalization.is_stock(layer), plan.format_version > 1
+    quantizer.normalizes = is_stock or (knows_others and normalization.is_normalization(layer))
+    # Statistics are claimed too, so that an export packs the many small ones of a deep model.
+    variables = _internals.own_weights(layer) + (_internals.own_state(layer) if is_stock else [])
+    if unclaimed := [v for v in variables if not quantizer.owns(v)]:
+        with _internals.real_variables():
+            for variable in unclaimed:
+                _claim(quantizer, variable)
+    stochastic = any(f is not None and f.stochastic for f in quantizer.precision.formats)
+    # A normalization gets a seed even if it rounds nothing, so that all its weight files fit.
+    needs_seed = stochastic and (rules.rounds(quantizer) or quantizer.normalizes)
+    if needs_seed and layer.built and quantizer.seed is None:
+        with _internals.real_variables():
+            seed = keras.Variable(seeds.initial_state(), trainable=False, name="rounding_seed")
+        _internals.add_state(layer, SEED, seed)
+
+
+def _claim(quantizer: LayerQuantizer, variable: keras.Variable) -> None:
+    """Makes a float variable the layer's `Weight`, unless a layer that shares it has done so."""
+    layer = quantizer.layer
+    if weight_of(variable) is None:
+        dtype = _internals.raw(variable).dtype
+        if not dtype.is_floating:
+            return
+        if dtype != tf.float32:
+            raise ValueError(
+                f"Weight {variable.path!r} is {dtype.name}. Build the layer with float32 "
+                f"variables, or use quantize_model, which copies them."
+            )
+        as_integer = quantizer.plan.engine == "integer" and not integer.obstacle_at(quantizer)
+        kind = IntegerWeight if as_integer else Weight
+        quantizer.claimed.append(
+            kind.claim(variable, quantizer, layouts.of_weight(layer, variable))
+        )
+        if as_integer:
+            name = f"{hooks.PREFIX}exponent_{len(quantizer.claimed)}"
+            _internals.add_state(layer, name, variable.exponent)
+    if isinstance(variable, IntegerWeight):
+        _internals.replace_weight(layer, variable, variable.mantissa)

@@ -1,0 +1,60 @@
+"""Layers without weights that a backend runs, so that they keep little for the backward pass.
+
+They round nothing. A new one is a file in this package, and a line in one of the two tables.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import backend
+from tf_lowprec.layers import hooks
+from tf_lowprec.layers.fused import pooling, relu
+
+# With fewer values in a sample there is little to gain, so the layer stays Keras's own.
+_LEAST_SIZE = 1024
+
+# Elementwise functions, which an `Activation` layer or a product's layer may end in.
+ACTIVATIONS = (relu.RELU, relu.RELU6)
+# What runs each class of layer. It returns `None` for settings that it does not cover.
+LAYERS: dict[type, Callable[[Any, tf.Tensor], tf.Tensor | None]] = {
+    keras.layers.Activation: lambda layer, x: activate(layer.activation, x),
+    keras.layers.ReLU: relu.run,
+    keras.layers.MaxPooling2D: pooling.run,
+}
+
+
+def activation_for(function: Any) -> backend.Activation | None:
+    """Finds a Keras activation function in the table."""
+    return next((known for known in ACTIVATIONS if known.function is function), None)
+
+
+def activate(function: Any, x: tf.Tensor) -> tf.Tensor:
+    """Applies any Keras activation function, or `None`. A backend runs those in the table."""
+    if known := activation_for(function):
+        return backend.current().activate(known, x)
+    return x if function is None else function(x)
+
+
+def is_worth_it(x: Any) -> bool:
+    """Whether `x` is a float32 tensor whose samples are large enough for a fused layer."""
+    is_plain = isinstance(x, tf.Tensor) and x.dtype == tf.float32 and bool(x.shape.rank)
+    return is_plain and math.prod(n or _LEAST_SIZE for n in x.shape[1:]) >= _LEAST_SIZE
+
+
+@tf.autograph.experimental.do_not_convert
+def run(own_call: Any, inputs: Any) -> Any:
+    """Stands in for `own_call`, the `call` method of a layer in `LAYERS`."""
+    layer = own_call.__self__
+    y = LAYERS[type(layer)](layer, inputs) if is_worth_it(inputs) else None
+    return own_call(inputs) if y is None else y
+
+
+def hook(layers: Iterable[keras.Layer]) -> None:
+    """Puts `run` into the layers of a graph, where a layer without weights has no quantizer."""
+    for layer in layers:
+        if type(layer) in LAYERS and "call" not in vars(layer):
+            hooks.replace(layer, "call", run)

@@ -1,1 +1,0 @@
-"""The compiled core, whose source is in `native/` at the top of the repository."""

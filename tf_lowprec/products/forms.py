@@ -1,0 +1,132 @@
+"""Writes a layer's arithmetic as one `Product`, with its operands' axes rearranged to suit it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec.backend.interface import Formats, Kind, Product, Window
+from tf_lowprec.formats.layout import sizes_of
+from tf_lowprec.inspection import einsum, kinds
+
+
+@dataclasses.dataclass(frozen=True)
+class Grouping:
+    """Rearranges a tensor with an axis for each of `letters` into one with an axis for each group.
+
+    The default leaves any tensor as it is. `sizes` has the size of each letter's axis.
+    """
+
+    letters: str = ""
+    groups: Sequence[str] = ()
+    sizes: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def order(self) -> str:
+        """The letters as they come in the groups."""
+        return "".join(self.groups)
+
+    def merge(self, x: tf.Tensor) -> tf.Tensor:
+        """Rearranges `x`, whose axes may also have size 1. A scalar stays a scalar."""
+        x = _transposed(x, self.letters, self.order) if x.shape.rank else x
+        if not x.shape.rank or all(len(group) == 1 for group in self.groups):
+            return x
+        sizes = dict(zip(self.order, sizes_of(x), strict=True))
+        return tf.reshape(x, [math.prod(sizes[a] for a in group) for group in self.groups])
+
+    def unmerge(self, x: tf.Tensor) -> tf.Tensor:
+        """Undoes `merge`."""
+        if any(len(group) != 1 for group in self.groups):
+            x = tf.reshape(x, [self.sizes[letter] for letter in self.order])
+        return _transposed(x, self.order, self.letters)
+
+
+class Form(NamedTuple):
+    """A layer's result as `y.unmerge(product.function(x.merge(input), w.merge(kernel)))`."""
+
+    product: Product
+    x: Grouping = Grouping()
+    w: Grouping = Grouping()
+    y: Grouping = Grouping()
+
+    def takes_bias(self, shape: Sequence[int]) -> bool:
+        """Whether a bias of this shape is a vector along the last axis of the product's result."""
+        if self.product.kind != "matrix":
+            return self.product.window is not None
+        columns = tuple(self.y.sizes[letter] for letter in self.y.groups[-1])
+        return tuple(shape) == columns and self.y.order == self.y.letters
+
+
+def kind_of(layer: keras.Layer) -> Kind:
+    """Returns the kind of a dense or convolutional layer's product."""
+    if isinstance(layer, kinds.DENSE):
+        groups = _groups(*_letters(layer, rank=52))  # Any rank that fits gives the same answer.
+        return "matrix" if groups and not groups[0] else "other"
+    if isinstance(layer, kinds.DEPTHWISE):
+        return "depthwise" if layer.depth_multiplier == 1 else "other"
+    is_plain = not isinstance(layer, kinds.TRANSPOSED) and layer.groups == 1 and layer.rank < 3
+    return "convolution" if is_plain else "other"
+
+
+def of_layer(layer: keras.Layer, x: tf.Tensor, formats: Formats) -> Form:
+    """Returns the form of a dense or convolutional layer's call on `x`."""
+    if not isinstance(layer, kinds.DENSE):
+        return _of_convolution(layer, x, formats)
+    if kind_of(layer) == "other":
+        return Form(Product(functools.partial(tf.einsum, layer.equation), "other", formats))
+    return of_einsum(_letters(layer, x.shape.rank), sizes_of(x), layer.kernel.shape, formats)
+
+
+def of_einsum(letters: tuple[str, str, str], x_shape: Any, w_shape: Any, formats: Formats) -> Form:
+    """Returns the form of an einsum that is a matrix product, or a batch of them."""
+    batch, rows, summed, columns = _groups(*letters)
+    sizes = dict(zip(letters[0] + letters[1], [*x_shape, *w_shape], strict=True))
+    pairs = zip(letters, [(rows, summed), (summed, columns), (rows, columns)], strict=True)
+    groupings = [Grouping(own, (batch, *two) if batch else two, sizes) for own, two in pairs]
+    return Form(Product(tf.matmul, "batched" if batch else "matrix", formats), *groupings)
+
+
+def _letters(layer: keras.Layer, rank: int) -> tuple[str, str, str]:
+    return einsum.letters(getattr(layer, "equation", "...a,ab->...b"), rank)
+
+
+def _groups(x: str, w: str, y: str) -> tuple[str, ...]:
+    """Sorts an einsum's letters into the batch, the rows, the summed axes and the columns.
+
+    It returns nothing if a letter is repeated in one tensor, or occurs in only one.
+    """
+    if any(x.count(a) > 1 or w.count(a) > 1 or (x + w + y).count(a) < 2 for a in x + w):
+        return ()
+    batch = "".join(a for a in y if a in x and a in w)
+    rows, columns = ("".join(a for a in y if a not in other) for other in (w, x))
+    return batch, rows, "".join(a for a in x if a not in y), columns
+
+
+def _of_convolution(layer: keras.Layer, x: tf.Tensor, formats: Formats) -> Form:
+    strides, dilation = tuple(layer.strides), tuple(layer.dilation_rate)
+    is_causal, is_first = layer.padding == "causal", layer.data_format == "channels_first"
+    padding = "valid" if is_causal else layer.padding
+    convolve: Any = keras.ops.conv
+    if isinstance(layer, kinds.DEPTHWISE):
+        convolve = keras.ops.depthwise_conv
+
+    def function(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
+        if isinstance(layer, kinds.TRANSPOSED):
+            options = strides, padding, layer.output_padding, "channels_last", dilation
+            return keras.ops.conv_transpose(x, w, *options)
+        if is_causal:
+            x = tf.pad(x, [[0, 0], [dilation[0] * (w.shape[0] - 1), 0], [0, 0]])
+        return convolve(x, w, strides, padding, "channels_last", dilation)
+
+    shape, pixels = layer.compute_output_shape(tuple(x.shape)), "dhw"[: layer.rank]
+    window = Window(strides, dilation, layer.padding, shape[2:] if is_first else shape[1:-1])
+    images = Grouping(f"bc{pixels}", f"b{pixels}c") if is_first else Grouping()
+    return Form(Product(function, kind_of(layer), formats, window), x=images, y=images)
+
+
+def _transposed(x: tf.Tensor, before: str, after: str) -> tf.Tensor:
+    return x if before == after else tf.transpose(x, [before.index(letter) for letter in after])

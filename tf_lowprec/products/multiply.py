@@ -1,0 +1,75 @@
+"""A product `y = f(x, w) + b` on rounded operands, and its gradients. `Q` is a rounding.
+
+    y  = f(Q(x), Q(w)) + b
+    dx = input_gradient(Q(dy), Q(w))
+    dw = Q(weight_gradient(Q(x), Q(dy)))
+
+A `Rounding` says what `Q` is at each of those places, and the backend does the arithmetic.
+"""
+
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from tf_lowprec import _internals, backend, derivatives
+from tf_lowprec.formats.base import Encoded
+from tf_lowprec.products.forms import Grouping
+from tf_lowprec.products.roundings import Rounding
+
+
+class Kernel(NamedTuple):
+    """The second operand of a product.
+
+    Attributes:
+        source: The tensor that takes its gradient, or the handle of an integer variable.
+        stored: Its values, as mantissas if it is on a fixed-point grid already.
+        grouping: Rearranges those values for the product.
+        is_trained: Whether an optimizer will ask for its gradient.
+    """
+
+    source: tf.Tensor
+    stored: Encoded
+    grouping: Grouping = Grouping()
+    is_trained: bool = False
+
+
+def multiply(
+    product: backend.Product, rounding: Rounding, x: tf.Tensor, kernel: Kernel, *bias: tf.Tensor
+) -> tf.Tensor:
+    """Computes the first equation, with the other two for its gradient. The bias is optional.
+
+    Derivatives of the gradient are those of the float product at the rounded operands.
+    """
+    source, stored, grouping, is_trained = kernel
+    tokens = derivatives.token(x, tf.shape(x)), derivatives.token(source, tf.shape(stored.values))
+    w = Encoded(*(None if p is None else grouping.merge(tf.stop_gradient(p)) for p in stored))
+    forward = backend.current()
+
+    def in_float(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
+        return product.function(x, grouping.merge(w))
+
+    def decoded(x: Encoded, w: Encoded) -> tuple[tf.Tensor, tf.Tensor]:
+        return x.decoded(), grouping.unmerge(w.decoded())
+
+    @_internals.custom_gradient
+    def run(x: tf.Tensor, _: tf.Tensor, *bias: tf.Tensor) -> Any:
+        rounded, kept = rounding.for_output(forward, tf.stop_gradient(x), w)
+        y = forward.output(product, *rounded, tf.stop_gradient(bias[0]) if bias else None)
+        shape = y.shape
+
+        def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
+            chosen, dy = backend.for_gradient(forward), tf.convert_to_tensor(dy)
+            g = tf.stop_gradient(dy)
+            g.set_shape(shape)
+            for_input, for_weight, db = rounding.for_gradients(chosen, g, *kept, bool(bias))
+            dx = chosen.input_gradient(product, *for_input, like=kept[0].values)
+            dw = chosen.weight_gradient(product, *for_weight, like=w.values)
+            dw = grouping.unmerge(rounding.of_weight_gradient(chosen, dw))
+            if is_trained:  # Otherwise earlier layers may start while this one still holds `g`.
+                dx = backend.after(dw, backend.after(db, dx) if bias else dx)
+            exact = [dx, dw, db] if bias else [dx, dw]
+            return derivatives.as_gradients_of(in_float, exact, dy, rounded, decoded, tokens)
+
+        return y, gradients
+
+    return run(x, source, *bias)
