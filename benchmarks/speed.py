@@ -41,7 +41,7 @@ def speed(options: argparse.Namespace) -> Rows:
         steps = {"fp32": rivals[best]}
         del rivals
         steps |= {arm: Worker(name, arm, Mode()) for arm in ("integer", "per_channel")}
-        in_float = dataclasses.replace(best, jit=False)  # XLA would take the stock route.
+        in_float = dataclasses.replace(best, jit=False)  # XLA would run no native op.
         for arm in ["simulated"] + ["fused"] * work.normalizes:
             steps[arm] = Worker(name, arm, in_float)
         times = timing.medians(steps, 3 * options.seconds)

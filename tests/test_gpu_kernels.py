@@ -1,4 +1,4 @@
-"""Checks the ops of the stock route against TensorFlow's GPU kernel registrations.
+"""Checks the ops of the portable backend against TensorFlow's GPU kernel registrations.
 
 A CUDA build of TensorFlow lists its GPU kernels even where there is no GPU. An op inside a compiled
 function needs an `XLA_GPU_JIT` kernel. Any other op needs a `GPU` kernel, or else it runs on the

@@ -22,7 +22,7 @@ def spans_devices(layer: keras.Layer) -> bool:
 
 
 def home_device(variables: Sequence[tf.Variable]) -> str:
-    """The device that computes with these variables: that of the first which is not int32."""
+    """Returns the device that computes with these variables: that of the first but int32 ones."""
     return next((v for v in variables if v.dtype != tf.int32), variables[0]).device
 
 

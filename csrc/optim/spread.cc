@@ -13,27 +13,6 @@ namespace {
 constexpr std::int32_t kPrime = 65521, kPeriod = 65536;
 using Floats = std::array<float, kStrip>;
 
-// Holds a number for each group of values that share an exponent. For value `i` of a strip the
-// number is `all * each[i]`, where `in` returns `all` and `each`.
-class ByGroup {
- public:
-  template <class Number>
-  ByGroup(const Strips& strips, Per per, Number of_group) : per_(per) {
-    if (per == Per::kChannel) entries_ = strips.table(of_group);
-    for (Index i = 0; per != Per::kChannel && i < strips.shape.groups(per); ++i)
-      entries_.push_back(of_group(i));
-  }
-
-  [[nodiscard]] std::pair<float, const float*> in(const Strip& strip) const {
-    const float* entry = entries_.data() + Tops::entry_of(strip, per_);
-    return per_ == Per::kChannel ? std::pair{1.0F, entry} : std::pair{*entry, kOnes.data()};
-  }
-
- private:
-  Per per_;
-  std::vector<float> entries_;
-};
-
 }  // namespace
 
 // No float copy is kept: each sweep reads its strips anew.
@@ -45,7 +24,7 @@ void spread(const Variable& v) {
   const auto read = [&](const Strip& s, Floats& theta) {
     std::fill_n(theta.begin(), s.size, 0.0F);
     add_strip(v.weight.values.from(s.offset).values(), theta.data(), s.size);
-    const auto [all, each] = old_steps.in(s);
+    const float all = old_steps.all(s), *each = old_steps.each(s);
     for (int i = 0; i < s.size; ++i) theta[i] *= all * each[i];
   };
 
@@ -57,8 +36,7 @@ void spread(const Variable& v) {
   });
   const std::vector<std::int32_t> largest = tops.largest(),
                                   exponents = tops.exponents(v.weight.bits);
-  const ByGroup steps(strips, v.per, [&](Index i) { return power_of_two(exponents[i]); });
-  const ByGroup inverses(strips, v.per, [&](Index i) { return power_of_two(-exponents[i]); });
+  const ByGroup steps(strips, v.per, exponents, 1), inverses(strips, v.per, exponents, -1);
   // If a group's largest weight is a power of two, the least pull on it would lower the exponent,
   // so it gets no spread. `edges` has that magnitude, or NaN for a group that has a larger one.
   const ByGroup edges(strips, v.per, [&](Index i) {
@@ -66,12 +44,11 @@ void spread(const Variable& v) {
     const float top = std::rint(bit_cast<float>(largest[i]) * power_of_two(-exponents[i]));
     return top > edge ? NAN : edge * power_of_two(exponents[i]);
   });
+  const float limit = largest_mantissa(v.weight.bits);
   const auto read_on_grid = [&](const Strip& s, Floats& theta) {
     read(s, theta);
-    const auto [inverse, each_inverse] = inverses.in(s);
-    const auto [step, each_step] = steps.in(s);
-    const Quantization how = {
-        1, inverse, largest_mantissa(v.weight.bits), each_inverse, nullptr, 0, each_step, step};
+    const Quantization how = {1, inverses.all(s), limit,       inverses.each(s), nullptr,
+                              0, steps.each(s),   steps.all(s)};
     quantize_strip(theta.data(), how, {theta.data(), Type::kFloat}, s.size);
   };
 
@@ -97,7 +74,7 @@ void spread(const Variable& v) {
     Floats theta;
     read_on_grid(s, theta);
     const std::int32_t first = threshold_at(s.row, s.pixel, 0) + shift;
-    const auto [edge, each_edge] = edges.in(s);
+    const float edge = edges.all(s), *each_edge = edges.each(s);
     for (int i = 0; i < s.size; ++i) {
       const auto at = static_cast<float>((thresholds[s.channel + i] + first) & (kPeriod - 1));
       const float share = (at + 0.5F) / kPeriod - 0.5F;

@@ -14,16 +14,6 @@ void prefetch(Values values) {
   }
 }
 
-// Returns `2 ** (sign * exponent)` for each group, in the order that `Tops::entry_of` counts.
-std::vector<float> powers(const Strips& strips, Per per, const std::vector<std::int32_t>& exponents,
-                          int sign) {
-  const auto power = [&](Index i) { return power_of_two(sign * Index{exponents[i]}); };
-  if (per == Per::kChannel) return strips.table(power);
-  std::vector<float> found(exponents.size());
-  for (std::size_t i = 0; i < found.size(); ++i) found[i] = power(static_cast<Index>(i));
-  return found;
-}
-
 // A stored tensor during an update. Its new exponents are the old ones until a sweep finds others.
 class Changing {
  public:
@@ -32,20 +22,23 @@ class Changing {
         per_(per),
         stored_(stored),
         tops_(strips, per),
-        exponents_(strips.shape.groups(per)) {
-    if (stored.exponents != nullptr)
-      std::copy_n(stored.exponents, exponents_.size(), exponents_.begin());
-    old_steps_ = steps_ = powers(strips, per, exponents_, 1);
-    inverse_steps_ = powers(strips, per, exponents_, -1);
-  }
+        exponents_(
+            stored.exponents == nullptr
+                ? std::vector<std::int32_t>(strips.shape.groups(per))
+                : std::vector(stored.exponents, stored.exponents + strips.shape.groups(per))) {}
 
   // Returns its share of the piece that starts `first` values into the strip.
   Part part(const Strip& strip, int first) {
-    const Index ahead = per_ == Per::kChannel ? first : 0, i = Tops::entry_of(strip, per_) + ahead;
+    const Index ahead = per_ == Per::kChannel ? first : 0;
     const float limit = stored_.bits == 0 ? 0 : largest_mantissa(stored_.bits);
     const Target values = stored_.values.from(stored_.values.data ? strip.offset + first : 0);
     prefetch(values.values());
-    return {values, limit, &old_steps_[i], &steps_[i], &inverse_steps_[i], tops_.of(strip) + ahead};
+    return {values,
+            limit,
+            old_steps_.of(strip) + ahead,
+            steps_.of(strip) + ahead,
+            inverse_steps_.of(strip) + ahead,
+            tops_.of(strip) + ahead};
   }
 
   // Takes the exponents that the last sweep has found. Returns whether they differ.
@@ -53,8 +46,8 @@ class Changing {
     auto found = tops_.exponents(stored_.bits);
     if (found == exponents_) return false;
     exponents_ = std::move(found);
-    steps_ = powers(strips_, per_, exponents_, 1);
-    inverse_steps_ = powers(strips_, per_, exponents_, -1);
+    steps_ = {strips_, per_, exponents_, 1};
+    inverse_steps_ = {strips_, per_, exponents_, -1};
     return true;
   }
   void forget_tops() { tops_ = Tops(strips_, per_); }
@@ -73,7 +66,8 @@ class Changing {
   Stored stored_;
   Tops tops_;
   std::vector<std::int32_t> exponents_;
-  std::vector<float> old_steps_, steps_, inverse_steps_;
+  ByGroup old_steps_{strips_, per_, exponents_, 1}, steps_ = old_steps_;
+  ByGroup inverse_steps_{strips_, per_, exponents_, -1};
 };
 
 }  // namespace

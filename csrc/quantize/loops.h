@@ -15,6 +15,33 @@ inline constexpr auto kOnes = [] {
   return ones;
 }();
 
+// Holds a number for each group of values that share an exponent. For value `i` of a strip, that
+// number is `all(strip) * each(strip)[i]`.
+class ByGroup {
+ public:
+  template <class Number>
+  ByGroup(const Strips& strips, Per per, Number of_group) : per_(per) {
+    if (per == Per::kChannel) entries_ = strips.table(of_group);
+    for (Index i = 0; per != Per::kChannel && i < strips.shape.groups(per); ++i) {
+      entries_.push_back(of_group(i));
+    }
+  }
+  // Holds `2 ** (sign * exponent)` for each group.
+  ByGroup(const Strips& strips, Per per, const std::vector<std::int32_t>& exponents, Index sign)
+      : ByGroup(strips, per, [&](Index i) { return power_of_two(sign * exponents[i]); }) {}
+
+  // Returns the strip's entries: a table if the groups are channels, and otherwise one entry.
+  [[nodiscard]] const float* of(const Strip& s) const { return &entries_[Tops::entry_of(s, per_)]; }
+  [[nodiscard]] float all(const Strip& s) const { return per_ == Per::kChannel ? 1 : *of(s); }
+  [[nodiscard]] const float* each(const Strip& s) const {
+    return per_ == Per::kChannel ? of(s) : kOnes.data();
+  }
+
+ private:
+  Per per_;
+  std::vector<float> entries_;
+};
+
 // Returns the bit pattern of `|x|`. Compared as integers, such patterns rank NaN above all numbers.
 inline std::int32_t magnitude(float x) { return bit_cast<std::int32_t>(x) & 0x7FFFFFFF; }
 
@@ -53,7 +80,7 @@ struct Quantization {
 };
 
 template <class T, bool kDither>
-void quantize_as(const float* x, const Quantization how, T* out, int n) {
+void quantize_as(const float* x, const Quantization& how, T* out, int n) {
   each_value(n, [=](int i) {
     const float steps = clip(x[i] * how.before * how.factors[i] * how.after, how.limit);
     std::int32_t mantissa = 0;

@@ -69,10 +69,6 @@ std::vector<float> relative(Exponents exponents) {
   return factors;
 }
 
-void write_sums(const ChannelSums& sums, float step, float* out) {
-  for (const double total : sums.totals()) *out++ = static_cast<float>(total) * step;
-}
-
 }  // namespace
 
 std::vector<std::int32_t> thresholds_in(const Strips& strips) {
@@ -95,23 +91,13 @@ void quantize(const float* x, Shape shape, Format format, Target out, std::int32
   strips.sweep([&](const Strip& strip) { rounder.write(x, strip, out); });
 }
 
-void split_gradient(const float* g, Shape shape, Format format, Rounded out, float* sums) {
-  if (sums == nullptr) return quantize(g, shape, format, out.mantissas, out.exponents);
-  const Strips strips(format.dither ? shape : shape.merged(Per::kChannel));
-  Rounder rounder(strips, format);
-  ChannelSums totals(strips);
-  strips.sweep([&](const Strip& strip) { rounder.look(g, strip); });
-  rounder.settle(out.exponents);
-  strips.sweep([&](const Strip& strip) {
-    rounder.write(g, strip, out.mantissas);
-    add_strip(out.mantissas.from(strip.offset).values(), totals.of(strip), strip.size);
-  });
-  write_sums(totals, power_of_two(*out.exponents), sums);
-}
-
-void split_gradient_twice(const float* g, Shape shape, Format format, Exponents of_input,
-                          Exponents of_weight, Rounded for_input, Rounded for_weight, float* sums) {
-  const Strips strips(shape);
+void split_gradient(const float* g, Shape shape, Format format, Exponents of_input,
+                    Exponents of_weight, Rounded for_input, const Rounded* for_weight,
+                    float* sums) {
+  const bool once = for_weight == nullptr;
+  if (once && sums == nullptr)
+    return quantize(g, shape, format, for_input.mantissas, for_input.exponents);
+  const Strips strips(once && !format.dither ? shape.merged(Per::kChannel) : shape);
   const auto with = [&](Per per) {
     return Format{format.bits, format.per == Per::kTensor ? Per::kTensor : per, format.dither};
   };
@@ -120,16 +106,19 @@ void split_gradient_twice(const float* g, Shape shape, Format format, Exponents 
   ChannelSums totals(strips);
   strips.sweep([&](const Strip& strip) {
     by_row.look(g, strip);
-    by_channel.look(g, strip);
-    if (sums != nullptr) add_strip({g + strip.offset, Type::kFloat}, totals.of(strip), strip.size);
+    if (!once) by_channel.look(g, strip);
   });
   by_row.settle(for_input.exponents);
-  by_channel.settle(for_weight.exponents);
+  if (!once) by_channel.settle(for_weight->exponents);
+  const Values summed = once ? for_input.mantissas.values() : Values{g, Type::kFloat};
   strips.sweep([&](const Strip& strip) {
     by_row.write(g, strip, for_input.mantissas);
-    by_channel.write(g, strip, for_weight.mantissas);
+    if (!once) by_channel.write(g, strip, for_weight->mantissas);
+    if (sums != nullptr) add_strip(summed.from(strip.offset), totals.of(strip), strip.size);
   });
-  if (sums != nullptr) write_sums(totals, 1, sums);
+  if (sums == nullptr) return;
+  const float step = once ? power_of_two(*for_input.exponents) : 1;
+  for (const double total : totals.totals()) *sums++ = static_cast<float>(total) * step;
 }
 
 }  // namespace lowprec

@@ -20,14 +20,11 @@ struct Rounded {
   std::int32_t* exponents;
 };
 
-// Rounds the gradient at a product's result, if all of the product's exponents are per tensor.
-// Unless `sums` is null, it gets each channel's sum of the rounded gradient.
-void split_gradient(const float* g, Shape shape, Format format, Rounded out, float* sums);
-
-// Rounds that gradient once for each backward product, as finer exponents require. See
-// `Backend.split_gradient` in tf_lowprec/backend/interface.py. `sums` are of the unrounded values.
-void split_gradient_twice(const float* g, Shape shape, Format format, Exponents of_input,
-                          Exponents of_weight, Rounded for_input, Rounded for_weight, float* sums);
+// Rounds the gradient at a product's result, as `Backend.split_gradient` describes in
+// tf_lowprec/backend/interface.py. If one rounding serves both backward products, `for_weight` is
+// null. `sums` may be null too.
+void split_gradient(const float* g, Shape shape, Format format, Exponents of_input,
+                    Exponents of_weight, Rounded for_input, const Rounded* for_weight, float* sums);
 
 // Returns the dither's threshold at a position, in 65536ths.
 constexpr std::int32_t threshold_at(Index row, Index pixel, Index channel) {

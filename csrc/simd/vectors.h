@@ -69,33 +69,35 @@ LOWPREC_AVX512 inline void widen(Width<16> /*count*/, const std::int8_t* from, I
 #define LOWPREC_AVX512
 #endif
 
+// Each runs a copy of the loop, whose captures the compiler can then keep in registers.
 template <class Loop>
-LOWPREC_AVX2 auto with_avx2(Loop loop) {
-  return loop(Width<8>{});
+LOWPREC_AVX2 auto with_avx2(const Loop& loop) {
+  return Loop(loop)(Width<8>{});
 }
 
 template <class Loop>
-LOWPREC_AVX512 auto with_avx512(Loop loop) {
-  return loop(Width<16>{});
+LOWPREC_AVX512 auto with_avx512(const Loop& loop) {
+  return Loop(loop)(Width<16>{});
 }
 
 // Returns `loop(Width<lanes>{})`. The loop should capture by value: a store through a pointer might
 // change what it has captured by reference, and that keeps the compiler from vectorizing it.
 template <class Loop>
-auto vectorized(Loop loop) {
+auto vectorized(const Loop& loop) {
 #ifdef __x86_64__
   if (lanes_in_use == 16) return with_avx512(loop);
   if (lanes_in_use == 8) return with_avx2(loop);
 #endif
-  return loop(Width<4>{});
+  return Loop(loop)(Width<4>{});
 }
 
 // Calls `body(i)` for each `i` below `count`, in a vectorized loop whose turns are independent.
 template <class Count, class Body>
-void each_value(Count count, Body body) {
-  vectorized([=](auto /*width*/) {
+void each_value(Count count, const Body& body) {
+  vectorized([count, &body](auto /*width*/) {
+    const Body own = body;
     LOWPREC_INDEPENDENT
-    for (Count i = 0; i < count; ++i) body(i);
+    for (Count i = 0; i < count; ++i) own(i);
   });
 }
 

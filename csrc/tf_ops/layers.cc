@@ -81,12 +81,10 @@ void as_chosen_op(OpRun& run) {
 }  // namespace
 
 std::vector<Op> layer_ops() {
-  const std::vector<const char*> kernel = {"kernel: string"};
-  const std::vector<const char*> window = {
-      "size_h: int",  "size_w: int",         "stride_h: int",      "stride_w: int",
-      "padding: int", "dilation_h: int = 1", "dilation_w: int = 1"};
-  std::vector<const char*> directed = window;
-  directed.push_back("backward: int");
+  const Definitions kernel = {"kernel: string"};
+  const Definitions window = {"size_h: int",        "size_w: int",  "stride_h: int",
+                              "stride_w: int",      "padding: int", "dilation_h: int = 1",
+                              "dilation_w: int = 1"};
   return {
       {"LowprecActivation", {"x: float"}, {"y: float", "kept: uint8"}, kernel, activation_op},
       {"LowprecActivationGradient",
@@ -98,7 +96,7 @@ std::vector<Op> layer_ops() {
       {"LowprecAsChosen",
        {"values: float", "choices: uint8", "x_shape: int32"},
        {"result: float"},
-       directed,
+       joined(window, {"backward: int"}),
        as_chosen_op},
       {"LowprecBatchNorm",
        {"x: float", "gamma: float", "beta: float", "epsilon: float"},

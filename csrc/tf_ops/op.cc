@@ -25,7 +25,7 @@ std::string described(const Dims& dims) {
 std::string name_in(const char* definition) { return {definition, std::strchr(definition, ':')}; }
 
 // Returns the name of an input or output. The last definition may be that of a list of them.
-std::string name_at(const std::vector<const char*>& definitions, std::size_t index) {
+std::string name_at(const Definitions& definitions, std::size_t index) {
   return name_in(definitions[std::min(index, definitions.size() - 1)]);
 }
 

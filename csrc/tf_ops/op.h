@@ -59,10 +59,17 @@ class Tensor {
   std::string name_;
 };
 
-// Defines an op. Inputs, outputs and attributes are in the syntax of TensorFlow's op definitions.
+// Inputs, outputs or attributes, in the syntax of TensorFlow's op definitions.
+using Definitions = std::vector<const char*>;
+
+inline Definitions joined(Definitions first, const Definitions& second) {
+  first.insert(first.end(), second.begin(), second.end());
+  return first;
+}
+
 struct Op {
   const char* name;
-  std::vector<const char*> inputs, outputs, attributes;
+  Definitions inputs, outputs, attributes;
   void (*compute)(class OpRun&);
 };
 

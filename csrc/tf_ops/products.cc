@@ -136,10 +136,9 @@ void weight_gradient(OpRun& run) {
 }  // namespace
 
 std::vector<Op> product_ops() {
-  const std::vector<const char*> geometry = {
-      "A: {int8, int16}",  "B: {int8, int16}",    "stride_h: int = 1",
-      "stride_w: int = 1", "dilation_h: int = 1", "dilation_w: int = 1",
-      "padding: int = 0",  "depthwise: int = 0",  "batched: int = 0"};
+  const Definitions geometry = {"A: {int8, int16}",  "B: {int8, int16}",    "stride_h: int = 1",
+                                "stride_w: int = 1", "dilation_h: int = 1", "dilation_w: int = 1",
+                                "padding: int = 0",  "depthwise: int = 0",  "batched: int = 0"};
   return {
       {"LowprecOutput",
        {"x: A", "x_exponents: int32", "kernel: B", "kernel_exponents: int32", "bias: float"},

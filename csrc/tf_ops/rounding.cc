@@ -38,39 +38,30 @@ void split_gradient_op(OpRun& run) {
   const Rounded for_weight = rounded(2, once ? Dims{0} : g.dims, g.dims.size() - 1);
   const Format format = format_of(run, for_input.mantissas.type);
   float* sums = run.output(4, {with_sums ? shape.channels : 0}).floats();
-  if (once) {
-    *for_weight.exponents = 0;
-    return split_gradient(g.floats(), shape, format, for_input, with_sums ? sums : nullptr);
-  }
-  split_gradient_twice(g.floats(), shape, format, of_input.exponents(shape.rows),
-                       of_weight.exponents(shape.channels), for_input, for_weight,
-                       with_sums ? sums : nullptr);
+  if (once) *for_weight.exponents = 0;
+  split_gradient(g.floats(), shape, format, of_input.exponents(shape.rows),
+                 of_weight.exponents(shape.channels), for_input, once ? nullptr : &for_weight,
+                 with_sums ? sums : nullptr);
 }
 
 }  // namespace
 
 std::vector<Op> rounding_ops() {
-  const auto with_format = [](std::vector<const char*> others) {
-    others.insert(others.begin(), {"bits: int", "per: int", "dither: int"});
-    return others;
-  };
+  const Definitions format = {"bits: int", "per: int", "dither: int"};
+  const Definitions viewed = joined(format, {"pixels_from: int", "channels_from: int"});
   const char* type = "T: {int8, int16}";
   return {
-      {"LowprecRound",
-       {"x: float"},
-       {"y: float"},
-       with_format({"pixels_from: int", "channels_from: int"}),
-       round},
+      {"LowprecRound", {"x: float"}, {"y: float"}, viewed, round},
       {"LowprecSplit",
        {"x: float"},
        {"mantissas: T", "exponents: int32"},
-       with_format({"pixels_from: int", "channels_from: int", type}),
+       joined(viewed, {type}),
        split},
       {"LowprecSplitGradient",
        {"g: float", "x_exponents: int32", "kernel_exponents: int32"},
        {"for_input: T", "row_exponents: int32", "for_weight: T", "channel_exponents: int32",
         "sums: float"},
-       with_format({"with_sums: int", type}),
+       joined(format, {"with_sums: int", type}),
        split_gradient_op},
   };
 }

@@ -84,28 +84,25 @@ void spread_op(OpRun& run) {
 }  // namespace
 
 std::vector<Op> update_ops() {
-  const auto with_weight = [](std::vector<const char*> others) {
-    others.insert(others.begin(), {"weight_bits: int", "accumulator_bits: int", "per: int",
-                                   "pixels_from: int", "channels_from: int"});
-    return others;
-  };
+  const Definitions weight = {"weight_bits: int", "accumulator_bits: int", "per: int",
+                              "pixels_from: int", "channels_from: int"};
+  const Definitions step =
+      joined(weight, {"kernel: string", "lazy: int", "state_bits: int", "spreads: int = 0"});
   return {
       {"LowprecUpdate",
        {"gradient: float", "coefficients: float", "variables: N * resource"},
        {"finite: bool"},
-       with_weight(
-           {"kernel: string", "lazy: int", "state_bits: int", "spreads: int = 0", "N: int >= 1"}),
+       joined(step, {"N: int >= 1"}),
        [](OpRun& run) { update_tensors(run, run.variables(2)); }},
       {"LowprecUpdateCopies",
        {"gradient: float", "coefficients: float", "variables: T"},
        {"finite: bool", "updated: T"},
-       with_weight({"kernel: string", "lazy: int", "state_bits: int", "spreads: int = 0",
-                    "T: list({int8, int16, int32, float})"}),
+       joined(step, {"T: list({int8, int16, int32, float})"}),
        [](OpRun& run) { update_tensors(run, run.copies(2, 1)); }},
       {"LowprecSpread",
        {"weight: W", "exponents: int32"},
        {"accumulator: T", "accumulator_exponents: int32"},
-       with_weight({"W: {int8, int16, int32, float}", "T: {int8, int16, int32}"}),
+       joined(weight, {"W: {int8, int16, int32, float}", "T: {int8, int16, int32}"}),
        spread_op},
   };
 }

@@ -256,20 +256,20 @@ def with_gradients(function, inputs, dy):
     return results, tape.gradient(results[0], inputs, tf.constant(dy))
 
 
-# Each activation's values and slopes.
+# Each activation's values and slopes, and the bits that the native and the portable backend keep.
 ORACLES = {
-    "relu": lambda x: (np.maximum(x, 0), x > 0),
-    "relu6": lambda x: (np.clip(x, 0, 6), (x > 0) & (x < 6)),
+    "relu": (lambda x: (np.maximum(x, 0), x > 0), (1, 8)),
+    "relu6": (lambda x: (np.clip(x, 0, 6), (x > 0) & (x < 6)), (1, 8)),
 }
 
 
 @pytest.mark.parametrize("activation", fused.ACTIVATIONS, ids=lambda a: a.kernel)
 def test_activate(run, activation):
     x, dy = np.round(8 * normal(7, 300)) / 2, normal(7, 300, seed=1)  # Some lie on the kinks.
-    y, slope = ORACLES[activation.kernel](x)
+    y, slope = ORACLES[activation.kernel][0](x)
     assert_same(with_gradients(lambda x: run.activate(activation, x), [x], dy), [y, dy * slope])
     assert np.isnan(run.activate(activation, tf.constant([np.nan]))).all()
-    assert run.kept_bits(activation.kernel) == (1 if run is native else 8)
+    assert run.kept_bits(activation) == ORACLES[activation.kernel][1][run is portable]
 
 
 def test_max_pool(run):

@@ -48,11 +48,13 @@ class Activation:
     Attributes:
         function: The function in stock ops.
         kernel: The name of its native kernel in `csrc/nn`.
+        kept_bits: How many bits that kernel keeps for each value.
         passes: For a function whose slope is 0 or 1: takes its output, and marks where that is 1.
     """
 
     function: Callable[[Tensor], Tensor]
     kernel: str
+    kept_bits: int
     passes: Callable[[Tensor], Tensor] | None = None
 
 
@@ -153,8 +155,5 @@ class Backend(Protocol):
     def multiplier(self, kind: Kind, formats: Formats) -> str:
         """Names what runs a product of this kind and these formats, for `summary`."""
 
-    def kept_bits(self, layer: str) -> int:
-        """Counts the bits that a fused layer keeps for each value, for `memory_report`.
-
-        `layer` is an activation's kernel, or `"batch_norm"`.
-        """
+    def kept_bits(self, layer: Activation | Literal["batch_norm"]) -> int:
+        """Counts the bits that a fused layer keeps for each value, for `memory_report`."""

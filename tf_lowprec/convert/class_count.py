@@ -23,7 +23,7 @@ _WIDE_BITS = 16
 
 
 def classifier_bits(num_classes: int, alpha: float = 0.5) -> int:
-    """The bits that a classifier needs for its softmax gradient to survive rounding.
+    """Counts the bits that a classifier needs for its softmax gradient to survive rounding.
 
     Early in training every wrong class has a gradient near `1 / num_classes`, beside -1 for the
     right one. To keep the sum of what rounds away below `alpha`:
@@ -49,7 +49,7 @@ def checked_alpha(alpha: Any) -> float:
 
 
 def widened(precision: Precision, classes: int, alpha: float) -> Precision:
-    """`precision` if it suits a head of so many classes, otherwise one that does."""
+    """Returns `precision` if it suits a head with this many classes, or else one that does."""
     # Only the classes of one block share the right class's exponent.
     in_blocks = all(format is None or format.has_blocks for format in precision.formats)
     sharing = min(classes, blocks.SIZE) if in_blocks else classes
@@ -69,7 +69,7 @@ def widened(precision: Precision, classes: int, alpha: float) -> Precision:
 def traces(
     model: keras.Model, advice: str, check: Callable[[Any], None] = lambda _: None
 ) -> list[trace.Trace]:
-    """The model's trace. One with no `call` to trace, such as a GAN, has those of its models.
+    """Traces the model. If it has no `call` to trace, as a GAN, traces the models inside it.
 
     Gives `check` the model's own trace or error. Warns with `advice` where layers are out of reach.
     """
@@ -93,7 +93,7 @@ def find_heads(model: keras.Model) -> list[Head]:
 
 
 def named_head(layer: keras.Layer) -> Head:
-    """The head that a user means by `layer`: the last Dense-like layer in it, or else its table."""
+    """Finds the head that a user means by `layer`: its last Dense-like layer, or its table."""
     inside = tree.layers_in(layer)
     if candidates := [inner for inner in inside if kinds.is_dense_like(inner)]:
         head = candidates[-1]

@@ -122,7 +122,7 @@ class Copier:
         return new
 
     def _place(self, old: Any) -> Any:
-        """What stands for the operation `old` in a copied graph."""
+        """Returns the operation that takes the place of `old` in a copied graph."""
         if id(old) not in self._placed:
             new = self(old)
             is_leaf = isinstance(old, keras.Layer) and id(old) not in self._wrapped_graphs
@@ -154,7 +154,7 @@ class Copier:
         return type(old)(*items) if hasattr(old, "_fields") else type(old)(items)
 
     def _function(self, old: types.FunctionType) -> types.FunctionType:
-        """A function that refers to parts of the model is copied, to refer to those of the copy."""
+        """Copies a function that refers to parts of the model, so that it refers to the copy's."""
         scope = old.__globals__
         names = [name for name in old.__code__.co_names if id(scope.get(name)) in self._parts]
         if not (names or self._holds_state(old)):
@@ -186,19 +186,19 @@ class Copier:
 
 
 def original_class(layer: keras.Layer) -> Any:
-    """The layer's class, without what conversion has mixed in."""
+    """Returns the layer's class, without what conversion has mixed in."""
     return getattr(type(layer), "_original_class", type(layer))
 
 
 def _contents(cell: types.CellType) -> Any:
     try:
         return cell.cell_contents
-    except ValueError:  # A closure over a name that was never bound.
+    except ValueError:  # The closure refers to a name that was never bound.
         return None
 
 
 def _graphs_from(model: keras.Layer) -> list[keras.Layer]:
-    """`model` and the models nested in it, as far as all of them save as graphs of layers."""
+    """Lists `model` and the models nested in it, as far down as all save as graphs of layers."""
     if not _internals.saves_as_graph(model):
         return []
     return [model, *(graph for layer in model.layers for graph in _graphs_from(layer))]

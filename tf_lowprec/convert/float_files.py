@@ -19,7 +19,7 @@ def needs_float_model(model: keras.Model, filepath: Any) -> bool:
     path = Path(filepath)
     if not path.is_file() or not any(isinstance(x, QuantizeWrapper) for x in tree.layers_in(model)):
         return False
-    if path.suffix == ".json":  # The index of several shards.
+    if path.suffix == ".json":  # Such a file is the index of several shards.
         return b"quantize_wrapper" not in path.read_bytes()
     if h5py.is_hdf5(path):
         with h5py.File(path) as file:

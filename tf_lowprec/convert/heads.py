@@ -78,7 +78,7 @@ def heads(traced: Trace) -> list[Head]:
             head = Head((*own, *path.layers), classes or 0, path.sigmoid)
             found.append(dataclasses.replace(head, is_behind_tied=path.is_behind_tied))
         elif not kinds.is_cell(maker.layer):
-            # Normalized logits, but not the normalization that ends a feature extractor.
+            # Look past a normalization of logits, but not one that ends a feature extractor.
             direct = id(tensor) in final and all(map(flow.is_weighted, maker.inputs))
             if path.softmax or direct:
                 behind = dataclasses.replace(behind, layers=(*own, *path.layers))
@@ -87,8 +87,10 @@ def heads(traced: Trace) -> list[Head]:
 
 
 def feeders(traced: Trace) -> list[keras.Layer]:
-    """The layers that round the gradient which batch, group or instance normalization passes back,
-    as far as the first product."""
+    """Finds the layers that round the gradient which a normalization passes back.
+
+    That covers batch, group and instance normalization, as far back as the first product.
+    """
     flow = _Flow(traced)
     stack = [x for c in traced.calls if normalization.is_over_positions(c.layer) for x in c.inputs]
     found: list[keras.Layer] = []
@@ -121,7 +123,8 @@ class _Flow:
         self._returners: dict[int, list[keras.Layer]] = {}
         for record in traced.calls:
             self._file(record)
-        self._owners: dict[int, list[keras.Layer]] = {}  # Of each matrix, by its handle's id.
+        # This maps the id of each matrix's handle to the layers that own the matrix.
+        self._owners: dict[int, list[keras.Layer]] = {}
         for layer in tree.layers_in(traced.model):
             matrices = filter(layouts.is_matrix, _internals.own_weights(layer))
             for handle in (h for weight in matrices for h in _internals.handles(weight)):
@@ -130,7 +133,7 @@ class _Flow:
         self._from_inputs = {id(x) for x in traced.inputs}
         for graph in [y.graph for y in traced.outputs[:1]]:
             self._captured = _internals.captured(graph)
-            for op in graph.get_operations():  # In the order that they were made.
+            for op in graph.get_operations():  # Each op comes after those that feed it.
                 if any(id(x) in self._from_inputs for x in _value_inputs(op)):
                     self._from_inputs.update(map(id, op.outputs))
 
@@ -147,15 +150,19 @@ class _Flow:
                 self.makers.setdefault(id(y), inner[-1])  # The graph does not lead into a loop.
 
     def returners(self, tensor: tf.Tensor) -> list[keras.Layer]:
-        """The layers with weights that return `tensor`. Each rounds its gradient."""
+        """Lists the layers with weights that return `tensor`. Each rounds its gradient."""
         return self._returners.get(id(tensor), [])
 
     def is_weighted(self, tensor: tf.Tensor) -> bool:
         return id(tensor) in self.makers or bool(self.tied_products(tensor, None))
 
     def tied_products(self, tensor: tf.Tensor, maker: LayerCall | None) -> list[tuple[Layers, int]]:
-        """The weight's owners and the width, for the product that made `tensor`, or for the last
-        ones inside its `maker`. A product with a Dense-like maker's own kernel is not tied."""
+        """Finds the products with another layer's weight that make `tensor`.
+
+        It looks at the op that made `tensor`, or at the last products inside its `maker`. For each
+        it returns the layers that own the weight, and the number of classes. A product with a
+        Dense-like maker's own kernel is not tied.
+        """
         found, stack, seen = [], [tensor], {id(x) for x in maker.inputs} if maker else set()
         while stack:
             y = stack.pop()

@@ -36,7 +36,9 @@ def quantize_model(
     engine: str = "simulated",
     dither: str | None = "auto",
 ) -> keras.Model:
-    """An uncompiled copy of `model` that runs in limited precision. The original is untouched.
+    """Returns an uncompiled copy of `model` that runs in limited precision.
+
+    The original is untouched.
 
     >>> layers = [keras.Input((4,)), keras.layers.Dense(8), keras.layers.Dense(100)]
     >>> model = keras.Sequential(layers)
@@ -123,7 +125,7 @@ def quantize_model(
 
 
 def dequantize_model(model: keras.Model) -> keras.Model:
-    """A plain, uncompiled float32 model of the original architecture, with the trained values."""
+    """Returns a plain, uncompiled float32 copy of a converted model, with the trained values."""
     _check_built(model)
     return Copier(model)(model)
 
@@ -144,7 +146,7 @@ def _check_built(model: Any) -> None:
 
 
 def _paths(layer: keras.Layer) -> Iterator[tuple[str, keras.Layer, keras.Layer]]:
-    """Each layer inside `layer`, after its key in a `Plan` and its parent."""
+    """Yields the key in a `Plan`, the parent and the layer itself for each layer in `layer`."""
     for key, child in tree.children(layer):
         yield key, layer, child
         yield from ((f"{key}/{inner}", parent, x) for inner, parent, x in _paths(child))
@@ -153,7 +155,7 @@ def _paths(layer: keras.Layer) -> Iterator[tuple[str, keras.Layer, keras.Layer]]
 def _survey(
     model: keras.Model, classifier: bool, dither: bool
 ) -> tuple[list[Head], list[keras.Layer], bool]:
-    """The model's heads, the layers to dither if that is wanted, and whether the model traces."""
+    """Finds the model's heads and the layers to dither, and says whether the model traces."""
     copier = Copier(model)  # Tracing runs the user's code, which may change what it runs on.
     copy = copier(model)
     original = {id(copier(layer)): layer for layer in tree.layers_in(model)}

@@ -31,7 +31,7 @@ _BATCH_SIZE = 32
 def choose_precision(
     model: keras.Model, inputs: Any, *, tolerance: float, verbose: bool = True
 ) -> dict[str, Precision]:
-    """`overrides` for `quantize_model`, with the fewest weight bits that are found to be enough.
+    """Searches for the fewest weight bits that suffice, as `overrides` for `quantize_model`.
 
     Each layer gets weights per channel, of 2 to 16 bits. Activations are per row, of 8 bits or as
     many more as the tolerance needs. Gradients are those of `Precision.per_channel()`. It takes two
@@ -87,7 +87,10 @@ def choose_precision(
 
 
 def _layers(model: keras.Model) -> dict[str, keras.Layer]:
-    """Those that conversion rounds. Inner ones come later, and so win over a namesake."""
+    """Finds the layers that conversion rounds.
+
+    Inner ones come later, and so win over an outer layer of the same name.
+    """
     found = sorted(tree.walk(model), key=lambda pair: display_name(*pair).count("/"))
     return {
         display_name(ancestors, layer): layer
@@ -99,7 +102,10 @@ def _layers(model: keras.Model) -> dict[str, keras.Layer]:
 
 
 def _candidates(model: keras.Model) -> list[Candidate]:
-    """A classifier keeps the bits that the class-count rule asks for, or it would be widened."""
+    """Lists the widths that a layer may take.
+
+    A classifier keeps the bits that the class-count rule asks for, since it would be widened again.
+    """
     least = {
         id(layer): class_count.classifier_bits(head.classes)
         for head in class_count.find_heads(model)
@@ -161,7 +167,10 @@ def _traced(model: keras.Model) -> Callable[[Any], list[np.ndarray]]:
 def _trial(
     model: keras.Model, layers: list[Candidate], activations: int, judge: _Judge
 ) -> Callable[[dict[Candidate, int]], float]:
-    """From widths to the error. The weights are floats, so each grid needs no trace of its own."""
+    """Makes a function that measures the error at given widths.
+
+    The weights stay floats, so one trace serves every grid.
+    """
     overrides: Any = {
         layer.name: dataclasses.replace(_precision(layer, 8, activations), weights=None)
         for layer in layers

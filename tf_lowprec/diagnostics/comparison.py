@@ -142,7 +142,7 @@ def compare(
 
 
 def _pairs(name: str, plain: keras.Layer, converted: keras.Layer) -> Iterator[_Pair]:
-    """The layers that compute. A loop over time is one layer."""
+    """Pairs each layer that computes with its converted one. A loop over time is one layer."""
     converted = converted.layer if isinstance(converted, QuantizeWrapper) else converted
     inside = tree.children(plain), tree.children(converted)
     shapes = [[tuple(w.shape) for w in _internals.own_weights(x)] for x in (plain, converted)]

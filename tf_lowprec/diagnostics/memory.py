@@ -39,7 +39,7 @@ class MemoryReport:
     optimizer: str
 
     def saving(self, column: str = "ideal", over: str = "int16") -> float:
-        """The share of memory that `column` saves over another."""
+        """Returns the share of memory that `column` saves over another."""
         return 1 - self.bytes["total"][column] / self.bytes["total"][over]
 
     def __repr__(self) -> str:
@@ -57,7 +57,8 @@ class _Item:
     format: Format | None
     stored_size: float = 4
     only_stored: bool = False
-    exponents: int = 0  # Of channels or rows: ideally a byte each, and int32 beside integers.
+    # This counts the exponents of channels or rows. Ideally each is a byte, and as stored an int32.
+    exponents: int = 0
 
     def bytes(self) -> dict[str, int]:
         count = 0 if self.only_stored else self.count
@@ -136,7 +137,7 @@ def _item(
 
 
 def _float_slots(optimizer: keras.optimizers.Optimizer) -> int:
-    """How many float copies of each variable the optimizer keeps, a lazy one's slots aside."""
+    """Counts the optimizer's float copies of each variable, apart from a lazy one's slots."""
     if isinstance(optimizer, LazyOptimizer):
         return bool(optimizer.use_ema) + bool(optimizer.gradient_accumulation_steps)
     twin = type(optimizer).from_config(optimizer.get_config())
@@ -162,7 +163,7 @@ def _tensors(traced: trace.Trace, batch_size: int, chosen: backend.Backend) -> I
         on_integers = stores_integers and not integer.product_obstacle(precision)
         inputs = [] if isinstance(layer, keras.layers.Embedding) else record.inputs
         results = {id(y): y for y in record.outputs}.values()
-        if kinds.is_projected_attention(layer):  # The operands of its two products.
+        if kinds.is_projected_attention(layer):  # Count the operands of its two products.
             inputs, results = [y for c in record.inner_calls[:-1] for y in c.outputs], {}.values()
         for x in inputs:
             if id(x) not in counted:
@@ -177,13 +178,13 @@ def _tensors(traced: trace.Trace, batch_size: int, chosen: backend.Backend) -> I
             if rules.rounds(quantizer) and activation is not keras.activations.linear:
                 # The activation keeps a tensor for its gradient, beside the next layer's input.
                 known = on_integers and fused.activation_for(activation)
-                kept = chosen.kept_bits(known.kernel) / 8 if known else 4
+                kept = chosen.kept_bits(known) / 8 if known else 4
                 flagged = item(y, record, "activations", None, kept)
                 yield dataclasses.replace(flagged, only_stored=True)
 
 
 def _repeats(traced: trace.Trace) -> dict[int, Any]:
-    """How often each call in a loop over time runs. Keras's trial step before it counts as 0."""
+    """Counts how often each call in a loop over time runs. Keras's trial step counts as 0."""
     repeats = {}
     for record in traced.calls:
         if kinds.is_loop(record.layer):

@@ -35,7 +35,7 @@ class Probe:
         _add(self._sums.handle, self._rounding("activation", tf.stop_gradient(x), format, layout))
 
     def gradient(self, y: tf.Tensor, layout: Layout | None) -> tf.Tensor:
-        """`y`, with the gradient that arrives at it measured."""
+        """Returns `y`, and measures the gradient that arrives at it."""
         # The backward pass of a loop reaches only what its forward pass has captured.
         handle, shape = tf.convert_to_tensor(self._sums.handle), y.shape
 
@@ -56,7 +56,7 @@ class Probe:
         self._before = [weight.on_grid().numpy() for weight in self.quantizer.weights]
 
     def result(self) -> dict[str, float | None]:
-        """The measurements since `start`. `None` where there was nothing to measure."""
+        """Returns the measurements since `start`, with `None` where there was nothing to see."""
         found = {
             name: float(part / whole) if whole > 0 and np.isfinite(part / whole) else None
             for name, (part, whole) in zip(_RATIOS, self._sums.numpy(), strict=True)
@@ -90,7 +90,7 @@ class Probe:
         sums["gradient_bias"] = _bias(x, rounded - x, layout_of(x, layout))
         # A tied embedding is also called to look tokens up.
         if self._class_axis is not None and x.shape[self._class_axis] == self._classes:
-            # In the units of the class-count rule, where the largest gradient is 1.
+            # The bias is in the units of the class-count rule, where the largest gradient is 1.
             bias = tf.abs(tf.reduce_sum(rounded - x, self._class_axis))
             rows = _count(tf.reduce_any(x != 0, self._class_axis))
             sums["softmax_bias"] = tf.reduce_sum(bias), rows * tf.reduce_max(tf.abs(x))
@@ -107,7 +107,9 @@ def _count(flags: tf.Tensor) -> tf.Tensor:
 
 
 def _bias(g: tf.Tensor, error: tf.Tensor, layout: Layout) -> tuple[tf.Tensor, tf.Tensor]:
-    """The squared sum of each channel's errors, less what independent errors would add up to.
+    """Measures how far the rounding errors of each channel push in one direction.
+
+    That is the squared sum of its errors, less what independent errors would add up to.
 
     It is set against the channel's summed gradient, and the noise that sampling a batch puts on it.
     """
@@ -120,5 +122,5 @@ def _bias(g: tf.Tensor, error: tf.Tensor, layout: Layout) -> tuple[tf.Tensor, tf
 
 
 def _shortfall(wanted: tf.Tensor, got: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """How far `got` falls short in the direction of `wanted`. Unbiased noise cancels out."""
+    """Sums how far `got` falls short in the direction of `wanted`. Unbiased noise cancels."""
     return tf.reduce_sum((wanted - got) * tf.sign(wanted)), tf.reduce_sum(tf.abs(wanted))

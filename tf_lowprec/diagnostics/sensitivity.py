@@ -51,7 +51,7 @@ class Candidate:
             targets[places[id(weight)]].assign(value)
 
     def costs(self, measure: Callable[[], float]) -> dict[int, float]:
-        """The squared error of the model's outputs at each width. `measure` gives the error."""
+        """Estimates the squared error of the outputs at each width. `measure` gives the error."""
 
         def noise(bits: int) -> float:
             pairs = zip(self.rounded(bits), self.values, strict=True)

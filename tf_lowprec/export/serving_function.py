@@ -18,7 +18,7 @@ Tensors = dict[str, tf.Tensor]
 
 
 def infer(model: keras.Model, mode: weight_scope.Mode, specs: Any, inputs: Tensors) -> Tensors:
-    """From the inputs by name to the outputs by name."""
+    """Runs the model in a mode. It takes the inputs by name, and returns the outputs by name."""
     flat = [inputs[spec.name] for spec in keras.tree.flatten(specs)]
     with weight_scope.Scope(mode):
         results = model(keras.tree.pack_sequence_as(specs, flat), training=False)
@@ -29,7 +29,7 @@ def infer(model: keras.Model, mode: weight_scope.Mode, specs: Any, inputs: Tenso
 
 
 def trace(function: Callable[[Tensors], Tensors], specs: Any) -> Any:
-    """A concrete function, whose arguments are the inputs' names made into identifiers."""
+    """Traces a concrete function, whose arguments are the inputs' names made into identifiers."""
     names = _argument_names(specs)
 
     def serve(**arguments: tf.Tensor) -> Tensors:

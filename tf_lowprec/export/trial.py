@@ -21,7 +21,7 @@ _RANDOM = re.compile("Random|TruncatedNormal|Multinomial")
 
 
 def expected(model: keras.Model, specs: Any, request: Arrays) -> Arrays:
-    """The model's own answer with float activations. Its state stays as it is."""
+    """Computes the model's own answer with float activations, and leaves its state as it is."""
     inputs = {name: tf.constant(x) for name, x in request.items()}
     with keras.StatelessScope():
         outputs = infer(model, weight_scope.ON_GRID, specs, inputs)
@@ -29,7 +29,7 @@ def expected(model: keras.Model, specs: Any, request: Arrays) -> Arrays:
 
 
 def made_up_request(model: keras.Model, specs: Any) -> Arrays | None:
-    """One sample that the model takes, or `None` if it refuses all that were tried."""
+    """Makes up one sample that the model takes. `None` if it refuses all that were tried."""
     flat, rng = keras.tree.flatten(specs), np.random.default_rng(0)
 
     def values(spec: tf.TensorSpec, size: int) -> np.ndarray:
@@ -65,7 +65,7 @@ def is_random(graph_def: Any) -> bool:
 
 
 def error(got: Arrays, wanted: Arrays) -> float:
-    """The largest relative L2 error of a float output, where the wanted values are finite."""
+    """Finds the largest relative L2 error of a float output, where `wanted` is finite."""
     errors = [0.0]
     for name, y in wanted.items():
         if np.shape(got[name]) != np.shape(y):
@@ -78,7 +78,7 @@ def error(got: Arrays, wanted: Arrays) -> float:
 
 
 def reason(failure: Exception) -> str:
-    """What one of TensorFlow's errors says, without its stack traces."""
+    """Returns what one of TensorFlow's errors says, without its stack traces."""
     lines = [x.strip() for x in str(getattr(failure, "message", failure)).splitlines()]
     noise = ("File ", "Detected at", "Graph execution", "Original stack")
     said = (re.sub(r"\{\{function_node \w+\}\} ", "", x) for x in lines if not x.startswith(noise))

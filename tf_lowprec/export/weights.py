@@ -44,7 +44,7 @@ class Entry:
 
 
 def entries(model: keras.Model) -> list[Entry]:
-    """Every variable once, named `layer/variable`. Refuses a model not worth exporting."""
+    """Lists every variable once, as `layer/variable`. Refuses a model not worth exporting."""
     if not isinstance(model, keras.Layer):
         raise ValueError(f"`model` must be a Keras model. Received: model={model!r}")
     found: dict[int, Entry] = {}
@@ -84,7 +84,7 @@ def _entry(name: str, variable: keras.Variable) -> Entry:
 
 
 def _codes(values: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """The first place of each value in `table`, and so never that of a negative zero."""
+    """Looks up each value's first index in `table`, so that zero never gets the code of -0."""
     order = np.argsort(table, kind="stable")
     return order[np.searchsorted(table[order], values)].astype(np.uint8)
 

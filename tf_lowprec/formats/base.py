@@ -99,11 +99,11 @@ class Format(abc.ABC):
     def exponent_shape(
         self, shape: Sequence[int], layout: Layout | None = None
     ) -> tuple[int, ...] | None:
-        """The shape of the exponents stored with a tensor. `None` if there are none."""
+        """Returns the shape of the exponents stored with a tensor, or `None` if there are none."""
         return None
 
     def exponent(self, x: tf.Tensor, layout: Layout | None = None) -> tf.Tensor | None:
-        """The exponents that `x` would be stored with."""
+        """Finds the exponents that `x` would be stored with."""
         return None
 
     def split(
@@ -123,12 +123,12 @@ class Format(abc.ABC):
 
     @abc.abstractmethod
     def resolution(self, stored: Encoded) -> tf.Tensor | float:
-        """The smallest positive value that could stand in each place of `stored`."""
+        """Returns the smallest positive value that could stand in each place of `stored`."""
 
     # The lazy update.
 
     def accumulator(self, bits: int) -> "Format":
-        """The format of the accumulator of such weights."""
+        """Returns the format of the accumulator for weights of this format."""
         return self.undithered()
 
     @abc.abstractmethod

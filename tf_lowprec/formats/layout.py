@@ -30,18 +30,18 @@ class Layout:
 
     @classmethod
     def vectors(cls, rank: int) -> Self:
-        """A channel is an index of the last axis, and a row a vector along it. The default."""
+        """Makes the default layout: channels index the last axis, and rows all the others."""
         axes = tuple(range(rank))
         return cls(axes[:-1], axes[-1:])
 
     @classmethod
     def samples(cls, rank: int) -> Self:
-        """A row is an index of the first axis, and a channel one of the last."""
+        """Makes the layout in which rows index the first axis, and channels the last."""
         return cls((0,), (rank - 1,))
 
     @classmethod
     def of_channels(cls, rank: int, *channels: int) -> Self:
-        """The given axes tell channels apart, and all the others tell rows apart."""
+        """Makes the layout in which channels index the given axes, and rows all the others."""
         channels = tuple(axis % rank for axis in channels)
         return cls(tuple(axis for axis in range(rank) if axis not in channels), channels)
 

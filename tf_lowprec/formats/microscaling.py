@@ -18,7 +18,7 @@ from tf_lowprec.formats.floating_point import FloatingPoint
 from tf_lowprec.formats.layout import Layout
 
 _SIGN = -(2**31)
-_SUBNORMAL = 149  # Float32's smallest value is two to the minus this.
+_SUBNORMAL = 149  # The smallest float32 is 2 ** -149.
 
 
 class Element(NamedTuple):

@@ -32,7 +32,7 @@ def is_float(x: Any) -> bool:
 
 
 def id_inputs(layer: keras.Layer, call: Callable[..., Any], args: Any, kwargs: Any) -> list[int]:
-    """The positions, among the flattened arguments of `call`, of float tensors that hold ids.
+    """Finds the positions of float tensors that hold ids, among the flattened arguments.
 
     Keras inputs are float32 by default, so ids often arrive as floats. Rounding would turn them
     into other ids. They are told by being cast to an integer type.

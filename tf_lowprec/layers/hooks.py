@@ -15,7 +15,7 @@ PREFIX = "_lowprec_"
 
 
 def added_by_conversion(layer: keras.Layer) -> list[Any]:
-    """The values that conversion has given the layer: its quantizer, exponents and seed."""
+    """Lists what conversion has given the layer: its quantizer, exponents and seed."""
     return [value for name, value in vars(layer).items() if name.startswith(PREFIX)]
 
 
@@ -36,7 +36,7 @@ def replace(layer: keras.Layer, name: str, hook: Callable[..., Any]) -> Callable
 
 
 def original(method: Any) -> Any:
-    """What `method` was before `replace`. Anything else comes back as it is."""
+    """Returns what `method` was before `replace`. Anything else comes back as it is."""
     while getattr(method, "__dict__", {}).get("replacement") is method is not None:
         method = method.__wrapped__
     return method
@@ -49,7 +49,7 @@ def is_patched(layer: keras.Layer, names: tuple[str, ...]) -> bool:
 
 
 def twin(layer: keras.Layer, cls: type) -> Any:
-    """An object that shares the layer's attributes and differs only in its class."""
+    """Makes an object that shares the layer's attributes and differs only in its class."""
     other: Any = object.__new__(cls)
     object.__setattr__(other, "__dict__", vars(layer))
     return other

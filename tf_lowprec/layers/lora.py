@@ -29,7 +29,7 @@ def is_enabled(layer: keras.Layer) -> bool:
 
 
 def scale_of(layer: keras.Layer) -> float:
-    """The factor by which the layer multiplies the product of its two adapters."""
+    """Returns the factor by which the layer multiplies the product of its two adapters."""
     return layer.lora_alpha / layer.lora_rank
 
 

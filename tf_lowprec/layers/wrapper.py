@@ -221,7 +221,7 @@ def refuse_converted(model: keras.Layer) -> None:
 
 
 def display_name(ancestors: tuple[keras.Layer, ...], layer: keras.Layer) -> str:
-    """The layer's name after those of the layers around it, the model and wrappers left out."""
+    """Joins the names of a layer and of those around it, but for the model and wrappers."""
     chain = (*ancestors, layer)
     names = [
         x.name for above, x in itertools.pairwise(chain) if not isinstance(above, QuantizeWrapper)

@@ -228,7 +228,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
         tf.cond(due, lambda: self._update_all([s / steps for s in sums], variables), lambda: None)
         for buffer, total in zip(buffers, sums, strict=True):
             replicas.assign(buffer, total)
-        for buffer in map(_internals.raw, self._gradient_sums()):  # Also those with no gradient.
+        # After an update all sums are cleared, also those of variables without a gradient.
+        for buffer in map(_internals.raw, self._gradient_sums()):
             replicas.assign(buffer, tf.where(due, tf.zeros_like(buffer), buffer))
 
     def _update_all(self, grads: list[tf.Tensor], variables: list[Any]) -> None:

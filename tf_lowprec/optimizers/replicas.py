@@ -27,7 +27,7 @@ def with_sums(grads: list[tf.Tensor], update: Callable[[list[tf.Tensor]], None])
 
 
 def first(variables: T) -> T:
-    """A structure of variables, as the first local replica holds it."""
+    """Returns the first local replica's copy of a structure of variables."""
     return _copies(variables)[0]
 
 

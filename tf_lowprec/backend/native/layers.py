@@ -15,8 +15,8 @@ _MOST_TAPS = 256  # Pooling keeps the tap that it has chosen in a byte.
 _WINDOW = ("size_h", "size_w", "stride_h", "stride_w", "padding")
 
 
-def kept_bits(layer: str) -> int:
-    return {"relu": 1, "relu6": 1, "batch_norm": 16}.get(layer, 32)
+def kept_bits(layer: Activation | str) -> int:
+    return layer.kept_bits if isinstance(layer, Activation) else 16
 
 
 def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:

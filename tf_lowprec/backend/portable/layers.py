@@ -10,8 +10,8 @@ from tf_lowprec.backend.interface import Activation, Window
 from tf_lowprec.backend.tracing import after
 
 
-def kept_bits(layer: str) -> int:
-    return 8 if layer in ("relu", "relu6") else 32
+def kept_bits(layer: Activation | str) -> int:
+    return 8 if isinstance(layer, Activation) and layer.passes else 32
 
 
 def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:

@@ -13,7 +13,10 @@ from tf_lowprec.layers.rules.rule import Rule
 
 
 def _takes(quantizer: LayerQuantizer) -> bool:
-    """A backend may keep the input in 16 bits, which is too coarse beside formats of over 8."""
+    """Takes a stock batch normalization whose formats have at most 8 bits.
+
+    Beside wider ones, the 16-bit copy that a backend may keep would be the coarsest rounding.
+    """
     layer, formats = quantizer.layer, quantizer.precision.formats
     if type(layer).call is not keras.layers.BatchNormalization.call or quantizer.is_named:
         return False

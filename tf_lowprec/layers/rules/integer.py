@@ -121,7 +121,8 @@ def _product(call: Call) -> Any:
 
     call.watch_activation(x)
     form = forms.of_layer(layer, x, formats)
-    bias = None if layer.bias is None else tf.convert_to_tensor(layer.bias)
+    has_bias = layer.bias is not None and (isinstance(layer, kinds.DENSE) or layer.use_bias)
+    bias = tf.convert_to_tensor(layer.bias) if has_bias else None
     inside = [tf.reshape(bias, [-1])] if bias is not None and form.takes_bias(bias.shape) else []
     layout = Layout.vectors(2) if form.product.kind == "matrix" else kernel.layout
     rounding, (source, stored) = FixedPoint(activations, gradients, layout), kernel.operands()
