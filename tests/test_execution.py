@@ -23,6 +23,7 @@ def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(precision
             optimizer = lp.LazySGD(0.05, 0.9)
             if options:
                 converted.compile(optimizer, "mse", **options)
+                optimizer.build(converted.trainable_variables)  # This is eager in every case.
                 with ops_run() as ran:
                     converted.fit(X, Y, epochs=6, shuffle=False, verbose=0)
                 is_native = library.core().tiles and not options.get("jit_compile")

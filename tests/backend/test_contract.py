@@ -268,7 +268,8 @@ def test_activate(run, activation):
     x, dy = np.round(8 * normal(7, 300)) / 2, normal(7, 300, seed=1)  # Some lie on the kinks.
     y, slope = ORACLES[activation.kernel][0](x)
     assert_same(with_gradients(lambda x: run.activate(activation, x), [x], dy), [y, dy * slope])
-    assert np.isnan(run.activate(activation, tf.constant([np.nan]))).all()
+    (y,), _ = with_gradients(lambda x: run.activate(activation, x), [x * np.nan], dy)
+    assert np.isnan(y).all()
     assert run.kept_bits(activation) == ORACLES[activation.kernel][1][run is portable]
 
 

@@ -107,18 +107,19 @@ def test_updates_give_the_bits_of_the_plain_equations(precision, make, engine, r
         layers = [keras.Input((1,)), L.Embedding(30, 20), L.Dense(70), L.LayerNormalization()]
         model = lp.quantize_model(keras.Sequential(layers), precision, engine=engine)
         optimizer, weights = make(), model.trainable_weights
-        for seed in range(6):
-            optimizer.apply([tf.constant(uneven(*w.shape, seed=seed)) for w in weights], weights)
-        return [v.numpy() for v in model.weights + optimizer.variables]
+        gradients = [[tf.constant(uneven(*w.shape, seed=i)) for w in weights] for i in range(6)]
+        with ops_run() as ran:
+            for step in gradients:
+                optimizer.apply(step, weights)
+        return [v.numpy() for v in model.weights + optimizer.variables], ran
 
-    with ops_run() as ran:
-        native = trained()
+    native, ran = trained()
     assert ran & {"LowprecUpdate", "LowprecUpdateCopies"}
     # Only the plain equations compute the new weights with stock ops, and they always round.
     assert "Round" not in ran
     request.addfinalizer(lambda: tf.config.run_functions_eagerly(False))
     tf.config.run_functions_eagerly(True)  # XLA may fuse a product and a sum.
-    for found, right in zip(native, on_the_stock_route(request, trained), strict=True):
+    for found, right in zip(native, on_the_stock_route(request, trained)[0], strict=True):
         (assert_same if right.dtype.kind == "i" else assert_close)(found, right)
 
 

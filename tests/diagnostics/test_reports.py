@@ -35,7 +35,7 @@ def test_summary_gives_formats_engines_bytes_and_reasons(capsys):
 @pytest.mark.parametrize(
     "make, slot_bytes", [(lambda: lp.LazySGD(momentum=0.9), 1), (lp.LazyAdam, 4)]
 )
-def test_memory_report_by_hand_and_against_the_real_variables(engine, make, slot_bytes):
+def test_memory_report_by_hand_and_against_the_real_variables(engine, make, slot_bytes, backend):
     model = lp.quantize_model(mlp(20, 4), lp.Precision(4, 8, 8), engine=engine, classifier=None)
     model.compile(make(), "mse")
     table, weights = lp.memory_report(model, 10).bytes, 7 * 20 + 21 * 4
@@ -48,7 +48,8 @@ def test_memory_report_by_hand_and_against_the_real_variables(engine, make, slot
     }
     values = weights * (3 if slot_bytes == 1 else 4) + 10 * (6 + 20 + 20 + 4)
     assert (table["total"]["fp32"], table["total"]["int16"]) == (4 * values, 2 * values)
-    assert table["activations"]["stored"] == 10 * (6 + 20 + 20) * (1 if engine == "integer" else 4)
+    inputs, flags = 10 * (6 + 20) * (1 if engine == "integer" else 4), 10 * 20
+    assert table["activations"]["stored"] == inputs + (flags // 8 if backend == "native" else flags)
     model.optimizer.build(model.trainable_variables)
     real = sum(v.numpy().nbytes for v in model.weights + model.optimizer.variables if v.ndim)
     assert sum(table[k]["stored"] for k in ("weights", "optimizer state", "accumulators")) == real

@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers as L
-from support import FINE, assert_close, assert_same, floats, forward_backward, normal, on_grid, q
+from support import (
+    FINE,
+    assert_close,
+    assert_same,
+    floats,
+    forward_backward,
+    normal,
+    on_grid,
+    q,
+    run_python,
+)
 
 import tf_lowprec as lp
 
@@ -156,6 +166,17 @@ def test_nan_reaches_the_loss_on_the_integer_engine(route):
 
 def test_nan_reaches_the_loss_on_the_simulated_engine(backend):
     check_that_nan_reaches_the_loss("simulated")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernels", ["", "stock"])
+def test_nan_reaches_the_loss_under_onednn(kernels):
+    """oneDNN is chosen at import, and its fused ReLU turns NaN into zero."""
+    script = "from layers.test_rounding_points import check_that_nan_reaches_the_loss as check\n"
+    script += "check('simulated'), check('integer'), print('checked')"
+    assert "checked" in run_python(
+        "-c", script, TF_ENABLE_ONEDNN_OPTS="1", TF_LOWPREC_KERNELS=kernels
+    )
 
 
 def check_that_nan_reaches_the_loss(engine):

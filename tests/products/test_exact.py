@@ -139,7 +139,8 @@ def test_only_bytes_are_kept_for_the_backward_pass(route):
     while stack:
         for tensor in stack.pop().inputs:
             if tensor.name.startswith("forward"):
-                kept |= {tensor.dtype} if tensor.shape.rank else set()
+                is_large = tensor.shape.rank or tensor.op.type == "LowprecActivation"
+                kept |= {tensor.dtype} if is_large else set()
             elif tensor.op not in seen:
                 seen.add(tensor.op)
                 stack.append(tensor.op)

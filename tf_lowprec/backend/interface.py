@@ -49,7 +49,7 @@ class Activation:
         function: The function in stock ops.
         kernel: The name of its native kernel in `csrc/nn`.
         kept_bits: How many bits that kernel keeps for each value.
-        passes: For a function whose slope is 0 or 1: takes its output, and marks where that is 1.
+        passes: For a function whose slope is 0 or 1: marks the inputs at which that is 1.
     """
 
     function: Callable[[Tensor], Tensor]

@@ -22,8 +22,9 @@ def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:
 
     @_internals.custom_gradient
     def run(x: tf.Tensor) -> Any:
-        y = function(tf.stop_gradient(x))
-        mask = passes(y)
+        x = tf.stop_gradient(x)
+        # oneDNN's ReLU turns NaN into zero, which would hide a diverging run from the loss.
+        y, mask = tf.where(tf.math.is_nan(x), x, function(x)), passes(x)
         return after(mask, y), lambda dy: tf.where(mask, tf.convert_to_tensor(dy), 0.0)
 
     return run(x)

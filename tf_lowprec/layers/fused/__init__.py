@@ -17,7 +17,7 @@ from tf_lowprec.layers.fused import pooling, relu
 # With fewer values in a sample there is little to gain, so the layer stays Keras's own.
 _LEAST_SIZE = 1024
 
-# Elementwise functions, which an `Activation` layer or a product's layer may end in.
+# Elementwise functions, which an `Activation` layer or a converted layer may end in.
 ACTIVATIONS = (relu.RELU, relu.RELU6)
 # What runs each class of layer. It returns `None` for settings that it does not cover.
 LAYERS: dict[type, Callable[[Any, tf.Tensor], tf.Tensor | None]] = {
@@ -39,9 +39,13 @@ def activate(function: Any, x: tf.Tensor) -> tf.Tensor:
     return x if function is None else function(x)
 
 
+def is_float32(x: Any) -> bool:
+    return isinstance(x, tf.Tensor) and x.dtype == tf.float32
+
+
 def is_worth_it(x: Any) -> bool:
     """Whether `x` is a float32 tensor whose samples are large enough for a fused layer."""
-    is_plain = isinstance(x, tf.Tensor) and x.dtype == tf.float32 and bool(x.shape.rank)
+    is_plain = is_float32(x) and bool(x.shape.rank)
     return is_plain and math.prod(n or _LEAST_SIZE for n in x.shape[1:]) >= _LEAST_SIZE
 
 

@@ -5,8 +5,8 @@ import tensorflow as tf
 
 from tf_lowprec import backend
 
-RELU = backend.Activation(keras.activations.relu, "relu", 1, lambda y: y > 0)
-RELU6 = backend.Activation(keras.activations.relu6, "relu6", 1, lambda y: (y > 0) & (y < 6))
+RELU = backend.Activation(keras.activations.relu, "relu", 1, lambda x: x > 0)
+RELU6 = backend.Activation(keras.activations.relu6, "relu6", 1, lambda x: (x > 0) & (x < 6))
 
 
 def run(layer: keras.layers.ReLU, x: tf.Tensor) -> tf.Tensor | None:

@@ -15,7 +15,7 @@ from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.inspection import kinds, layouts
 from tf_lowprec.inspection.einsum import letters
-from tf_lowprec.layers import hooks
+from tf_lowprec.layers import fused, hooks
 from tf_lowprec.layers.call import Call, next_seed
 from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.layers.rules.rule import Rule
@@ -85,8 +85,9 @@ def _product(call: Call) -> Any:
     if layer.bias is not None:
         is_first = getattr(layer, "data_format", None) == "channels_first"
         y += tf.reshape(layer.bias, [-1] + [1] * layer.rank) if is_first else layer.bias
-    y = y if call.mode else call.watch_gradient(y)
-    return y if layer.activation is None else layer.activation(y)
+    if call.mode:
+        return y if layer.activation is None else layer.activation(y)
+    return fused.activate(layer.activation, call.watch_gradient(y))
 
 
 def _in_runs(rounder: Rounder, layer: keras.Layer) -> Rounder:

@@ -76,7 +76,10 @@ class _Activation:
 
     def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         call = running()
-        call.activated.append(self.own(call.gradient(x), *args, **kwargs))
+        x = call.gradient(x)
+        is_plain = fused.is_float32(x) and not (args or kwargs or call.mode)
+        y = fused.activate(self.own, x) if is_plain else self.own(x, *args, **kwargs)
+        call.activated.append(y)
         return call.activated[-1]
 
     def __eq__(self, other: object) -> bool:
