@@ -181,21 +181,17 @@ void transpose(const Packing how, Index first, Index columns, std::uint32_t* to,
   }
 }
 
+template <Coding kCoding>
+using As = std::integral_constant<Coding, kCoding>;
+
+// Calls `body` with the coding as a constant. Small bytes are packed as any bytes are.
 template <class Body>
 void with_coding(Coding coding, Body body) {
-  switch (coding) {
-    case Coding::kBytes:
-    case Coding::kSmallBytes:
-      return body(std::integral_constant<Coding, Coding::kBytes>{});
-    case Coding::kOffsetBytes:
-      return body(std::integral_constant<Coding, Coding::kOffsetBytes>{});
-    case Coding::kWords:
-      return body(std::integral_constant<Coding, Coding::kWords>{});
-    case Coding::kLowWords:
-      return body(std::integral_constant<Coding, Coding::kLowWords>{});
-    case Coding::kHighWords:
-      return body(std::integral_constant<Coding, Coding::kHighWords>{});
-  }
+  if (coding == Coding::kOffsetBytes) return body(As<Coding::kOffsetBytes>{});
+  if (coding == Coding::kWords) return body(As<Coding::kWords>{});
+  if (coding == Coding::kLowWords) return body(As<Coding::kLowWords>{});
+  if (coding == Coding::kHighWords) return body(As<Coding::kHighWords>{});
+  body(As<Coding::kBytes>{});
 }
 
 }  // namespace

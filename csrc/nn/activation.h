@@ -3,7 +3,9 @@
 // Each layer is one file, such as relu.cc, that calls `add_activation`.
 #pragma once
 
-#include "base/types.h"
+#include <array>
+
+#include "base/threads.h"
 
 namespace lowprec {
 
@@ -20,13 +22,33 @@ struct Activation {
   [[nodiscard]] Index kept_size(Index size) const {
     return ceil_div(size, kActivationBlock) * kept_bytes;
   }
-  // These two take a whole tensor.
-  void run(const float* x, Index size, float* y, std::uint8_t* kept) const;
-  void run_backward(const float* dy, Index size, float* dx, const std::uint8_t* kept) const;
+
+  // Runs `forward` or `backward` on a whole tensor. The last block is copied and filled with zeros.
+  template <class Loop>
+  void run(Loop loop, const float* x, Index size, float* y, std::uint8_t* kept) const {
+    const Index blocks = size / kActivationBlock, rest = size % kActivationBlock;
+    in_ranges(blocks, 64, [&](Index first, Index end) {
+      for (Index i = first; i < end; ++i) {
+        loop(x + i * kActivationBlock, y + i * kActivationBlock, kept + i * kept_bytes);
+      }
+    });
+    if (rest == 0) return;
+    std::array<float, kActivationBlock> last{};
+    std::copy_n(x + size - rest, rest, last.begin());
+    loop(last.data(), last.data(), kept + blocks * kept_bytes);
+    std::copy_n(last.begin(), rest, y + size - rest);
+  }
 };
 
+inline std::vector<Activation>& all_activations() {
+  static std::vector<Activation> table;
+  return table;
+}
+
 // Lists a layer in `all_activations`. It returns a value so that it can initialize a constant.
-bool add_activation(const Activation& activation) noexcept;
-std::vector<Activation>& all_activations();
+inline bool add_activation(const Activation& activation) noexcept {
+  all_activations().push_back(activation);
+  return true;
+}
 
 }  // namespace lowprec

@@ -19,6 +19,7 @@ inline constexpr auto kOnes = [] {
 // number is `all(strip) * each(strip)[i]`.
 class ByGroup {
  public:
+  ByGroup() = default;
   template <class Number>
   ByGroup(const Strips& strips, Per per, Number of_group) : per_(per) {
     if (per == Per::kChannel) entries_ = strips.table(of_group);
@@ -38,7 +39,7 @@ class ByGroup {
   }
 
  private:
-  Per per_;
+  Per per_ = Per::kTensor;
   std::vector<float> entries_;
 };
 

@@ -18,45 +18,37 @@ class Rounder {
   }
 
   void look(const float* x, const Strip& strip) {
-    raise_tops(x + strip.offset, before(strip), at(factors_, strip), format_.per, tops_.of(strip),
-               strip.size);
+    const float* factors = factors_.empty() ? kOnes.data() : &factors_[strip.channel];
+    raise_tops(x + strip.offset, before(strip), factors, format_.per, tops_.of(strip), strip.size);
   }
 
   void settle(std::int32_t* out) {
-    exponents_ = tops_.exponents(format_.bits);
-    if (out != nullptr) std::copy(exponents_.begin(), exponents_.end(), out);
-    if (format_.per != Per::kChannel) return;
-    factors_ = strips_.table([&](Index c) { return power_of_two(-exponents_[c]); });
-    steps_ = strips_.table([&](Index c) { return power_of_two(exponents_[c]); });
+    const std::vector<std::int32_t> exponents = tops_.exponents(format_.bits);
+    if (out != nullptr) std::copy(exponents.begin(), exponents.end(), out);
+    steps_ = {strips_, format_.per, exponents, 1};
+    inverses_ = {strips_, format_.per, exponents, -1};
   }
 
-  void write(const float* x, const Strip& strip, Target out) const {
-    const bool in_tables = format_.per == Per::kChannel;
-    const int exponent = in_tables ? 0 : exponents_[Tops::entry_of(strip, format_.per)];
-    const Quantization how = {before(strip),
-                              power_of_two(-exponent),
-                              largest_mantissa(format_.bits),
-                              at(factors_, strip),
-                              format_.dither ? thresholds_.data() + strip.channel : nullptr,
-                              threshold_at(strip.row, strip.pixel, 0),
-                              at(steps_, strip),
-                              power_of_two(exponent)};
-    quantize_strip(x + strip.offset, how, out.from(strip.offset), strip.size);
+  void write(const float* x, const Strip& s, Target out) const {
+    const float* factors = factors_.empty() ? inverses_.each(s) : &factors_[s.channel];
+    const std::int32_t* thresholds = format_.dither ? &thresholds_[s.channel] : nullptr;
+    const Quantization how = {before(s),      inverses_.all(s), largest_mantissa(format_.bits),
+                              factors,        thresholds,       threshold_at(s.row, s.pixel, 0),
+                              steps_.each(s), steps_.all(s)};
+    quantize_strip(x + s.offset, how, out.from(s.offset), s.size);
   }
 
  private:
   [[nodiscard]] float before(const Strip& strip) const {
     return by_row_.empty() ? 1 : by_row_[strip.row];
   }
-  static const float* at(const std::vector<float>& table, const Strip& strip) {
-    return table.empty() ? kOnes.data() : table.data() + strip.channel;
-  }
 
   const Strips& strips_;
   Format format_;
   Tops tops_;
-  std::vector<float> by_row_, factors_, steps_;
-  std::vector<std::int32_t> thresholds_, exponents_;
+  std::vector<float> by_row_, factors_;
+  ByGroup steps_, inverses_;
+  std::vector<std::int32_t> thresholds_;
 };
 
 // Returns `2 ** (exponent - the largest)` for each exponent, or nothing if there is only one.

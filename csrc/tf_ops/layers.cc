@@ -20,15 +20,15 @@ Shape channels_last(const Tensor& x) {
 void activation_op(OpRun& run) {
   const Activation& activation = run.kernel(all_activations());
   const Tensor y = run.output_over(0, 0), x = run.input(0);
-  activation.run(x.floats(), x.size, y.floats(),
+  activation.run(activation.forward, x.floats(), x.size, y.floats(),
                  run.output(1, {activation.kept_size(x.size)}).bytes());
 }
 
 void activation_gradient_op(OpRun& run) {
   const Activation& activation = run.kernel(all_activations());
   const Tensor dx = run.output_over(0, 0), dy = run.input(0);
-  activation.run_backward(dy.floats(), dy.size, dx.floats(),
-                          run.input(1).shaped({activation.kept_size(dy.size)}).bytes());
+  activation.run(activation.backward, dy.floats(), dy.size, dx.floats(),
+                 run.input(1).shaped({activation.kept_size(dy.size)}).bytes());
 }
 
 void batch_norm_op(OpRun& run) {

@@ -123,6 +123,26 @@ def test_updates_give_the_bits_of_the_plain_equations(precision, make, engine, r
         (assert_same if right.dtype.kind == "i" else assert_close)(found, right)
 
 
+def test_a_kernel_whose_channels_are_not_last_is_updated_natively_too(request):
+    def trained():
+        keras.utils.set_random_seed(0)
+        model = lp.quantize_model(
+            keras.Sequential([keras.Input((4, 4, 3)), L.Conv2DTranspose(5, 2)])
+        )
+        optimizer, weights = lp.LazySGD(2.0**-6), model.trainable_weights
+        optimizer.build(weights)
+        weights[0].assign(normal(2, 2, 5, 3))  # The first step has to spread the accumulator anew.
+        gradients = [tf.constant(normal(*w.shape, seed=1)) for w in weights]
+        step = tf.function(lambda: optimizer.apply(gradients, weights)).get_concrete_function()
+        step()
+        count = sum(op.type.startswith("LowprecUpdate") for op in step.graph.get_operations())
+        return [v.numpy() for v in weights + optimizer.variables], count
+
+    native, count = trained()
+    assert count == 2
+    assert_same(native, on_the_stock_route(request, trained)[0])
+
+
 def test_an_update_leaves_an_earlier_read_alone():
     model = lp.quantize_model(mlp(3), engine="integer")
     read = tf.identity(model.trainable_weights[0].value)

@@ -68,8 +68,8 @@ void mix_layers(std::size_t& hash, Index pixels, Index channels) {
     for (float& value : x) value = 5 * value - 1;
     const std::vector<float> before = x, given = dy;
     std::vector<std::uint8_t> bytes(activation.kept_size(size));
-    activation.run(x.data(), size, x.data(), bytes.data());
-    activation.run_backward(dy.data(), size, dy.data(), bytes.data());
+    activation.run(activation.forward, x.data(), size, x.data(), bytes.data());
+    activation.run(activation.backward, dy.data(), size, dy.data(), bytes.data());
     const std::string name = activation.name;
     if (name != "relu" && name != "relu6") continue;
     const float cap = name == "relu" ? INFINITY : 6;

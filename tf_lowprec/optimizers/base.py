@@ -162,9 +162,8 @@ class LazyOptimizer(_internals.OptimizerAccess):
         known = set(map(id, self._known_variables()))
         for variable in (v for v in variables if id(v) in known and self._starts_spread(v)):
             weight, accumulator, _ = self._state(variable)
-            for stored, value in zip(
-                accumulator or (), self._spread(variable, weight), strict=True
-            ):
+            start = self._spread(variable, weight)
+            for stored, value in zip(accumulator or (), start, strict=True):
                 if stored is not None:
                     replicas.assign(stored, value)
 
@@ -262,19 +261,16 @@ class LazyOptimizer(_internals.OptimizerAccess):
         rate = tf.cast(tf.cast(learning_rate, tf.float32), dtype)
         given = {n: hyperparameters.read(getattr(self, n), dtype) for n in self._hyperparameters}
         decay = hyperparameters.read(self.weight_decay if decays else 0.0, dtype) * rate
-        timing = [
-            tf.cast(x, dtype) for x in (state_threshold(self.iterations), self.iterations == 0)
-        ]
+        threshold, is_first = state_threshold(self.iterations), self.iterations == 0
+        timing = tf.cast(threshold, dtype), tf.cast(is_first, dtype)
         return tf.stack([decay, *timing, *self._coefficients(rate, given)])
 
     def _update(self, g: tf.Tensor, variable: Any, coefficients: Any, starts: bool) -> tf.Tensor:
         """Applies one gradient, and then the variable's constraint. See `Backend.update`."""
         equations, probe = self._equations(), _probe(variable)
         if probe:
-            state, operands = replicas.first(self._state(variable)), (g, coefficients)
-            u, _ = equations.step(
-                self._update_of(variable), state, *operands, self._seed_of(variable)
-            )
+            state, seed = replicas.first(self._state(variable)), self._seed_of(variable)
+            u, _ = equations.step(self._update_of(variable), state, g, coefficients, seed)
             before = _parts(state)
         finite = self._run(equations, variable, g, coefficients, starts)
         if probe:

@@ -65,7 +65,7 @@ def _(op: tf.Operation, arriving: tf.Tensor) -> list[tf.Tensor | None]:
 
 
 def batch_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) -> list[tf.Tensor]:
-    """The backward pass works from a 16-bit copy of `x - mean`. The statistics have no gradient."""
+    """Normalizes, and keeps a 16-bit copy of `x - mean`. The statistics have no gradient."""
     shape, statistics = x.shape, list[tf.Tensor]()
     tokens = derivatives.token(x, tf.shape(x)), derivatives.token(gamma, tf.shape(gamma))
 

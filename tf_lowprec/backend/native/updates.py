@@ -23,6 +23,10 @@ def spread(update: Update, weight: Encoded) -> Encoded:
 def update(
     update: Update, state: State, g: tf.Tensor, coefficients: tf.Tensor, seed: Any, starts: bool
 ) -> tf.Tensor:
+    if starts and not _of_weights(update, state.weight.values, has_pattern=True):
+        # The op cannot follow the start's pattern along these axes, but may still do the update.
+        portable.spread_on_first_step(update, state, coefficients)
+        starts = False
     weights: Any = update.weights
     slots: Any = update.state
     found: Any = update.kernel and _of_weights(update, state.weight.values, has_pattern=starts)

@@ -15,7 +15,7 @@ def kept_bits(layer: Activation | str) -> int:
 
 
 def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:
-    """Under a tape it keeps a mask of bytes where it can, in place of the float32 output."""
+    """Applies the function. Under a tape it keeps a mask in place of floats, if there is one."""
     function, passes = activation.function, activation.passes
     if passes is None or not _internals.is_recording():
         return function(x)

@@ -20,17 +20,22 @@ def spread(update: Update, weight: Encoded) -> Encoded:
     return xla.run(update.start, weight, jit=is_large, update=update)
 
 
+def spread_on_first_step(update: Update, state: State, coefficients: tf.Tensor) -> None:
+    """Writes the accumulator's start, if the coefficients are those of the first step."""
+    parts, is_first = _leaves(state.accumulator), coefficients[2] != 0
+    tf.cond(is_first, lambda: _assign(parts, spread(update, state.weight)), lambda: None)
+
+
 def update(
     update: Update, state: State, g: tf.Tensor, coefficients: tf.Tensor, seed: Any, starts: bool
 ) -> tf.Tensor:
-    """The compiled kernel writes to the variables itself, so that it needs no copy of them.
+    """Runs a compiled kernel that writes to the variables itself, and so needs no copy of them.
 
     XLA reaches only the variables of its own device. Any others, such as the int32 exponents beside
     a GPU, go in and come out as values.
     """
     if starts:
-        start = lambda: _assign(_leaves(state.accumulator), spread(update, state.weight))  # noqa: E731
-        tf.cond(coefficients[2] != 0, start, lambda: None)
+        spread_on_first_step(update, state, coefficients)
     variables = _leaves(state)
     device = devices.home_device(variables)
     # A trace that was given variables stops working once those are deleted. Handles are safe.
