@@ -16,7 +16,8 @@ void forward(const float* x, float* y, std::uint8_t* kept) {
     for (int b = 0; b < 8; ++b) {
       const float value = x[kBytes * b + i], capped = kCapped && value > 6 ? 6 : value;
       bits |= (value > 0 ? 1 << b : 0) & (kCapped && value >= 6 ? 0 : -1);
-      y[kBytes * b + i] = value < 0 ? 0 : capped;  // Unlike a maximum, this keeps NaN.
+      // Unlike a maximum, this keeps NaN, and makes subnormals zero at every vector width.
+      y[kBytes * b + i] = value <= 0 ? 0 : capped;
     }
     kept[i] = static_cast<std::uint8_t>(bits);
   });

@@ -79,6 +79,13 @@ def test_an_empty_tensor_with_enormous_axes_is_rounded_and_updated(ops, per, sha
     assert finite and updated.shape == shape
 
 
+@pytest.mark.parametrize("kernel", ["relu", "relu6"])
+def test_a_relu_takes_subnormal_values_for_zero(ops, kernel):
+    x = np.tile(np.float32([1e-40, -1e-40, -0.0, 1.0]), 300)
+    y = ops.lowprec_activation(x, kernel=kernel).y.numpy()
+    assert y.tobytes() == np.tile(np.float32([0, 0, 0, 1]), 300).tobytes()
+
+
 def test_slots_of_different_dtypes_are_refused(ops):
     zeros = [tf.zeros((2, 64), dtype) for dtype in ("float32", "int32", "int8")]
     variables = [zeros[0], zeros[1], tf.constant(0), zeros[2], tf.constant(0)]
