@@ -104,6 +104,19 @@ def test_a_constant_with_the_values_of_a_kernel_stays_a_constant(tmp_path):
     np.testing.assert_array_equal(stored["int8"].T, 128 * kernel)
 
 
+@pytest.mark.parametrize("join", [keras.ops.add, keras.ops.multiply])
+def test_a_constant_near_a_kernel_keeps_its_values_in_an_integer_file(join, tmp_path):
+    x, dense = keras.Input((4, 4)), L.Dense(4, use_bias=False, name="dense")
+    kernel = np.float32(integers(100, 4, 4) - 50) / 64
+    model = keras.Model(x, join(dense(x), 3 * kernel.T + 0.1))
+    dense.kernel.assign(kernel)
+    model, x = lp.quantize_model(model, classifier=None), normal(64, 4, 4)
+    with no_warning():
+        lp.export_litert(model, path := tmp_path / "model.tflite", calibration_inputs=x)
+    assert holds(path, trained(model, tmp_path)["dense/kernel/mantissa"].T)
+    assert error(path, model, x) < 0.05
+
+
 @pytest.mark.slow
 def test_each_constant_is_compared_with_one_weight(tmp_path, monkeypatch):
     compared, find = [], mantissas.find

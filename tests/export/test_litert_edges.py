@@ -152,6 +152,16 @@ def test_channels_that_one_product_ruins_are_named(activation, tmp_path):
     assert sum(w.category is UserWarning for w in caught) == 1
 
 
+def test_only_the_ruined_output_is_named_with_the_axis_of_its_channels(tmp_path):
+    x, ruined = keras.Input((10, 6)), L.Dense(7)
+    model = keras.Model(x, {"sound": L.Dense(3)(x), "found": L.Permute((2, 1))(ruined(x))})
+    ruined.kernel.assign(normal(6, 7, seed=1) * BOXES)
+    model, x = lp.quantize_model(model, PER_CHANNEL, classifier=None), normal(32, 10, 6)
+    with pytest.warns(UserWarning, match=r"output 'found'.* channels 4, 5, 6 \(axis 1\)") as caught:
+        lp.export_litert(model, tmp_path / "a.tflite", calibration_inputs=x)
+    assert sum(w.category is UserWarning for w in caught) == 1
+
+
 @pytest.mark.parametrize(
     "kind, batch, calibrated",
     [(L.SimpleRNN, 2, True), slow(L.LSTM, 1, True), slow(L.GRU, 2, False)],
