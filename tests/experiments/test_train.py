@@ -168,6 +168,21 @@ def test_divergence_is_reported_in_valid_json(command, train_arguments, tmp_path
     assert results(tmp_path / "out")["arms"]["fp32"]["runs"][0]["loss"] is None
 
 
+def test_a_diverged_result_is_read_back(command, train_arguments, tmp_path):
+    arguments = train_arguments("arms=fp32", "train.learning_rate=1e30")
+    assert command(*arguments)[0] == 0
+    before = results(tmp_path / "out")
+    status, output, _ = command(*arguments)
+    assert status == 0 and "already trained" in output
+    assert results(tmp_path / "out") == before
+
+
+@pytest.mark.parametrize("assignment", [r"title=$\a$", r"data.stand_in_for=\$ $5_^ or $6"])
+def test_dollar_signs_in_a_label_are_not_math(command, train_arguments, tmp_path, assignment):
+    assert command(*train_arguments("arms=fp32", "train.epochs=1", assignment))[0] == 0
+    assert (tmp_path / "out/convergence.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_fine_tuning_starts_from_the_pretrained_body(command, train_arguments, tmp_path):
     tasks = ["task.low.classes=5,6", "task.high.classes=7,9", "pretrain.classes=0,4"]
     frozen = ["train.learning_rate=1e-30", "pretrain.learning_rate=0.1", "pretrain.epochs=3"]

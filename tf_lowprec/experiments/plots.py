@@ -23,7 +23,9 @@ OTHER_COLOURS = [colormaps["tab20"](i) for i in (4, 2, 8, 10, 12, 16, 18, 5, 3, 
 
 
 def _title(figure: Figure, config: Record) -> None:
-    figure.suptitle(f"{config['title']} ({data_label(config)})", parse_math=False, wrap=True)
+    title = f"{config['title']} ({data_label(config)})"
+    # Dollar signs are escaped, because Matplotlib wraps text as math even with `parse_math=False`.
+    figure.suptitle(title.replace("$", r"\$"), parse_math=True, wrap=True)
 
 
 def _curves(axes: Axes, results: Record, task: str, figure: str, scale: int) -> None:
