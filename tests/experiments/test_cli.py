@@ -1,4 +1,5 @@
 import importlib.util
+import io
 import subprocess
 import sys
 
@@ -71,3 +72,11 @@ def test_a_data_error_is_the_only_line_on_stderr(train_arguments, tmp_path, monk
         f"tf-lowprec: error: {archive} is truncated, damaged or not a NumPy file\n"
     )
     assert not (tmp_path / "out").exists()
+
+
+def test_a_title_that_the_output_cannot_encode_is_escaped(command, train_arguments, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), "ascii"))
+        assert command(*train_arguments("arms=fp32", "train.epochs=1"))[0] == 0
+    output.flush()
+    assert rb"# Digits \xe0 la carte" in output.buffer.getvalue()

@@ -1,6 +1,7 @@
 """The `tf-lowprec` command. Each subcommand checks what it can before it loads TensorFlow."""
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -144,4 +145,7 @@ def _run(args: argparse.Namespace) -> int:
 def main(argv: list[str] | None = None) -> None:
     """Runs the command and exits. `argv` holds the arguments after the program's name."""
     arguments = sys.argv[1:] if argv is None else argv
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A title or a path can hold characters that the output's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     app.run(_run, ["tf-lowprec", *arguments], flags_parser=_parse_flags)
