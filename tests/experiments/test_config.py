@@ -121,6 +121,7 @@ def test_mistakes_in_the_file_are_named(config_file, old, new, message):
         (f"train.epochs={10**30}", "train.epochs does not fit in 64 bits"),
         ("train.learning_rate=1e300", "learning_rate must be a number above 0 within float32"),
         ("data.size=10000000", "data.size must be a whole number from 1 to 100000"),
+        (f"data.shift={2**31 - 1}", "data.shift must be a whole number from 0 to 100000"),
         ("model.width=1e17", "model.width must be a number above 0 and up to 10000"),
         pytest.param("title=\udcff", "title is not UTF-8 text", id="undecodable"),
         pytest.param("a." * 2000 + "a=1", "is nested too deeply", id="dots"),

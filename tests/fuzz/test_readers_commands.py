@@ -28,7 +28,7 @@ FORMATS = ["2", "8", "17", "24", "float32", "bfloat16", "mxfp4_e2m1"]
 SETTINGS = {
     "data.source": ["", ".", "config.toml", "~nobody_/a", "a" * 5000, "data.npz/a"],
     "data.size": [1, 2, 3, 10**7, 2**31, 10**30],
-    "data.shift": [1, 100, 2**31 - 1],
+    "data.shift": [1, 100, 10**5, 2**31 - 1],
     "model.name": ["lenet", "svhn_cnn", "small_alexnet", "lstm", "dcgan", "began"],
     "model.width": [1e-300, 1e9, 1e17, 1e308],
     "train.learning_rate": [1e-300, 1e38, 1e308],

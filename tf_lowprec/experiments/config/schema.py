@@ -20,6 +20,7 @@ Natural = Annotated[int, Check("a whole number from 0 to 2^31 - 1", lambda n: 0 
 Positive = Annotated[float, Check("a number above 0 within float32", lambda x: 0 < x < FLOAT32_MAX)]
 # No machine has the memory for more, and far larger sizes overflow TensorFlow's shapes.
 Size = Annotated[int, Check("a whole number from 1 to 100000", lambda n: 1 <= n <= 10**5)]
+Shift = Annotated[int, Check("a whole number from 0 to 100000", lambda n: 0 <= n <= 10**5)]
 Width = Annotated[float, Check("a number above 0 and up to 10000", lambda x: 0 < x <= 10**4)]
 Fraction = Annotated[float, Check("a number of at least 0 and below 1", lambda x: 0 <= x < 1)]
 Percent = Annotated[float, Check("a percentage", lambda x: 0 <= x <= 100)]
@@ -61,7 +62,7 @@ class Data:
     source: str = ""
     stand_in_for: str = ""
     size: Size | None = None
-    shift: Natural = 0
+    shift: Shift = 0
     flip: bool = False
 
 
