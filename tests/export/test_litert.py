@@ -147,7 +147,8 @@ def test_layers_with_opposite_kernels_are_told_apart(tmp_path):
 def test_a_table_of_one_column_with_an_exponent_for_each_row(calibrated, tmp_path):
     model = keras.Sequential([keras.Input((3,), dtype="int32"), L.Embedding(9, 1, name="table")])
     model.layers[0].embeddings.assign(np.geomspace(0.1, 3, 9)[:, None])
-    model, x, path = lp.quantize_model(model, PER_CHANNEL), integers(9, 32, 3), tmp_path / "a.tflite"
+    model, x = lp.quantize_model(model, PER_CHANNEL), integers(9, 32, 3)
+    path = tmp_path / "a.tflite"
     with no_warning():
         lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
     assert holds(path, trained(model, tmp_path)["table/embeddings/mantissa"])

@@ -30,7 +30,7 @@ def build(
 def rewritten(
     converted: conversion.Converted, model: keras.Model, weights: list[Entry], samples: list[Arrays]
 ) -> tuple[bytes, list[str]]:
-    """The converter's file with the trained mantissas in it. With `samples` it is an integer file."""
+    """The converter's file with the trained mantissas in it. With `samples`, an integer file."""
     is_integer, kernels = bool(samples), mantissas.kernels(weights)
     names = [spec.name for spec in keras.tree.flatten(converted.specs)], converted.outputs
     file = File(converted.content)

@@ -9,7 +9,7 @@ _LEAST_ACTIVE = 1 / 8  # The share of a channel's values that must lie above its
 
 
 def axes(answers: list[np.ndarray]) -> Iterator[int]:
-    """The axes that may hold the channels: the last, and the shortest in a channels-first output."""
+    """The axes that may hold the channels: the last, and the shortest, for channels first."""
     shapes = [_with_channels(y).shape for y in answers]
     for axis in dict.fromkeys([len(shapes[0]) - 1, 1 + int(np.argmin(shapes[0][1:]))]):
         is_fixed = len({shape[axis] for shape in shapes}) == 1 and shapes[0][axis] > 0

@@ -170,7 +170,7 @@ def _too_coarse(file: File, wanted: list[Arrays]) -> list[int]:
 
 
 def _tail(graph: Graph, coarse: list[int]) -> list[Any]:
-    """The ops after the last product that lead to a `coarse` output, widen a range, or follow one."""
+    """The ops after the last product that feed a `coarse` output, widen a range, or follow one."""
     needed = set(graph.upstream(coarse, stop=PRODUCTS))
     before = set(graph.upstream([x for op in graph.ops if graph.is_product(op) for x in op.inputs]))
     wide, tail = set[int](), []
