@@ -219,6 +219,18 @@ def test_exponents_along_the_summed_axis_are_decoded_or_named(tmp_path):
         lp.export_litert(model, path, calibration_inputs=x, overwrite=True)
 
 
+@both_modes
+@pytest.mark.parametrize("shape", [(3, 1), (3, 1, 1), (3, 1, 1, 1)], ids=str)
+def test_a_constant_is_added_along_the_first_axis_of_a_sample(shape, calibrated, tmp_path):
+    x = keras.Input((*shape[:-1], 4))
+    h = L.Dense(4)(x) + np.float32([1, -2, 3]).reshape(1, *shape)
+    model, x = lp.quantize_model(keras.Model(x, h), classifier=None), normal(32, *x.shape[1:])
+    with no_warning():
+        path = tmp_path / "model.tflite"
+        lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
+    assert error(path, model, x) < (0.03 if calibrated else 1e-5)
+
+
 def test_a_layer_without_an_integer_kernel_is_named(tmp_path):
     model = keras.Sequential([keras.Input((3, 3, 3, 2)), L.Conv3D(4, 2, name="volume")])
     model, x, path = lp.quantize_model(model), normal(8, 3, 3, 3, 2), tmp_path / "model.tflite"

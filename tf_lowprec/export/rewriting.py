@@ -91,6 +91,26 @@ def expand_for_new_axes(meta: Any) -> None:
             node.attr["T"].type = dtype
 
 
+def broadcast_channels_first_biases(meta: Any) -> None:
+    """Turns a channels-first `BiasAdd` into a plain sum, unless its input has four axes.
+
+    LiteRT's converter assumes four. Keras also uses the op to add a tensor of shape `(1, n, 1)`.
+    """
+    for function in meta.graph_def.library.function:
+        for node in [n for n in function.node_def if n.op == "BiasAdd" and is_channels_first(n)]:
+            shapes = node.attr["_output_shapes"].list.shape if "_output_shapes" in node.attr else []
+            if not shapes or (rank := len(shapes[0].dim)) in (0, 4):
+                continue
+            name, shape, dtype = f"{node.name}/bias", [-1] + [1] * (rank - 2), node.attr["T"].type
+            bias = _with_constant(function, name, "Reshape", node.input[1], shape, dtype)
+            # A reader names the result by the op's own name for it, which `AddV2` does not share.
+            total = function.node_def.add(name=f"{node.name}/sum", op="AddV2")
+            total.input[:] = [node.input[0], f"{bias}:output:0"]
+            total.attr["T"].type = dtype
+            node.op, node.input[:2] = "Identity", [f"{total.name}:z:0"]
+            del node.attr["data_format"]
+
+
 def is_channels_first(node: Any) -> bool:
     return "data_format" in node.attr and node.attr["data_format"].s in _CHANNELS_LAST
 

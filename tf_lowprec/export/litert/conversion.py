@@ -72,6 +72,7 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
         with rewriting.opened(directory) as meta:
             rewriting.allow_inlining(meta)
             rewriting.expand_for_new_axes(meta)
+            rewriting.broadcast_channels_first_biases(meta)
         content = _run_converter(directory)
     graph_def = traced.graph.as_graph_def()
     results = {name: y.op.name for name, y in traced.structured_outputs.items()}
