@@ -141,6 +141,14 @@ def test_a_dead_layer_leaves_the_rest_working(tmp_path):
     assert exported(model, normal(64, 6), tmp_path / "a.tflite")[1] < 0.05
 
 
+@pytest.mark.parametrize("activation, bias", [("tanh", 0), ("sigmoid", -30)])
+def test_a_dead_activation_with_a_fixed_scale_leaves_the_rest_working(activation, bias, tmp_path):
+    x, low = keras.Input((6,)), keras.initializers.Constant(bias)
+    dead = L.Dense(4, activation, kernel_initializer="zeros", bias_initializer=low)(x)
+    model = keras.Model(x, dead + L.Dense(4, "tanh")(dead) + L.Dense(4)(x))
+    assert exported(model, normal(64, 6), tmp_path / "a.tflite")[1] < 0.05
+
+
 @pytest.mark.parametrize("activation", [None, slow("relu")])
 def test_channels_that_one_product_ruins_are_named(activation, tmp_path):
     model = keras.Sequential([keras.Input((6,)), L.Dense(7, activation, name="found")])

@@ -16,6 +16,10 @@ from tf_lowprec.export.litert.interpreter import answers
 _MASKED, _MILDER = -1e8, (-16.0, -32.0, -64.0, -128.0)
 # XNNPACK refuses a product that multiplies its sums by 256 or more to get its result's steps.
 _MOST_GAIN = 128
+# The int8 results of these ops have a range of this width, whatever calibration saw.
+_FIXED_WIDTHS = {"TANH": 2, "LOGISTIC": 1, "SOFTMAX": 1}
+# A narrower range counts as dead. Calibration records zeros as 0 to 1e-38.
+_DEAD = 1e-6
 _EDGE_TRIALS = 128  # The most samples that the ops at either end are tried on.
 
 
@@ -110,11 +114,14 @@ def _widen_dead_ranges(graph: Graph) -> None:
     for index in graph.graph.inputs:
         if graph.dtype(index) == "float32" and not graph.width(index):
             graph.set_range(index, 0, 1)
+    fixed = {y: _FIXED_WIDTHS.get(graph.kind(op), 0) for op in graph.ops for y in op.outputs}
     for op in graph.ops:
-        given = max((graph.width(index) for index in op.inputs if index >= 0), default=0)
+        given = max((fixed.get(x) or graph.width(x) for x in op.inputs if x >= 0), default=0)
         kernel = graph.constant(op.inputs[1]) if graph.kind(op) in KERNELS else None
         top = 0 if kernel is None else max(kernel.max(initial=0), -kernel.min(initial=0))
         for index in op.outputs:
+            if kernel is None and 0 < graph.width(index) < _DEAD:
+                graph.set_range(index, 0, max(given / _MOST_GAIN, _DEAD))
             if graph.dtype(index) == "float32" and not graph.width(index):
                 graph.set_range(index, 0, given or 1)
             if 0 < graph.width(index) < (least := given * top / _MOST_GAIN):
