@@ -47,7 +47,7 @@ def center_inputs(graph: Graph) -> None:
         shifted += graph.constant(bias) if bias >= 0 else 0
         centered = graph.add_tensor(x, "float32")
         graph.tensors[centered].name = b"centered_%d" % centered
-        graph.set_range(centered, low - middle, high - middle)
+        graph.set_range(centered, float(low - middle), float(high - middle))
         offset = graph.add_constant(x, np.array(middle))
         graph.add_op(graph.ops.index(op), "SUB", 1, [x, offset], centered)
         op.inputs = [centered, kernel, graph.add_constant(kernel, shifted.astype(np.float32))]

@@ -157,7 +157,7 @@ class Graph:
 
     def set_range(self, index: int, low: float, high: float) -> None:
         parameters = self.tensors[index].quantization = schema.QuantizationParametersT()
-        parameters.min, parameters.max = np.float32([low]), np.float32([high])
+        parameters.min, parameters.max = np.array([low], np.float32), np.array([high], np.float32)
 
     def store(self, index: int, values: np.ndarray) -> None:
         buffer, tensor = schema.BufferT(), self.tensors[index]
