@@ -31,23 +31,28 @@ void activation_gradient_op(OpRun& run) {
                  run.input(1).shaped({activation.kept_size(dy.size)}).bytes());
 }
 
+// Both ops check an input for each channel before they make such an output, because an empty `x`
+// can have any number of channels.
 void batch_norm_op(OpRun& run) {
   const Tensor y = run.output_over(0, 0), x = run.input(0);
   const Shape shape = channels_last(x);
-  const auto given = [&](int index) { return run.input(index).shaped({shape.channels}).floats(); };
-  const auto found = [&](int index) { return run.output(index, {shape.channels}).floats(); };
-  batch_norm(x.floats(), shape.pixels, shape.channels, given(1), given(2), scalar(run.input(3)),
+  const Dims each = {shape.channels};
+  const float *gamma = run.input(1).shaped(each).floats(),
+              *beta = run.input(2).shaped(each).floats();
+  const auto found = [&](int index) { return run.output(index, each).floats(); };
+  batch_norm(x.floats(), shape.pixels, shape.channels, gamma, beta, scalar(run.input(3)),
              y.floats(), {found(1), found(2), found(3), kept_in(run.output(4, x.dims))});
 }
 
 void batch_norm_gradient_op(OpRun& run) {
   const Tensor dx = run.output_over(0, 0), dy = run.input(0);
   const Shape shape = channels_last(dy);
-  const auto given = [&](int index) { return run.input(index).shaped({shape.channels}).floats(); };
-  const auto found = [&](int index) { return run.output(index, {shape.channels}).floats(); };
+  const Dims each = {shape.channels};
+  const auto given = [&](int index) { return run.input(index).shaped(each).floats(); };
+  const Statistics kept = {nullptr, given(3), given(4), kept_in(run.input(5).shaped(dy.dims))};
   batch_norm_gradient(dy.floats(), shape.pixels, shape.channels, given(1), scalar(run.input(2)),
-                      {nullptr, given(3), given(4), kept_in(run.input(5).shaped(dy.dims))},
-                      {dx.floats(), found(1), found(2)});
+                      kept,
+                      {dx.floats(), run.output(1, each).floats(), run.output(2, each).floats()});
 }
 
 // Returns the geometry of pooling images of the shape `x`, and the shape of the result.

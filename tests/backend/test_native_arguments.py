@@ -86,6 +86,14 @@ def test_a_relu_takes_subnormal_values_for_zero(ops, kernel):
     assert y.tobytes() == np.tile(np.float32([0, 0, 0, 1]), 300).tobytes()
 
 
+def test_batch_norm_refuses_a_misfit_before_it_allocates_for_each_channel(ops):
+    x, one = tf.zeros((0, ENORMOUS)), tf.ones(1)
+    with pytest.raises(tf.errors.InvalidArgumentError, match="`gamma`"):
+        ops.lowprec_batch_norm(x, one, one, 1e-3)
+    with pytest.raises(tf.errors.InvalidArgumentError, match="`variance`"):
+        ops.lowprec_batch_norm_gradient(x, one, 1e-3, one, one, tf.cast(x, tf.int16))
+
+
 def test_slots_of_different_dtypes_are_refused(ops):
     zeros = [tf.zeros((2, 64), dtype) for dtype in ("float32", "int32", "int8")]
     variables = [zeros[0], zeros[1], tf.constant(0), zeros[2], tf.constant(0)]
