@@ -204,6 +204,13 @@ def test_a_png_with_a_wrong_checksum_is_refused(tmp_path):
         read_image(path)
 
 
+def test_a_png_that_lacks_only_its_end_marker_is_read(tmp_path):
+    Image.fromarray(RAMP).save(path := tmp_path / "ramp.png")
+    whole = read_image(path)
+    path.write_bytes(path.read_bytes()[:-12])
+    np.testing.assert_array_equal(read_image(path), whole)
+
+
 def test_pipes_and_links_inside_a_class_are_reported_and_not_read(pets, tmp_path, capsys):
     (pets / "notes.txt").unlink()
     (pets / "dog").rename(tmp_path / "dog")

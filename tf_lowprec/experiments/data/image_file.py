@@ -1,5 +1,6 @@
 """Reads one image file as 8-bit RGB."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -24,8 +25,10 @@ def read_image(path: Path) -> np.ndarray:
     if not path.exists():
         raise UserError(f"{path} is missing, or is a broken link")
     try:
-        with path.open("rb") as file, Image.open(file) as stored:
-            stored.verify()  # Decoding a PNG does not compare the checksums of its pixels.
+        # Decoding a PNG does not compare its checksums, and `verify` raises SyntaxError for those.
+        # A missing end gives OSError, and is left to the decoder, as all pixels may be there.
+        with contextlib.suppress(OSError), path.open("rb") as file, Image.open(file) as stored:
+            stored.verify()
         # Given a path, Pillow maps a raw TIFF into memory with the sides of the upright image.
         with path.open("rb") as file, Image.open(file) as stored:
             image = _upright(stored)
