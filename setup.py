@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import platform
 import re
 import shutil
 import sys
@@ -34,12 +35,12 @@ INSTRUCTION_SETS = {"avx2", "avx512", "vnni256", "vnni512", "arm_dot"}
 
 
 def platform_flags() -> list[str]:
-    """On macOS, raises the deployment target to one whose C++ library has all of C++17.
-
-    python.org's Python passes on a target of 10.9, which has no aligned `operator new`.
-    """
+    """Returns the compiler's flags that only this platform needs."""
     if sys.platform != "darwin":
-        return []
+        # GCC 10 parks values in MMX registers and does not release them. Any x87 arithmetic in the
+        # process, such as NumPy's `fmod`, would then give NaN.
+        return ["-mno-mmx"] if platform.machine() == "x86_64" else []
+    # python.org's Python passes on a deployment target of 10.9, which lacks C++17's aligned `new`.
     name = "MACOSX_DEPLOYMENT_TARGET"
     target = str(os.environ.get(name) or sysconfig.get_config_var(name) or "0")
     return [] if int(target.split(".")[0]) >= 11 else ["-mmacosx-version-min=11.0"]

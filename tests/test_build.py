@@ -82,6 +82,11 @@ def test_a_failed_build_shows_its_cause_and_leaves_no_older_core(build, refused,
     assert f"({complaint}); see {library.PATH.with_suffix('.log')}" in obstacle()
 
 
+@pytest.mark.skipif(sys.platform != "linux" or os.uname().machine != "x86_64", reason="no MMX")
+def test_the_compiler_is_told_to_leave_the_mmx_registers_alone(build):
+    assert build(REFUSED="-mno-mmx", COMPLAINT="error: told so")[0] == "Failed: error: told so"
+
+
 def test_a_missing_compiler_is_named(build):
     build(compiler="no-such-compiler")
     assert "no-such-compiler" in obstacle()

@@ -10,26 +10,31 @@ constexpr int kBytes = kActivationBlock / 8;
 
 template <bool kCapped>
 void forward(const float* x, float* y, std::uint8_t* kept) {
-  each_value(kBytes, [=](int i) {
-    std::int32_t bits = 0;
-#pragma GCC unroll 8
-    for (int b = 0; b < 8; ++b) {
-      const float value = x[kBytes * b + i], capped = kCapped && value > 6 ? 6 : value;
-      bits |= (value > 0 ? 1 << b : 0) & (kCapped && value >= 6 ? 0 : -1);
-      // Unlike a maximum, this keeps NaN, and makes subnormals zero at every vector width.
-      y[kBytes * b + i] = value <= 0 ? 0 : capped;
+  vectorized([=](auto /*width*/) {
+    std::int32_t bits[kBytes] = {};
+    for (int b = 0, first = 0; b < 8; ++b, first += kBytes) {
+      LOWPREC_INDEPENDENT
+      for (int i = 0; i < kBytes; ++i) {
+        // Unlike a maximum, this keeps NaN, and makes subnormals zero at every vector width.
+        const float value = x[first + i], positive = value <= 0 ? 0 : value;
+        y[first + i] = kCapped && positive > 6 ? 6 : positive;
+        bits[i] |= (int{value > 0} & int{!kCapped || value < 6}) << b;
+      }
     }
-    kept[i] = static_cast<std::uint8_t>(bits);
+    std::copy_n(bits, kBytes, kept);
   });
 }
 
 void backward(const float* dy, float* dx, const std::uint8_t* kept) {
-  each_value(kBytes, [=](int i) {
-    const std::int32_t bits = kept[i];
-#pragma GCC unroll 8
-    for (int b = 0; b < 8; ++b) {
-      const std::int32_t passes = -((bits >> b) & 1);
-      dx[kBytes * b + i] = bit_cast<float>(bit_cast<std::int32_t>(dy[kBytes * b + i]) & passes);
+  vectorized([=](auto /*width*/) {
+    std::int32_t bits[kBytes];
+    std::copy_n(kept, kBytes, bits);
+    for (int b = 0, first = 0; b < 8; ++b, first += kBytes) {
+      LOWPREC_INDEPENDENT
+      for (int i = 0; i < kBytes; ++i) {
+        const std::int32_t passes = -((bits[i] >> b) & 1);
+        dx[first + i] = bit_cast<float>(bit_cast<std::int32_t>(dy[first + i]) & passes);
+      }
     }
   });
 }

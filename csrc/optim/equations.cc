@@ -51,7 +51,7 @@ void decrement(const float* g, const Piece& piece, float* u, int n) {
       for (int i = 0; i < n; ++i) u[i] = step(i, g[i], slots...);
       (slots.close(), ...);
     };
-    vectorized([loop, &piece](auto /*width*/) {
+    vectorized([&, loop](auto /*width*/) {
       loop(Slot(piece.slots[kSlot], piece.coefficients.threshold)...);
     });
   });
