@@ -61,7 +61,8 @@ void spread(const Variable& v) {
     const std::int32_t first = threshold_at(s.row, s.pixel, 0);
     std::uint64_t sum = 0;
     for (int i = 0; i < s.size; ++i) {
-      const std::int32_t digit = bit_cast<std::int32_t>(theta[i]) % kPrime;
+      // Rounding may give -0 or 0, depending on the compiler, and both have to count as 0.
+      const std::int32_t digit = theta[i] == 0 ? 0 : bit_cast<std::int32_t>(theta[i]) % kPrime;
       const std::uint32_t weight = ((thresholds[s.channel + i] + first) & (kPeriod - 1)) + 1;
       sum += std::uint64_t{weight} * static_cast<std::uint32_t>(digit < 0 ? digit + kPrime : digit);
     }

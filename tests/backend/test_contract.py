@@ -239,6 +239,18 @@ def test_spread_and_the_first_step(run, per):
     assert_same(state.accumulator, right)
 
 
+def test_spread_takes_a_weight_that_rounds_to_zero_for_zero(run):
+    """A float weight can lie off its grid, and a small negative one rounds to -0."""
+    update, theta = update_of(DESCENT, "tensor"), np.float32(q_apart(normal(9, 40), ()))
+    found = [
+        run.spread(
+            update, Encoded(tf.constant(np.where(np.arange(40) % 2, small, theta), "float32"))
+        )
+        for small in (0.0, -1e-6)
+    ]
+    assert_same(*found)
+
+
 @pytest.mark.parametrize("run", [native, portable])
 def test_equations_need_no_kernel(run):
     equations = dataclasses.replace(DESCENT, decrement=lambda g, k: k[0] * tf.sign(g), kernel=None)
