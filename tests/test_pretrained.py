@@ -37,3 +37,17 @@ def test_efficientnet_lite0():
     with pytest.warns(UserWarning, match="depthwise_conv.*per_channel"):
         default = lp.quantize_model(model, classifier=None)
     assert cosine(per_channel(model)(x), exact) > 0.92 > cosine(default(x), exact)
+
+
+def test_example_inputs_bring_efficientnet_lite0_closer():
+    photographs = np.float32(load_sample_images().images)
+    corners = [(top, left) for top in range(0, 300, 75) for left in range(0, 512, 128)]
+    crops = np.concatenate([photographs[:, y : y + 128, x : x + 128] for y, x in corners])
+    model, x = efficientnet.features(128), keras.ops.image.resize(crops, (32, 32)).numpy()
+    examples, others = x[:16], x[16:]
+    recipe, exact = lp.Precision.per_channel(), model(others)
+    guided = lp.quantize_model(
+        model, recipe, engine="integer", classifier=None, example_inputs=examples
+    )
+    errors = [np.linalg.norm(each(others) - exact) for each in (guided, per_channel(model))]
+    assert errors[0] < errors[1] / 2

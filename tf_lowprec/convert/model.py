@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import keras
 
 from tf_lowprec import _internals
-from tf_lowprec.convert import checks, class_count, classes
+from tf_lowprec.convert import checks, class_count, classes, sensitive
 from tf_lowprec.convert import dither as dithering
 from tf_lowprec.convert import overrides as override_rules
 from tf_lowprec.convert.copier import Copier, with_layer_in_errors
@@ -16,7 +16,9 @@ from tf_lowprec.convert.heads import Head, heads
 from tf_lowprec.convert.starved import warn_of_starved_channels
 from tf_lowprec.formats.precision import FLOAT32, INT8, Precision, checked_precision
 from tf_lowprec.inspection import kinds, normalization, tree
+from tf_lowprec.inspection.batches import batches_of
 from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
+from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
 from tf_lowprec.layers.rules import integer
 from tf_lowprec.layers.wrapper import display_name, refuse_converted, wrap
 
@@ -35,6 +37,7 @@ def quantize_model(
     alpha: float = 0.5,
     engine: str = "simulated",
     dither: str | None = "auto",
+    example_inputs: Any = None,
 ) -> keras.Model:
     """Returns an uncompiled copy of `model` that runs in limited precision.
 
@@ -59,6 +62,9 @@ def quantize_model(
         dither: `"auto"` dithers the gradients that nearest rounding would bias: those of layers
             that feed batch, group or instance normalization, and of a head that is sigmoid or has
             at most two units. `None` leaves them as given.
+        example_inputs: A few typical samples, as `model.predict` takes them. A layer whose rounding
+            alone changes the outputs on them by over 4% gets 16-bit weights and activations, unless
+            `overrides` covers it. `summary` names those layers.
     """
     checked_precision(precision)
     checked_engine(engine)
@@ -66,7 +72,14 @@ def quantize_model(
     _check_built(model)
     refuse_converted(model)
 
-    precisions, named = override_rules.resolve(model, precision, overrides)
+    examples = []
+    if example_inputs is not None:
+        examples = batches_of(example_inputs, "example_inputs", sensitive.BATCH_SIZE)
+
+    # The layers that no override covers are those that get this very object.
+    default = dataclasses.replace(precision)
+    precisions, named = override_rules.resolve(model, default, overrides)
+    free = {key for key, found in precisions.items() if found is default}
     is_auto = isinstance(classifier, str) and classifier == "auto"
     chosen = [] if is_auto else _named_heads(model, classifier)
     found, biased, is_traceable = _survey(model, is_auto, dithering.checked_dither(dither))
@@ -105,15 +118,27 @@ def quantize_model(
             return new
         return wrap(new, plan(old), old.name)
 
-    def convert() -> keras.Model:
+    def convert() -> Copier:
+        """Converts a copy. The copier that it returns leads from each part to its copy."""
+        copier = Copier(model, wrapped if _internals.saves_as_graph(model) else None)
         if _internals.saves_as_graph(model):
-            return classes.mark_graph(Copier(model, wrapped)(model))
-        copy = Copier(model)(model)
-        return with_layer_in_errors(model, classes.convert_in_place, copy, plan(model))
+            classes.mark_graph(copier(model))
+        else:
+            with_layer_in_errors(model, classes.convert_in_place, copier(model), plan(model))
+        return copier
 
-    converted = convert()
     if is_traceable:
-        checks.check_rounding(model, convert)
+        checks.check_rounding(model, lambda: convert()(model))
+    changes = sensitive.find(model, convert(), examples) if examples else {}
+    changes = {
+        layer: change
+        for layer, change in changes.items()
+        if id(layer) in free and sensitive.widened(precisions[id(layer)]) != precisions[id(layer)]
+    }
+    precisions |= {id(layer): sensitive.widened(precisions[id(layer)]) for layer in changes}
+    copier = convert()
+    for layer, change in changes.items():
+        cast(LayerQuantizer, quantizer_of(copier(layer))).output_change = change
     warn_of_starved_channels(
         {
             display_name(ancestors, layer): (layer, precisions[id(layer)].weights)
@@ -121,7 +146,7 @@ def quantize_model(
             if kinds.computes(layer) and not normalization.is_normalization(layer)
         }
     )
-    return converted
+    return copier(model)
 
 
 def dequantize_model(model: keras.Model) -> keras.Model:

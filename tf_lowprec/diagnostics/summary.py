@@ -126,6 +126,8 @@ def _rounded_notes(layer: keras.Layer, quantizer: LayerQuantizer) -> Iterator[st
     if quantizer.normalizes:
         yield "normalization keeps float parameters and statistics"
         return
+    if (change := quantizer.output_change) is not None:
+        yield f"widened: its rounding had changed the outputs on `example_inputs` by {change:.0%}"
     if unset := [name for name, format in vars(quantizer.precision).items() if format is None]:
         yield f"its Precision leaves {' and '.join(unset)} in float"
     is_product = kinds.is_projected_attention(layer) or isinstance(layer, keras.layers.Embedding)
