@@ -127,18 +127,17 @@ def quantize_model(
             with_layer_in_errors(model, classes.convert_in_place, copier(model), plan(model))
         return copier
 
+    copier = convert()
     if is_traceable:
         checks.check_rounding(model, lambda: convert()(model))
-    changes = sensitive.find(model, convert(), examples) if examples else {}
-    changes = {
-        layer: change
-        for layer, change in changes.items()
-        if id(layer) in free and sensitive.widened(precisions[id(layer)]) != precisions[id(layer)]
-    }
-    precisions |= {id(layer): sensitive.widened(precisions[id(layer)]) for layer in changes}
-    copier = convert()
-    for layer, change in changes.items():
-        cast(LayerQuantizer, quantizer_of(copier(layer))).output_change = change
+    if examples:  # The first conversion serves as a trial.
+        changes = sensitive.find(model, copier, examples)
+        wide = {x: sensitive.widened(precisions[id(x)]) for x in changes if id(x) in free}
+        wide = {x: wider for x, wider in wide.items() if wider != precisions[id(x)]}
+        precisions |= {id(x): wider for x, wider in wide.items()}
+        copier = convert()
+        for layer in wide:
+            cast(LayerQuantizer, quantizer_of(copier(layer))).output_change = changes[layer]
     warn_of_starved_channels(
         {
             display_name(ancestors, layer): (layer, precisions[id(layer)].weights)

@@ -88,7 +88,7 @@ def _measure(trial: keras.Model, in_float: Mode, batches: list[Any]) -> Any:
         size += sum(map(_square, outputs))
         error += sum(map(_square, map(tf.subtract, rounded, outputs)))
         for _ in range(projections):
-            signs = [tf.constant(rng.choice(np.float32([-1, 1]), y.shape)) for y in outputs]
+            signs = [tf.constant(rng.choice([-1, 1], y.shape), y.dtype) for y in outputs]
             for key, square in recorder.squares(outputs, signs):
                 squares[key] += square / projections
     if not 0 < size < math.inf:
