@@ -72,7 +72,7 @@ def engine(request):
 
 
 @pytest.fixture
-def stock_route(monkeypatch):
+def portable_backend(monkeypatch):
     monkeypatch.setattr(library, "core", lambda: library.Core(obstacle="a test has chosen it"))
 
 
@@ -82,7 +82,7 @@ def backend(request):
     if request.param == "native":
         skip_without_native()
     else:
-        request.getfixturevalue("stock_route")
+        request.getfixturevalue("portable_backend")
     with ops_run() as ran:
         yield request.param
     assert any(op.startswith("Lowprec") for op in ran) == (request.param == "native"), ran

@@ -21,7 +21,7 @@ from tensorflow.python.framework import kernels, op_callbacks, op_def_registry
 
 import tf_lowprec as lp
 
-pytestmark = pytest.mark.usefixtures("stock_route", "gpu_registrations")
+pytestmark = pytest.mark.usefixtures("portable_backend", "gpu_registrations")
 on_request = pytest.mark.skipif(os.environ.get("GPU_KERNELS") != "all", reason="GPU_KERNELS=all")
 
 

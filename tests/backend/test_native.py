@@ -1,4 +1,4 @@
-"""The native route against the stock one and Keras's own layers, and where it is not taken."""
+"""The native backend against the portable one and Keras's own layers, and where it is not taken."""
 
 import dataclasses
 
@@ -42,8 +42,8 @@ def op_types(function, *specs):
     return {node.op for node in [*graph.node, *bodies]}
 
 
-def on_the_stock_route(request, function):
-    request.getfixturevalue("stock_route")
+def on_the_portable_backend(request, function):
+    request.getfixturevalue("portable_backend")
     with ops_run() as ran:
         result = function()
     assert ran and not any(op.startswith("Lowprec") for op in ran)
@@ -56,13 +56,13 @@ def test_the_core_is_built():
 
 @pytest.mark.parametrize("precision", [TENSOR, CHANNEL], ids=["tensor", "channel"])
 @pytest.mark.parametrize("name", LAYERS)
-def test_products_give_the_bits_of_the_stock_route(name, precision, request):
+def test_products_give_the_bits_of_the_portable_backend(name, precision, request):
     make, shape = LAYERS[name]
     layer, x = lp.QuantizeWrapper(make(), precision, "integer"), uneven(*shape)
     with ops_run() as ran:
         native = forward_backward(layer, x)
     assert products_in(ran) == {"native"}
-    assert_same(native, on_the_stock_route(request, lambda: forward_backward(layer, x)))
+    assert_same(native, on_the_portable_backend(request, lambda: forward_backward(layer, x)))
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_attention_multiplies_integers_alone(make, request):
     ops = op_types(lambda x: model(x, training=True), tf.TensorSpec((None, None, 6)))
     assert not {op for op in ops if "MatMul" in op or "Einsum" in op}
     assert_same(
-        native, on_the_stock_route(request, lambda: forward_backward(model, normal(3, 7, 6)))
+        native, on_the_portable_backend(request, lambda: forward_backward(model, normal(3, 7, 6)))
     )
 
 
@@ -119,7 +119,7 @@ def test_updates_give_the_bits_of_the_plain_equations(precision, make, engine, r
     assert "Round" not in ran
     request.addfinalizer(lambda: tf.config.run_functions_eagerly(False))
     tf.config.run_functions_eagerly(True)  # XLA may fuse a product and a sum.
-    for found, right in zip(native, on_the_stock_route(request, trained)[0], strict=True):
+    for found, right in zip(native, on_the_portable_backend(request, trained)[0], strict=True):
         (assert_same if right.dtype.kind == "i" else assert_close)(found, right)
 
 
@@ -140,7 +140,7 @@ def test_a_kernel_whose_channels_are_not_last_is_updated_natively_too(request):
 
     native, count = trained()
     assert count == 2
-    assert_same(native, on_the_stock_route(request, trained)[0])
+    assert_same(native, on_the_portable_backend(request, trained)[0])
 
 
 def test_an_update_leaves_an_earlier_read_alone():
@@ -302,7 +302,7 @@ def test_summary_names_the_kernels(request):
     model = lp.quantize_model(mlp(8, 3), overrides={"head": lp.Precision(8, 24)}, engine="integer")
     kernels = [row["kernel"] for row in lp.summary(model, None).rows]
     assert kernels == [f"native {library.core().tiles}", "float32"]
-    request.getfixturevalue("stock_route")
+    request.getfixturevalue("portable_backend")
     assert "slow route is in use, because a test" in str(lp.summary(model, None))
 
 

@@ -105,7 +105,7 @@ def test_a_model_that_refuses_made_up_inputs_says_so(tmp_path):
     assert sorted(p.name for p in tmp_path.iterdir()) == ["1", "3"]
 
 
-def test_stock_routes_to_litert_name_ours_and_spoil_nothing(engine, tmp_path):
+def test_portable_backends_to_litert_name_ours_and_spoil_nothing(engine, tmp_path):
     model, x = lp.quantize_model(mlp(4, 3), engine=engine), normal(2, 6)
     function = tf.function(model, input_signature=[tf.TensorSpec((None, 6))])
     before = function(x)
