@@ -25,8 +25,8 @@ tf.config.set_logical_device_configuration(
 NOT_IN_KERAS_3_10 = {
     "has no such layer": r"ReversibleEmbedding|reversible_embedding|TernaryDense|narrow_tied_head"
     r"|outputs_or_tokens.*untied",
-    "convolves only channels last on a CPU": r"near_float\[channels_first|would_compile_with_xla"
-    r"|channels_first_layers",
+    "convolves only channels last on a CPU": r"near_float\[\w+-channels_first"
+    r"|would_compile_with_xla|channels_first_layers",
     "does not reset its global seed generator": r"follows_the_keras_seed",
     "cannot read a config of Keras 3.16": r"format_1_open_and_go_on_training\[(simulated|integer)",
 }

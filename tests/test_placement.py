@@ -24,7 +24,7 @@ def int32_apart():
     """Puts each int32 variable on the CPU that it would not have been on."""
 
     def create(next_creator, **options):
-        device = tf.DeviceSpec.from_string(tf.constant(0).device).device_index
+        device = tf.DeviceSpec.from_string(tf.constant(0).device).device_index or 0
         is_int32 = options.get("dtype") == "int32"
         with tf.device(f"CPU:{1 - device}") if is_int32 else contextlib.nullcontext():
             return next_creator(**options)
