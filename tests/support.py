@@ -111,9 +111,16 @@ def ops_run():
         for name in [op, *(getattr(value, "name", "") for value in attrs or ())]:
             look_inside(name)
 
+    with on_each_op(callback):
+        yield found
+
+
+@contextlib.contextmanager
+def on_each_op(callback):
+    """Makes TensorFlow call `callback` for each op that is run or traced in the block."""
     op_callbacks.add_op_callback(callback)
     try:
-        yield found
+        yield
     finally:
         op_callbacks.remove_op_callback(callback)
 

@@ -10,7 +10,6 @@ from keras import layers
 from support import normal
 
 import tf_lowprec as lp
-from tf_lowprec.backend.native import library
 
 
 @contextlib.contextmanager
@@ -22,9 +21,8 @@ def checking_numerics():
         tf.debugging.disable_check_numerics()
 
 
+@pytest.mark.native
 def test_a_native_relu_without_a_cap_is_not_reported_and_a_real_nan_is():
-    if library.core().tiles is None:
-        pytest.skip(library.core().obstacle)
     model = lp.quantize_model(
         keras.Sequential([keras.Input((1024,)), layers.ReLU(), layers.Dense(2)])
     )

@@ -17,7 +17,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers
-from tensorflow.python.framework import kernels, op_callbacks, op_def_registry
+from support import on_each_op
+from tensorflow.python.framework import kernels, op_def_registry
 
 import tf_lowprec as lp
 
@@ -107,11 +108,8 @@ def eager_uses():
             named = dict(zip(attributes[::2], attributes[1::2], strict=True))
             uses.add(use_of(tf.compat.as_str(op), named))
 
-    op_callbacks.add_op_callback(record)
-    try:
+    with on_each_op(record):
         yield uses
-    finally:
-        op_callbacks.remove_op_callback(record)
 
 
 def assert_a_gpu_runs(uses):

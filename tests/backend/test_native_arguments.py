@@ -10,14 +10,14 @@ from support import assert_same
 
 from tf_lowprec.backend.native import library
 
+pytestmark = pytest.mark.native
+
 ENORMOUS = 2**40
 WEIGHT = {"weight_bits": 8, "accumulator_bits": 16, "pixels_from": 1, "channels_from": 1}
 
 
 @pytest.fixture
 def ops():
-    if library.core().tiles is None:
-        pytest.skip(library.core().obstacle)
     return library.ops()
 
 

@@ -7,10 +7,8 @@ square is that change's squared norm. So one forward and one backward pass measu
 """
 
 import collections
-import contextlib
-import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -67,7 +65,9 @@ def find(model: keras.Model, copier: Copier, batches: list[Any]) -> dict[keras.L
     norms = [x for x in tree.layers_in(trial) if isinstance(x, keras.layers.BatchNormalization)]
     if any(layer.trainable for layer in norms):
         # Calling the model with `training=True` would also turn on dropout, and its noise.
-        with _hooked(norms, lambda _, own, x, **kwargs: own(x, **kwargs | {"training": True})):
+        with hooks.around_calls(
+            norms, lambda _, own, x, **kwargs: own(x, **kwargs | {"training": True})
+        ):
             found |= _measure(trial, in_float, batches)
     changes = {layer: found[id(copier(layer))] for layer in tree.layers_in(model)}
     return {layer: change for layer, change in changes.items() if change > LIMIT}
@@ -83,7 +83,7 @@ def _measure(trial: keras.Model, in_float: Mode, batches: list[Any]) -> Any:
     size = error = 0.0
     for batch in batches:
         rounded, recorder = _outputs(trial, _ROUNDED, batch), _Recorder()
-        with _hooked(layers, recorder.call), recorder.tape:
+        with hooks.around_calls(layers, recorder.call), recorder.tape:
             outputs = _outputs(trial, in_float, batch)
         size += sum(map(_square, outputs))
         error += sum(map(_square, map(tf.subtract, rounded, outputs)))
@@ -159,12 +159,3 @@ class _Recorder:
                 terms = tf.convert_to_tensor(g) * change
                 sums[key, *y.shape[:1]] += tf.reduce_sum(terms, list(range(1, y.shape.rank)))
         return [(key, _square(total)) for (key, *_), total in sums.items()]
-
-
-@contextlib.contextmanager
-def _hooked(layers: Iterable[keras.Layer], hook: Callable[..., Any]) -> Iterator[None]:
-    """Makes each layer's `call` run `hook(layer, own_call, ...)`."""
-    with contextlib.ExitStack() as stack:
-        for layer in layers:
-            stack.callback(hooks.replace(layer, "call", functools.partial(hook, layer)))
-        yield

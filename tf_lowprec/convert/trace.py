@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -88,9 +87,7 @@ def _recording(model: keras.Model) -> Iterator[list[LayerCall]]:
         calls.append(LayerCall(layer, floats([args, kwargs]), floats(outputs), calls[start:]))
         return outputs
 
-    with contextlib.ExitStack() as stack:
-        for layer in tree.layers_in(model):
-            stack.callback(hooks.replace(layer, "call", functools.partial(record, layer)))
+    with hooks.around_calls(tree.layers_in(model), record):
         yield calls
 
 

@@ -4,8 +4,9 @@
 own `call` reaches through `self`, for that one call.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import keras
@@ -33,6 +34,15 @@ def replace(layer: keras.Layer, name: str, hook: Callable[..., Any]) -> Callable
 
     vars(method)["replacement"] = vars(layer)[name] = method
     return undo
+
+
+@contextlib.contextmanager
+def around_calls(layers: Iterable[keras.Layer], hook: Callable[..., Any]) -> Iterator[None]:
+    """Makes each layer's `call` run `hook(layer, own_call, ...)` until the block ends."""
+    with contextlib.ExitStack() as stack:
+        for layer in layers:
+            stack.callback(replace(layer, "call", functools.partial(hook, layer)))
+        yield
 
 
 def original(method: Any) -> Any:
