@@ -43,7 +43,7 @@ def steps(x):
 
 @pytest.mark.parametrize("implementation", [native, portable])
 def test_both_have_every_primitive_and_each_is_tested_here(implementation):
-    names = [name for name in vars(Backend) if not name.startswith("_")]
+    names = [name for name in dir(Backend) if not name.startswith("_")]
     assert names and all(callable(getattr(implementation, name)) for name in names)
     with open(__file__) as file:
         source = file.read()

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from tensorflow import Tensor
 
+from tf_lowprec.backend.updates import Updates
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
@@ -58,36 +59,7 @@ class Activation:
     passes: Callable[[Tensor], Tensor] | None = None
 
 
-class State(NamedTuple):
-    """What one update reads and writes: the weight, its accumulator, and the slots by name."""
-
-    weight: Encoded
-    accumulator: Encoded | None
-    slots: dict[str, Encoded]
-
-
-@dataclasses.dataclass(frozen=True)
-class Update:
-    """Everything about one variable's update that is fixed when it is traced.
-
-    Attributes:
-        apply: Computes the new `State` in stock ops. It takes this `Update`, the old state, the
-            gradient, the coefficients and the seed.
-        start: Computes the accumulator's start in stock ops, from the weight and this `Update`.
-        kernel: The name of the same equations in `csrc/optim/equations.cc`, if they are there.
-        weights, state: The formats of the weight and of the slots. `None` is float.
-    """
-
-    apply: Callable[..., State]
-    start: Callable[..., Encoded]
-    kernel: str | None
-    weights: Format | None
-    state: Format | None
-    accumulator_bits: int
-    layout: Layout
-
-
-class Backend(Protocol):
+class Backend(Updates, Protocol):
     """The primitives. Both backends give the same results, up to the order of float sums.
 
     Tensors are float32, and an `Encoded` one has exponents that broadcast against its values. Only
@@ -129,19 +101,6 @@ class Backend(Protocol):
 
         Only the largest exponent of `x` counts, for the same reason.
         """
-
-    def update(
-        self, update: Update, state: State, g: Tensor, coefficients: Tensor, seed: Any, starts: bool
-    ) -> Tensor:
-        """Applies the gradient `g` to the variables in `state`, unless the result is not finite.
-
-        The coefficients are the weight's decay, the slots' rounding threshold, 1 on the first step
-        and otherwise 0, and then those of the optimizer's equations. If `starts`, the first step
-        spreads the accumulator anew before it updates. Returns whether the result was finite.
-        """
-
-    def spread(self, update: Update, weight: Encoded) -> Encoded:
-        """Computes an accumulator that is spread evenly within half a step of the weights."""
 
     def activate(self, activation: Activation, x: Tensor) -> Tensor:
         """Applies an elementwise function, and keeps little for its gradient."""

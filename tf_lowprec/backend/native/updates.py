@@ -5,9 +5,9 @@ from typing import Any
 import tensorflow as tf
 
 from tf_lowprec.backend import portable
-from tf_lowprec.backend.interface import State, Update
 from tf_lowprec.backend.native import library, rounding
 from tf_lowprec.backend.native.library import ops, shaped
+from tf_lowprec.backend.updates import State, Update
 from tf_lowprec.formats.base import Encoded
 
 

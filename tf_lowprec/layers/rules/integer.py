@@ -1,12 +1,10 @@
 """The integer engine: which layers it stores as integers, and how they multiply."""
 
-from typing import Any, cast
+from typing import Any
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals
-from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import Precision
@@ -18,9 +16,9 @@ from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.layers.rules.rule import Rule
 from tf_lowprec.layers.rules.weighted import weighted
 from tf_lowprec.products import forms
+from tf_lowprec.products.lookup import look_up
 from tf_lowprec.products.multiply import Kernel, multiply
 from tf_lowprec.products.roundings import FixedPoint
-from tf_lowprec.rounding import straight_through
 from tf_lowprec.weights.variables import Weight
 
 _MAX_STORED_BITS = 16
@@ -112,7 +110,7 @@ def _product(call: Call) -> Any:
     formats: Any = call.precision.formats
     _, activations, gradients = formats
     if isinstance(layer, keras.layers.Embedding):
-        return call.gradient(_look_up(x, kernel, gradients))
+        return call.gradient(look_up(x, kernel, gradients))
     # Padding needs an exponent of its own. An einsum that is no matrix product has no rows.
     is_padded = call.input_mask(x) is not None and activations.per != "row"
     has_no_rows = isinstance(layer, kinds.DENSE) and forms.kind_of(layer) == "other"
@@ -134,23 +132,6 @@ def _product(call: Call) -> Any:
     rounds_once = all(format.per == "tensor" for format in formats)
     y = call.gradient(y + bias) if rounds_once else call.watch_gradient(y + bias)
     return fused.activate(layer.activation, y)
-
-
-def _look_up(ids: tf.Tensor, table: Weight, format: DynamicFixedPoint) -> tf.Tensor:
-    """Gathers an embedding's rows as mantissas, and decodes only those."""
-    source, (mantissa, exponent) = cast(Any, table.operands())
-    ids = ids if ids.dtype in (tf.int32, tf.int64) else tf.cast(ids, tf.int32)
-    ids = tf.where(ids < 0, ids + table.shape[0], ids)
-
-    def gradient(dy: tf.Tensor) -> tf.Tensor:
-        total = tf.math.unsorted_segment_sum(dy, ids, table.shape[0])
-        return straight_through(total, format.for_weight_gradient(), None, None, table.layout)
-
-    def rows(_: tf.Tensor) -> Any:
-        exponents = tf.gather(exponent, ids) if exponent.shape.rank else exponent
-        return decode(tf.gather(mantissa, ids), exponents), gradient
-
-    return _internals.custom_gradient(rows)(source)
 
 
 PRODUCT = Rule(_takes, _product)
