@@ -91,15 +91,15 @@ def products(options: argparse.Namespace) -> Rows:
     for name, (shape, kernel) in PRODUCTS.items():
         geometry = {"padding": 1, "depthwise": int(kernel[-1] == 1)}
         x, w = mantissas(shape, 0), mantissas(kernel)
-        g = mantissas(ops.lowprec_output(*x, *w, [], **geometry).shape)
+        g = mantissas(ops.lowprec_output(*x, [], *w, [], **geometry).shape)
         steps = {
             "registers": run_tiles,
-            "output": functools.partial(ops.lowprec_output, *x, *w, [], **geometry),
+            "output": functools.partial(ops.lowprec_output, *x, [], *w, [], **geometry),
             "input gradient": functools.partial(
-                ops.lowprec_input_gradient, *g, *w, shape, **geometry
+                ops.lowprec_input_gradient, *g, [], *w, shape, **geometry
             ),
             "weight gradient": functools.partial(
-                ops.lowprec_weight_gradient, *x, *g, kernel, **geometry
+                ops.lowprec_weight_gradient, *x, [], *g, [], [], kernel, **geometry
             ),
         }
         times = timing.medians(steps, options.seconds / 4)

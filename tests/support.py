@@ -152,19 +152,31 @@ def run_python(*args, cwd=None, **environment):
     return result.stdout
 
 
-def q_apart(x, axes, bits=8, dither=False, pixels=1):
+def exponents_apart(x, axes, bits=8, outliers=False):
+    """The exponent for each index of `axes`, and by how much outliers have lowered it."""
+    x = np.abs(np.asarray(x, np.float64))
+    others = tuple(i for i in range(x.ndim) if i not in [a % x.ndim for a in axes])
+    top = x.max(others, keepdims=True)
+    usual = np.where(top > 0, np.maximum(np.frexp(top)[1] - 1 - (bits - 2), -100), -100)
+    count, extra = x.size // top.size, np.zeros_like(usual)
+    allowed = np.maximum(count // 32, np.minimum(np.ceil(count / 4), 4))
+    for more in range(1, 1 + min(16, 24 - bits) * outliers):
+        beyond = np.sum(np.ldexp(x, more - usual) > 2 ** (bits - 2) - 1, others, keepdims=True)
+        extra[(beyond <= allowed) & (usual - more >= -100)] = more
+    return usual - extra, extra
+
+
+def q_apart(x, axes, bits=8, dither=False, pixels=1, outliers=False):
     """`x` rounded with an exponent for each index of `axes`.
 
     For the dither, its last axis is the channels, and a row holds so many `pixels`.
     """
     x = np.asarray(x, np.float64)
-    others = tuple(i for i in range(x.ndim) if i not in [a % x.ndim for a in axes])
-    top = np.abs(x).max(others, keepdims=True)
-    exponent = np.where(top > 0, np.maximum(np.frexp(top)[1] - 1 - (bits - 2), -100), -100)
+    exponent, extra = exponents_apart(x, axes, bits, outliers)
     steps = np.ldexp(x, -exponent)
     line, channel = np.divmod(np.arange(x.size).reshape(x.shape), x.shape[-1])
     t = (40503 * (line // pixels) + 47975 * (line % pixels) + 27145 * channel) % 65536 / 65536
-    limit = 2 ** (bits - 1) - 1
+    limit = 2 ** (bits - 1 + extra) - 1
     whole = np.sign(steps) * np.floor(np.abs(steps) + t) if dither else np.rint(steps)
     return np.ldexp(np.clip(whole, -limit, limit), exponent)
 
@@ -174,6 +186,13 @@ def uneven(*shape, seed=0):
     rng = np.random.default_rng(seed)
     scales = np.ix_(*(2 ** rng.uniform(-3, 3, n) for n in shape))
     return np.float32(functools.reduce(np.multiply, scales, rng.normal(size=shape)))
+
+
+def spiky(*shape, seed=0):
+    """Normal values, a third of them zero, and one in forty up to 100,000 times as large."""
+    rng = np.random.default_rng(seed)
+    spikes = np.where(rng.random(shape) < 1 / 40, 10 ** rng.uniform(0, 5, shape), 1)
+    return np.float32(rng.normal(size=shape) * spikes * (rng.random(shape) > 1 / 3))
 
 
 ELEMENTS = {

@@ -28,3 +28,8 @@ def home_device(variables: Sequence[tf.Variable]) -> str:
 
 def _first_copy(variable: Any) -> tf.Variable:
     return variable.values[0] if isinstance(variable, tf.distribute.DistributedValues) else variable
+
+
+def has_accelerator() -> bool:
+    """Whether TensorFlow sees a device other than a CPU."""
+    return any(device.device_type != "CPU" for device in tf.config.get_visible_devices())

@@ -1,6 +1,7 @@
 // The three products of a convolution, each as a matrix product.
 #include "base/threads.h"
 #include "conv/patches.h"
+#include "conv/weight_outliers.h"
 
 namespace lowprec {
 namespace {
@@ -42,6 +43,10 @@ class Taps {
   std::vector<Index> offsets_;
 };
 
+// These return the distance in the kernel between two neighbouring channels, or filters.
+Index channel_step(const Geometry& g) { return g.is_transposed ? 1 : g.filters; }
+Index filter_step(const Geometry& g) { return g.is_transposed ? g.channels : 1; }
+
 // Evenly spaced positions along one axis: in the bordered operand, and in the result.
 struct Lattice {
   Index count, source_step, first, step, size;
@@ -72,6 +77,7 @@ Left rows_over(const Bordered& images, Coding coding, Fixed operand, Index sampl
     }
   };
   return {images.data(),
+          images.small_bytes(),
           images.outliers(),
           coding,
           operand.mantissas.is_wide(),
@@ -88,9 +94,9 @@ void output(const Geometry& g, Fixed x, Fixed kernel, const float* bias, float* 
     return Bordered::Window{-a.before, a.span(a.out), a.in};
   };
   const auto lattice = [](const Axis& a) { return Lattice{a.out, a.stride, 0, 1, a.out}; };
-  const Bordered images(x.mantissas, how, g.samples, window(g.h), window(g.w), g.channels);
+  const Bordered images(x, how, g.samples, window(g.h), window(g.w), g.channels);
   Left left = rows_over(images, how.coding, x, g.samples, lattice(g.h), lattice(g.w), g.filters);
-  Taps taps(left, g.channels, g.filters);
+  Taps taps(left, g.channels, channel_step(g));
   for (Index i = 0; i < g.h.taps; ++i) {
     for (Index j = 0; j < g.w.taps; ++j) {
       taps.add(images.bytes_to(0, i * g.h.dilation, j * g.w.dilation),
@@ -98,7 +104,7 @@ void output(const Geometry& g, Fixed x, Fixed kernel, const float* bias, float* 
     }
   }
   const std::vector<float> steps = kernel.exponents.steps(g.filters), zeros(g.filters);
-  multiply(left, taps.right(kernel.mantissas, g.filters, 1),
+  multiply(left, taps.right(kernel.mantissas, g.filters, filter_step(g)),
            {y, steps.data(), bias != nullptr ? bias : zeros.data()});
 }
 
@@ -145,21 +151,20 @@ void input_gradient(const Geometry& g, Fixed dy, Fixed kernel, float* dx) {
   if (g.samples * g.h.in * g.w.in == 0) return;
   const RowCoding how =
       coding_for(dy.mantissas, kernel.mantissas, g.channels, run_of(g, g.filters, g.w.stride), 4);
-  const Bordered images(dy.mantissas, how, g.samples, gradient_window(g.h), gradient_window(g.w),
-                        g.filters);
+  const Bordered images(dy, how, g.samples, gradient_window(g.h), gradient_window(g.w), g.filters);
   const std::vector<float> steps(g.channels, power_of_two(kernel.exponents.largest())),
       zeros(g.channels);
   const std::vector<Phase> rows = phases_of(g.h, g.samples), columns = phases_of(g.w, g.samples);
   const auto one = [&](Index phase, int /*slot*/) {
     const Phase &h = rows[phase / columns.size()], &w = columns[phase % columns.size()];
     Left left = rows_over(images, how.coding, dy, g.samples, h.lattice, w.lattice, g.channels);
-    Taps taps(left, g.filters, 1);
+    Taps taps(left, g.filters, filter_step(g));
     for (const auto& [i, y] : h.taps) {
       for (const auto& [j, x] : w.taps) {
         taps.add(images.bytes_to(0, y, x), (i * g.w.taps + j) * g.channels * g.filters);
       }
     }
-    multiply(left, taps.right(kernel.mantissas, g.channels, g.filters),
+    multiply(left, taps.right(kernel.mantissas, g.channels, channel_step(g)),
              {dx, steps.data(), zeros.data()});
   };
   const auto count = static_cast<Index>(rows.size() * columns.size());
@@ -167,15 +172,24 @@ void input_gradient(const Geometry& g, Fixed dy, Fixed kernel, float* dx) {
   for (Index phase = 0; phase < count; ++phase) one(phase, 0);
 }
 
-void weight_gradient(const Geometry& g, Fixed x, Fixed dy, float* dw) {
-  if (g.channels * g.filters == 0) return;
-  const Interleaved images(g, x.mantissas, dy.mantissas);
+void weight_gradient(const Geometry& given, Fixed x, Fixed dy, const float* unrounded, float* dw) {
+  if (given.channels * given.filters == 0) return;
+  const auto of_x = ChannelOutliers::of_input(given, x, unrounded);
+  const auto of_dy = ChannelOutliers::of_gradient(given, x, dy);
+  const std::int32_t largest = x.exponents.largest();
+  x.exponents = {&largest, 1};
+  // The gradient of a transposed kernel is the same product, with its operands exchanged.
+  const bool swaps = given.is_transposed;
+  const Geometry g = swaps ? Geometry{given.samples, {}, {}, given.filters, given.channels} : given;
+  const Fixed &left = swaps ? dy : x, &right = swaps ? x : dy;
+  WeightOutliers outliers(swaps ? of_dy : of_x, swaps ? of_x : of_dy, g.channels, g.filters);
+  const Interleaved images(g, left.mantissas, right.mantissas);
   const auto terms = [&](Index first, Index groups, Index* offsets) {
     images.terms(first, groups, offsets);
   };
-  const std::vector<float> steps = dy.exponents.steps(g.filters), zeros(g.filters);
-  multiply(images.rows(power_of_two(x.exponents.largest())), {dy.mantissas, g.filters, 1, terms},
-           {dw, steps.data(), zeros.data()});
+  const std::vector<float> steps = right.exponents.steps(g.filters), zeros(g.filters);
+  multiply(images.rows(left.exponents), {right.mantissas, g.filters, 1, terms},
+           {dw, steps.data(), zeros.data(), of_x.empty() && of_dy.empty() ? nullptr : &outliers});
 }
 
 }  // namespace

@@ -1,6 +1,7 @@
 // The three products of a depthwise convolution. Each lane is a channel, so they need no tile.
 #include <vector>
 
+#include "conv/weight_outliers.h"
 #include "conv/windows.h"
 #include "gemm/sums.h"
 
@@ -9,14 +10,27 @@ namespace {
 
 constexpr Index kTaskSize = 1 << 14;
 
-const std::int8_t* bytes(const Fixed& x) {
-  return static_cast<const std::int8_t*>(x.mantissas.values.data);
+template <class T>
+using Terms = const T* const*;
+using Bytes = Terms<std::int8_t>;
+
+// Bytes are summed in int32, and anything wider in doubles.
+template <class A, class B>
+using SumOf = std::conditional_t<sizeof(A) + sizeof(B) == 2, std::int32_t, double>;
+
+// Calls `body` with pointers to the mantissas of both operands, each of its own type.
+template <class Body>
+void with_mantissas(const Fixed& a, const Fixed& b, Body body) {
+  const auto typed = [](const Mantissas& from, auto next) {
+    if (from.is_wide()) return next(static_cast<const std::int16_t*>(from.values.data));
+    next(static_cast<const std::int8_t*>(from.values.data));
+  };
+  typed(a.mantissas,
+        [&](auto* one) { typed(b.mantissas, [&](auto* other) { body(one, other); }); });
 }
 
-using Terms = const std::int8_t* const*;
-
 template <int kLanes, int kVectors>
-void dot_block(Terms a, Terms b, Index terms, Index first, std::int32_t* sums) {
+void dot_block(Bytes a, Bytes b, Index terms, Index first, std::int32_t* sums) {
   Integers<kLanes> block[kVectors] = {}, left, right;
   for (Index t = 0; t < terms; ++t) {
 #pragma GCC unroll 4
@@ -31,7 +45,7 @@ void dot_block(Terms a, Terms b, Index terms, Index first, std::int32_t* sums) {
 }
 
 // Sets `sums[c]` to the sum over `t` of `a[t][c] * b[t][c]`.
-void channel_dots(Terms a, Terms b, Index terms, Index channels, std::int32_t* sums) {
+void channel_dots(Bytes a, Bytes b, Index terms, Index channels, std::int32_t* sums) {
   vectorized([=](auto width) {
     constexpr Index kLanes = width();
     Index c = 0;
@@ -46,43 +60,81 @@ void channel_dots(Terms a, Terms b, Index terms, Index channels, std::int32_t* s
   });
 }
 
-// Computes the output, or going `backward` the input's gradient.
-void convolve(const Geometry& g, bool backward, const Fixed& x, const Fixed& kernel,
+template <class A, class B>
+void channel_dots(Terms<A> a, Terms<B> b, Index terms, Index channels, double* sums) {
+  vectorized([=](auto /*width*/) {
+    std::fill_n(sums, channels, 0);
+    for (Index t = 0; t < terms; ++t) {
+      const A* left = a[t];
+      const B* right = b[t];
+      LOWPREC_INDEPENDENT
+      for (Index c = 0; c < channels; ++c) sums[c] += left[c] * right[c];
+    }
+  });
+}
+
+// Computes the output, or going `backward` the input's gradient. `data` has the mantissas of `x`.
+template <class A, class B>
+void convolve(const Geometry& g, bool backward, const Fixed& x, const A* data, const B* kernel,
               const float* steps, const float* bias, float* y) {
   const Windows windows(g, backward);
+  const auto readers = Windows::links_of(g.w, !backward);
   const Index channels = g.channels, width = windows.width(), line = width * channels;
   windows.in_lines([&](Index first, Index end) {
-    std::vector<const std::int8_t*> values(g.h.taps * g.w.taps), weights(values.size());
-    std::vector<std::int32_t> sums(line);
+    std::vector<const A*> values(g.h.taps * g.w.taps);
+    std::vector<const B*> weights(values.size());
+    std::vector<SumOf<A, B>> sums(line);
+    std::vector<double> totals(x.outliers.empty() ? 0 : line);
     std::vector<Row> rows(width);
     for (Index i = first; i < end; ++i) {
       const auto each_term = windows.of_line(i);
       const float step = x.exponents.step(i / windows.height());
       for (Index j = 0; j < width; ++j) {
         const Index terms = each_term(j, [&](Index term, Index tap, Index offset) {
-          values[term] = bytes(x) + offset;
-          weights[term] = bytes(kernel) + tap * channels;
+          values[term] = data + offset;
+          weights[term] = kernel + tap * channels;
         });
         channel_dots(values.data(), weights.data(), terms, channels, &sums[j * channels]);
         rows[j] = {0, i * line + j * channels, step};
       }
-      finish(sums.data(), {rows.data(), width, channels, channels, steps, bias, y});
+      const Finish how = {rows.data(), width, channels, channels, steps, bias, y};
+      if (x.outliers.empty()) {
+        finish(sums.data(), how);
+        continue;
+      }
+      accumulate(sums.data(), 1, true, totals.data(), line);
+      windows.each_line(i, [&](Index tap, Index offset, Index size) {
+        for (const Outlier one : x.outliers.within(offset, size)) {
+          const Index column = (one.position() - offset) / channels, c = one.position() % channels;
+          for (const Link b : readers[column]) {
+            totals[b.position * channels + c] +=
+                static_cast<double>(one.mantissa()) * kernel[(tap + b.tap) * channels + c];
+          }
+        }
+      });
+      finish(totals.data(), how);
     }
   });
 }
 
 void output(const Geometry& g, Fixed x, Fixed kernel, const float* bias, float* y) {
   const std::vector<float> steps = kernel.exponents.steps(g.channels), zeros(g.channels);
-  convolve(g, false, x, kernel, steps.data(), bias != nullptr ? bias : zeros.data(), y);
+  with_mantissas(x, kernel, [&](auto* values, auto* weights) {
+    convolve(g, false, x, values, weights, steps.data(), bias != nullptr ? bias : zeros.data(), y);
+  });
 }
 
 void input_gradient(const Geometry& g, Fixed dy, Fixed kernel, float* dx) {
   const std::vector<float> steps(g.channels, power_of_two(kernel.exponents.largest())),
       zeros(g.channels);
-  convolve(g, true, dy, kernel, steps.data(), zeros.data(), dx);
+  with_mantissas(dy, kernel, [&](auto* values, auto* weights) {
+    convolve(g, true, dy, values, weights, steps.data(), zeros.data(), dx);
+  });
 }
 
-void weight_gradient(const Geometry& g, Fixed x, Fixed dy, float* dw) {
+// Sums the products of the mantissas for each tap and channel.
+template <class A, class B>
+std::vector<double> weight_sums(const Geometry& g, const A* x, const B* dy) {
   const Index channels = g.channels, taps = g.h.taps * g.w.taps, size = taps * channels;
   const Index pixels = g.h.out * g.w.out, all = g.samples * pixels;
   // A task takes so few pixels that both operands stay in the cache for all taps, and that no sum
@@ -90,8 +142,9 @@ void weight_gradient(const Geometry& g, Fixed x, Fixed dy, float* dw) {
   const Index per_task = std::clamp<Index>(kTaskSize / std::max<Index>(channels, 1), 64, 512);
   std::vector<double> totals(threads() * size);
   parallel_for(size == 0 ? 0 : ceil_div(all, per_task), [&](Index task, int slot) {
-    std::vector<const std::int8_t*> values(per_task), gradients(per_task);
-    std::vector<std::int32_t> sums(channels);
+    std::vector<const A*> values(per_task);
+    std::vector<const B*> gradients(per_task);
+    std::vector<SumOf<A, B>> sums(channels);
     const Index first = task * per_task, end = std::min(all, first + per_task);
     for (Index tap = 0; tap < taps; ++tap) {
       const Index a = tap / g.w.taps, b = tap % g.w.taps;
@@ -100,8 +153,8 @@ void weight_gradient(const Geometry& g, Fixed x, Fixed dy, float* dw) {
         const Index line = g.h.source(i, a), start = (sample * g.h.in + line) * g.w.in;
         for (; j < g.w.out && pixel < end; ++j, ++pixel) {
           if (!g.h.holds(line) || !g.w.holds(g.w.source(j, b))) continue;
-          values[terms] = bytes(x) + (start + g.w.source(j, b)) * channels;
-          gradients[terms++] = bytes(dy) + pixel * channels;
+          values[terms] = x + (start + g.w.source(j, b)) * channels;
+          gradients[terms++] = dy + pixel * channels;
         }
         if (++i == g.h.out) {
           i = 0;
@@ -113,9 +166,30 @@ void weight_gradient(const Geometry& g, Fixed x, Fixed dy, float* dw) {
     }
   });
   for (std::size_t i = size; i < totals.size(); ++i) totals[i % size] += totals[i];
-  const float step = power_of_two(x.exponents.largest());
-  for (Index i = 0; i < size; ++i)
-    dw[i] = static_cast<float>(totals[i]) * (step * dy.exponents.step(i % channels));
+  totals.resize(size);
+  return totals;
+}
+
+void weight_gradient(const Geometry& g, Fixed x, Fixed dy, const float* unrounded, float* dw) {
+  if (g.channels == 0) return;
+  std::vector<double> totals;
+  with_mantissas(
+      x, dy, [&](auto* values, auto* gradients) { totals = weight_sums(g, values, gradients); });
+  const double step = power_of_two(x.exponents.largest());
+  for (Index i = 0; i < static_cast<Index>(totals.size()); ++i)
+    totals[i] *= step * dy.exponents.step(i % g.channels);
+  for (const ChannelOutliers& outliers :
+       {ChannelOutliers::of_input(g, x, unrounded), ChannelOutliers::of_gradient(g, x, dy)}) {
+    with_type(outliers.other.type, [&](auto type) {
+      const auto* other = static_cast<const decltype(type)*>(outliers.other.data);
+      parallel_for(outliers.empty() ? 0 : g.h.taps * g.w.taps, [&](Index tap, int /*slot*/) {
+        outliers.each(0, g.channels, tap, [&](Index c, double value, Index pixel) {
+          totals[tap * g.channels + c] += value * other[pixel * g.channels + c];
+        });
+      });
+    });
+  }
+  std::transform(totals.begin(), totals.end(), dw, [](double x) { return static_cast<float>(x); });
 }
 
 }  // namespace

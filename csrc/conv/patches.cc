@@ -15,7 +15,7 @@ Index skewed(Index bytes) { return bytes % 1024 == 0 ? bytes + 64 : bytes; }
 
 }  // namespace
 
-Bordered::Bordered(Mantissas images, RowCoding how, Index samples, Window h, Window w,
+Bordered::Bordered(const Fixed& images, RowCoding how, Index samples, Window h, Window w,
                    Index channels)
     : pixel_(channels * bytes_of(how.coding)),
       line_(w.size * pixel_),
@@ -34,7 +34,7 @@ Bordered::Bordered(Mantissas images, RowCoding how, Index samples, Window h, Win
       const Index source = h.first + y, inside = source >= 0 && source < h.stored ? right : left;
       const Index offset = ((sample * h.stored + source) * w.stored + w.first + left) * channels;
       std::memset(line, zero, left * pixel_);
-      recode(images, offset, (inside - left) * channels, coding, line + left * pixel_);
+      recode(images.mantissas, offset, (inside - left) * channels, coding, line + left * pixel_);
       const Index last = ++y == h.size ? sample_ - (y - 1) * line_ : line_;
       std::memset(line + inside * pixel_, zero, last - inside * pixel_);
       if (y == h.size) {
@@ -43,7 +43,24 @@ Bordered::Bordered(Mantissas images, RowCoding how, Index samples, Window h, Win
       }
     }
   });
-  if (coding == Coding::kSmallBytes) outliers_.extract(data, size, 4, how.limit);
+  if (coding == Coding::kSmallBytes) small_bytes_.extract(data, size, 4, how.limit);
+  if (images.outliers.empty()) return;
+  OutliersByTask moved(1);
+  moved[0].reserve(images.outliers.end() - images.outliers.begin());
+  // The outliers of a line all move by as much, so only the first of each needs a division.
+  const Index length = w.stored * channels, inside = (w.first + left) * channels;
+  Index start = -length, bytes = kAbsent;
+  for (const Outlier one : images.outliers) {
+    if (one.position() >= start + length) {
+      const Index line = one.position() / length, y = line % h.stored - h.first;
+      start = line * length;
+      bytes = y >= 0 && y < h.size ? bytes_to(line / h.stored, y, left) : kAbsent;
+    }
+    const Index offset = one.position() - start - inside;
+    if (bytes != kAbsent && offset >= 0 && offset < (right - left) * channels)
+      moved[0].emplace_back(bytes + offset * bytes_of(coding), one.mantissa());
+  }
+  outliers_.assign(moved, size);
 }
 
 Interleaved::Interleaved(const Geometry& geometry, Mantissas x, Mantissas gradient)
@@ -62,7 +79,7 @@ Interleaved::Interleaved(const Geometry& geometry, Mantissas x, Mantissas gradie
       plane_(skewed(4 * sets_ * height_ * width_ * block_) / 4) {
   const Index planes = ceil_div(g_.channels, block_), size = round_up(planes * plane_, 4);
   std::uint32_t* data = buffer_.reserve(size);
-  for (Index i = 0; i < planes; ++i) {  // Clear the gaps between planes for `Outliers`.
+  for (Index i = 0; i < planes; ++i) {  // Clear the gaps between planes for `SmallBytes`.
     const Index end = i + 1 < planes ? (i + 1) * plane_ : size;
     std::fill(data + i * plane_ + sets_ * height_ * width_ * block_, data + end, 0);
   }
@@ -71,7 +88,7 @@ Interleaved::Interleaved(const Geometry& geometry, Mantissas x, Mantissas gradie
     for (Index i = first; i < end; ++i) fill_line(x, i / height_, i % height_, terms);
   });
   if (how_.coding == Coding::kSmallBytes)
-    outliers_.extract(reinterpret_cast<std::uint8_t*>(data), 4 * size, step_, how_.limit);
+    small_bytes_.extract(reinterpret_cast<std::uint8_t*>(data), 4 * size, step_, how_.limit);
 }
 
 Interleaved::Piece Interleaved::piece(Index index) const {
@@ -103,7 +120,7 @@ void Interleaved::fill_line(Mantissas x, Index set, Index y, std::vector<Index>&
   copy(right, width_ - right, 0, block_);
 }
 
-Left Interleaved::rows(float scale) const {
+Left Interleaved::rows(Exponents exponents) const {
   const Index pixel = 4 * block_, line = width_ * pixel, taps = g_.h.taps * g_.w.taps;
   const auto locate = [=](Index first, Index count, Row* rows) {
     for (Index i = first; i < first + count; ++i) {  // By block of channels, then by tap.
@@ -113,11 +130,13 @@ Left Interleaved::rows(float scale) const {
       const Index shift =
           tap / g_.w.taps * g_.h.dilation * line + tap % g_.w.taps * g_.w.dilation * pixel;
       *rows++ = {4 * (plane * plane_ + c) + shift,
-                 (tap * g_.channels + plane * block_ + c) * g_.filters, scale};
+                 (tap * g_.channels + plane * block_ + c) * g_.filters,
+                 exponents.step(plane * block_ + c)};
     }
   };
   const auto* bytes = reinterpret_cast<const std::uint8_t*>(buffer_.data());
-  Left left = {bytes, &outliers_, how_.coding, is_wide_, taps * g_.channels, step_, {}, locate};
+  Left left = {bytes, &small_bytes_, nullptr, how_.coding, is_wide_, taps * g_.channels, step_,
+               {},    locate};
   for (Index set = 0; set < sets_; ++set) {
     for (Index y = 0; y < band_; ++y)
       left.add_run((set * height_ + y * g_.h.stride) * line, g_.w.out);

@@ -13,19 +13,21 @@ class Bordered {
   struct Window {
     Index first, size, stored;  // Along one axis, of which the image has `stored` positions.
   };
-  Bordered(Mantissas images, RowCoding how, Index samples, Window h, Window w, Index channels);
+  Bordered(const Fixed& images, RowCoding how, Index samples, Window h, Window w, Index channels);
 
   // Returns the offset of a position, counted from the window's first.
   [[nodiscard]] Index bytes_to(Index sample, Index y, Index x) const {
     return sample * sample_ + y * line_ + x * pixel_;
   }
   [[nodiscard]] const std::uint8_t* data() const { return buffer_.data(); }
-  [[nodiscard]] const Outliers* outliers() const { return &outliers_; }
+  [[nodiscard]] const SmallBytes* small_bytes() const { return &small_bytes_; }
+  [[nodiscard]] const Scattered* outliers() const { return &outliers_; }
 
  private:
   Index pixel_, line_, sample_;
   Buffer<std::uint8_t> buffer_;
-  Outliers outliers_;
+  SmallBytes small_bytes_;
+  Scattered outliers_;
 };
 
 // A copy of the input for the weight's gradient, whose sum runs over samples and pixels. A group
@@ -34,8 +36,9 @@ class Interleaved {
  public:
   Interleaved(const Geometry& geometry, Mantissas x, Mantissas gradient);
 
-  // Describes the left operand, which has a row for each tap and channel.
-  [[nodiscard]] Left rows(float scale) const;
+  // Describes the left operand, which has a row for each tap and channel. `exponents` go by
+  // channel.
+  [[nodiscard]] Left rows(Exponents exponents) const;
   // Writes where the terms of these groups lie in the output's gradient.
   void terms(Index first_group, Index groups, Index* offsets) const;
 
@@ -52,7 +55,7 @@ class Interleaved {
   bool is_wide_;
   Index terms_, bands_, band_, sets_, height_, plane_;
   Buffer<std::uint32_t> buffer_;  // [channel / block_][set][height_][width_][block_]
-  Outliers outliers_;
+  SmallBytes small_bytes_;
 };
 
 }  // namespace lowprec

@@ -1,6 +1,7 @@
 // A layer's three products. A matrix product is the convolution of images of one pixel.
 #pragma once
 
+#include "base/side_list.h"
 #include "gemm/packing.h"
 
 namespace lowprec {
@@ -11,6 +12,12 @@ struct Axis {
 
   [[nodiscard]] Index source(Index o, Index tap) const {
     return o * stride + tap * dilation - before;
+  }
+  // Undoes `source`. The result is negative if no position, however far out, reads this one.
+  [[nodiscard]] Index reader(Index position, Index tap) const {
+    const Index distance = position - source(0, tap);
+    if (stride == 1) return distance;
+    return distance % stride == 0 ? distance / stride : -1;
   }
   [[nodiscard]] bool holds(Index position) const { return position >= 0 && position < in; }
   // Counts the positions that `outputs` outputs read, from the first to the last.
@@ -26,12 +33,14 @@ struct Geometry {
   Index samples;
   Axis h, w;
   Index channels, filters;
+  bool is_transposed = false;  // In a matrix product, the kernel may be [filters, channels].
 };
 
 // A fixed-point operand. The exponents of `x` go by sample, and those of the kernel by filter.
 struct Fixed {
   Mantissas mantissas;
   Exponents exponents;
+  SideList outliers{};  // A kernel has none.
 };
 
 struct Products {
@@ -39,11 +48,12 @@ struct Products {
   void (*output)(const Geometry&, Fixed x, Fixed kernel, const float* bias, float* y);
   // The exponents of `g` go by sample, and only the kernel's largest counts.
   void (*input_gradient)(const Geometry&, Fixed g, Fixed kernel, float* dx);
-  // The exponents of `g` go by filter, and only the largest of `x` counts.
-  void (*weight_gradient)(const Geometry&, Fixed x, Fixed g, float* dw);
+  // The exponents of `g` go by filter, and only the largest of `x` counts. The outliers of `x`
+  // keep their own exponents, and multiply the `unrounded` gradient. Without any it may be null.
+  void (*weight_gradient)(const Geometry&, Fixed x, Fixed g, const float* unrounded, float* dw);
 };
 
 extern const Products kConvolution;
-extern const Products kDepthwise;  // For 8-bit mantissas, and at most 2^16 taps.
+extern const Products kDepthwise;  // For at most 2^16 taps.
 
 }  // namespace lowprec

@@ -50,9 +50,18 @@ class Windows {
     };
   }
 
- private:
+  // For a line of the result, calls `body(first tap, offset in the operand, number of values)` for
+  // each line of the operand that it reads.
+  template <class Body>
+  void each_line(Index line, Body body) const {
+    const Index first = line / height() * operand_height_, size = operand_width_ * g_.channels;
+    for (const Link a : h_[line % height()])
+      body(a.tap * g_.w.taps, (first + a.position) * size, size);
+  }
+
   using Links = std::vector<std::vector<Link>>;
 
+  // Lists the links of each position of the result along one axis.
   static Links links_of(const Axis& axis, bool backward) {
     Links links(backward ? axis.in : axis.out);
     for (Index out = 0; out < axis.out; ++out) {
@@ -64,6 +73,7 @@ class Windows {
     return links;
   }
 
+ private:
   Geometry g_;
   Links h_, w_;
   Index operand_height_, operand_width_;

@@ -2,6 +2,7 @@
 
 #include "base/buffer.h"
 #include "base/threads.h"
+#include "gemm/outliers.h"
 #include "simd/cpu.h"
 
 namespace lowprec {
@@ -15,6 +16,9 @@ constexpr Index kBlockColumns = 512;
 constexpr Index kBlockRows = 1024;
 constexpr Index kLeastRows = 96;       // With fewer rows, packing takes much of the time.
 constexpr Index kLeastWork = 1 << 16;  // Fewer groups times columns are not worth a thread.
+
+// Mantissas that add up to this, each times a byte, fit an int32 beside the sum of a chunk.
+constexpr Index kMostReach = (1 << 24) - 4 * kChunkGroups * 128 - 1;
 
 // The part of the sum that a tile takes in one call.
 struct Chunk {
@@ -45,7 +49,9 @@ struct Scratch {
   Buffer<double> totals;
   Buffer<Index> terms;
   Buffer<Row> rows;
-  Buffer<Term> outliers;
+  Buffer<Term> large_bytes;
+  std::vector<RowOutlier> outliers;
+  int slot = 0;
 };
 
 // Returns this thread's buffers. If it were inlined, each use would look them up again.
@@ -78,6 +84,7 @@ class Product {
     std::vector<Index> packed(threads(), -1);
     parallel_for(slices_ * column_blocks_ * row_blocks_, [&](Index task, int slot) {
       Scratch& scratch = own_scratch();
+      scratch.slot = slot;
       const Block block = block_of(task);
       left_.locate(block.row, block.rows, scratch.rows.reserve(block.rows));
       if (chunks_.size() == 1 && codings_.size() == 1) {
@@ -93,13 +100,16 @@ class Product {
       long_sums(block, 0, scratch.totals.reserve(block.rows * block.width), block.width, scratch);
     });
     if (slices_ == 1) return;
-    for (Index slice = 1; slice < slices_; ++slice) {
-      for (Index i = 0; i < size; ++i) partial[i] += partial[slice * size + i];
-    }
-    std::vector<Row> rows(left_.rows);
-    left_.locate(0, left_.rows, rows.data());
-    const Block all = {0, left_.rows, 0, right_.columns, width};
-    finish(partial.data(), finishing(all, rows.data(), all.rows));
+    parallel_for(ceil_div(left_.rows, kBlock), [&](Index task, int slot) {
+      const Index first = task * kBlock, count = std::min(kBlock, left_.rows - first);
+      double* const totals = &partial[first * width];
+      for (Index slice = 1; slice < slices_; ++slice) {
+        for (Index i = 0; i < count * width; ++i) totals[i] += totals[slice * size + i];
+      }
+      std::array<Row, kBlock> rows{};
+      left_.locate(first, count, rows.data());
+      finish_rows(totals, {first, count, 0, right_.columns, width}, rows.data(), count, slot);
+    });
   }
 
  private:
@@ -139,7 +149,18 @@ class Product {
       const Index count = std::min<Index>(tiles_.rows, block.rows - r);
       const Row* rows = scratch.rows.data() + r;
       multiply_rows(block, chunks_[0], rows, count, scratch);
-      finish(scratch.sums.data(), finishing(block, rows, count));
+      const Index at_once = has_outliers_ ? 1 : count;
+      for (Index k = 0; k < count; k += at_once) {
+        std::int32_t* const sums = scratch.sums.data() + k * block.width;
+        if (takes_outliers(block, chunks_[0], rows[k], sums, scratch)) {
+          finish_rows(sums, block, rows + k, at_once, scratch.slot);
+          continue;
+        }
+        double* const totals = scratch.totals.reserve(block.width);
+        accumulate(sums, 1, true, totals, block.width);
+        add_outliers(scratch.outliers, panels_of(block, chunks_[0], scratch), 1, totals);
+        finish_rows(totals, block, rows + k, 1, scratch.slot);
+      }
     }
   }
 
@@ -150,6 +171,7 @@ class Product {
     for (Index i = first; i < end; ++i) {
       for (const Coding coding : codings_) {
         pack_block(block, chunks_[i], coding, scratch);
+        const int weight = coding == Coding::kHighWords ? 256 : 1;
         const bool starts = i == first && coding == codings_.front();
         const bool ends = slices_ == 1 && i + 1 == end && coding == codings_.back();
         for (Index r = 0; r < block.rows; r += tiles_.rows) {
@@ -157,11 +179,14 @@ class Product {
           const Row* rows = scratch.rows.data() + r;
           multiply_rows(block, chunks_[i], rows, count, scratch);
           for (Index k = 0; k < count; ++k) {
-            accumulate(scratch.sums.data() + k * block.width,
-                       coding == Coding::kHighWords ? 256 : 1, starts, totals + (r + k) * stride,
-                       block.width);
+            std::int32_t* const sums = scratch.sums.data() + k * block.width;
+            double* const own = totals + (r + k) * stride;
+            const bool is_whole = takes_outliers(block, chunks_[i], rows[k], sums, scratch);
+            accumulate(sums, weight, starts, own, block.width);
+            if (!is_whole)
+              add_outliers(scratch.outliers, panels_of(block, chunks_[i], scratch), weight, own);
           }
-          if (ends) finish(totals + r * stride, finishing(block, rows, count));
+          if (ends) finish_rows(totals + r * stride, block, rows, count, scratch.slot);
         }
       }
     }
@@ -180,7 +205,7 @@ class Product {
     if (!(is_small || left_.coding == Coding::kOffsetBytes) || chunk.groups == 0) return;
     // Starts each sum below zero by what the offset will add to it.
     std::array<std::uint8_t, 4> offsets{};
-    offsets.fill(is_small ? left_.outliers->limit() : 128);
+    offsets.fill(is_small ? left_.small_bytes->limit() : 128);
     Rows rows;
     rows.fill(offsets.data());
     const Run all = {0, chunk.groups};
@@ -198,18 +223,18 @@ class Product {
         {starts.data(), chunk.runs.data(), static_cast<Index>(chunk.runs.size()), left_.step,
          scratch.panels.data(), scratch.start.data(), scratch.sums.data(), block.width});
     for (Index r = 0; r < count && left_.coding == Coding::kSmallBytes; ++r) {
-      add_outliers(block, chunk, rows[r], scratch.sums.data() + r * block.width, scratch);
+      add_large_bytes(block, chunk, rows[r], scratch.sums.data() + r * block.width, scratch);
     }
   }
 
-  void add_outliers(const Block& block, const Chunk& chunk, const Row& row, std::int32_t* sums,
-                    Scratch& scratch) const {
+  void add_large_bytes(const Block& block, const Chunk& chunk, const Row& row, std::int32_t* sums,
+                       Scratch& scratch) const {
     // The negative ones fill the buffer from its middle down, and the others from there up.
-    Term* const middle = scratch.outliers.reserve(8 * chunk.groups) + 4 * chunk.groups;
+    Term* const middle = scratch.large_bytes.reserve(8 * chunk.groups) + 4 * chunk.groups;
     Term *negative = middle, *end = middle;
     Index first_group = 0;
     for (const Run& run : chunk.runs) {
-      left_.outliers->in_run(row.left + run.offset, run.groups, [&](Index term, int value) {
+      left_.small_bytes->in_run(row.left + run.offset, run.groups, [&](Index term, int value) {
         const Term one = {static_cast<std::uint32_t>(first_group + (term >> 2)),
                           static_cast<std::uint32_t>(std::abs(value)) << (8 * (term & 3))};
         negative[-1] = *end = one;  // A branch on the sign would often be mispredicted.
@@ -224,6 +249,31 @@ class Product {
       terms.panel += std::min(rest, panel_) * chunk.groups;
       terms.sums += std::min(rest, panel_);
     }
+  }
+
+  // Lists a row's outliers in the scratch, and adds them to its sums if an int32 surely holds the
+  // result. Returns whether none is left to add.
+  bool takes_outliers(const Block& block, const Chunk& chunk, const Row& row, std::int32_t* sums,
+                      Scratch& scratch) const {
+    if (!has_outliers_) return true;
+    scratch.outliers.clear();
+    Index first_group = 0, reach = 0;
+    for (const Run& run : chunk.runs) {
+      left_.outliers->each(row.left + run.offset, 4 * run.groups, [&](Index byte, int mantissa) {
+        scratch.outliers.push_back({mantissa, static_cast<std::int32_t>(first_group + byte / 4),
+                                    static_cast<std::int32_t>(byte % 4)});
+        reach += std::abs(mantissa);
+      });
+      first_group += run.groups;
+    }
+    if (scratch.outliers.empty()) return true;
+    if (left_.is_wide || right_.mantissas.is_wide() || reach > kMostReach) return false;
+    add_outliers(scratch.outliers, panels_of(block, chunk, scratch), 1, sums);
+    return true;
+  }
+
+  [[nodiscard]] Panels panels_of(const Block& block, const Chunk& chunk, Scratch& scratch) const {
+    return {scratch.panels.data(), codings_[0], chunk.groups, block.width, panel_};
   }
 
   // Counts the vectors in the next panel, when `columns` columns are left.
@@ -242,14 +292,18 @@ class Product {
     }
   }
 
-  [[nodiscard]] Finish finishing(const Block& block, const Row* rows, Index count) const {
-    return {rows,
-            count,
-            block.columns,
-            block.width,
-            result_.scales + block.column,
-            result_.bias + block.column,
-            result_.data + block.column};
+  template <class Sum>
+  void finish_rows(const Sum* sums, const Block& block, const Row* rows, Index count,
+                   int slot) const {
+    const Finish how = {rows,
+                        count,
+                        block.columns,
+                        block.width,
+                        result_.scales + block.column,
+                        result_.bias + block.column,
+                        result_.data + block.column};
+    if (result_.finisher == nullptr) return finish(sums, how);
+    result_.finisher->finish(sums, how, block.column, slot);
   }
 
   using Rows = std::array<const std::uint8_t*, kMaxTileRows>;
@@ -257,6 +311,7 @@ class Product {
   const Left& left_;
   const Right& right_;
   const Result& result_;
+  const bool has_outliers_ = left_.outliers != nullptr && !left_.outliers->empty();
   const Tiles& tiles_ = tiles();
   const Index panel_ = Index{tiles_.lanes} * tiles_.vectors;
   std::vector<Coding> codings_;
@@ -284,11 +339,11 @@ RowCoding coding_for(Mantissas left, Mantissas right, Index columns, Index terms
   const double saved =
       vectors * static_cast<double>(2 * ceil_div(terms, 2) - 3 * ceil_div(terms, 4)) - kLookUp;
   if (saved <= 0 || step <= 0 || (step & (step - 1)) != 0) return {Coding::kWords, 0};
-  int limit = Outliers::kLeastLimit;
-  double share = Outliers::share_beyond(limit, left);
+  int limit = SmallBytes::kLeastLimit;
+  double share = SmallBytes::share_beyond(limit, left);
   if (share > kNegligibleShare) {
-    limit = Outliers::limit_beside(right);
-    share = Outliers::share_beyond(limit, left);
+    limit = SmallBytes::limit_beside(right);
+    share = SmallBytes::share_beyond(limit, left);
   }
   const double added = share * static_cast<double>(terms) * (kListing + kAdding * vectors);
   return {added < saved ? Coding::kSmallBytes : Coding::kWords, limit};

@@ -6,7 +6,7 @@
 #include <functional>
 #include <vector>
 
-#include "gemm/outliers.h"
+#include "gemm/small_bytes.h"
 #include "gemm/sums.h"
 #include "simd/tiles/tiles.h"
 
@@ -15,7 +15,8 @@ namespace lowprec {
 // The left operand. Its rows are read in place, and may overlap as a convolution's patches do.
 struct Left {
   const std::uint8_t* data;
-  const Outliers* outliers;
+  const SmallBytes* small_bytes;
+  const Scattered* outliers;  // They go by their byte in `data`. With any, `step` is 4.
   Coding coding;
   bool is_wide;
   Index rows, step;
@@ -33,15 +34,25 @@ struct Right {
   std::function<void(Index first_group, Index groups, Index* offsets)> terms;
 };
 
+// Writes finished sums in place of `finish`, with more terms than the operands have.
+class Finisher {
+ public:
+  virtual ~Finisher() = default;
+  // The sums start at `column` of the result. No two threads have the same `slot`.
+  virtual void finish(const std::int32_t* sums, const Finish& how, Index column, int slot) = 0;
+  virtual void finish(const double* sums, const Finish& how, Index column, int slot) = 0;
+};
+
 struct Result {
   float* data;
   const float* scales;  // There is a scale and a bias for each column.
   const float* bias;
+  Finisher* finisher = nullptr;
 };
 
 struct RowCoding {
   Coding coding;
-  int limit;  // With `kSmallBytes`, the magnitude beyond which a mantissa is an outlier.
+  int limit;  // With `kSmallBytes`, the magnitude beyond which a mantissa is added apart.
 };
 
 // Chooses the fastest coding of the left operand that is exact beside the right one. A run has

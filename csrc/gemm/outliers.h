@@ -1,59 +1,47 @@
-// Lets signed bytes use a tile whose rows are unsigned, and whose pairs of products have 16 bits.
-//
-// An exponent follows the largest value, so most mantissas are within a limit of 64 or more. The
-// others are replaced by zeros and listed, to be added to the sums afterwards. Then all are raised
-// by the limit.
+// Adds the outliers of a left operand's row to its sums. Each multiplies one line of the panels.
 #pragma once
 
-#include <vector>
-
 #include "gemm/packing.h"
+#include "simd/vectors.h"
 
 namespace lowprec {
 
-class Outliers {
- public:
-  static constexpr int kLeastLimit = 64;  // This limit is safe beside any other operand.
-
-  // Returns the highest limit at which no pair of products with `other` saturates.
-  static int limit_beside(Mantissas other);
-  // Estimates the share of values beyond `limit` from a sample. A wrong estimate costs time, but
-  // changes no result.
-  static double share_beyond(int limit, Mantissas values);
-
-  // Lists the outliers and rewrites `data`, whose size is a multiple of 16. A run's groups are
-  // `step` bytes apart, which is a power of two.
-  void extract(std::uint8_t* data, Index size, Index step, int limit);
-
-  [[nodiscard]] int limit() const { return limit_; }
-
-  // Calls `body(term, value)` for those in the run of `groups` groups from the byte `first`.
-  template <class Body>
-  void in_run(Index first, Index groups, Body body) const {
-    const Index begin = key_of(first), terms = 4 * groups;
-    const Entry* end = entries_.data() + starts_[(begin + terms - 1) / kBucket + 1];
-    for (const Entry* entry = entries_.data() + starts_[begin / kBucket]; entry != end; ++entry) {
-      const Index term = entry->key - begin;
-      if (term >= 0 && term < terms) body(term, static_cast<int>(entry->value));
-    }
-  }
-
- private:
-  static constexpr Index kBucket = 128;
-  struct Entry {
-    Index key : 56, value : 8;
-  };
-
-  // Numbers the bytes so that the terms of a run have consecutive keys.
-  [[nodiscard]] Index key_of(Index byte) const {
-    const Index within = byte & ((Index{1} << shift_) - 1);
-    return ((within >> 2) * steps_ + (byte >> shift_)) * 4 + (within & 3);
-  }
-
-  int shift_ = 2, limit_ = kLeastLimit;
-  Index steps_ = 0;
-  std::vector<Entry> entries_;  // They are sorted by their key's bucket.
-  std::vector<Index> starts_;
+// An outlier's mantissa, the index of its group in the sum, and its first byte within that group.
+struct RowOutlier {
+  std::int32_t mantissa, group, byte;
 };
+
+// A block of the right operand, as `pack_panels` has written it.
+struct Panels {
+  const std::uint32_t* data;
+  Coding coding;
+  Index groups, width, panel;
+};
+
+// Adds `weight` times the outliers' products to `sums`, which are of type int32 or double.
+template <class Sum>
+void add_outliers(const std::vector<RowOutlier>& outliers, Panels right, int weight, Sum* sums) {
+  // Integer lanes are unsigned, because the spare columns of a panel hold anything.
+  using Lane = std::conditional_t<std::is_integral_v<Sum>, std::uint32_t, double>;
+  const RowOutlier *const first = outliers.data(), *const end = first + outliers.size();
+  const int down = 32 - 8 * bytes_of(right.coding);
+  vectorized([=](auto width) {
+    constexpr int kLanes = width() * sizeof(float) / sizeof(Sum);
+    using Lanes = typename VectorOf<Lane, kLanes>::Type;
+    for (const RowOutlier* one = first; one != end; ++one) {
+      const Lane factor = static_cast<Lane>(one->mantissa) * weight;
+      const int up = down - 8 * one->byte;
+      for (Index start = 0; start < right.width; start += right.panel) {
+        const Index own = std::min(right.panel, right.width - start);
+        const std::uint32_t* groups = right.data + start * right.groups + one->group * own;
+        for (Index c = 0; c < own; c += kLanes) {
+          const auto terms = (Integers<kLanes>)(load<kLanes>(groups + c) << up) >> down;
+          Sum* const to = sums + start + c;
+          store(to, (Lanes)load<kLanes>(to) + __builtin_convertvector(terms, Lanes) * factor);
+        }
+      }
+    }
+  });
+}
 
 }  // namespace lowprec

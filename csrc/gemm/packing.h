@@ -8,7 +8,7 @@ namespace lowprec {
 // The ways in which a group of 32 bits can hold its terms.
 enum class Coding {
   kBytes,
-  kSmallBytes,   // Packed as bytes, and then rewritten by `Outliers`.
+  kSmallBytes,   // Packed as bytes, and then rewritten by `SmallBytes`.
   kOffsetBytes,  // Each is raised by 128, for a tile that takes unsigned rows.
   kWords,
   // A 16-bit mantissa is 256 high + low, so that its products with others fit sums of 32 bits.

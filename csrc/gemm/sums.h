@@ -48,8 +48,8 @@ void finish(const Sum* sums, const Finish& how) {
 }
 
 // Adds `weight * sums` to `totals`, which hold the parts of a sum that is too long for an int32.
-inline void accumulate(const std::int32_t* sums, double weight, bool is_first, double* totals,
-                       Index n) {
+template <class Sum>
+void accumulate(const Sum* sums, double weight, bool is_first, double* totals, Index n) {
   if (is_first) return each_value(n, [=](Index i) { totals[i] = weight * sums[i]; });
   each_value(n, [=](Index i) { totals[i] += weight * sums[i]; });
 }

@@ -1,6 +1,8 @@
 #include "quantize/rounding.h"
 
-#include "quantize/loops.h"
+#include "base/buffer.h"
+#include "quantize/extra_bits.h"
+#include "quantize/outliers.h"
 
 namespace lowprec {
 namespace {
@@ -10,33 +12,67 @@ namespace {
 // by channel if the exponents are not per channel.
 class Rounder {
  public:
-  Rounder(const Strips& strips, Format format, std::vector<float> by_row = {},
+  Rounder(const Strips& strips, Format format, Target out, std::vector<float> by_row = {},
           const std::vector<float>& by_channel = {})
-      : strips_(strips), format_(format), tops_(strips, format.per), by_row_(std::move(by_row)) {
+      : strips_(strips),
+        format_(format),
+        out_(out),
+        tops_(strips, format.per),
+        by_row_(std::move(by_row)) {
     if (!by_channel.empty()) factors_ = strips.table([&](Index c) { return by_channel[c]; });
     if (format.dither) thresholds_ = thresholds_in(strips);
+    if (!format.outliers) return;
+    // The sizes wait in the memory of the mantissas. A float target may still hold the values.
+    sizes_ = out.type == Type::kFloat ? memory_.reserve(strips.shape.size())
+                                      : static_cast<std::uint8_t*>(out.data);
+    outliers.resize(strips.tasks);
   }
 
   void look(const float* x, const Strip& strip) {
     const float* factors = factors_.empty() ? kOnes.data() : &factors_[strip.channel];
     raise_tops(x + strip.offset, before(strip), factors, format_.per, tops_.of(strip), strip.size);
+    if (!format_.outliers) return;
+    each_value(strip.size, [x = x + strip.offset, sizes = sizes_ + strip.offset, factors,
+                            factor = before(strip), bits = format_.bits](int i) {
+      sizes[i] = size_of(x[i] * factor * factors[i], bits);
+    });
   }
 
   void settle(std::int32_t* out) {
-    const std::vector<std::int32_t> exponents = tops_.exponents(format_.bits);
+    std::vector<std::int32_t> exponents = tops_.exponents(format_.bits);
+    if (format_.outliers) {
+      const auto extra = extra_bits(sizes_, strips_.shape, format_.per, format_.bits, exponents);
+      for (std::size_t i = 0; i < extra.size(); ++i) exponents[i] -= extra[i];
+      limits_ = {strips_, format_.per,
+                 [&](Index i) { return largest_mantissa(format_.bits + extra[i]); }};
+    }
     if (out != nullptr) std::copy(exponents.begin(), exponents.end(), out);
     steps_ = {strips_, format_.per, exponents, 1};
     inverses_ = {strips_, format_.per, exponents, -1};
   }
 
-  void write(const float* x, const Strip& s, Target out) const {
+  void write(const float* x, const Strip& s) {
     const float* factors = factors_.empty() ? inverses_.each(s) : &factors_[s.channel];
     const std::int32_t* thresholds = format_.dither ? &thresholds_[s.channel] : nullptr;
     const Quantization how = {before(s),      inverses_.all(s), largest_mantissa(format_.bits),
                               factors,        thresholds,       threshold_at(s.row, s.pixel, 0),
                               steps_.each(s), steps_.all(s)};
-    quantize_strip(x + s.offset, how, out.from(s.offset), s.size);
+    const Target out = out_.from(s.offset);
+    x += s.offset;
+    if (!format_.outliers) return quantize_strip(x, how, out, s.size);
+    const Limits limits = {limits_.all(s), limits_.each(s)};
+    if (out.type == Type::kFloat)
+      return round_strip(x, how, limits, static_cast<float*>(out.data), s.size);
+    quantize_strip(x, how, out, s.size);
+    if (limits.all == how.limit) return;  // The row has no extra bits.
+    const auto list = [&](auto* mantissas) {
+      list_outliers(x, how, limits, s.offset, mantissas, s.size, outliers[s.task]);
+    };
+    if (out.type == Type::kInt8) return list(static_cast<std::int8_t*>(out.data));
+    list(static_cast<std::int16_t*>(out.data));
   }
+
+  OutliersByTask outliers;
 
  private:
   [[nodiscard]] float before(const Strip& strip) const {
@@ -45,9 +81,12 @@ class Rounder {
 
   const Strips& strips_;
   Format format_;
+  Target out_;
   Tops tops_;
   std::vector<float> by_row_, factors_;
-  ByGroup steps_, inverses_;
+  ByGroup steps_, inverses_, limits_;
+  Buffer<std::uint8_t> memory_;
+  std::uint8_t* sizes_ = nullptr;
   std::vector<std::int32_t> thresholds_;
 };
 
@@ -74,27 +113,32 @@ std::vector<std::int32_t> thresholds_in(const Strips& strips) {
   return thresholds;
 }
 
-void quantize(const float* x, Shape shape, Format format, Target out, std::int32_t* exponents) {
-  if (shape.size() == 0 && exponents == nullptr) return;  // It can have any number of groups.
+OutliersByTask quantize(const float* x, Shape shape, Format format, Target out,
+                        std::int32_t* exponents) {
+  if (shape.size() == 0 && exponents == nullptr) return {};  // It can have any number of groups.
   const Strips strips(format.dither ? shape : shape.merged(format.per));
-  Rounder rounder(strips, format);
+  Rounder rounder(strips, format, out);
   strips.sweep([&](const Strip& strip) { rounder.look(x, strip); });
   rounder.settle(exponents);
-  strips.sweep([&](const Strip& strip) { rounder.write(x, strip, out); });
+  strips.sweep([&](const Strip& strip) { rounder.write(x, strip); });
+  return std::move(rounder.outliers);
 }
 
 void split_gradient(const float* g, Shape shape, Format format, Exponents of_input,
-                    Exponents of_weight, Rounded for_input, const Rounded* for_weight,
-                    float* sums) {
+                    Exponents of_weight, Rounded& for_input, Rounded* for_weight, float* sums) {
   const bool once = for_weight == nullptr;
-  if (once && sums == nullptr)
-    return quantize(g, shape, format, for_input.mantissas, for_input.exponents);
+  if (once && sums == nullptr) {
+    quantize(g, shape, format, for_input.mantissas, for_input.exponents);
+    return;
+  }
   const Strips strips(once && !format.dither ? shape.merged(Per::kChannel) : shape);
   const auto with = [&](Per per) {
-    return Format{format.bits, format.per == Per::kTensor ? Per::kTensor : per, format.dither};
+    return Format{format.bits, format.per == Per::kTensor ? Per::kTensor : per, format.dither,
+                  format.outliers};
   };
-  Rounder by_row(strips, with(Per::kRow), {}, relative(of_weight));
-  Rounder by_channel(strips, with(Per::kChannel), relative(of_input));
+  Rounder by_row(strips, with(Per::kRow), for_input.mantissas, {}, relative(of_weight));
+  Rounder by_channel(strips, with(Per::kChannel), (once ? &for_input : for_weight)->mantissas,
+                     relative(of_input));
   ChannelSums totals(strips);
   strips.sweep([&](const Strip& strip) {
     by_row.look(g, strip);
@@ -104,10 +148,12 @@ void split_gradient(const float* g, Shape shape, Format format, Exponents of_inp
   if (!once) by_channel.settle(for_weight->exponents);
   const Values summed = once ? for_input.mantissas.values() : Values{g, Type::kFloat};
   strips.sweep([&](const Strip& strip) {
-    by_row.write(g, strip, for_input.mantissas);
-    if (!once) by_channel.write(g, strip, for_weight->mantissas);
+    by_row.write(g, strip);
+    if (!once) by_channel.write(g, strip);
     if (sums != nullptr) add_strip(summed.from(strip.offset), totals.of(strip), strip.size);
   });
+  for_input.outliers = std::move(by_row.outliers);
+  if (!once) for_weight->outliers = std::move(by_channel.outliers);
   if (sums == nullptr) return;
   const float step = once ? power_of_two(*for_input.exponents) : 1;
   for (const double total : totals.totals()) *sums++ = static_cast<float>(total) * step;

@@ -1,6 +1,7 @@
 // Rounds to dynamic fixed point, as in tf_lowprec/formats/fixed_point.py.
 #pragma once
 
+#include "base/side_list.h"
 #include "quantize/strips.h"
 
 namespace lowprec {
@@ -9,22 +10,25 @@ struct Format {
   int bits;  // From 3 to 24, and at most 16 with a dither.
   Per per;
   bool dither;
+  bool outliers = false;
 };
 
 // Rounds `x`. An integer target gets the mantissas. A float target, which may be `x` itself, gets
-// the rounded values. `exponents` may be null.
-void quantize(const float* x, Shape shape, Format format, Target out, std::int32_t* exponents);
+// the rounded values. `exponents` may be null. Returns the outliers that an integer target lacks.
+OutliersByTask quantize(const float* x, Shape shape, Format format, Target out,
+                        std::int32_t* exponents);
 
 struct Rounded {
   Target mantissas;
   std::int32_t* exponents;
+  OutliersByTask outliers{};
 };
 
 // Rounds the gradient at a product's result, as `Backend.split_gradient` describes in
 // tf_lowprec/backend/interface.py. If one rounding serves both backward products, `for_weight` is
 // null. `sums` may be null too.
 void split_gradient(const float* g, Shape shape, Format format, Exponents of_input,
-                    Exponents of_weight, Rounded for_input, const Rounded* for_weight, float* sums);
+                    Exponents of_weight, Rounded& for_input, Rounded* for_weight, float* sums);
 
 // Returns the dither's threshold at a position, in 65536ths.
 constexpr std::int32_t threshold_at(Index row, Index pixel, Index channel) {

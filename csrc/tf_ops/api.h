@@ -19,7 +19,15 @@ struct ShapeContext;
 struct ShapeHandle;
 struct Locks;
 
-enum DataType : int { kFloat = 1, kInt32 = 3, kUint8 = 4, kInt16 = 5, kInt8 = 6, kBool = 10 };
+enum DataType : int {
+  kFloat = 1,
+  kInt32 = 3,
+  kUint8 = 4,
+  kInt16 = 5,
+  kInt8 = 6,
+  kInt64 = 9,
+  kBool = 10
+};
 enum Code : int { kOk = 0, kInvalidArgument = 3, kResourceExhausted = 8 };
 
 using Copy = void (*)(Context*, Tensor*, Tensor*);

@@ -181,6 +181,18 @@ Exponents Tensor::exponents(Index count) const {
   return {integers(), size};
 }
 
+SideList Tensor::side_list(Index values) const {
+  const auto* first = static_cast<const Outlier*>(of_rank(1).data_of(tf::kInt64));
+  const SideList list = {first, first + size};
+  Index before = -1;
+  for (const Outlier one : list) {
+    if (one.position() <= before || one.position() >= values)
+      refuse("have rising positions from 0 to " + std::to_string(values - 1));
+    before = one.position();
+  }
+  return list;
+}
+
 Shape Tensor::view(Index pixels_from, Index channels_from) const {
   if (pixels_from > channels_from || channels_from > static_cast<Index>(dims.size())) {
     refuse("have the axes that `pixels_from` and `channels_from` name");

@@ -46,6 +46,8 @@ class Tensor {
   [[nodiscard]] void* data_of(tf::DataType type) const;
   // Returns the tensor as exponents, of which there must be one or `count`.
   [[nodiscard]] Exponents exponents(Index count) const;
+  // Returns the tensor as the side list of one with `values` values, after checking its positions.
+  [[nodiscard]] SideList side_list(Index values) const;
   // Merges its axes into three: rows before `pixels_from`, and channels from `channels_from` on.
   [[nodiscard]] Shape view(Index pixels_from, Index channels_from) const;
 

@@ -5,7 +5,8 @@
 //   [n, h, channels]          [i, channels, filters]       a convolution along one axis
 //   [n, h, w, channels]       [i, j, channels, filters]    along two
 //
-// With `depthwise`, the kernel's last axis has size 1.
+// With `depthwise`, the kernel's last axis has size 1. With `transposed`, that of a matrix product
+// is [filters, channels]. base/side_list.h describes the lists of outliers, which may be empty.
 #include "conv/products.h"
 
 #include "base/threads.h"
@@ -22,15 +23,17 @@ struct Problem {
   bool is_batched;
   Dims y;
 
-  Problem(const OpRun& run, const Dims& x, const Dims& kernel)
-      : is_batched(run.flag("batched")), y(x) {
+  Problem(const OpRun& run, const Dims& x, Dims kernel) : is_batched(run.flag("batched")), y(x) {
     const std::size_t rank = x.size();
     require(rank >= 2 && rank <= 4 && kernel.size() == rank,
             "`x` and the kernel must both have 2, 3 or 4 axes");
+    const bool is_transposed = run.flag("transposed");
+    require(!is_transposed || (rank == 2 && !run.flag("depthwise")), "only a matrix is transposed");
+    if (is_transposed) std::swap(kernel[0], kernel[1]);
     require(x.back() == kernel[rank - 2], "`x` and the kernel differ in their channels");
     const Index x_size = checked_product(x), kernel_size = checked_product(kernel);
     Geometry& g = geometry;
-    g = {x[0], {}, {}, x.back(), kernel.back()};
+    g = {x[0], {}, {}, x.back(), kernel.back(), is_transposed};
     if (is_batched) {
       require(rank == 3 && x[0] == kernel[0], "a batch needs 3 axes, and the same first one");
       batch = x[0];
@@ -86,22 +89,25 @@ struct Problem {
   }
 
   // Returns a function that gives a product's share of input `index`. The next input holds its
-  // exponents: one, or `count` unless the product is batched.
-  [[nodiscard]] auto operand(OpRun& run, int index, Index count) const {
+  // exponents: one, or `count` unless the product is batched. The one after that holds its
+  // outliers, if it `has_list`.
+  [[nodiscard]] auto operand(OpRun& run, int index, Index count, bool has_list) const {
     const Tensor values = run.input(index), exponents = run.input(index + 1);
-    require(products != &kDepthwise || values.target().type == Type::kInt8,
-            "a depthwise product takes int8");
+    const SideList outliers = has_list ? run.input(index + 2).side_list(values.size) : SideList{};
+    require(!is_batched || outliers.empty(), "a batch of products takes no outliers");
     const Exponents checked = exponents.exponents(is_batched ? 1 : count);
     return [=](auto part) {
-      return Fixed{{values.target().from(part(values)).values(), values.size / batch}, checked};
+      return Fixed{
+          {values.target().from(part(values)).values(), values.size / batch}, checked, outliers};
     };
   }
 };
 
 void output(OpRun& run) {
-  const Problem p(run, run.input(0).dims, run.input(2).dims);
-  const auto x = p.operand(run, 0, p.samples), kernel = p.operand(run, 2, p.geometry.filters);
-  const Tensor bias = run.input(4), y = run.output(0, p.y);
+  const Problem p(run, run.input(0).dims, run.input(3).dims);
+  const auto x = p.operand(run, 0, p.samples, true),
+             kernel = p.operand(run, 3, p.geometry.filters, false);
+  const Tensor bias = run.input(5), y = run.output(0, p.y);
   const float* added = bias.size == 0 ? nullptr : bias.shaped({p.geometry.filters}).floats();
   if (y.size == 0) return;
   p.each([&](auto part) {
@@ -110,10 +116,11 @@ void output(OpRun& run) {
 }
 
 void input_gradient(OpRun& run) {
-  const Dims x = dims_in(run.input(4));
-  const Problem p(run, x, run.input(2).dims);
+  const Dims x = dims_in(run.input(5));
+  const Problem p(run, x, run.input(3).dims);
   run.input(0).shaped(p.y);
-  const auto g = p.operand(run, 0, p.samples), kernel = p.operand(run, 2, p.geometry.filters);
+  const auto g = p.operand(run, 0, p.samples, true),
+             kernel = p.operand(run, 3, p.geometry.filters, false);
   const Tensor dx = run.output(0, x);
   if (dx.size == 0) return;
   p.each([&](auto part) {
@@ -122,36 +129,42 @@ void input_gradient(OpRun& run) {
 }
 
 void weight_gradient(OpRun& run) {
-  const Dims kernel = dims_in(run.input(4));
+  const Dims kernel = dims_in(run.input(7));
   const Problem p(run, run.input(0).dims, kernel);
-  run.input(2).shaped(p.y);
-  const auto x = p.operand(run, 0, p.samples), g = p.operand(run, 2, p.geometry.filters);
+  run.input(3).shaped(p.y);
+  const auto x = p.operand(run, 0, p.samples, true),
+             g = p.operand(run, 3, p.geometry.filters, true);
+  const float* unrounded = run.input(2).size == 0 ? nullptr : run.input(6).shaped(p.y).floats();
   const Tensor dw = run.output(0, kernel);
   if (dw.size == 0) return;
   p.each([&](auto part) {
-    p.products->weight_gradient(p.geometry, x(part), g(part), dw.floats() + part(dw));
+    p.products->weight_gradient(p.geometry, x(part), g(part), unrounded, dw.floats() + part(dw));
   });
 }
 
 }  // namespace
 
 std::vector<Op> product_ops() {
-  const Definitions geometry = {"A: {int8, int16}",  "B: {int8, int16}",    "stride_h: int = 1",
-                                "stride_w: int = 1", "dilation_h: int = 1", "dilation_w: int = 1",
-                                "padding: int = 0",  "depthwise: int = 0",  "batched: int = 0"};
+  const Definitions geometry = {"A: {int8, int16}",   "B: {int8, int16}",    "stride_h: int = 1",
+                                "stride_w: int = 1",  "dilation_h: int = 1", "dilation_w: int = 1",
+                                "padding: int = 0",   "depthwise: int = 0",  "batched: int = 0",
+                                "transposed: int = 0"};
   return {
       {"LowprecOutput",
-       {"x: A", "x_exponents: int32", "kernel: B", "kernel_exponents: int32", "bias: float"},
+       {"x: A", "x_exponents: int32", "x_outliers: int64", "kernel: B", "kernel_exponents: int32",
+        "bias: float"},
        {"y: float"},
        geometry,
        output},
       {"LowprecInputGradient",
-       {"g: A", "g_exponents: int32", "kernel: B", "kernel_exponents: int32", "x_shape: int32"},
+       {"g: A", "g_exponents: int32", "g_outliers: int64", "kernel: B", "kernel_exponents: int32",
+        "x_shape: int32"},
        {"dx: float"},
        geometry,
        input_gradient},
       {"LowprecWeightGradient",
-       {"x: A", "x_exponents: int32", "g: B", "g_exponents: int32", "kernel_shape: int32"},
+       {"x: A", "x_exponents: int32", "x_outliers: int64", "g: B", "g_exponents: int32",
+        "g_outliers: int64", "unrounded: float", "kernel_shape: int32"},
        {"dw: float"},
        geometry,
        weight_gradient},

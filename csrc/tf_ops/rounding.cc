@@ -1,4 +1,5 @@
 // The ops that round. The attribute `per` is 0 for the tensor, 1 for rows and 2 for channels.
+// base/side_list.h describes a list of outliers. Without the attribute `outliers` it is empty.
 #include "tf_ops/op.h"
 
 namespace lowprec {
@@ -7,7 +8,15 @@ namespace {
 Format format_of(const OpRun& run, Type type) {
   const bool dither = run.flag("dither");
   const Index most = type == Type::kInt8 ? 8 : type == Type::kInt16 || dither ? 16 : 24;
-  return {static_cast<int>(run.attribute("bits", 3, most)), run.per(), dither};
+  return {static_cast<int>(run.attribute("bits", 3, most)), run.per(), dither,
+          run.flag("outliers")};
+}
+
+void put_outliers(OpRun& run, int index, const OutliersByTask& parts) {
+  Index count = 0;
+  for (const auto& part : parts) count += static_cast<Index>(part.size());
+  auto* to = static_cast<Outlier*>(run.output(index, {count}).data_of(tf::kInt64));
+  for (const auto& part : parts) to = std::copy(part.begin(), part.end(), to);
 }
 
 void round(OpRun& run) {
@@ -17,50 +26,55 @@ void round(OpRun& run) {
 
 void split(OpRun& run) {
   const Tensor x = run.input(0), mantissas = run.output(0, x.dims);
-  quantize(x.floats(), run.view(x), format_of(run, mantissas.target().type), mantissas.target(),
-           run.output(1, run.exponent_dims(x)).integers());
+  put_outliers(run, 2,
+               quantize(x.floats(), run.view(x), format_of(run, mantissas.target().type),
+                        mantissas.target(), run.output(1, run.exponent_dims(x)).integers()));
 }
 
 // The gradient's first axis has its rows, and its last the channels. If all exponents are per
-// tensor, one rounding serves both backward products, and `for_weight` stays empty.
+// tensor and there are no outliers, one rounding serves both backward products, and `for_weight`
+// stays empty.
 void split_gradient_op(OpRun& run) {
   const Tensor g = run.input(0), of_input = run.input(1), of_weight = run.input(2);
   require(g.dims.size() >= 2, "the gradient must have at least 2 axes");
   const Shape shape = g.view(1, static_cast<Index>(g.dims.size()) - 1);
   const bool per_tensor = run.per() == Per::kTensor, with_sums = run.flag("with_sums");
-  const bool once = per_tensor && of_input.dims.empty() && of_weight.dims.empty();
+  const bool once =
+      per_tensor && of_input.dims.empty() && of_weight.dims.empty() && !run.flag("outliers");
   const auto rounded = [&](int index, const Dims& dims, std::size_t axis) {
     Dims exponents(per_tensor ? 0 : g.dims.size(), 1);
     if (!per_tensor) exponents[axis] = g.dims[axis];
     return Rounded{run.output(index, dims).target(), run.output(index + 1, exponents).integers()};
   };
-  const Rounded for_input = rounded(0, g.dims, 0);
-  const Rounded for_weight = rounded(2, once ? Dims{0} : g.dims, g.dims.size() - 1);
+  Rounded for_input = rounded(0, g.dims, 0);
+  Rounded for_weight = rounded(3, once ? Dims{0} : g.dims, g.dims.size() - 1);
   const Format format = format_of(run, for_input.mantissas.type);
-  float* sums = run.output(4, {with_sums ? shape.channels : 0}).floats();
+  float* sums = run.output(6, {with_sums ? shape.channels : 0}).floats();
   if (once) *for_weight.exponents = 0;
   split_gradient(g.floats(), shape, format, of_input.exponents(shape.rows),
                  of_weight.exponents(shape.channels), for_input, once ? nullptr : &for_weight,
                  with_sums ? sums : nullptr);
+  put_outliers(run, 2, for_input.outliers);
+  put_outliers(run, 5, for_weight.outliers);
 }
 
 }  // namespace
 
 std::vector<Op> rounding_ops() {
-  const Definitions format = {"bits: int", "per: int", "dither: int"};
+  const Definitions format = {"bits: int", "per: int", "dither: int", "outliers: int = 0"};
   const Definitions viewed = joined(format, {"pixels_from: int", "channels_from: int"});
   const char* type = "T: {int8, int16}";
   return {
       {"LowprecRound", {"x: float"}, {"y: float"}, viewed, round},
       {"LowprecSplit",
        {"x: float"},
-       {"mantissas: T", "exponents: int32"},
+       {"mantissas: T", "exponents: int32", "side_list: int64"},
        joined(viewed, {type}),
        split},
       {"LowprecSplitGradient",
        {"g: float", "x_exponents: int32", "kernel_exponents: int32"},
-       {"for_input: T", "row_exponents: int32", "for_weight: T", "channel_exponents: int32",
-        "sums: float"},
+       {"for_input: T", "row_exponents: int32", "row_outliers: int64", "for_weight: T",
+        "channel_exponents: int32", "channel_outliers: int64", "sums: float"},
        joined(format, {"with_sums: int", type}),
        split_gradient_op},
   };

@@ -29,9 +29,11 @@ def products(ops, x, kernel, g, **geometry):
     """The three products, with an exponent of zero for each sample and each filter."""
     by_sample, by_filter = np.zeros(len(x), "int32"), np.zeros(g.shape[-1], "int32")
     return (
-        ops.lowprec_output(x, by_sample, kernel, by_filter, [], **geometry),
-        ops.lowprec_input_gradient(g, by_sample, kernel, by_filter, x.shape, **geometry),
-        ops.lowprec_weight_gradient(x, by_sample, g, by_filter, kernel.shape, **geometry),
+        ops.lowprec_output(x, by_sample, [], kernel, by_filter, [], **geometry),
+        ops.lowprec_input_gradient(g, by_sample, [], kernel, by_filter, x.shape, **geometry),
+        ops.lowprec_weight_gradient(
+            x, by_sample, [], g, by_filter, [], [], kernel.shape, **geometry
+        ),
     )
 
 
@@ -106,13 +108,15 @@ def test_slots_of_different_dtypes_are_refused(ops):
 @pytest.mark.parametrize("size, cause", [(-2, "negative"), (2**30, "too large")])
 def test_an_impossible_shape_is_quoted(ops, size, cause):
     with pytest.raises(tf.errors.InvalidArgumentError, match=rf"\[{size}, {size}, 3\] are {cause}"):
-        ops.lowprec_input_gradient(mantissas(1, 1, 2), 0, mantissas(1, 3, 2), 0, [size, size, 3])
+        ops.lowprec_input_gradient(
+            mantissas(1, 1, 2), 0, [], mantissas(1, 3, 2), 0, [size, size, 3]
+        )
 
 
 def test_a_padding_beyond_all_memory_is_named(ops):
     x, kernel = mantissas(1, 512, 512, 1), mantissas(512, 512, 1, 1)
     with pytest.raises(tf.errors.InvalidArgumentError, match="too large with the padding"):
-        ops.lowprec_output(x, 0, kernel, 0, [], dilation_h=1024, dilation_w=1024, padding=1)
+        ops.lowprec_output(x, 0, [], kernel, 0, [], dilation_h=1024, dilation_w=1024, padding=1)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
@@ -125,6 +129,6 @@ def test_a_lack_of_memory_is_named(ops):
     resource.setrlimit(resource.RLIMIT_AS, (used + 2**33, limits[1]))
     try:  # With its padding, the image takes 17 GB.
         with pytest.raises(tf.errors.ResourceExhaustedError, match="not enough memory"):
-            ops.lowprec_output(x, 0, kernel, 0, [], dilation_h=512, dilation_w=512, padding=1)
+            ops.lowprec_output(x, 0, [], kernel, 0, [], dilation_h=512, dilation_w=512, padding=1)
     finally:
         resource.setrlimit(resource.RLIMIT_AS, limits)

@@ -8,10 +8,11 @@ from tf_lowprec.backend.native import library
 
 pytestmark = pytest.mark.native
 
-FORMAT = {"bits": 8, "per": 1, "dither": 1}
+FORMAT = {"bits": 8, "per": 1, "dither": 1, "outliers": 1}
 VIEW = {"pixels_from": 1, "channels_from": 1}
 WEIGHT = {"weight_bits": 8, "accumulator_bits": 16, "per": 0, **VIEW}
 GEOMETRY = {"stride_h": 1, "dilation_h": 1, "padding": 0, "depthwise": 0, "batched": 0}
+GEOMETRY |= {"transposed": 0}
 WINDOW = {"size_h": 2, "size_w": 2, "stride_h": 2, "stride_w": 2, "padding": 0}
 
 
@@ -27,14 +28,18 @@ def e(*shape):
     return f(*shape, dtype="int32")
 
 
-# Arguments that work.
+# Arguments that work. The list has outliers of 200 at the positions 0 and 29.
+LIST = np.int64([0, 29]) << 24 | 200
 CALLS = {
     "round": ([f(2, 3)], FORMAT | VIEW),
     "split": ([f(2, 3)], FORMAT | VIEW | {"T": tf.int8}),
     "split_gradient": ([f(2, 3), e(2), e(3)], FORMAT | {"with_sums": 1, "T": tf.int8}),
-    "output": ([m(2, 5, 3), e(2), m(2, 3, 4), e(4), f(4)], GEOMETRY),
-    "input_gradient": ([m(2, 4, 4), e(2), m(2, 3, 4), e(4), np.int32([2, 5, 3])], GEOMETRY),
-    "weight_gradient": ([m(2, 5, 3), e(2), m(2, 4, 4), e(4), np.int32([2, 3, 4])], GEOMETRY),
+    "output": ([m(2, 5, 3), e(2), LIST, m(2, 3, 4), e(4), f(4)], GEOMETRY),
+    "input_gradient": ([m(2, 4, 4), e(2), LIST, m(2, 3, 4), e(4), np.int32([2, 5, 3])], GEOMETRY),
+    "weight_gradient": (
+        [m(2, 5, 3), e(2), LIST, m(2, 4, 4), e(4), LIST, f(2, 4, 4), np.int32([2, 3, 4])],
+        GEOMETRY,
+    ),
     "activation": ([f(2, 3)], {"kernel": "relu"}),
     "activation_gradient": ([f(2, 3), f(64, dtype="uint8")], {"kernel": "relu6"}),
     "batch_norm": ([f(2, 3), f(3), f(3), f()], {}),
@@ -64,6 +69,13 @@ def test_a_misfit_input_or_attribute_is_refused(name):
         for value in ["", "gelu2"] if key == "kernel" else (-1, 2**40):
             with pytest.raises(ERRORS, match=key):
                 call(name, inputs, attributes | {key: value})
+
+
+@pytest.mark.parametrize("positions", [[-1], [30], [3, 2], [3, 3]])
+def test_outliers_outside_the_tensor_or_out_of_order_are_refused(positions):
+    (x, exponents, _, *rest), attributes = CALLS["output"]
+    with pytest.raises(ERRORS, match="`x_outliers`.*rising positions from 0 to 29"):
+        call("output", [x, exponents, np.int64(positions) << 24, *rest], attributes)
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -48,6 +48,8 @@ class Draw:
     def floats(self, shape, least=-np.inf):
         x = self.rng.standard_normal(_fitting(shape), "float32")
         x = np.array(x * 2.0 ** self.between(-8, 4), "float32")
+        if self.chance(0.3):  # Heavy tails give outliers.
+            x *= np.float32(np.exp(self.rng.standard_normal(x.shape)))
         if self.is_tame:
             return np.array(np.maximum(x, least))
         x *= np.float32(self.pick(1, 1, 0, 1e-38, 1e-30, 1e18, 1e35))
@@ -70,6 +72,13 @@ class Draw:
     def exponents_for(self, count):
         """One for all, or `count` of them."""
         return self.exponents(self.pick([], [count]))
+
+    def outliers(self, size):
+        """A side list for a tensor of `size` values. It is often empty, and now and then full."""
+        count = min(self.pick(0, 0, 1, size // 32, size), size, 2**12)
+        positions = np.sort(self.rng.choice(size, count, replace=False)).astype("int64")
+        most = self.pick(2**9, 2**23)
+        return positions << 24 | self.rng.integers(1 - most, most, count) & 0xFFFFFF
 
     def array(self, shape, dtype):
         if np.dtype(dtype).kind in "iu":
@@ -120,14 +129,16 @@ def view(d, shape):
 
 def mantissa_format(d):
     dtype = d.pick(tf.int8, tf.int16)
-    return {"T": dtype, "bits": d.between(3, 8 * dtype.size), "dither": d.between(0, 1)}
+    flags = {"dither": d.between(0, 1), "outliers": d.between(0, 1)}
+    return {"T": dtype, "bits": d.between(3, 8 * dtype.size), **flags}
 
 
 @generator
 def lowprec_round(d):
     shape, dither = d.shape(d.between(0, 5)), d.between(0, 1)
     bits = d.between(3, 16 if dither else 24)
-    return {"x": d.floats(shape), "bits": bits, "dither": dither, **view(d, shape)[0]}
+    format = {"bits": bits, "dither": dither, "outliers": d.between(0, 1)}
+    return {"x": d.floats(shape), **format, **view(d, shape)[0]}
 
 
 @generator
@@ -181,35 +192,44 @@ def product(d):
     filters = channels if is_depthwise else filters
 
     def operand(shape):
-        dtype = "int8" if is_depthwise else d.pick("int8", "int8", "int16")
-        return d.integers(shape, dtype)
+        return d.integers(shape, d.pick("int8", "int8", "int16"))
 
     def exponents(count):
         return d.exponents_for(1 if kind == "batched" else count)
 
     x, g = operand([samples, *image, channels]), operand([samples, *out, filters])
     kernel = operand([*taps, channels, 1 if is_depthwise else filters])
+    attributes["transposed"] = int(rank == 2 and not is_depthwise and d.chance(0.5))
+    kernel = kernel.T.copy() if attributes["transposed"] else kernel
     return attributes, x, kernel, g, exponents(samples), exponents(filters)
+
+
+def outliers(d, call, **operands):
+    """The side lists of a product's operands. A batch of products takes none."""
+    return {
+        f"{k}_outliers": d.outliers(x.size * (not call["batched"])) for k, x in operands.items()
+    }
 
 
 @generator
 def lowprec_output(d):
     call, x, kernel, g, by_sample, by_filter = product(d)
     call |= {"x": x, "x_exponents": by_sample, "kernel": kernel, "kernel_exponents": by_filter}
-    return call | {"bias": d.floats(d.pick([0], g.shape[-1:]))}
+    return call | outliers(d, call, x=x) | {"bias": d.floats(d.pick([0], g.shape[-1:]))}
 
 
 @generator
 def lowprec_input_gradient(d):
     call, x, kernel, g, by_sample, by_filter = product(d)
     call |= {"g": g, "g_exponents": by_sample, "kernel": kernel, "kernel_exponents": by_filter}
-    return call | {"x_shape": sizes(x.shape)}
+    return call | outliers(d, call, g=g) | {"x_shape": sizes(x.shape)}
 
 
 @generator
 def lowprec_weight_gradient(d):
     call, x, kernel, g, by_sample, by_filter = product(d)
     call |= {"x": x, "x_exponents": by_sample, "g": g, "g_exponents": by_filter}
+    call |= outliers(d, call, x=x, g=g) | {"unrounded": d.floats(g.shape)}
     return call | {"kernel_shape": sizes(kernel.shape)}
 
 
@@ -351,7 +371,7 @@ def check_result_size(name, call):
         if MOST_VALUES < math.prod(np.nan_to_num(call[key]).flat[:5].tolist()) <= 2**44:
             raise TooLarge
     if name == "lowprec_output":
-        x, filters = call["x"].shape, call["kernel"].shape[-1:]
+        x, filters = call["x"].shape, call["kernel"].shape[:: -1 if call["transposed"] else 1][-1:]
         if math.prod(x[:-1] + (x[-1:] if call["depthwise"] else filters)) > 2**22:
             raise TooLarge
     if name.startswith(("lowprec_split", "lowprec_spread")):

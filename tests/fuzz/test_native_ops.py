@@ -69,13 +69,19 @@ def taps_of(call, x, kernel, y):
         yield tuple(tap), (slice(None), *np.ix_(*reads)), (slice(None), *np.ix_(*writes))
 
 
-def exact_product(name, call, shape):
-    """The result of one of the three products, from sums in float64, which are exact."""
-    role = {"lowprec_output": "g", "lowprec_input_gradient": "x"}.get(name, "kernel")
-    x, kernel, g = (
-        np.zeros(shape) if key == role else call[key].astype("float64")
-        for key in ("x", "kernel", "g")
-    )
+def listed(call, key):
+    """An operand's outliers in their places, among zeros."""
+    found, entries = np.zeros(call[key].size), call[f"{key}_outliers"]
+    found[entries >> 24] = entries << 40 >> 40
+    return found.reshape(call[key].shape)
+
+
+def sums_of(call, shape, x=None, kernel=None, g=None):
+    """The operand that is not given, as the product of the other two, in float64."""
+    role = "x" if x is None else "g" if g is None else "kernel"
+    x, kernel, g = (np.zeros(shape) if a is None else np.float64(a) for a in (x, kernel, g))
+    result = {"x": x, "kernel": kernel, "g": g}[role]
+    kernel = kernel.T if call["transposed"] else kernel
     if not (x.size and kernel.size and g.size):
         links = []
     elif call["batched"]:
@@ -92,22 +98,32 @@ def exact_product(name, call, shape):
             w[:, 0] = (x[read] * g[written]).sum(others)
         else:
             w[...] = np.tensordot(x[read], g[written], (others, others))
+    return result
+
+
+def exact_product(name, call, shape):
+    """The result of one of the three products, and by how much float64 sums of it may differ."""
 
     def steps(key, axis=None):
-        """Along an axis of the result, or the largest if the exponents' axis is summed over."""
+        """Along an axis, or the largest if the exponents' axis is summed over."""
         exponents = call[f"{key}_exponents"]
         if axis is None:
             return 2.0 ** exponents.max(initial=-100)
         return 2.0 ** exponents.reshape([-1] + [1] * (len(shape) - 1 - axis % len(shape)))
 
-    if role == "g":
-        y = np.float32(g * steps("x", 0) * steps("kernel", -1))
-        return y + call["bias"] if call["bias"].size else y
-    if role == "x":
-        return np.float32(x * steps("g", 0) * steps("kernel"))
-    by_filter = kernel[..., 0] if call["depthwise"] else kernel
-    dw = np.float32(by_filter * steps("x") * 2.0 ** call["g_exponents"])
-    return np.float32(dw).reshape(shape)
+    if name == "lowprec_output":
+        y = sums_of(call, shape, x=call["x"] + listed(call, "x"), kernel=call["kernel"])
+        y = np.float32(y * steps("x", 0) * steps("kernel", -1))
+        return y + call["bias"] if call["bias"].size else y, 0
+    g = call["g"] + listed(call, "g")
+    if name == "lowprec_input_gradient":
+        dx = sums_of(call, shape, g=g, kernel=call["kernel"])
+        return np.float32(dx * steps("g", 0) * steps("kernel")), 0
+    dw = sums_of(call, shape, x=call["x"], g=g * steps("g", -1)) * steps("x")
+    x, unrounded = listed(call, "x") * steps("x", 0), call["unrounded"]
+    # The input's outliers multiply floats, so the order of those sums matters.
+    slack = 2.0**-45 * sums_of(call, shape, x=abs(x), g=abs(unrounded))
+    return np.float32(dw + sums_of(call, shape, x=x, g=unrounded)), slack
 
 
 # An op's own refusal, or TensorFlow's of a dtype.
@@ -164,8 +180,9 @@ def test_an_op_answers_or_names_the_cause(cases, ops_and_tiles):
         # `make fuzz` fills new memory with NaN, so this also finds a float that was never written.
         assert not is_finite or all(np.isfinite(x).all() for x in results), label
         if is_finite and name in PRODUCTS and results[0].size:
-            expected = exact_product(name, call, results[0].shape)
-            np.testing.assert_array_equal(results[0], expected, label, strict=True)
+            expected, slack = exact_product(name, call, results[0].shape)
+            slack = slack + (slack > 0) * np.spacing(abs(expected))
+            assert np.all(abs(results[0] - expected) <= slack), label
             counts[name, "compared"] += 1
         elif is_valid:
             counts[name, "compared"] += 1

@@ -6,6 +6,8 @@
 namespace lowprec::test {
 namespace {
 
+constexpr Index kWidest = (1 << 23) - 1;
+
 enum Fill { kAny, kNotNegative, kFewLarge, kHighest, kLowest };
 
 // Exactly as large as its values, so that the sanitizer sees a read beyond them.
@@ -14,8 +16,11 @@ struct Operand {
   std::vector<std::int16_t> words;
   std::vector<std::int32_t> exponents;
 
+  std::vector<Outlier> outliers;
+  std::vector<Index> listed;  // The outliers in their places, among zeros.
+
   Operand(Index size, bool wide, Fill fill, Index groups, Index top)
-      : words(size), exponents(groups) {
+      : words(size), exponents(groups), listed(size) {
     const Index limit = wide ? 32767 : top;
     for (auto& value : words) {
       const Index most = fill == kFewLarge && between(0, 150) != 0 ? limit / 2 : limit;
@@ -27,9 +32,20 @@ struct Operand {
     values = wide ? Values{words.data(), Type::kInt16} : Values{bytes.data(), Type::kInt8};
   }
 
+  // Gives about one value in 32 an outlier of up to `most`, unless that is zero.
+  void add_outliers(Index most) {
+    for (Index i = between(0, 20); most > 0 && i < static_cast<Index>(words.size());
+         i += between(1, 63)) {
+      listed[i] = between(0, 1) == 0 ? most : between(-most, most);
+      outliers.emplace_back(i, static_cast<std::int32_t>(listed[i]));
+    }
+  }
+
   [[nodiscard]] Fixed fixed(bool one_exponent = false) const {
     const Index count = one_exponent ? 1 : static_cast<Index>(exponents.size());
-    return {{values, static_cast<Index>(words.size())}, {exponents.data(), count}};
+    return {{values, static_cast<Index>(words.size())},
+            {exponents.data(), count},
+            {outliers.data(), outliers.data() + outliers.size()}};
   }
 
   Values values{};
@@ -48,25 +64,38 @@ void each_term(const Geometry& g, bool depthwise, Body body) {
         const Index x = source * g.channels + c, line = tap * g.channels + c;
         if (depthwise) body(x, line, pixel * g.filters + c);
         for (Index f = 0; !depthwise && f < g.filters; ++f)
-          body(x, line * g.filters + f, pixel * g.filters + f);
+          body(x, g.is_transposed ? f * g.channels + c : line * g.filters + f,
+               pixel * g.filters + f);
       }
     }
   }
 }
 
 void compare(const Geometry& g, bool depthwise, std::array<bool, 3> wide, std::array<Fill, 3> fills,
-             std::array<Index, 3> tops = {127, 127, 127}) {
+             std::array<Index, 3> tops = {127, 127, 127}, std::array<Index, 2> outliers = {}) {
   const Index x_sample = g.h.in * g.w.in * g.channels, y_sample = g.h.out * g.w.out * g.filters;
   const Index weights = g.h.taps * g.w.taps * g.channels * (depthwise ? 1 : g.filters);
-  const Operand x(g.samples * x_sample, wide[0], fills[0], std::max<Index>(g.samples, 1), tops[0]);
+  Operand x(g.samples * x_sample, wide[0], fills[0], std::max<Index>(g.samples, 1), tops[0]);
   const Operand w(weights, wide[1], fills[1], std::max<Index>(g.filters, 1), tops[1]);
-  const Operand dy(g.samples * y_sample, wide[2], fills[2],
-                   std::max({g.samples, g.filters, Index{2}}), tops[2]);
+  Operand dy(g.samples * y_sample, wide[2], fills[2], std::max({g.samples, g.filters, Index{2}}),
+             tops[2]);
+  x.add_outliers(outliers[0]);
+  dy.add_outliers(outliers[1]);
+  const Exponents ex = x.fixed().exponents, ew = w.fixed().exponents, eg = dy.fixed().exponents;
+  const auto filter = [&](Index i) { return g.is_transposed ? i / g.channels : i % g.filters; };
+  // The unrounded gradient is such that its products are whole numbers of the sum's steps.
+  std::vector<Index> whole(dy.words.size());
+  std::vector<float> unrounded(whole.size());
+  for (Index i = 0; i < static_cast<Index>(whole.size()); ++i) {
+    whole[i] = between(-1000, 1000);
+    unrounded[i] = static_cast<float>(whole[i]) * eg.step(i % g.filters) *
+                   power_of_two(ex.largest()) / ex.step(i / y_sample);
+  }
   std::vector<Index> y(dy.words.size()), dx(x.words.size()), dw(w.words.size());
   each_term(g, depthwise, [&](Index a, Index b, Index c) {
-    y[c] += Index{x.words[a]} * w.words[b];
-    dx[a] += Index{dy.words[c]} * w.words[b];
-    dw[b] += Index{x.words[a]} * dy.words[c];
+    y[c] += (x.words[a] + x.listed[a]) * w.words[b];
+    dx[a] += (dy.words[c] + dy.listed[c]) * w.words[b];
+    dw[b] += x.words[a] * (dy.words[c] + dy.listed[c]) + x.listed[a] * whole[c];
   });
   const auto same = [](const std::vector<Index>& sums, auto run, auto finish, const char* what) {
     std::vector<float> found(sums.size(), -1), right(sums.size());
@@ -76,7 +105,6 @@ void compare(const Geometry& g, bool depthwise, std::array<bool, 3> wide, std::a
     check(found == right, what);
   };
   const Products& products = depthwise ? kDepthwise : kConvolution;
-  const Exponents ex = x.fixed().exponents, ew = w.fixed().exponents, eg = dy.fixed().exponents;
   const std::vector<float> bias = normal(g.filters);
   same(
       y, [&](float* out) { products.output(g, x.fixed(), w.fixed(), bias.data(), out); },
@@ -89,8 +117,11 @@ void compare(const Geometry& g, bool depthwise, std::array<bool, 3> wide, std::a
       [&](float sum, Index i) { return sum * eg.step(i / x_sample) * power_of_two(ew.largest()); },
       "input gradient");
   same(
-      dw, [&](float* out) { products.weight_gradient(g, x.fixed(), dy.fixed(), out); },
-      [&](float sum, Index i) { return sum * power_of_two(ex.largest()) * eg.step(i % g.filters); },
+      dw,
+      [&](float* out) {
+        products.weight_gradient(g, x.fixed(), dy.fixed(), unrounded.data(), out);
+      },
+      [&](float sum, Index i) { return sum * power_of_two(ex.largest()) * eg.step(filter(i)); },
       "weight gradient");
 }
 
@@ -113,9 +144,14 @@ void check_products(int cases) {
     Geometry g = {is_large_batch ? between(32, 40) : between(0, 5), any_axis(9), any_axis(5),
                   between(0, most), between(0, most)};
     if (depthwise) g.filters = g.channels;
-    const auto wide = [&] { return !depthwise && i % 3 == 0 && between(0, 1) == 0; };
+    if (!depthwise && i % 8 == 1) g = {g.samples, {}, {}, g.channels, g.filters, true};
+    const auto most_outlier = [] {
+      return std::array<Index, 4>{0, 0, 999, kWidest}[between(0, 3)];
+    };
+    const auto wide = [&] { return i % 3 == 0 && between(0, 1) == 0; };
     const auto fill = [] { return static_cast<Fill>(between(kAny, kLowest)); };
-    compare(g, depthwise, {wide(), wide(), wide()}, {fill(), fill(), fill()});
+    compare(g, depthwise, {wide(), wide(), wide()}, {fill(), fill(), fill()}, {127, 127, 127},
+            {most_outlier(), most_outlier()});
   }
 }
 
@@ -129,6 +165,11 @@ void check_long_sums() {
     compare({1100, {}, {}, 3, 3}, false, {false, true, true}, {fill, kLowest, kHighest});
   }
   compare({1030, {}, {}, 5, 520}, false, {}, {kAny, kAny, kAny});  // Several blocks each way.
+  for (const Index most : {Index{999}, kWidest}) {  // Outliers in blocks, in chunks and in slices.
+    for (const Geometry& g : {Geometry{13, {}, {}, 530, 520, true}, Geometry{7, {}, {}, 20000, 5},
+                              Geometry{20000, {}, {}, 20, 5}})
+      compare(g, false, {}, {kAny, kHighest, kAny}, {127, 127, 127}, {most, most});
+  }
   compare({70, {}, {}, 2100, 70}, false, {}, {kFewLarge, kAny, kFewLarge});
   const Axis axis = {5, 5, 3, 1, 1, 1};
   compare({4, axis, axis, 65, 66}, false, {}, {kFewLarge, kAny, kFewLarge});

@@ -9,5 +9,6 @@
 from tf_lowprec.backend.choice import current, for_gradient, for_model, for_updates, obstacle_in
 from tf_lowprec.backend.interface import Activation, Backend, Product, Window
 from tf_lowprec.backend.portable.xla import guarding_exports
+from tf_lowprec.backend.side_list import Operand
 from tf_lowprec.backend.tracing import after, never_exported
 from tf_lowprec.backend.updates import State, Update

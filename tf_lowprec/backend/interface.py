@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from tensorflow import Tensor
 
+from tf_lowprec.backend.side_list import Operand
 from tf_lowprec.backend.updates import Updates
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
@@ -34,12 +35,14 @@ class Product:
             channels last, or anything else. A backend may have kernels for some kinds.
         formats: Those of `w`, of `x` and of the gradient of `y`.
         window: That of a convolution.
+        is_transposed: Whether the `w` of a matrix product has a row for each column of `y`.
     """
 
     function: Callable[[Tensor, Tensor], Tensor]
     kind: Kind
     formats: Formats
     window: Window | None = None
+    is_transposed: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,16 +72,20 @@ class Backend(Updates, Protocol):
     def round(self, format: Format, x: Tensor, threshold: Any, layout: Layout | None) -> Tensor:
         """Puts `x` on the format's grid, as `Format.round` does."""
 
-    def split(self, format: Format, x: Tensor, layout: Layout) -> Encoded:
-        """Rounds `x` into mantissas and exponents, as `Format.split` does."""
+    def split(self, format: Format, x: Tensor, layout: Layout) -> Any:
+        """Rounds `x` into mantissas and exponents, as `Format.split` does.
+
+        The result is an `Encoded`. For a format with outliers it may be any `Operand`.
+        """
 
     def split_gradient(
-        self, format: DynamicFixedPoint, g: Tensor, x: Encoded, w: Encoded, with_sums: bool
-    ) -> tuple[Encoded, Encoded, Tensor]:
+        self, format: DynamicFixedPoint, g: Tensor, x: Operand, w: Encoded, with_sums: bool
+    ) -> tuple[Operand, Operand, Tensor]:
         """Rounds the gradient `g` of `f(x, w)` for the input's product and for the weight's.
 
-        If all exponents are per tensor, one rounding serves both. Otherwise each takes in the other
-        operand's exponents, so that none varies along an axis that its product sums over:
+        If all exponents are per tensor and `format` has no outliers, one rounding serves both.
+        Otherwise each takes in the other operand's exponents, so that none varies along an axis
+        that its product sums over:
 
             for the input:   round_per_row(g * 2**(ew - max(ew)))
             for the weight:  round_per_channel(g * 2**(ex - max(ex)))
@@ -87,19 +94,23 @@ class Backend(Updates, Protocol):
         result is the bias's gradient: each channel's sum of the one rounding, or else of `g`.
         """
 
-    def output(self, product: Product, x: Encoded, w: Encoded, bias: Tensor | None) -> Tensor:
+    def output(self, product: Product, x: Operand, w: Encoded, bias: Tensor | None) -> Tensor:
         """Computes `f(x, w) + bias`. The bias is a vector along the last axis."""
 
-    def input_gradient(self, product: Product, g: Encoded, w: Encoded, like: Tensor) -> Tensor:
+    def input_gradient(self, product: Product, g: Operand, w: Encoded, like: Tensor) -> Tensor:
         """Computes the gradient of `x`, which has the shape of `like`.
 
         Only the largest exponent of `w` counts, since `split_gradient` has put the others into `g`.
         """
 
-    def weight_gradient(self, product: Product, x: Encoded, g: Encoded, like: Tensor) -> Tensor:
+    def weight_gradient(
+        self, product: Product, x: Operand, g: Operand, like: Tensor, unrounded: Any = None
+    ) -> Tensor:
         """Computes the gradient of `w`, which has the shape of `like`, and does not round it.
 
-        Only the largest exponent of `x` counts, for the same reason.
+        Only the largest exponent of `x` counts, for the same reason. The outliers of `x` keep their
+        own exponents and multiply the `unrounded` gradient, since they would magnify the error of
+        `g`. It is needed only if the format of `x` has outliers.
         """
 
     def activate(self, activation: Activation, x: Tensor) -> Tensor:

@@ -10,8 +10,9 @@ import keras
 
 from tf_lowprec.convert import trace
 from tf_lowprec.convert.heads import Head, heads
-from tf_lowprec.formats import blocks
-from tf_lowprec.formats.fixed_point import MAX_BITS
+from tf_lowprec.formats import blocks, outliers
+from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import kinds, tree
 
@@ -19,7 +20,7 @@ NO_CLASSIFIER = (
     "The class-count rule cannot find the classifier. Name it with "
     "`quantize_model(..., classifier=...)`."
 )
-_WIDE_BITS = 16
+WIDE_BITS = 16
 
 
 def classifier_bits(num_classes: int, alpha: float = 0.5) -> int:
@@ -55,15 +56,28 @@ def widened(precision: Precision, classes: int, alpha: float) -> Precision:
     sharing = min(classes, blocks.SIZE) if in_blocks else classes
     need = classifier_bits(sharing, alpha) if classes > 1 else 0
     formats = list(precision.formats)
+    if 0 < need <= _bits_with_outliers(precision.gradients, classes):
+        return precision
     if not all(format is None or format.resolves(need) for format in formats):
         if need > MAX_BITS:
             raise ValueError(
                 f"{classes} classes need {need} bits at alpha={alpha}, and formats end at "
                 f"{MAX_BITS}. Leave the classifier in float32 with `overrides`, or raise `alpha`."
             )
-        formats = [format and format.widened(need, max(need, _WIDE_BITS)) for format in formats]
+        formats = [format and format.widened(need, max(need, WIDE_BITS)) for format in formats]
     weights, activations, gradients = formats
     return Precision(weights, activations, gradients and gradients.unsaturated(need))
+
+
+def _bits_with_outliers(format: Format | None, classes: int) -> int:
+    """Counts the bits that a softmax's gradient has if the right class is an outlier, or else 0.
+
+    That takes enough classes in each group that shares an exponent. A channel has only one.
+    """
+    if not isinstance(format, DynamicFixedPoint) or not format.outliers:
+        return 0
+    is_rare = classes >= outliers.SHARE and format.per != "channel"
+    return min(format.bits + outliers.MOST_EXTRA_BITS, MAX_BITS) if is_rare else 0
 
 
 def traces(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from typing import Any
 
 import keras
 
@@ -18,7 +18,6 @@ from tf_lowprec.formats.precision import FLOAT32, INT8, Precision, checked_preci
 from tf_lowprec.inspection import kinds, normalization, tree
 from tf_lowprec.inspection.batches import batches_of
 from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
-from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
 from tf_lowprec.layers.rules import integer
 from tf_lowprec.layers.wrapper import display_name, refuse_converted, wrap
 
@@ -41,7 +40,8 @@ def quantize_model(
 ) -> keras.Model:
     """Returns an uncompiled copy of `model` that runs in limited precision.
 
-    The original is untouched.
+    The original is untouched. If it was compiled, as a keras-hub task is, its optimizer, loss and
+    metrics stay with it: compile the copy with `LazyAdam` or `LazySGD`, and the loss again.
 
     >>> layers = [keras.Input((4,)), keras.layers.Dense(8), keras.layers.Dense(100)]
     >>> model = keras.Sequential(layers)
@@ -50,8 +50,8 @@ def quantize_model(
 
     Args:
         model: A built Sequential, Functional or subclassed model.
-        precision: The formats of every layer that `overrides` does not match. For a pretrained
-            model, pass `Precision.per_channel()`.
+        precision: The formats of every layer that `overrides` does not match. For an existing
+            model, pass `Precision.with_outliers()` and `example_inputs`.
         overrides: Maps a layer name, glob or class to a `Precision`, or to `None` for float32. It
             covers the layers inside a match too. A key that matches nothing is an error.
             Normalization layers round nothing unless a key picks them out.
@@ -64,7 +64,8 @@ def quantize_model(
             at most two units. `None` leaves them as given.
         example_inputs: A few typical samples, as `model.predict` takes them. A layer whose rounding
             alone changes the outputs on them by over 4% gets 16-bit weights and activations, unless
-            `overrides` covers it. `summary` names those layers.
+            `overrides` covers it. A tied head's table keeps its narrow weights if those change them
+            by less. `summary` names those layers.
     """
     checked_precision(precision)
     checked_engine(engine)
@@ -83,7 +84,7 @@ def quantize_model(
     is_auto = isinstance(classifier, str) and classifier == "auto"
     chosen = [] if is_auto else _named_heads(model, classifier)
     found, biased, is_traceable = _survey(model, is_auto, dithering.checked_dither(dither))
-    tied = set()
+    tied, tables = set(), dict[keras.Layer, Any]()
     for head in found if is_auto else chosen:
         for layer in head.layers:
             before = precisions[id(layer)]
@@ -93,6 +94,14 @@ def quantize_model(
             is_integer = engine == "integer" and not integer.storage_obstacle(layer, before)
             if head.tied and is_integer and precisions[id(layer)] != before:
                 tied.add(id(layer))
+            # Outliers meet the class-count rule, but a table may need 16 bits for its own sake.
+            elif head.tied and id(layer) in free and getattr(before.gradients, "outliers", False):
+                tables.setdefault(layer, before.weights)
+    reasons = {}
+    for layer, narrow in tables.items():
+        if (weights := sensitive.wide(narrow)) != precisions[id(layer)].weights:
+            precisions[id(layer)] = dataclasses.replace(precisions[id(layer)], weights=weights)
+            reasons[id(layer)] = sensitive.TIED_TABLE
     for layer in biased:
         if id(layer) in named or not normalization.is_normalization(layer):
             precisions[id(layer)] = dithering.dithered(precisions[id(layer)])
@@ -110,6 +119,7 @@ def quantize_model(
             },
             named=frozenset(key for key, x in keys if id(x) in named),
             tied=frozenset(key for key, x in keys if id(x) in tied),
+            reasons={key: reasons[id(x)] for key, x in keys if id(x) in reasons},
         )
 
     def wrapped(old: keras.Layer, new: keras.Layer) -> keras.Layer:
@@ -127,17 +137,18 @@ def quantize_model(
             with_layer_in_errors(model, classes.convert_in_place, copier(model), plan(model))
         return copier
 
-    copier = convert()
+    trial = functools.cache(convert)  # Running the user's code may change what it runs on.
     if is_traceable:
-        checks.check_rounding(model, lambda: convert()(model))
-    if examples:  # The first conversion serves as a trial.
-        changes = sensitive.find(model, copier, examples)
-        wide = {x: sensitive.widened(precisions[id(x)]) for x in changes if id(x) in free}
-        wide = {x: wider for x, wider in wide.items() if wider != precisions[id(x)]}
-        precisions |= {id(x): wider for x, wider in wide.items()}
-        copier = convert()
-        for layer in wide:
-            cast(LayerQuantizer, quantizer_of(copier(layer))).output_change = changes[layer]
+        checks.check_rounding(model, lambda: trial()(model))
+    if examples:
+        open_to_change = {x: precisions[id(x)] for x in tree.layers_in(model) if id(x) in free}
+        tables = {x: narrow for x, narrow in tables.items() if id(x) in reasons}
+        for layer, revised, reason in sensitive.revised(
+            model, trial(), examples, open_to_change, tables
+        ):
+            precisions[id(layer)], reasons[id(layer)] = revised, reason
+    trial.cache_clear()
+    converted = convert()(model)
     warn_of_starved_channels(
         {
             display_name(ancestors, layer): (layer, precisions[id(layer)].weights)
@@ -145,7 +156,7 @@ def quantize_model(
             if kinds.computes(layer) and not normalization.is_normalization(layer)
         }
     )
-    return copier(model)
+    return converted
 
 
 def dequantize_model(model: keras.Model) -> keras.Model:

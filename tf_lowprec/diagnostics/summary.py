@@ -13,8 +13,9 @@ from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.precision import FLOAT32, describe
 from tf_lowprec.inspection import kinds, tree
 from tf_lowprec.layers import rules
+from tf_lowprec.layers.plan import ITSELF
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
-from tf_lowprec.layers.rules import attention, blocked, integer
+from tf_lowprec.layers.rules import attention, blocked, integer, reversible
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name
 from tf_lowprec.products import forms
 from tf_lowprec.weights.variables import weight_of
@@ -91,6 +92,8 @@ def _kernel(quantizer: LayerQuantizer | None, chosen: backend.Backend) -> str:
     if quantizer is None or not rules.rounds(quantizer) or quantizer.normalizes:
         return "-"
     layer = quantizer.layer
+    if reversible.EMBEDDING.takes(quantizer):
+        return f"lookup, {chosen.multiplier('matrix', quantizer.precision.formats)}"
     if isinstance(layer, keras.layers.Embedding):
         return "lookup"
     if kinds.is_projected_attention(layer) and (formats := attention.integer_formats(quantizer)):
@@ -126,8 +129,8 @@ def _rounded_notes(layer: keras.Layer, quantizer: LayerQuantizer) -> Iterator[st
     if quantizer.normalizes:
         yield "normalization keeps float parameters and statistics"
         return
-    if (change := quantizer.output_change) is not None:
-        yield f"widened: its rounding had changed the outputs on `example_inputs` by {change:.0%}"
+    if reason := quantizer.plan.reasons.get(ITSELF):
+        yield reason
     if unset := [name for name, format in vars(quantizer.precision).items() if format is None]:
         yield f"its Precision leaves {' and '.join(unset)} in float"
     is_product = kinds.is_projected_attention(layer) or isinstance(layer, keras.layers.Embedding)

@@ -46,6 +46,7 @@ class Format(abc.ABC):
 
     rounding: str
     has_blocks = False  # Whether neighbours along a layout's summed axes share an exponent.
+    outliers = False  # Whether a few values get more bits than the others of their exponent.
 
     @property
     @abc.abstractmethod
@@ -69,6 +70,11 @@ class Format(abc.ABC):
     @property
     def stochastic(self) -> bool:
         return self.rounding == "stochastic"
+
+    @property
+    def is_fine(self) -> bool:
+        """Whether it is fixed point that is finer than one step and one width for a tensor."""
+        return False
 
     @property
     def ignores_shape(self) -> bool:

@@ -8,6 +8,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec.formats import bits as float_bits
+from tf_lowprec.formats import outliers as outlier_rule
 from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Encoded, Format, noise
 from tf_lowprec.formats.layout import Layout
@@ -32,6 +33,8 @@ class DynamicFixedPoint(Format):
     ([64, -19, 2], -6)
     >>> DynamicFixedPoint(8, per="row").encode([[1.0, -0.3], [0.0, 40.0]])[1].numpy().tolist()
     [[-6], [-1]]
+    >>> DynamicFixedPoint(8, outliers=True).encode([0.5, -0.3, 0.1, 300.0])[0].numpy().tolist()
+    [32, -19, 6, 19200]
 
     Args:
         bits: Width of a mantissa with its sign, 2 to 24.
@@ -40,11 +43,15 @@ class DynamicFixedPoint(Format):
         per: What shares an exponent: the `"tensor"`, a `"channel"` (an index of the last axis) or
             a `"row"` (a vector along it). In a layer, a weight's channel is an output channel or
             an embedding's token, and a convolution's row is a whole sample.
+        outliers: Whether the exponent follows the bulk of the values, and not the largest. The few
+            beyond its range keep the same step in up to 24 bits: at most 1 in 32, or four of a
+            short row. This is for activations and gradients.
     """
 
     bits: int
     rounding: str = "nearest"
     per: str = dataclasses.field(default="tensor", kw_only=True)
+    outliers: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         self._check(bits=(2, MAX_BITS))
@@ -52,9 +59,16 @@ class DynamicFixedPoint(Format):
             raise ValueError(
                 f"`per` must be 'tensor', 'channel' or 'row'. Received: per={self.per!r}"
             )
+        if not isinstance(self.outliers, bool):
+            raise ValueError(
+                f"`outliers` must be True or False. Received: outliers={self.outliers!r}"
+            )
+        if self.outliers and self.bits < 3:
+            raise ValueError("With `outliers=True`, `bits` must be at least 3. Received: bits=2")
 
     def __str__(self) -> str:
-        return self._named(f"int{self.bits}" + ("" if self.per == "tensor" else f" per {self.per}"))
+        name = self._named(f"int{self.bits}" + ("" if self.per == "tensor" else f" per {self.per}"))
+        return f"{name} with outliers" if self.outliers else name
 
     @property
     def width(self) -> int:
@@ -62,17 +76,26 @@ class DynamicFixedPoint(Format):
 
     @property
     def limit(self) -> int:
-        """The largest mantissa."""
+        """The largest mantissa that is no outlier."""
         return 2 ** (self.bits - 1) - 1
 
     @property
     def dtype(self) -> tf.DType:
-        """The smallest integer dtype that holds a mantissa."""
+        """The smallest integer dtype that holds any mantissa."""
+        return tf.int32 if self.outliers else self.bulk_dtype
+
+    @property
+    def bulk_dtype(self) -> tf.DType:
+        """The smallest integer dtype that holds a mantissa which is no outlier."""
         return tf.int8 if self.bits <= 8 else tf.int16 if self.bits <= 16 else tf.int32
 
     @property
+    def is_fine(self) -> bool:
+        return self.per != "tensor" or self.outliers
+
+    @property
     def ignores_shape(self) -> bool:
-        return self.per == "tensor" and super().ignores_shape
+        return not self.is_fine and super().ignores_shape
 
     def encode(self, x: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """The integer mantissas of `x`, and int32 exponents that broadcast against them."""
@@ -107,7 +130,15 @@ class DynamicFixedPoint(Format):
     ) -> tf.Tensor:
         """The exponents for `x`, or for the part of it that `where` marks."""
         apart = self._apart(x.shape, layout)
-        return self.exponent_for(float_bits.largest_exponent(x, where, apart))
+        exponent = self.exponent_for(float_bits.largest_exponent(x, where, apart))
+        if not self.outliers:
+            return exponent
+        most = min(outlier_rule.MOST_EXTRA_BITS, MAX_BITS - self.bits)
+        most = tf.where(
+            exponent == float_bits.NON_FINITE, 0, tf.minimum(exponent - MIN_EXPONENT, most)
+        )
+        x = x if where is None else tf.where(where, x, 0.0)
+        return exponent - outlier_rule.extra_bits(x, exponent, self.bits, most, apart)
 
     def exponent_for(self, top: tf.Tensor) -> tf.Tensor:
         """That of values whose largest has the exponent `top`."""
@@ -143,7 +174,13 @@ class DynamicFixedPoint(Format):
     ) -> tf.Tensor:
         """The mantissas of `x` at a given exponent, as whole floats."""
         threshold = self.threshold_for(x, threshold, layout)
-        return self.clip(float_bits.to_integer(self.in_steps(x, exponent), threshold))
+        mantissa = float_bits.to_integer(self.in_steps(x, exponent), threshold)
+        if not self.outliers:
+            return self.clip(mantissa)
+        # A group's largest value stays below the next power of two, as it does without outliers.
+        extra = self._with(outliers=False).exponent(x, layout) - exponent
+        limit = float_bits.power_of_two(extra + (self.bits - 1)) - 1
+        return tf.maximum(tf.minimum(mantissa, limit), -limit)
 
     def clip(self, mantissa: tf.Tensor) -> tf.Tensor:
         return tf.maximum(tf.minimum(mantissa, float(self.limit)), float(-self.limit))

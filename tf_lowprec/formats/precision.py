@@ -27,6 +27,17 @@ def as_format(value: FormatLike, name: str) -> Format | None:
         ) from None
 
 
+def as_stored_format(value: FormatLike, name: str) -> Format | None:
+    """Does what `as_format` does, for values that a variable holds."""
+    format = as_format(value, name)
+    if format is not None and format.outliers:
+        raise ValueError(
+            f"`{name}` cannot have outliers, which are for activations and gradients. Use "
+            f"per='channel', or more bits. Received: {name}={format}"
+        )
+    return format
+
+
 def describe(format: Format | None) -> str:
     return "float32" if format is None else str(format)
 
@@ -49,15 +60,15 @@ class Precision:
     def __init__(
         self, weights: FormatLike = 8, activations: FormatLike = 8, gradients: FormatLike = 8
     ) -> None:
-        given = {"weights": weights, "activations": activations, "gradients": gradients}
-        for name, value in given.items():
+        object.__setattr__(self, "weights", as_stored_format(weights, "weights"))
+        for name, value in {"activations": activations, "gradients": gradients}.items():
             object.__setattr__(self, name, as_format(value, name))
 
     @classmethod
     def per_channel(cls, bits: int = 8) -> Self:
         """Weights per channel, activations per row, and gradients per row and dithered.
 
-        It keeps pretrained networks accurate, and a sample's result independent of its batch.
+        A sample's result is independent of its batch. For an existing model, see `with_outliers`.
 
         >>> print(Precision.per_channel())
         int8 per channel / int8 per row / int8 per row dithered
@@ -66,6 +77,22 @@ class Precision:
             DynamicFixedPoint(bits, per="channel"),
             DynamicFixedPoint(bits, per="row"),
             DynamicFixedPoint(bits, "dithered", per="row"),
+        )
+
+    @classmethod
+    def with_outliers(cls, bits: int = 8) -> Self:
+        """`per_channel`, with outliers in activations and gradients.
+
+        This is the recipe for an existing model, together with `example_inputs`. One large value no
+        longer sets the step for everything beside it.
+
+        >>> print(Precision.with_outliers().activations)
+        int8 per row with outliers
+        """
+        return cls(
+            DynamicFixedPoint(bits, per="channel"),
+            DynamicFixedPoint(bits, per="row", outliers=True),
+            DynamicFixedPoint(bits, "dithered", per="row", outliers=True),
         )
 
     def __str__(self) -> str:

@@ -20,6 +20,13 @@ def is_stock(layer: keras.Layer, classes: tuple[type, ...]) -> bool:
     )
 
 
+def is_reversible(layer: keras.Layer) -> bool:
+    """Whether the layer is a stock `ReversibleEmbedding`, of Keras or of an older keras-hub."""
+    packages = ("keras.", "keras_hub.")
+    classes = (c for c in type(layer).__mro__ if c.__module__.startswith(packages))
+    return is_stock(layer, tuple(c for c in classes if c.__name__ == "ReversibleEmbedding"))
+
+
 def is_projected_attention(layer: keras.Layer) -> bool:
     return isinstance(layer, keras.layers.MultiHeadAttention | keras.layers.GroupQueryAttention)
 

@@ -210,7 +210,8 @@ class Call(weight_scope.Scope):
 
     def _rounded(self, x: tf.Tensor, format: Format) -> tf.Tensor:
         if self.mode is not None:
-            return on_grid(x, format, None, self._layout(x), for_export)
+            rounder = None if tf.executing_eagerly() else for_export
+            return on_grid(x, format, None, self._layout(x), rounder)
         return straight_through(x, format, None, next_seed(self.quantizer), self._layout(x))
 
     def _layout(self, x: tf.Tensor, output: bool = False) -> Layout | None:

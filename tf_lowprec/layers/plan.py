@@ -11,6 +11,7 @@ from tf_lowprec.formats.precision import Precision, checked_precision
 ENGINES = ("simulated", "integer")
 ITSELF = ""
 _ENTRIES = {"sublayers": [(str, object)], "named": [str], "tied": [str], "by_hand": bool}
+_ENTRIES |= {"reasons": [(str, str)]}
 
 
 def checked_engine(engine: Any) -> str:
@@ -31,6 +32,7 @@ class Plan:
             no weights.
         tied: The layers whose integer weights the class-count rule has widened for a tied head.
             They stay integers at any width, and take the narrower ones that format 1 saved.
+        reasons: Why conversion has given a layer other formats than it was asked to, for `summary`.
         by_hand: The user has wrapped the layer, and may still call it bare. It then rounds nothing.
         format_version: The version whose rules hold. In 1, Keras's normalization layers always
             round, and other people's are layers like any other. It is stored as "arithmetic".
@@ -41,6 +43,7 @@ class Plan:
     sublayers: dict[str, Precision] = dataclasses.field(default_factory=dict)
     named: frozenset[str] = frozenset([ITSELF])
     tied: frozenset[str] = frozenset()
+    reasons: dict[str, str] = dataclasses.field(default_factory=dict)
     by_hand: bool = False
     format_version: int = _versioning.FORMAT_VERSION
 
@@ -57,6 +60,7 @@ class Plan:
             sublayers=sublayers,
             named=frozenset(inside(self.named)),
             tied=frozenset(inside(self.tied)),
+            reasons={new: self.reasons[old] for new, old in inside(self.reasons).items()},
             by_hand=False,
         )
 
@@ -69,6 +73,7 @@ class Plan:
                 "sublayers": [[key, serialize(p)] for key, p in self.sublayers.items()],
                 "named": sorted(self.named),
                 "tied": sorted(self.tied),
+                "reasons": list(map(list, self.reasons.items())),
                 "by_hand": self.by_hand,
                 "arithmetic": self.format_version,
             }
@@ -90,6 +95,7 @@ class Plan:
             sublayers,
             named=frozenset(config.get("named", [ITSELF, *sublayers])),
             tied=frozenset(config.get("tied", [])),
+            reasons=dict(config.get("reasons", [])),
             by_hand=config.get("by_hand", True),
             format_version=version,
         )

@@ -22,8 +22,6 @@ class LayerQuantizer:
 
     Attributes:
         normalizes: Whether the layer is a normalization, whose parameters stay float32.
-        output_change: If `example_inputs` got the layer widened, how much its rounding had changed
-            the model's outputs. It is not saved.
         probe: The monitor's `Probe`, while the monitor traces its own training step.
         id_inputs: Which float arguments hold ids, for each kind of call seen so far.
         claimed: The weights that this layer was the first to claim.
@@ -33,7 +31,6 @@ class LayerQuantizer:
     def __init__(self, layer: keras.Layer, plan: Plan) -> None:
         self.layer, self.plan, self.precision = layer, plan, plan.precision
         self.normalizes = self.is_widened = False
-        self.output_change: float | None = None
         self.probe: Any = None
         self.id_inputs: dict[Any, list[int]] = {}
         self.claimed: list[Weight] = []

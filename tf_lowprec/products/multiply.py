@@ -48,7 +48,7 @@ def multiply(
     def in_float(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
         return product.function(x, grouping.merge(w))
 
-    def decoded(x: Encoded, w: Encoded) -> tuple[tf.Tensor, tf.Tensor]:
+    def decoded(x: backend.Operand, w: Encoded) -> tuple[tf.Tensor, tf.Tensor]:
         return x.decoded(), grouping.unmerge(w.decoded())
 
     @_internals.custom_gradient
@@ -63,7 +63,7 @@ def multiply(
             g.set_shape(shape)
             for_input, for_weight, db = rounding.for_gradients(chosen, g, *kept, bool(bias))
             dx = chosen.input_gradient(product, *for_input, like=kept[0].values)
-            dw = chosen.weight_gradient(product, *for_weight, like=w.values)
+            dw = chosen.weight_gradient(product, *for_weight, like=w.values, unrounded=g)
             dw = grouping.unmerge(rounding.of_weight_gradient(chosen, dw))
             if is_trained:  # Otherwise earlier layers may start while this one still holds `g`.
                 dx = backend.after(dw, backend.after(db, dx) if bias else dx)

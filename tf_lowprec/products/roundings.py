@@ -6,12 +6,12 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec.backend import Backend
+from tf_lowprec.backend import Backend, Operand
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
 
-Pair = tuple[Encoded, Encoded]
+Pair = tuple[Operand, Any]
 Rounder = Callable[[tf.Tensor], tf.Tensor]
 
 
@@ -34,7 +34,7 @@ class FixedPoint:
         return rounded, rounded
 
     def for_gradients(
-        self, backend: Backend, g: tf.Tensor, x: Encoded, w: Encoded, has_bias: bool
+        self, backend: Backend, g: tf.Tensor, x: Operand, w: Encoded, has_bias: bool
     ) -> tuple[Pair, Pair, Any]:
         """Returns the operands of the two backward products, and the bias's gradient."""
         for_input, for_weight, sums = backend.split_gradient(self.gradients, g, x, w, has_bias)
@@ -62,7 +62,7 @@ class Blocks:
         return _rounded(self.output, x, w.values), (Encoded(x), w)
 
     def for_gradients(
-        self, backend: Backend, g: tf.Tensor, x: Encoded, w: Encoded, has_bias: bool
+        self, backend: Backend, g: tf.Tensor, x: Operand, w: Encoded, has_bias: bool
     ) -> tuple[Pair, Pair, Any]:
         for_weight = _rounded(self.weight_gradient, g, x.values)[::-1]
         return _rounded(self.input_gradient, g, w.values), for_weight, None

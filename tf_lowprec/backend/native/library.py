@@ -12,7 +12,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, devices
 
 SETTING = "TF_LOWPREC_KERNELS"
 PATH = Path(__file__).with_name("_core.abi3.so")
@@ -48,7 +48,7 @@ def core() -> Core:
     chosen = os.environ.get(SETTING)
     if chosen == "stock":
         return Core(obstacle=f"{SETTING} is 'stock'")
-    if any(device.device_type != "CPU" for device in tf.config.get_visible_devices()):
+    if devices.has_accelerator():
         return Core(obstacle="the native kernels are for CPUs, and another device is visible")
     if not PATH.exists():
         return _slow(_why_absent())

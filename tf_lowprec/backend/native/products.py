@@ -1,17 +1,19 @@
 """Multiplies mantissas on the native tiles, with exact integer sums."""
 
+from typing import Any
+
 import tensorflow as tf
 
 from tf_lowprec.backend import portable
 from tf_lowprec.backend.interface import Formats, Kind, Product, Window
 from tf_lowprec.backend.native import library, rounding
 from tf_lowprec.backend.native.library import ops, shaped
+from tf_lowprec.backend.side_list import Listed, Operand
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.layout import sizes_of
 
 _PADDINGS = {"valid": 0, "same": 1, "causal": 2}
-# The kinds of product that have a kernel, and the widest mantissas that each takes.
-_MOST_BITS = {"matrix": 16, "batched": 16, "convolution": 16, "depthwise": 8}
+_MOST_BITS = 16
 
 
 def multiplier(kind: Kind, formats: Formats) -> str:
@@ -19,25 +21,32 @@ def multiplier(kind: Kind, formats: Formats) -> str:
     return name if _covers(kind, formats) else portable.multiplier(kind, formats)
 
 
-def output(product: Product, x: Encoded, w: Encoded, bias: tf.Tensor | None) -> tf.Tensor:
+def output(product: Product, x: Operand, w: Encoded, bias: tf.Tensor | None) -> tf.Tensor:
     if not (geometry := _geometry(product)):
         return portable.output(product, x, w, bias)
-    y = ops().lowprec_output(*x, *w, [] if bias is None else bias, **geometry)
+    y = ops().lowprec_output(*_listed(x), *w, [] if bias is None else bias, **geometry)
     size = product.window.output_size if product.window else x.values.shape[1:-1]
-    channels = (x if product.kind == "depthwise" else w).values.shape[-1]
+    channels = (x if product.kind == "depthwise" else w).values.shape[
+        0 if product.is_transposed else -1
+    ]
     return shaped(y, [x.values.shape[0], *size, channels])
 
 
-def input_gradient(product: Product, g: Encoded, w: Encoded, like: tf.Tensor) -> tf.Tensor:
+def input_gradient(product: Product, g: Operand, w: Encoded, like: tf.Tensor) -> tf.Tensor:
     if not (geometry := _geometry(product)):
         return portable.input_gradient(product, g, w, like)
-    return shaped(ops().lowprec_input_gradient(*g, *w, sizes_of(like), **geometry), like.shape)
+    dx = ops().lowprec_input_gradient(*_listed(g), *w, sizes_of(like), **geometry)
+    return shaped(dx, like.shape)
 
 
-def weight_gradient(product: Product, x: Encoded, g: Encoded, like: tf.Tensor) -> tf.Tensor:
+def weight_gradient(
+    product: Product, x: Operand, g: Operand, like: tf.Tensor, unrounded: Any = None
+) -> tf.Tensor:
     if not (geometry := _geometry(product)):
-        return portable.weight_gradient(product, x, g, like)
-    return shaped(ops().lowprec_weight_gradient(*x, *g, sizes_of(like), **geometry), like.shape)
+        return portable.weight_gradient(product, x, g, like, unrounded)
+    # An op keeps its inputs in memory until it has run, whether or not it reads them.
+    operands: Any = *_listed(x), *_listed(g), unrounded if isinstance(x, Listed) else []
+    return shaped(ops().lowprec_weight_gradient(*operands, sizes_of(like), **geometry), like.shape)
 
 
 def of_window(window: Window) -> dict[str, int]:
@@ -48,9 +57,14 @@ def of_window(window: Window) -> dict[str, int]:
     return found
 
 
+def _listed(x: Operand) -> tuple[Any, ...]:
+    """Returns the three inputs that an op takes for `x`, with an empty list if it has none."""
+    return x if isinstance(x, Listed) else (*x, [])
+
+
 def _covers(kind: Kind, formats: Formats) -> bool:
-    fits = all(rounding.covers(format, _MOST_BITS.get(kind, 0)) for format in formats)
-    return fits and kind in _MOST_BITS and library.core().multiplies
+    fits = all(rounding.covers(format, _MOST_BITS) for format in formats)
+    return fits and kind != "other" and library.core().multiplies
 
 
 def _geometry(product: Product) -> dict[str, int] | None:
@@ -58,4 +72,5 @@ def _geometry(product: Product) -> dict[str, int] | None:
     if not _covers(product.kind, product.formats):
         return None
     flags = {name: int(product.kind == name) for name in ("batched", "depthwise")}
+    flags["transposed"] = int(product.is_transposed)
     return flags | (of_window(product.window) if product.window else {})

@@ -1,12 +1,13 @@
 """Rounds to dynamic fixed point with the native ops."""
 
-from typing import Any
+from typing import Any, cast
 
 import tensorflow as tf
 
 from tf_lowprec.backend import portable
 from tf_lowprec.backend.native.library import ops, shaped
 from tf_lowprec.backend.portable.rounding import rounds_once
+from tf_lowprec.backend.side_list import Listed, Operand
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
@@ -21,23 +22,24 @@ def round(format: Format, x: tf.Tensor, threshold: Any, layout: Layout | None) -
     return shaped(ops().lowprec_round(tf.stop_gradient(x), **found), x.shape)
 
 
-def split(format: Format, x: tf.Tensor, layout: Layout) -> Encoded:
+def split(format: Format, x: tf.Tensor, layout: Layout) -> Operand:
     if not (found := _attributes(format, layout, x.shape.rank, 16)):
         return portable.split(format, x, layout)
-    parts = ops().lowprec_split(tf.stop_gradient(x), T=format.dtype, **found)
-    return encoded(parts, x.shape, format.exponent_shape(x.shape, layout))
+    parts = ops().lowprec_split(tf.stop_gradient(x), T=cast(Any, format).bulk_dtype, **found)
+    return _operand(format, parts, x.shape, format.exponent_shape(x.shape, layout))
 
 
 def split_gradient(
-    format: DynamicFixedPoint, g: tf.Tensor, x: Encoded, w: Encoded, with_sums: bool
-) -> tuple[Encoded, Encoded, tf.Tensor]:
+    format: DynamicFixedPoint, g: tf.Tensor, x: Operand, w: Encoded, with_sums: bool
+) -> tuple[Operand, Operand, tf.Tensor]:
     if not covers(format, 16) or g.shape.rank < 2:
         return portable.split_gradient(format, g, x, w, with_sums)
-    options = {"with_sums": int(with_sums), "T": format.dtype, **_of_format(format)}
+    options = {"with_sums": int(with_sums), "T": format.bulk_dtype, **_of_format(format)}
     *parts, sums = ops().lowprec_split_gradient(g, x.exponent, w.exponent, **options)
     exponents = [] if format.per == "tensor" else [None] * g.shape.rank
-    for_input = encoded(parts[:2], g.shape, exponents)
-    for_weight = for_input if rounds_once(format, x, w) else encoded(parts[2:], g.shape, exponents)
+    for_input = for_weight = _operand(format, parts[:3], g.shape, exponents)
+    if not rounds_once(format, x, w):
+        for_weight = _operand(format, parts[3:], g.shape, exponents)
     return for_input, for_weight, shaped(sums, g.shape[-1:] if with_sums else [0])
 
 
@@ -77,9 +79,15 @@ def encoded(parts: Any, shape: Any, exponent_shape: Any) -> Encoded:
     return Encoded(*map(shaped, parts, (shape, exponent_shape)))
 
 
+def _operand(format: Format, parts: Any, shape: Any, exponent_shape: Any) -> Operand:
+    """Does what `encoded` does, for an op that also returns a list of outliers."""
+    bulk = encoded(parts[:2], shape, exponent_shape)
+    return Listed(*bulk, shaped(parts[2], [None])) if format.outliers else bulk
+
+
 def _of_format(format: DynamicFixedPoint) -> dict[str, int]:
-    dither = int(format.rounding == "dithered")
-    return {"bits": format.bits, "dither": dither, "per": _PER[format.per]}
+    flags = {"dither": int(format.rounding == "dithered"), "outliers": int(format.outliers)}
+    return {"bits": format.bits, "per": _PER[format.per], **flags}
 
 
 def _attributes(format: Any, layout: Layout | None, rank: int, bits: int) -> dict[str, int] | None:

@@ -1,11 +1,14 @@
 """Rounds with a format's own arithmetic, compiled by XLA where the tensor is large."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
 from tf_lowprec.backend.portable import xla
+from tf_lowprec.backend.side_list import Operand
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.bits import power_of_two
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
@@ -15,17 +18,17 @@ from tf_lowprec.formats.layout import Layout, layout_of, sizes_of
 def round(format: Format, x: tf.Tensor, threshold: Any, layout: Layout | None) -> tf.Tensor:
     rows, layout = _as_rows(format, x, layout_of(x, layout))
     threshold = None if threshold is None else _like(rows, threshold)
-    return _like(x, xla.over_rows(format.round, rows, threshold, layout=layout))
+    return _like(x, _runner(format, layout)(format.round, rows, threshold, layout=layout))
 
 
 def split(format: Format, x: tf.Tensor, layout: Layout) -> Encoded:
     rows, merged = _as_rows(format, x, layout) if format.ignores_shape else (x, layout)
-    values, exponent = xla.over_rows(format.split, rows, layout=merged)
+    values, exponent = _runner(format, merged)(format.split, rows, layout=merged)
     return Encoded(_like(x, values), exponent)
 
 
 def split_gradient(
-    format: DynamicFixedPoint, g: tf.Tensor, x: Encoded, w: Encoded, with_sums: bool
+    format: DynamicFixedPoint, g: tf.Tensor, x: Operand, w: Encoded, with_sums: bool
 ) -> tuple[Encoded, Encoded, tf.Tensor]:
     layout, others = Layout.samples(g.shape.rank), list(range(g.shape.rank - 1))
     if rounds_once(format, x, w):
@@ -40,7 +43,14 @@ def split_gradient(
 
 def rounds_once(format: DynamicFixedPoint, *operands: Any) -> bool:
     """Whether one rounding of a product's gradient serves both backward products."""
-    return format.per == "tensor" and not any(x.exponent.shape.rank for x in operands)
+    return not format.is_fine and not any(x.exponent.shape.rank for x in operands)
+
+
+def _runner(format: Any, layout: Any) -> Callable[..., Any]:
+    """Chooses how to run a rounding. Rows of zeros would raise a group's allowance of outliers."""
+    if format.outliers and not (format.per == "row" and 0 in layout.rows):
+        return functools.partial(xla.run, jit=False)
+    return xla.over_rows
 
 
 def _relative(exponent: tf.Tensor) -> tf.Tensor:

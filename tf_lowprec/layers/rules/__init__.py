@@ -1,7 +1,15 @@
 """Where each kind of layer is rounded. A new kind is a file here, and a line in the table."""
 
 from tf_lowprec.layers.quantizer import LayerQuantizer
-from tf_lowprec.layers.rules import attention, batch_norm, blocked, integer, recurrent, weighted
+from tf_lowprec.layers.rules import (
+    attention,
+    batch_norm,
+    blocked,
+    integer,
+    recurrent,
+    reversible,
+    weighted,
+)
 from tf_lowprec.layers.rules.rule import Rule
 
 RULES = (
@@ -15,6 +23,7 @@ RULES = (
     attention.SCORED,
     weighted.WITHOUT_WEIGHTS,
     blocked.PRODUCT,
+    reversible.EMBEDDING,
     integer.PRODUCT,
     weighted.ANY_OTHER,
 )

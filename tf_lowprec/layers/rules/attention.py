@@ -25,8 +25,8 @@ _MASKED_SCORE = -1e30
 def integer_formats(quantizer: LayerQuantizer) -> Any:
     """Returns the formats of attention's two products if those multiply mantissas, or else `None`.
 
-    They need one exponent for each tensor. With finer ones, those of the values would vary along
-    the axis that the second product sums.
+    They need one exponent for each tensor, and no outliers. With finer exponents, those of the
+    values would vary along the axis that the second product sums.
     """
     _, activations, gradients = quantizer.precision.formats
     formats: Any = activations, activations, gradients

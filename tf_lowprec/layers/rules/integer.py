@@ -9,7 +9,7 @@ from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import kinds
-from tf_lowprec.layers import fused, hooks
+from tf_lowprec.layers import fused, hooks, lora
 from tf_lowprec.layers.call import Call
 from tf_lowprec.layers.plan import ITSELF
 from tf_lowprec.layers.quantizer import LayerQuantizer
@@ -25,18 +25,11 @@ _MAX_STORED_BITS = 16
 _WITH_KERNELS = *kinds.DENSE, keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Embedding
 
 
-def _is_reversible(layer: keras.Layer) -> bool:
-    """Whether the layer is a stock `ReversibleEmbedding`, of Keras or of an older keras-hub."""
-    packages = ("keras.", "keras_hub.")
-    classes = (c for c in type(layer).__mro__ if c.__module__.startswith(packages))
-    return kinds.is_stock(layer, tuple(c for c in classes if c.__name__ == "ReversibleEmbedding"))
-
-
 def storage_obstacle(layer: keras.Layer, precision: Precision, tied: bool = False) -> str | None:
     """Says why the layer's weights cannot be stored as integers. `None` if they can."""
-    if not (kinds.is_stock(layer, _WITH_KERNELS) or _is_reversible(layer)):
+    if not (kinds.is_stock(layer, _WITH_KERNELS) or kinds.is_reversible(layer)):
         return f"no integer kernel for {type(layer).__name__}"
-    if getattr(layer, "lora_enabled", False):
+    if lora.is_enabled(layer):
         return "no integer kernel for LoRA"
     weights = precision.weights
     if not isinstance(weights, DynamicFixedPoint) or (weights.bits > _MAX_STORED_BITS and not tied):
@@ -46,7 +39,7 @@ def storage_obstacle(layer: keras.Layer, precision: Precision, tied: bool = Fals
 
 def obstacle_at(quantizer: LayerQuantizer) -> str | None:
     """Returns the `storage_obstacle` of a converted layer, by the rules of its format version."""
-    if quantizer.plan.format_version == 1 and _is_reversible(quantizer.layer):
+    if quantizer.plan.format_version == 1 and kinds.is_reversible(quantizer.layer):
         return "format 1 kept this table in floats"
     return storage_obstacle(quantizer.layer, quantizer.precision, ITSELF in quantizer.plan.tied)
 
@@ -69,13 +62,13 @@ def product_obstacle(precision: Precision) -> str | None:
 def _takes(quantizer: LayerQuantizer) -> bool:
     """Takes the layers that store integers, and two kinds whose variables are floats.
 
-    Those are depthwise layers on the integer engine, and layers with exponents per row or channel.
+    Those are depthwise layers on the integer engine, and layers with finer exponents or outliers.
     The latter round the gradient once for each backward product, which Keras's gradient cannot do.
     """
     layer, precision = quantizer.layer, quantizer.precision
     if quantizer.stores_integers:
         return True
-    is_fine = any(getattr(format, "per", "tensor") != "tensor" for format in precision.formats)
+    is_fine = any(format and format.is_fine for format in precision.formats)
     if kinds.is_stock(layer, kinds.DEPTHWISE):
         return (is_fine or quantizer.plan.engine == "integer") and not product_obstacle(precision)
     is_embedding = isinstance(layer, keras.layers.Embedding)
@@ -84,28 +77,29 @@ def _takes(quantizer: LayerQuantizer) -> bool:
 
 def multiplies_mantissas(quantizer: LayerQuantizer) -> bool:
     """Whether the layer has a kernel that it multiplies as mantissas."""
-    has_kernel = quantizer.layer.built and _takes(quantizer) and hasattr(quantizer.layer, "kernel")
-    return has_kernel and not product_obstacle(quantizer.precision)
+    layer = quantizer.layer
+    has_kernel = layer.built and _takes(quantizer) and hasattr(layer, "kernel")
+    return has_kernel and not (lora.is_enabled(layer) or product_obstacle(quantizer.precision))
+
+
+def can_take(call: Call, x: Any, kernel: Weight) -> bool:
+    """Whether this call can multiply `x` by the mantissas of `kernel`, or look it up in them."""
+    # A kernel that a loop over time holds has its gradient summed before that is rounded. One that
+    # another layer owns has that layer's format.
+    is_free = call.quantizer.owns(kernel) and not call.holds(kernel)
+    return is_free and isinstance(x, tf.Tensor) and not (call.mode or call.in_control_flow())
 
 
 def _product(call: Call) -> Any:
     """Computes what `weighted` does, but on mantissas. Where it cannot, it calls `weighted`."""
-    quantizer, layer = call.quantizer, call.layer
-    if getattr(layer, "lora_enabled", False):
-        raise ValueError(
-            f"LoRA was enabled on {layer.name!r} after its weights became integers. "
-            f"Enable it before converting."
-        )
-    is_patched = hooks.is_patched(layer, kinds.ARITHMETIC)
+    layer = call.layer
+    is_changed = hooks.is_patched(layer, kinds.ARITHMETIC) or lora.is_enabled(layer)
     is_known = kinds.is_stock(layer, _WITH_KERNELS + kinds.DEPTHWISE)
-    if call.mode or is_patched or not is_known or product_obstacle(call.precision):
+    if is_changed or not is_known or product_obstacle(call.precision):
         return weighted(call)
     x = call.bound().arguments["inputs"]
     kernel: Weight = layer.embeddings if isinstance(layer, keras.layers.Embedding) else layer.kernel
-    # A kernel that a loop over time holds has its gradient summed before that is rounded. One that
-    # another layer owns has that layer's format.
-    is_free = quantizer.owns(kernel) and not call.holds(kernel)
-    if not is_free or not isinstance(x, tf.Tensor) or call.in_control_flow():
+    if not can_take(call, x, kernel):
         return weighted(call)
     formats: Any = call.precision.formats
     _, activations, gradients = formats
@@ -129,7 +123,7 @@ def _product(call: Call) -> Any:
     if bias is None or inside:
         return fused.activate(layer.activation, call.watch_gradient(y))
     # Where one rounding of the gradient serves both products, the bias has to get that one too.
-    rounds_once = all(format.per == "tensor" for format in formats)
+    rounds_once = not any(format.is_fine for format in formats)
     y = call.gradient(y + bias) if rounds_once else call.watch_gradient(y + bias)
     return fused.activate(layer.activation, y)
 

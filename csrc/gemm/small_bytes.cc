@@ -1,13 +1,12 @@
-#include "gemm/outliers.h"
+#include "gemm/small_bytes.h"
 
 #include <array>
-#include <numeric>
 
 #include "base/threads.h"
 
 namespace lowprec {
 
-int Outliers::limit_beside(Mantissas other) {
+int SmallBytes::limit_beside(Mantissas other) {
   constexpr Index kPart = 1 << 12;
   constexpr int kLargestPair = 32767;
   const auto* bytes = static_cast<const std::int8_t*>(other.values.data);
@@ -21,7 +20,7 @@ int Outliers::limit_beside(Mantissas other) {
   return limit;
 }
 
-double Outliers::share_beyond(int limit, Mantissas values) {
+double SmallBytes::share_beyond(int limit, Mantissas values) {
   constexpr Index kSample = 1024, kStride = 104729;
   const auto* bytes = static_cast<const std::int8_t*>(values.values.data);
   const Index count = std::min(values.size / 16, kSample),
@@ -34,14 +33,14 @@ double Outliers::share_beyond(int limit, Mantissas values) {
   return count == 0 ? 0 : large / static_cast<double>(count);
 }
 
-void Outliers::extract(std::uint8_t* data, Index size, Index step, int limit) {
+void SmallBytes::extract(std::uint8_t* data, Index size, Index step, int limit) {
   using Bytes = std::uint8_t __attribute__((vector_size(16)));
   const auto offset = static_cast<std::uint8_t>(limit), top = static_cast<std::uint8_t>(2 * limit);
   limit_ = limit;
   constexpr Index kPart = 1 << 17;
   shift_ = __builtin_ctzll(step);
   steps_ = ceil_div(size, step);
-  std::vector<std::vector<Entry>> found(ceil_div(size, kPart));
+  OutliersByTask found(ceil_div(size, kPart));
   parallel_for(static_cast<Index>(found.size()), [&](Index part, int /*slot*/) {
     const Index end = std::min(size, (part + 1) * kPart);
     for (Index first = part * kPart; first < end; first += 16) {
@@ -54,21 +53,13 @@ void Outliers::extract(std::uint8_t* data, Index size, Index step, int limit) {
       for (Index half = 0; half < 2; ++half) {
         for (std::uint64_t bits = halves[half]; bits != 0; bits &= bits - 1) {
           const Index at = first + 8 * half + __builtin_ctzll(bits) / 8;
-          found[part].push_back({key_of(at), static_cast<std::int8_t>(data[at] - offset)});
+          found[part].emplace_back(key_of(at), static_cast<std::int8_t>(data[at] - offset));
           data[at] = offset;
         }
       }
     }
   });
-  starts_.assign(steps_ * step / kBucket + 3, 0);
-  for (const auto& part : found) {
-    for (const Entry& entry : part) ++starts_[entry.key / kBucket + 2];
-  }
-  std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
-  entries_.resize(starts_.back());
-  for (const auto& part : found) {
-    for (const Entry& entry : part) entries_[starts_[entry.key / kBucket + 1]++] = entry;
-  }
+  beyond_.assign(found, steps_ * step);
 }
 
 }  // namespace lowprec

@@ -1,0 +1,79 @@
+// Adds what outliers give to the gradient of a weight, as its sums are finished.
+//
+// An outlier of the gradient multiplies the input's bulk. One of the input multiplies the gradient
+// as it was before rounding, because its size would magnify that rounding's error.
+#pragma once
+
+#include "base/buffer.h"
+#include "conv/products.h"
+#include "gemm/matrix.h"
+
+namespace lowprec {
+
+// The outliers of one operand, by channel, and the other operand's values that they multiply.
+class ChannelOutliers {
+ public:
+  static ChannelOutliers of_input(const Geometry& g, const Fixed& x, const float* unrounded);
+  static ChannelOutliers of_gradient(const Geometry& g, const Fixed& x, const Fixed& dy);
+
+  // Calls `body(channel, value, pixel)` for those in a range of channels that meet a pixel of the
+  // other operand at this tap.
+  template <class Body>
+  void each(Index first, Index end, Index tap, Body body) const {
+    const Index a = tap / w_.taps, b = tap % w_.taps;
+    const Index height = is_input_ ? h_.out : h_.in, width = is_input_ ? w_.out : w_.in;
+    const Entry* const last = entries_.data() + starts_[end];
+    for (const Entry* one = entries_.data() + starts_[first]; one != last; ++one) {
+      const Index y = is_input_ ? h_.reader(one->y, a) : h_.source(one->y, a);
+      const Index x = is_input_ ? w_.reader(one->x, b) : w_.source(one->x, b);
+      if (y >= 0 && y < height && x >= 0 && x < width)
+        body(one->channel, one->value, (one->sample * height + y) * width + x);
+    }
+  }
+  [[nodiscard]] bool empty() const { return entries_.empty(); }
+
+  Values other;
+
+ private:
+  struct Entry {
+    Index sample, y, x, channel;
+    double value;
+  };
+
+  template <class Step>
+  ChannelOutliers(const Geometry& g, bool is_input, SideList list, Values other, Step step);
+
+  Axis h_, w_;
+  bool is_input_;
+  std::vector<Entry> entries_;
+  std::vector<Index> starts_;
+};
+
+// Finishes a result with a row for each tap and each channel of one operand, and a column for each
+// channel of the other.
+class WeightOutliers : public Finisher {
+ public:
+  WeightOutliers(const ChannelOutliers& in_rows, const ChannelOutliers& in_columns, Index channels,
+                 Index columns);
+
+  void finish(const std::int32_t* sums, const Finish& how, Index column, int slot) override;
+  void finish(const double* sums, const Finish& how, Index column, int slot) override;
+
+ private:
+  // A thread's memory. `band` has what the columns' outliers add to a few rows.
+  struct alignas(64) Scratch {
+    Index first_row = -1, column = -1;
+    Buffer<double> band;
+    std::vector<std::pair<double, Index>> terms;
+  };
+
+  template <class Sum>
+  void finish_rows(const Sum* sums, const Finish& how, Index column, Scratch& scratch) const;
+  void fill_band(Index tap, Index channel, Index column, Index columns, double* band) const;
+
+  const ChannelOutliers &in_rows_, &in_columns_;
+  Index channels_, columns_;
+  std::vector<Scratch> scratch_;
+};
+
+}  // namespace lowprec

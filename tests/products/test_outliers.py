@@ -1,0 +1,224 @@
+"""The three products with outliers, bit for bit against NumPy's in float64."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from keras import layers as L
+from support import (
+    assert_close,
+    assert_same,
+    exponents_apart,
+    forward_backward,
+    integers,
+    normal,
+    ops_run,
+    products_in,
+    q_apart,
+    spiky,
+    uneven,
+)
+
+import tf_lowprec as lp
+
+RECIPE = lp.Precision.with_outliers()
+WIDE = lp.Precision(*lp.Precision.with_outliers(16).formats[:2], RECIPE.gradients)
+
+
+def links(size, taps, stride):
+    """Marks which input each output reads at each tap, under "same" padding."""
+    outputs = -(-size // stride)
+    before = max((outputs - 1) * stride + taps - size, 0) // 2
+    sources = stride * np.arange(outputs)[:, None] + np.arange(taps) - before
+    return np.float64(sources[..., None] == np.arange(size))
+
+
+def oracle(letters, others, x, w, g, bits):
+    """`y`, `dx` and `dw`, where the first axis of `x` has the rows and the last of `w` channels."""
+    a, b, c, *rest = letters.split(",")
+
+    def product(first, second, equation):
+        return np.einsum(",".join([*rest, equation]), *others, first, second, optimize=True)
+
+    xq, sx = q_apart(x, (0,), bits, outliers=True), 2.0 ** exponents_apart(x, (0,), bits, True)[0]
+    sw = 2.0 ** exponents_apart(w, (-1,), bits)[0]
+    rounding = {"dither": True, "pixels": int(np.prod(g.shape[1:-1])), "outliers": True}
+    bulk = np.where(np.abs(xq / sx) < 2 ** (bits - 1), xq, 0)
+    assert np.any(bulk != xq)
+    dx = product(q_apart(g * sw.ravel(), (0,), **rounding), w / sw, f"{c},{b}->{a}")
+    dw = product(bulk / sx, q_apart(g * sx, (-1,), **rounding), f"{a},{c}->{b}")
+    dw = q_apart(np.float32(dw + product(xq - bulk, g, f"{a},{c}->{b}")), (-1,), outliers=True)
+    return [np.float32(z) for z in (product(xq, w, f"{a},{b}->{c}"), dx, dw)]
+
+
+def run(layer, x, g, graph=False, **kwargs):
+    def step(x):
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            y = layer(x, **kwargs)
+        return y, *tape.gradient(y, [x, layer.trainable_weights[-1]], tf.constant(g))
+
+    signature = [tf.TensorSpec((None, *x.shape[1:]))]
+    return tf.function(step, signature)(x) if graph else step(tf.constant(x))
+
+
+WINDOW = {"padding": "same", "use_bias": False}
+# The layer and its input's shape; then the oracle's letters, links and shape of the kernel.
+CASES = {
+    "dense": (lambda: L.Dense(70, use_bias=False), (45, 130), "nc,cf,nf", [], (130, 70)),
+    "einsum": (lambda: L.EinsumDense("nc,chd->nhd", (5, 8)), (45, 130), "nc,cf,nf", [], (130, 40)),
+    "conv1d": (
+        lambda: L.Conv1D(19, 3, strides=2, **WINDOW),
+        (6, 21, 18),
+        "nic,tcf,nof,oti",
+        [links(21, 3, 2)],
+        (3, 18, 19),
+    ),
+    "conv2d": (
+        lambda: L.Conv2D(20, (3, 2), strides=(1, 2), **WINDOW),
+        (5, 6, 7, 3),
+        "nijc,stcf,nopf,osi,ptj",
+        [links(6, 3, 1), links(7, 2, 2)],
+        (3, 2, 3, 20),
+    ),
+    "depthwise": (
+        lambda: L.DepthwiseConv2D(3, strides=2, **WINDOW),
+        (5, 6, 7, 18),
+        "nijc,stc,nopc,osi,ptj",
+        [links(6, 3, 2), links(7, 3, 2)],
+        (3, 3, 18),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "precision, graph", [(RECIPE, False), (RECIPE, True), (WIDE, False)], ids=["8", "graph", "16"]
+)
+@pytest.mark.parametrize("name", CASES)
+def test_the_three_products(route, engine, name, precision, graph):
+    make, shape, letters, others, kernel = CASES[name]
+    layer, x = make(), spiky(*shape)
+    layer.build(shape)
+    layer.set_weights([uneven(*layer.kernel.shape, seed=1)])
+    g = spiky(*layer.compute_output_shape(shape), seed=2)
+    found = run(lp.QuantizeWrapper(layer, precision, engine), x, g, graph)
+    w, g = np.float64(layer.kernel.numpy()).reshape(kernel), g.reshape(*g.shape[: x.ndim - 1], -1)
+    right = oracle(letters, others, x, w, g, precision.weights.bits)
+    assert_same([np.reshape(a, b.shape) for a, b in zip(found, right, strict=True)], right)
+
+
+@pytest.mark.parametrize("tied, bits", [(True, 8), (True, 16), (False, 8)])
+def test_the_head_of_a_reversible_embedding(route, engine, tied, bits):
+    layer, x, g = L.ReversibleEmbedding(150, 70, tie_weights=tied), spiky(45, 70), spiky(45, 150)
+    layer.build()
+    layer.set_weights([uneven(*w.shape, seed=1) for w in layer.weights])
+    precision = WIDE if bits == 16 else RECIPE
+    y, dx, dw = run(lp.QuantizeWrapper(layer, precision, engine), x, g, reverse=True)
+    w = np.float64(layer.embeddings.numpy().T if tied else layer.reverse_embeddings.numpy())
+    assert_same([y, dx, np.transpose(dw) if tied else dw], oracle("nc,cf,nf", [], x, w, g, bits))
+
+
+def test_a_reversible_embedding_keeps_its_mask_and_its_cap(engine):
+    def make():
+        options = {"embeddings_initializer": "he_normal", "mask_zero": True, "logit_soft_cap": 0.3}
+        ids, table = keras.Input((5,), dtype="int32"), L.ReversibleEmbedding(40, 16, **options)
+        return keras.Model(ids, table(L.GlobalAveragePooling1D()(table(ids)), reverse=True))
+
+    source, ids = make(), integers(39, 6, 5) + 1
+    ids[:, 2:] = 0
+    model = lp.quantize_model(source, RECIPE, engine=engine)
+    for found, right in zip(*(forward_backward(m, ids)[::2] for m in (model, source)), strict=True):
+        assert_close(found, right, 0.03)
+
+
+def test_a_sparse_row_does_not_spoil_the_gradient_of_the_weight(route):
+    """A row with one value has a step 65,536 times finer than its neighbours'."""
+    x, g = normal(64, 40), normal(64, 8, seed=1)
+    x[::2, 1:] = 0
+    layer = lp.QuantizeWrapper(L.Dense(8, use_bias=False), RECIPE, "integer")
+    assert_close(run(layer, x, g)[2], x.T @ g, 0.03)
+
+
+@pytest.mark.native
+@pytest.mark.parametrize("name", CASES)
+def test_the_bulk_is_int8_in_all_three_products(name):
+    make, shape, *_ = CASES[name]
+    layer = lp.QuantizeWrapper(make(), RECIPE, "integer")
+    layer.build(shape)
+    graph = tf.function(lambda: forward_backward(layer, spiky(*shape))).get_concrete_function()
+    ops = [op for op in graph.graph.get_operations() if "A" in op.node_def.attr]
+    assert [(op.get_attr("A"), op.get_attr("B")) for op in ops] == [(tf.int8, tf.int8)] * 3
+
+
+def attention():
+    x = keras.Input((None, 40))
+    return keras.Model(x, L.MultiHeadAttention(2, 20)(x, x, use_causal_mask=True))
+
+
+def one(layer):
+    return lambda: keras.Sequential([keras.Input((None, 40)), layer()])
+
+
+MODELS = {
+    "attention": attention,
+    "dense": one(lambda: L.Dense(9, "tanh")),
+    "groups": one(lambda: L.Conv1D(8, 2, groups=2)),
+    "dilated": one(lambda: L.Conv1D(8, 2, dilation_rate=2, padding="causal")),
+    "transposed": one(lambda: L.Conv1DTranspose(8, 2)),
+    "lstm": one(lambda: L.LSTM(8)),
+}
+PER_TENSOR = lp.DynamicFixedPoint(8, outliers=True)
+OTHERS = [
+    lp.Precision(8, PER_TENSOR, PER_TENSOR),
+    lp.Precision(8, PER_TENSOR),
+    lp.Precision(gradients=PER_TENSOR),
+]
+
+
+@pytest.mark.parametrize(
+    "name, precision",
+    [(name, RECIPE) for name in MODELS] + [(n, p) for n in ("dense", "attention") for p in OTHERS],
+    ids=str,
+)
+def test_engines_agree_and_stay_near_float(name, precision, backend):
+    source, x = MODELS[name](), normal(3, 7, 40)
+    simulated, integer = (
+        forward_backward(lp.quantize_model(source, precision, engine=engine), x)
+        for engine in ("simulated", "integer")
+    )
+    assert_same(integer, simulated)
+    for found, right in zip(integer[:2], forward_backward(source, x), strict=False):
+        assert_close(found, right, 0.06)
+
+
+def test_attention_rounds_its_operands_with_outliers(backend, engine):
+    """The projections pass the inputs on, so the oracle only has the two products to compute."""
+    layer, x = L.MultiHeadAttention(1, 64, use_bias=False), normal(2, 9, 64) / 4
+    x[..., 0] *= 40
+    layer.build(x.shape, x.shape)
+    layer.set_weights([np.eye(64).reshape(w.shape) for w in layer.weights])
+    y, scores = lp.QuantizeWrapper(layer, RECIPE, engine)(x, x, return_attention_scores=True)
+
+    def q(x):
+        return q_apart(x, (0, 1), outliers=True)
+
+    assert_close(scores[:, 0], tf.nn.softmax(q(x) @ q(x).swapaxes(1, 2) / 8), 1e-6)
+    assert_same(y, np.float32(q(np.float32(q(scores[:, 0]) @ q(x)))))
+
+
+@pytest.mark.parametrize("name", ["attention", "dense", "dilated"])
+def test_a_sample_does_not_depend_on_its_batch(name, backend):
+    """The length is a whole vector, or the last bit of TensorFlow's softmax would depend on it."""
+    model, x = lp.quantize_model(MODELS[name](), RECIPE, engine="integer"), spiky(6, 16, 40)
+    assert_same(model(x[2:3]), model(x)[2:3])
+
+
+@pytest.mark.native
+def test_the_portable_backend_takes_what_native_ops_have_rounded():
+    """So does a product without a kernel, and a gradient that is traced for saving."""
+    source, x = MODELS["groups"](), spiky(3, 7, 40)
+    model = lp.quantize_model(source, RECIPE, engine="integer")
+    with ops_run() as ran:
+        found = forward_backward(model, x)
+    assert "LowprecSplit" in ran and products_in(ran) == {"float"}
+    assert_close(found[0], source(x), 0.02)
