@@ -19,6 +19,8 @@ def _microscaling(element: str, rounding: str = "nearest") -> lp.Precision:
 PRECISIONS = {
     "fp32": None,
     "per_channel": PER_CHANNEL,
+    "outliers": lp.Precision.with_outliers(),
+    "examples": lp.Precision.with_outliers(),  # With `example_inputs`.
     "default": lp.Precision(),
     "wide_front": PER_CHANNEL,  # With 16-bit activations in the first `FRONT` layers with a kernel.
     "mxint8": _microscaling("int8"),
@@ -36,10 +38,12 @@ def add_arguments(parser: argparse.ArgumentParser, seeds: list[int]) -> None:
     parser.add_argument("--seeds", nargs="*", type=int, default=seeds)
 
 
-def converted(model: keras.Model, arm: str, **options: Any) -> keras.Model:
+def converted(model: keras.Model, arm: str, examples: Any = None, **options: Any) -> keras.Model:
     precision = PRECISIONS[arm]
     if precision is None:
         return model
+    if arm == "examples":
+        options["example_inputs"] = examples
     if arm == "wide_front":
         wide = dataclasses.replace(precision, activations=lp.DynamicFixedPoint(16, per="row"))
         names = [layer.name for layer in model.layers if hasattr(layer, "kernel")]
@@ -47,9 +51,9 @@ def converted(model: keras.Model, arm: str, **options: Any) -> keras.Model:
     return lp.quantize_model(model, precision, engine="integer", **options)
 
 
-def compiled(model: keras.Model, arm: str, learning_rate: Any) -> keras.Model:
+def compiled(model: keras.Model, arm: str, learning_rate: Any, examples: Any = None) -> keras.Model:
     """`model` in the arm's arithmetic, with Adam. All arms get the same hyperparameters."""
-    model = converted(model, arm)
+    model = converted(model, arm, examples)
     lazy_adam = functools.partial(lp.LazyAdam, lazy=arm not in WITHOUT_LAZY_UPDATE)
     adam = keras.optimizers.Adam if arm == "fp32" else lazy_adam
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)

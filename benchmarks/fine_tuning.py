@@ -5,11 +5,12 @@ import dataclasses
 import statistics
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import keras
 import numpy as np
 
-from benchmarks import accuracy_arms, efficientnet, fortunes, minilm
+from benchmarks import accuracy_arms, efficientnet, fortunes, hub, minilm
 from tf_lowprec.diagnostics.table import render
 
 BATCH_SIZE = 32
@@ -24,16 +25,21 @@ class Task:
     build: Callable[[], keras.Model]
     train: Examples
     test: Examples
-    learning_rate: float
+    learning_rate: Any
     epochs: int
-    fidelity: Callable[[str], str]
+    fidelity: Callable[[str], str] = lambda arm: "-"
+
+
+def topics() -> Examples:
+    """Returns the first 24 tokens of 600 sayings on each topic, shuffled, and their labels."""
+    texts = [text for topic in TOPICS for text in fortunes.sayings(topic)[:600]]
+    order = np.random.default_rng(0).permutation(len(texts))
+    return minilm.token_ids(texts, 24)[order], np.repeat(np.arange(len(TOPICS)), 600)[order]
 
 
 def topics_task(_: argparse.Namespace) -> Task:
-    """MiniLM with a new head tells five topics apart, from a saying's first 24 tokens."""
-    texts = [text for topic in TOPICS for text in fortunes.sayings(topic)[:600]]
-    order = np.random.default_rng(0).permutation(len(texts))
-    x, y = minilm.token_ids(texts, 24)[order], np.repeat(np.arange(len(TOPICS)), 600)[order]
+    """MiniLM with a new head tells five topics apart."""
+    x, y = topics()
 
     def build() -> keras.Model:
         body = minilm.encoder(24)
@@ -43,7 +49,7 @@ def topics_task(_: argparse.Namespace) -> Task:
         body = minilm.encoder(24)
         exact, rounded = (
             model.predict(x[-512:], BATCH_SIZE, verbose=0)
-            for model in (body, accuracy_arms.converted(body, arm, classifier=None))
+            for model in (body, accuracy_arms.converted(body, arm, x[:16], classifier=None))
         )
         return f"cosine {-np.mean(keras.losses.cosine_similarity(exact, rounded)):.4f}"
 
@@ -57,14 +63,9 @@ def images_task(options: argparse.Namespace) -> Task:
     """
     from sklearn.linear_model import LogisticRegression
 
-    path = options.data_dir / "cifar10.npz"
-    if not path.exists():
-        raise SystemExit(f"{path} does not exist. See docs/experiments.md for its layout.")
-    with np.load(path) as data:
-        train, test = (
-            (data[f"x_{split}"][:count].astype("float32"), data[f"y_{split}"][:count].ravel())
-            for split, count in [("train", 2048), ("test", 5000)]
-        )
+    train, test = (
+        hub.cifar10(options.data_dir, *part) for part in [("train", 2048), ("test", 5000)]
+    )
     vectors = efficientnet.features(128).predict(train[0], BATCH_SIZE, verbose=0)
     linear = LogisticRegression(C=0.01, max_iter=1000).fit(vectors, train[1])
 
@@ -78,20 +79,39 @@ def images_task(options: argparse.Namespace) -> Task:
         return model
 
     def fidelity(arm: str) -> str:
-        scores = accuracy_arms.converted(build(), arm).predict(test[0][:1000], verbose=0)
+        scores = accuracy_arms.converted(build(), arm, train[0][:16]).predict(
+            test[0][:1000], verbose=0
+        )
         return f"{100 * np.mean(scores.argmax(1) == test[1][:1000]):.1f}%"
 
     return Task(build, train, test, 1e-4, 3, fidelity)
 
 
+def distilbert_task(_: argparse.Namespace) -> Task:
+    """DistilBERT with a new head tells the same topics apart."""
+    (x, y), rate = topics(), keras.optimizers.schedules.CosineDecay(5e-5, 2 * 1920 // BATCH_SIZE)
+    return Task(
+        lambda: hub.distilbert(len(TOPICS), 24), (x[:1920], y[:1920]), (x[1920:], y[1920:]), rate, 2
+    )
+
+
+def resnet50_task(options: argparse.Namespace) -> Task:
+    """ResNet-50 with a new head on CIFAR-10 at 64 x 64, with its batch normalization in training."""
+    parts = (hub.cifar10(options.data_dir, *part) for part in [("train", 5120), ("test", 5000)])
+    train, test = ((hub.photographs(x, 64), y) for x, y in parts)
+    rate = keras.optimizers.schedules.CosineDecay(1e-3, 5120 // BATCH_SIZE)
+    return Task(lambda: hub.image_model("resnet50", 10), train, test, rate, 1)
+
+
 TASKS = {"minilm": topics_task, "efficientnet": images_task}
+TASKS |= {"distilbert": distilbert_task, "resnet50": resnet50_task}
 
 
 def fine_tune(task: Task, arm: str, seed: int, out: Path | None) -> float:
     """The test accuracy in percent. The seed fixes a new head and the batches, for every arm."""
     keras.backend.clear_session()
     keras.utils.set_random_seed(seed)
-    model = accuracy_arms.compiled(task.build(), arm, task.learning_rate)
+    model = accuracy_arms.compiled(task.build(), arm, task.learning_rate, task.train[0][:16])
     rng = np.random.default_rng(seed)
     for _ in range(task.epochs):
         order = rng.permutation(len(task.train[1]))

@@ -35,6 +35,11 @@ def training_step(keras: Any, model: Any, optimizer: Any, work: Workload, jit: b
     """One whole step, as `fit` runs it."""
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     model.compile(optimizer, loss, jit_compile=jit)
+    return step_on(model, work.data())
+
+
+def step_on(model: Any, batch: Any) -> Any:
+    """Makes a function that takes a step of a compiled model on this batch."""
     model.make_train_function()
-    batches = iter(tf.data.Dataset.from_tensors(work.data()).repeat())
+    batches = iter(tf.data.Dataset.from_tensors(batch).repeat())
     return lambda: float(model.train_function(batches)["loss"])

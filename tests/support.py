@@ -152,15 +152,18 @@ def run_python(*args, cwd=None, **environment):
     return result.stdout
 
 
-def exponents_apart(x, axes, bits=8, outliers=False):
+def exponents_apart(x, axes, bits=8, outliers=False, dither=False):
     """The exponent for each index of `axes`, and by how much outliers have lowered it."""
     x = np.abs(np.asarray(x, np.float64))
     others = tuple(i for i in range(x.ndim) if i not in [a % x.ndim for a in axes])
     top = x.max(others, keepdims=True)
     usual = np.where(top > 0, np.maximum(np.frexp(top)[1] - 1 - (bits - 2), -100), -100)
     count, extra = x.size // top.size, np.zeros_like(usual)
-    allowed = np.maximum(count // 32, np.minimum(np.ceil(count / 4), 4))
-    for more in range(1, 1 + min(16, 24 - bits) * outliers):
+    is_per_channel = x.ndim > 1 and [a % x.ndim for a in axes] == [x.ndim - 1]
+    allowed = np.maximum(
+        count // (128 if is_per_channel else 32), np.minimum(np.ceil(count / 4), 4)
+    )
+    for more in range(4 if dither or is_per_channel else 1, 1 + min(16, 24 - bits) * outliers):
         beyond = np.sum(np.ldexp(x, more - usual) > 2 ** (bits - 2) - 1, others, keepdims=True)
         extra[(beyond <= allowed) & (usual - more >= -100)] = more
     return usual - extra, extra
@@ -172,7 +175,7 @@ def q_apart(x, axes, bits=8, dither=False, pixels=1, outliers=False):
     For the dither, its last axis is the channels, and a row holds so many `pixels`.
     """
     x = np.asarray(x, np.float64)
-    exponent, extra = exponents_apart(x, axes, bits, outliers)
+    exponent, extra = exponents_apart(x, axes, bits, outliers, dither)
     steps = np.ldexp(x, -exponent)
     line, channel = np.divmod(np.arange(x.size).reshape(x.shape), x.shape[-1])
     t = (40503 * (line // pixels) + 47975 * (line % pixels) + 27145 * channel) % 65536 / 65536

@@ -7,23 +7,34 @@
 namespace lowprec {
 namespace {
 
-// A column's outlier multiplies so many neighbouring channels at once, which are as many rows. The
-// products are collected for `kPiece` columns at a time, and then transposed.
-constexpr Index kBand = kBlock, kPiece = 64;
-
-// Writes `sums * scale + band`, plus the row's own terms. The last block overlaps the one before.
-template <int kCount, class Sum, class T>
-void finish_row(const Sum* sums, double scale, const Finish& how, const double* band,
-                const std::vector<std::pair<double, Index>>& terms, const T* lines, float* out) {
-  for (Index next = 0; next < how.columns; next += kCount) {
-    const Index c = std::min(next, how.columns - kCount);
-    Doubles<kCount> total =
-        as_doubles<kCount>(sums + c) * (as_doubles<kCount>(how.scales + c) * scale);
-    if (band != nullptr) total += load<kCount>(band + c);
-    for (const auto& [value, offset] : terms)
-      total += value * as_doubles<kCount>(lines + offset + c);
-    store(out + c, __builtin_convertvector(total, typename VectorOf<float, kCount>::Type));
+// Adds `factor` times `kCount` values of any type to as many doubles.
+template <int kCount, class T>
+void add_scaled(double factor, const T* from, double* to) {
+  std::array<std::conditional_t<std::is_integral_v<T>, std::int32_t, T>, kCount> values;
+  if constexpr (std::is_same_v<T, std::int8_t>) {
+    Integers<kCount> wide;
+    widen(Width<kCount>{}, from, wide);
+    store(values.data(), wide);
+  } else {
+    std::copy_n(from, kCount, values.begin());
   }
+  LOWPREC_INDEPENDENT
+  for (int i = 0; i < kCount; ++i) to[i] += factor * values[i];
+}
+
+// Adds each term's value times its line to `totals`. Four at a time wait for memory together.
+template <class Term, class T>
+void add_lines(const std::vector<Term>& terms, const T* lines, double* totals, Index size) {
+  std::size_t i = 0;
+  for (; i + 4 <= terms.size(); i += 4) {
+    const Term a = terms[i], b = terms[i + 1], c = terms[i + 2], d = terms[i + 3];
+    each_value(size, [=](Index k) {
+      totals[k] += (a.value * lines[a.line + k] + b.value * lines[b.line + k]) +
+                   (c.value * lines[c.line + k] + d.value * lines[d.line + k]);
+    });
+  }
+  for (; i < terms.size(); ++i)
+    each_value(size, [=, a = terms[i]](Index k) { totals[k] += a.value * lines[a.line + k]; });
 }
 
 }  // namespace
@@ -76,58 +87,61 @@ void WeightOutliers::finish(const double* sums, const Finish& how, Index column,
 template <class Sum>
 void WeightOutliers::finish_rows(const Sum* sums, const Finish& how, Index column,
                                  Scratch& scratch) const {
-  const Index stride = round_up(how.columns, kPiece);
+  lowprec::finish(sums, how);  // Most values get nothing from an outlier.
+  scratch.totals.resize(how.columns);
+  double* const totals = scratch.totals.data();
   for (const Row* row = how.rows; row != how.rows + how.row_count; ++row, sums += how.stride) {
     const Index index = row->out / columns_, tap = index / channels_, channel = index % channels_;
-    const Index within = channel % kBand;
-    const double* band = nullptr;
-    if (!in_columns_.empty()) {
-      if (scratch.first_row != index - within || scratch.column != column) {
-        fill_band(tap, channel - within, column, how.columns, scratch.band.reserve(kBand * stride));
-        scratch.first_row = index - within;
-        scratch.column = column;
-      }
-      band = scratch.band.data() + within * stride;
+    const Index within = channel % kBlock;
+    if (scratch.first_row != index - within || scratch.column != column) {
+      scratch.first_row = index - within;
+      scratch.column = column;
+      fill_band(tap, channel - within, how.columns, scratch);
     }
-    scratch.terms.clear();
-    in_rows_.each(channel, channel + 1, tap, [&](Index, double value, Index pixel) {
-      scratch.terms.emplace_back(value, pixel * columns_ + column);
-    });
+    const auto bulk = [=, scales = how.scales, scale = double{row->scale}](Index c) {
+      return sums[c] * (scale * scales[c]);
+    };
+    float* const out = how.out + row->out;
+    const bool has_own = in_rows_.has_any_in(channel);
+    if (has_own) each_value(how.columns, [=](Index c) { totals[c] = bulk(c); });
+    for (std::size_t i = 0; i < scratch.touched.size(); ++i) {
+      const Index c = scratch.touched[i];
+      totals[c] = bulk(c) + scratch.band[i][within];
+      out[c] = static_cast<float>(totals[c]);
+    }
+    if (!has_own) continue;
     with_type(in_rows_.other.type, [&](auto type) {
-      const auto* lines = static_cast<const decltype(type)*>(in_rows_.other.data);
-      vectorized([=, &terms = scratch.terms](auto width) {
-        constexpr int kCount = width() / 2;
-        float* const out = how.out + row->out;
-        if (how.columns < kCount)
-          return finish_row<1>(sums, row->scale, how, band, terms, lines, out);
-        finish_row<kCount>(sums, row->scale, how, band, terms, lines, out);
+      const auto* lines = static_cast<const decltype(type)*>(in_rows_.other.data) + column;
+      scratch.terms.clear();
+      in_rows_.each(channel, channel + 1, tap, [&](Index, double value, Index pixel) {
+        scratch.terms.push_back({value, pixel * columns_});
       });
+      add_lines(scratch.terms, lines, totals, how.columns);
     });
+    each_value(how.columns, [=](Index c) { out[c] = static_cast<float>(totals[c]); });
   }
 }
 
-void WeightOutliers::fill_band(Index tap, Index channel, Index column, Index columns,
-                               double* band) const {
-  const Index stride = round_up(columns, kPiece), rows = std::min(kBand, channels_ - channel);
+// A column's outlier multiplies a block of neighbouring channels at once, which are as many rows.
+void WeightOutliers::fill_band(Index tap, Index channel, Index columns, Scratch& scratch) const {
+  scratch.touched.clear();
+  scratch.band.clear();
+  const Index first = scratch.column, rows = std::min(kBlock, channels_ - channel);
   with_type(in_columns_.other.type, [&](auto type) {
     const auto* lines = static_cast<const decltype(type)*>(in_columns_.other.data) + channel;
-    vectorized([=](auto width) {
-      constexpr int kCount = width() / 2;
-      for (Index first = 0; first < columns; first += kPiece) {
-        alignas(64) std::array<double, kPiece * kBand> piece{};
-        const Index start = column + first, end = column + std::min(first + kPiece, columns);
-        in_columns_.each(start, end, tap, [&](Index own, double value, Index pixel) {
-          double* const to = &piece[(own - start) * kBand];
-          const auto* line = lines + pixel * channels_;
-          for (Index r = 0; r < kBand && rows == kBand; r += kCount)
-            store(to + r, load<kCount>(to + r) + value * as_doubles<kCount>(line + r));
-          for (Index r = 0; r < rows && rows != kBand; ++r) to[r] += value * line[r];
-        });
-        for (Index c = 0; c < end - start; c += kCount) {
-          for (Index r = 0; r < rows; r += kCount)
-            transpose<kCount>(&piece[c * kBand + r], kBand, band + r * stride + first + c, stride);
+    vectorized([=, &scratch](auto width) {
+      constexpr int kCount = width();
+      in_columns_.each(first, first + columns, tap, [&](Index own, double value, Index pixel) {
+        if (scratch.touched.empty() || scratch.touched.back() != own - first) {
+          scratch.touched.push_back(own - first);
+          scratch.band.emplace_back();
         }
-      }
+        double* const to = scratch.band.back().data();
+        const auto* line = lines + pixel * channels_;
+        for (Index r = 0; r < kBlock && rows == kBlock; r += kCount)
+          add_scaled<kCount>(value, line + r, to + r);
+        for (Index r = 0; r < rows && rows != kBlock; ++r) to[r] += value * line[r];
+      });
     });
   });
 }

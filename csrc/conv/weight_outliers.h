@@ -4,7 +4,6 @@
 // as it was before rounding, because its size would magnify that rounding's error.
 #pragma once
 
-#include "base/buffer.h"
 #include "conv/products.h"
 #include "gemm/matrix.h"
 
@@ -31,6 +30,9 @@ class ChannelOutliers {
     }
   }
   [[nodiscard]] bool empty() const { return entries_.empty(); }
+  [[nodiscard]] bool has_any_in(Index channel) const {
+    return starts_[channel] != starts_[channel + 1];
+  }
 
   Values other;
 
@@ -60,16 +62,25 @@ class WeightOutliers : public Finisher {
   void finish(const double* sums, const Finish& how, Index column, int slot) override;
 
  private:
-  // A thread's memory. `band` has what the columns' outliers add to a few rows.
+  struct Term {
+    double value;
+    Index line;  // The offset of the values that it multiplies.
+  };
+
+  // A thread's memory.
   struct alignas(64) Scratch {
+    // What the columns' outliers add to the band of rows from `first_row`, in the block of columns
+    // from `column`. Only the `touched` columns have any.
     Index first_row = -1, column = -1;
-    Buffer<double> band;
-    std::vector<std::pair<double, Index>> terms;
+    std::vector<Index> touched;
+    std::vector<std::array<double, kBlock>> band;
+    std::vector<Term> terms;
+    std::vector<double> totals;
   };
 
   template <class Sum>
   void finish_rows(const Sum* sums, const Finish& how, Index column, Scratch& scratch) const;
-  void fill_band(Index tap, Index channel, Index column, Index columns, double* band) const;
+  void fill_band(Index tap, Index channel, Index columns, Scratch& scratch) const;
 
   const ChannelOutliers &in_rows_, &in_columns_;
   Index channels_, columns_;

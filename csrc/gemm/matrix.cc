@@ -149,18 +149,14 @@ class Product {
       const Index count = std::min<Index>(tiles_.rows, block.rows - r);
       const Row* rows = scratch.rows.data() + r;
       multiply_rows(block, chunks_[0], rows, count, scratch);
-      const Index at_once = has_outliers_ ? 1 : count;
-      for (Index k = 0; k < count; k += at_once) {
-        std::int32_t* const sums = scratch.sums.data() + k * block.width;
-        if (takes_outliers(block, chunks_[0], rows[k], sums, scratch)) {
-          finish_rows(sums, block, rows + k, at_once, scratch.slot);
-          continue;
-        }
-        double* const totals = scratch.totals.reserve(block.width);
-        accumulate(sums, 1, true, totals, block.width);
-        add_outliers(scratch.outliers, panels_of(block, chunks_[0], scratch), 1, totals);
-        finish_rows(totals, block, rows + k, 1, scratch.slot);
+      if (takes_outliers(block, chunks_[0], rows, count, scratch)) {
+        finish_rows(scratch.sums.data(), block, rows, count, scratch.slot);
+        continue;
       }
+      double* const totals = scratch.totals.reserve(tiles_.rows * block.width);
+      accumulate(scratch.sums.data(), 1, true, totals, count * block.width);
+      add_listed(block, chunks_[0], 1, totals, block.width, scratch);
+      finish_rows(totals, block, rows, count, scratch.slot);
     }
   }
 
@@ -178,14 +174,13 @@ class Product {
           const Index count = std::min<Index>(tiles_.rows, block.rows - r);
           const Row* rows = scratch.rows.data() + r;
           multiply_rows(block, chunks_[i], rows, count, scratch);
+          const bool is_whole = takes_outliers(block, chunks_[i], rows, count, scratch);
           for (Index k = 0; k < count; ++k) {
-            std::int32_t* const sums = scratch.sums.data() + k * block.width;
-            double* const own = totals + (r + k) * stride;
-            const bool is_whole = takes_outliers(block, chunks_[i], rows[k], sums, scratch);
-            accumulate(sums, weight, starts, own, block.width);
-            if (!is_whole)
-              add_outliers(scratch.outliers, panels_of(block, chunks_[i], scratch), weight, own);
+            accumulate(scratch.sums.data() + k * block.width, weight, starts,
+                       totals + (r + k) * stride, block.width);
           }
+          if (!is_whole)
+            add_listed(block, chunks_[i], weight, totals + r * stride, stride, scratch);
           if (ends) finish_rows(totals + r * stride, block, rows, count, scratch.slot);
         }
       }
@@ -251,29 +246,44 @@ class Product {
     }
   }
 
-  // Lists a row's outliers in the scratch, and adds them to its sums if an int32 surely holds the
-  // result. Returns whether none is left to add.
-  bool takes_outliers(const Block& block, const Chunk& chunk, const Row& row, std::int32_t* sums,
+  // Lists the outliers of a tile's rows in the scratch, and adds them to its sums if an int32
+  // surely holds each result. Returns whether none is left to add.
+  bool takes_outliers(const Block& block, const Chunk& chunk, const Row* rows, Index count,
                       Scratch& scratch) const {
     if (!has_outliers_) return true;
     scratch.outliers.clear();
-    Index first_group = 0, reach = 0;
+    // The rows lie in rising order and mostly close together, so one search serves them all.
+    const Index span = rows[count - 1].left - rows[0].left;
+    Index first_byte = 0, reach = 0;
     for (const Run& run : chunk.runs) {
-      left_.outliers->each(row.left + run.offset, 4 * run.groups, [&](Index byte, int mantissa) {
-        scratch.outliers.push_back({mantissa, static_cast<std::int32_t>(first_group + byte / 4),
-                                    static_cast<std::int32_t>(byte % 4)});
-        reach += std::abs(mantissa);
+      const Index bytes = 4 * run.groups;
+      left_.outliers->each(rows[0].left + run.offset, span + bytes, [&](Index at, int mantissa) {
+        unsigned readers = 0;
+        for (Index r = 0; r < count; ++r)
+          readers |= (static_cast<std::uint64_t>(at + rows[0].left - rows[r].left) <
+                      static_cast<std::uint64_t>(bytes))
+                     << r;
+        reach += readers == 0 ? 0 : std::abs(mantissa);
+        for (; readers != 0; readers &= readers - 1) {
+          const int r = __builtin_ctz(readers);
+          const Index byte = first_byte + at + rows[0].left - rows[r].left;
+          scratch.outliers.push_back({mantissa, r, static_cast<std::int32_t>(byte)});
+        }
       });
-      first_group += run.groups;
+      first_byte += bytes;
     }
     if (scratch.outliers.empty()) return true;
     if (left_.is_wide || right_.mantissas.is_wide() || reach > kMostReach) return false;
-    add_outliers(scratch.outliers, panels_of(block, chunk, scratch), 1, sums);
+    add_listed(block, chunk, 1, scratch.sums.data(), block.width, scratch);
     return true;
   }
 
-  [[nodiscard]] Panels panels_of(const Block& block, const Chunk& chunk, Scratch& scratch) const {
-    return {scratch.panels.data(), codings_[0], chunk.groups, block.width, panel_};
+  template <class Sum>
+  void add_listed(const Block& block, const Chunk& chunk, int weight, Sum* sums, Index stride,
+                  const Scratch& scratch) const {
+    const Panels panels = {scratch.panels.data(), codings_[0], chunk.groups, block.width, panel_};
+    const RowOutlier* first = scratch.outliers.data();
+    add_outliers(first, first + scratch.outliers.size(), panels, weight, sums, stride);
   }
 
   // Counts the vectors in the next panel, when `columns` columns are left.

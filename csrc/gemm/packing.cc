@@ -4,12 +4,17 @@
 #include <atomic>
 
 #include "base/threads.h"
-#include "simd/vectors.h"
+
+// 128-bit vectors, which every CPU has, are enough: a packed value serves many products.
+#if defined(__clang__) || __GNUC__ >= 12
+#define LOWPREC_SHUFFLE(type, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define LOWPREC_SHUFFLE(type, a, b, ...) __builtin_shuffle(a, b, type{__VA_ARGS__})
+#endif
 
 namespace lowprec {
 namespace {
 
-// 128-bit vectors, which every CPU has, are enough: a packed value serves many products.
 using Bytes = std::int8_t __attribute__((vector_size(16)));
 using Words = std::int16_t __attribute__((vector_size(16)));
 using Groups = std::uint32_t __attribute__((vector_size(16)));

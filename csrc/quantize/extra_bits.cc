@@ -1,24 +1,28 @@
 #include "quantize/extra_bits.h"
 
+#include "base/buffer.h"
 #include "base/threads.h"
 
 namespace lowprec {
 namespace {
 
 constexpr Index kTaskSize = 1 << 16;
-constexpr Index kBand = 256;  // So many channels are counted at once.
+constexpr Index kBand = 64;  // So many channels are counted at once.
 
 // The search for one group's extra bits. While it is open, count the sizes from `least()` up, and
 // give the count to `take`.
 class Search {
  public:
   Search() = default;
-  Search(int exponent, int bits, Index size)
-      : top_(exponent + bits - 2 + 127),
-        most_(exponent == kNonFinite ? 0 : std::min({16, 24 - bits, exponent - kMinExponent})),
-        allowed_(std::max(size / 32, std::min<Index>(ceil_div(size, 4), 4))) {}
+  Search(int exponent, Format format, Index size)
+      : top_(exponent + format.bits - 2 + 127),
+        fewest_(format.dither || format.per == Per::kChannel ? 4 : 1),
+        most_(exponent == kNonFinite ? 0
+                                     : std::min({16, 24 - format.bits, exponent - kMinExponent})),
+        allowed_(std::max(size / (format.per == Per::kChannel ? 128 : 32),
+                          std::min<Index>(ceil_div(size, 4), 4))) {}
 
-  [[nodiscard]] bool is_open() const { return found_ < most_; }
+  [[nodiscard]] bool is_open() const { return found_ < most_ && fewest_ <= most_; }
   [[nodiscard]] int found() const { return found_; }
   [[nodiscard]] std::uint8_t least() const { return top_ - trial(); }
 
@@ -33,24 +37,54 @@ class Search {
 
  private:
   // Most groups get few extra bits, so the trials grow from there before they bisect.
-  [[nodiscard]] int trial() const { return std::min(2 * found_ + 1, (found_ + most_ + 1) / 2); }
+  [[nodiscard]] int trial() const {
+    return found_ == 0 ? fewest_ : std::min(2 * found_, (found_ + most_ + 1) / 2);
+  }
 
-  int top_ = 0, most_ = 0, found_ = 0;
+  int top_ = 0, fewest_ = 1, most_ = 0, found_ = 0;
   Index allowed_ = 0;
 };
+
+using Counts = std::array<Index, kBand>;
+using Thresholds = std::array<std::uint8_t, kBand>;
+
+// Counts, for each of the `width` places of a line, how often the size there reaches its threshold.
+// Lines are `stride` apart, and the last ends after `size`.
+Counts count_from(const std::uint8_t* sizes, Index size, Index stride, Index width,
+                  const Thresholds& least) {
+  Counts totals{};
+  vectorized([=, totals = totals.data()](auto lanes) {
+    constexpr Index kBytes = 4 * lanes();
+    using Bytes = typename VectorOf<std::uint8_t, kBytes>::Type;
+    Index at = 0;
+    while (at + kBand <= size) {  // Whole vectors also count beyond `width`, which does no harm.
+      Bytes counts[kBand / kBytes] = {};
+      for (int turn = 0; turn < 255 && at + kBand <= size; ++turn, at += stride) {
+        for (Index i = 0; i < kBand; i += kBytes)
+          counts[i / kBytes] -= (Bytes)(load<kBytes>(sizes + at + i) >= load<kBytes>(&least[i]));
+      }
+      Thresholds all;
+      std::memcpy(all.data(), counts, kBand);
+      for (Index i = 0; i < kBand; ++i) totals[i] += all[i];
+    }
+    for (; at < size; at += stride) {
+      for (Index i = 0; i < std::min(width, size - at); ++i) totals[i] += sizes[at + i] >= least[i];
+    }
+  });
+  return totals;
+}
 
 int of_row(const std::uint8_t* sizes, Index size, Search search) {
   constexpr Index kPart = 1 << 15;  // A count of so many fits 16 bits.
   while (search.is_open()) {
-    search.take(vectorized([=, least = search.least()](auto /*width*/) {
-      Index total = 0;
-      for (Index first = 0; first < size; first += kPart) {
-        std::uint16_t count = 0;
-        for (Index i = first; i < std::min(size, first + kPart); ++i) count += sizes[i] >= least;
-        total += count;
-      }
-      return total;
-    }));
+    Index total = 0;
+    for (Index first = 0; first < size; first += kPart) {
+      const std::uint8_t least = search.least();
+      std::uint16_t count = 0;
+      for (Index i = first; i < std::min(size, first + kPart); ++i) count += sizes[i] >= least;
+      total += count;
+    }
+    search.take(total);
   }
   return search.found();
 }
@@ -59,21 +93,19 @@ int of_row(const std::uint8_t* sizes, Index size, Search search) {
 void of_channels(const std::uint8_t* sizes, Index lines, Index stride, Index count,
                  Search* searches) {
   const Index at_once = count == stride ? kBand / count : 1, width = at_once * count;
-  while (std::any_of(searches, searches + count, std::mem_fn(&Search::is_open))) {
-    std::array<std::uint8_t, kBand> least{};
+  Buffer<std::uint8_t> copy;
+  for (int round = 0; std::any_of(searches, searches + count, std::mem_fn(&Search::is_open));
+       ++round) {
+    if (round == 1 && count == kBand &&
+        stride > kBand) {  // Lines far apart do not stay in the cache.
+      std::uint8_t* const to = copy.reserve(lines * kBand);
+      for (Index i = 0; i < lines; ++i) std::memcpy(to + i * kBand, sizes + i * stride, kBand);
+      sizes = to;
+      stride = kBand;
+    }
+    Thresholds least{};
     for (Index i = 0; i < width; ++i) least[i] = i < count ? searches[i].least() : least[i - count];
-    std::array<Index, kBand> totals{};
-    vectorized([=, totals = totals.data()](auto /*width*/) {
-      for (Index line = 0; line < lines;) {
-        std::array<std::uint8_t, kBand> counts{};
-        for (int turn = 0; turn < 255 && line < lines; ++turn, line += at_once) {
-          const std::uint8_t* own = sizes + line * stride;
-          const Index size = std::min(at_once, lines - line) * count;
-          for (Index i = 0; i < size; ++i) counts[i] += own[i] >= least[i];
-        }
-        for (Index i = 0; i < width; ++i) totals[i] += counts[i];
-      }
-    });
+    Counts totals = count_from(sizes, (lines - 1) * stride + count, at_once * stride, width, least);
     for (Index i = width - 1; i >= count; --i) totals[i - count] += totals[i];
     for (Index c = 0; c < count; ++c) searches[c].take(totals[c]);
   }
@@ -81,22 +113,24 @@ void of_channels(const std::uint8_t* sizes, Index lines, Index stride, Index cou
 
 }  // namespace
 
-std::vector<int> extra_bits(const std::uint8_t* sizes, Shape shape, Per per, int bits,
+std::vector<int> extra_bits(const std::uint8_t* sizes, Shape shape, Format format,
                             const std::vector<std::int32_t>& exponents) {
-  const Index groups = shape.groups(per);
+  const Index groups = shape.groups(format.per);
   std::vector<int> found(groups);
   if (shape.size() == 0) return found;
   const Index each = shape.size() / groups;
-  if (per != Per::kChannel) {
+  if (format.per != Per::kChannel) {
     in_ranges(groups, ceil_div(kTaskSize, each), [&](Index first, Index end) {
-      for (Index i = first; i < end; ++i)
-        found[i] = of_row(sizes + i * each, each, {exponents[i], bits, each});
+      vectorized([=, found = found.data(), usual = exponents.data()](auto /*width*/) {
+        for (Index i = first; i < end; ++i)
+          found[i] = of_row(sizes + i * each, each, {usual[i], format, each});
+      });
     });
     return found;
   }
   in_ranges(groups, kBand, [&](Index first, Index end) {
     std::array<Search, kBand> searches;
-    for (Index c = first; c < end; ++c) searches[c - first] = {exponents[c], bits, each};
+    for (Index c = first; c < end; ++c) searches[c - first] = {exponents[c], format, each};
     of_channels(sizes + first, each, groups, end - first, searches.data());
     for (Index c = first; c < end; ++c) found[c] = searches[c - first].found();
   });

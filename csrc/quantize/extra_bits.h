@@ -5,6 +5,7 @@
 #pragma once
 
 #include "quantize/loops.h"
+#include "quantize/rounding.h"
 
 namespace lowprec {
 
@@ -15,8 +16,8 @@ inline std::uint8_t size_of(float x, int bits) {
   return static_cast<std::uint8_t>((static_cast<std::uint32_t>(magnitude(x)) + carry) >> 23);
 }
 
-// Returns each group's extra bits. At `exponents`, their largest values just fit `bits` bits.
-std::vector<int> extra_bits(const std::uint8_t* sizes, Shape shape, Per per, int bits,
+// Returns each group's extra bits. At `exponents`, their largest values just fit the format.
+std::vector<int> extra_bits(const std::uint8_t* sizes, Shape shape, Format format,
                             const std::vector<std::int32_t>& exponents);
 
 }  // namespace lowprec

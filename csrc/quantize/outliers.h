@@ -47,15 +47,19 @@ void list_outliers(const float* x, const Quantization& how, Limits limits, Index
     found.emplace_back(offset + i, mantissa);
     mantissas[i] = 0;
   };
-  // Each 64 values give a word of flags, so that there is about one branch for each outlier.
-  std::array<std::uint8_t, kStrip> flags;
-  each_value(n, [=, flags = flags.data()](int i) {
-    flags[i] = mantissas[i] == limit || mantissas[i] == -limit;
-  });
-  std::fill(flags.begin() + n, flags.begin() + round_up(n, 64), 0);
-  for (int first = 0; first < n; first += 64) {
-    for (std::uint64_t bits = as_bits(&flags[first]); bits != 0; bits &= bits - 1)
-      again(first + __builtin_ctzll(bits));
+  // Each 64 values give a word of marks, so that there is about one branch for each outlier.
+  constexpr int kCount = 16 / sizeof(T);
+  int first = 0;
+  for (; first + 64 <= n; first += 64) {
+    std::uint64_t marks = 0;
+    for (int i = 0; i < 64; i += kCount) {
+      const auto some = load<kCount>(mantissas + first + i);
+      marks |= as_bits((some == limit) | (some == static_cast<T>(-limit))) << i;
+    }
+    for (; marks != 0; marks &= marks - 1) again(first + __builtin_ctzll(marks));
+  }
+  for (; first < n; ++first) {
+    if (std::abs(mantissas[first]) == limit) again(first);
   }
 }
 

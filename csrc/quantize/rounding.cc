@@ -41,7 +41,7 @@ class Rounder {
   void settle(std::int32_t* out) {
     std::vector<std::int32_t> exponents = tops_.exponents(format_.bits);
     if (format_.outliers) {
-      const auto extra = extra_bits(sizes_, strips_.shape, format_.per, format_.bits, exponents);
+      const auto extra = extra_bits(sizes_, strips_.shape, format_, exponents);
       for (std::size_t i = 0; i < extra.size(); ++i) exponents[i] -= extra[i];
       limits_ = {strips_, format_.per,
                  [&](Index i) { return largest_mantissa(format_.bits + extra[i]); }};

@@ -3,9 +3,6 @@
 // A loop is plain C++ in a lambda, and gives the same bits at every width.
 #pragma once
 
-#include <array>
-#include <utility>
-
 #include "base/types.h"
 
 #ifdef __x86_64__
@@ -18,12 +15,6 @@
 #define LOWPREC_INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
 #else
 #define LOWPREC_INDEPENDENT _Pragma("GCC ivdep")
-#endif
-
-#if defined(__clang__) || __GNUC__ >= 12
-#define LOWPREC_SHUFFLE(type, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-#define LOWPREC_SHUFFLE(type, a, b, ...) __builtin_shuffle(a, b, type{__VA_ARGS__})
 #endif
 
 namespace lowprec {
@@ -43,9 +34,6 @@ struct VectorOf {
 
 template <int kCount>
 using Integers = typename VectorOf<std::int32_t, kCount>::Type;
-
-template <int kCount>
-using Doubles = typename VectorOf<double, kCount>::Type;
 
 template <int kCount, class T>
 typename VectorOf<T, kCount>::Type load(const T* from) {
@@ -81,56 +69,18 @@ LOWPREC_AVX512 inline void widen(Width<16> /*count*/, const std::int8_t* from, I
 #define LOWPREC_AVX512
 #endif
 
-// Loads values of any type as doubles.
-template <int kCount, class T>
-Doubles<kCount> as_doubles(const T* from) {
-  if constexpr (std::is_same_v<T, std::int8_t>) {
-    Integers<kCount> wide;
-    widen(Width<kCount>{}, from, wide);
-    return __builtin_convertvector(wide, Doubles<kCount>);
-  } else {
-    return __builtin_convertvector(load<kCount>(from), Doubles<kCount>);
-  }
-}
-
-// Interleaves the lanes of `a` and `b` from lane `kFirst` on.
-template <int kCount, int kFirst, int... kLane>
-Doubles<kCount> zipped(Doubles<kCount> a, Doubles<kCount> b, std::integer_sequence<int, kLane...>) {
-  using Indices [[maybe_unused]] = typename VectorOf<std::int64_t, kCount>::Type;
-  return LOWPREC_SHUFFLE(Indices, a, b, (kFirst + kLane / 2 + kLane % 2 * kCount)...);
-}
-
-// Transposes a square of `kCount` by `kCount` doubles.
-template <int kCount>
-void transpose(const double* from, Index from_stride, double* to, Index to_stride) {
-  constexpr auto kLanes = std::make_integer_sequence<int, kCount>{};
-  constexpr Index kHalf = kCount / 2;
-  Doubles<kCount> lines[kCount], next[kCount];
-#pragma GCC unroll 8
-  for (Index i = 0; i < kCount; ++i) lines[i] = load<kCount>(from + i * from_stride);
-#pragma GCC unroll 3
-  for (int done = 1; done < kCount; done *= 2) {
-#pragma GCC unroll 4
-    for (Index i = 0; i < kHalf; ++i) {
-      next[2 * i] = zipped<kCount, 0>(lines[i], lines[i + kHalf], kLanes);
-      next[2 * i + 1] = zipped<kCount, kHalf>(lines[i], lines[i + kHalf], kLanes);
-    }
-#pragma GCC unroll 8
-    for (Index i = 0; i < kCount; ++i) lines[i] = next[i];
-  }
-#pragma GCC unroll 8
-  for (Index i = 0; i < kCount; ++i) store(to + i * to_stride, lines[i]);
-}
-
-// Gathers 64 bytes that are 0 or 1 into the bits of a word, the first in the lowest.
-inline std::uint64_t as_bits(const std::uint8_t* flags) {
+// Turns a comparison of 128-bit vectors of bytes or words into a bit for each lane.
+template <class Marks>
+std::uint64_t as_bits(Marks marks) {
+#ifdef __x86_64__
+  const auto all = (__m128i)marks;
+  return _mm_movemask_epi8(sizeof marks[0] == 1 ? all : _mm_packs_epi16(all, __m128i{}));
+#else
   std::uint64_t bits = 0;
-  for (Index i = 0; i < 8; ++i) {
-    std::uint64_t eight = 0;
-    std::memcpy(&eight, flags + 8 * i, sizeof eight);
-    bits |= (eight * 0x0102040810204080) >> 56 << (8 * i);
-  }
+  if (bit_cast<unsigned __int128>(marks) == 0) return bits;
+  for (std::size_t i = 0; i < sizeof marks / sizeof marks[0]; ++i) bits |= (marks[i] & 1U) << i;
   return bits;
+#endif
 }
 
 // Each runs a copy of the loop, whose captures the compiler can then keep in registers.

@@ -33,7 +33,8 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
         return not backend.obstacle_in(None)
 
     def train_step(self, *args: Any, **kwargs: Any) -> Any:
-        return self._for_workers(super().train_step(*args, **kwargs))
+        with backend.never_exported():
+            return self._for_workers(super().train_step(*args, **kwargs))
 
     def test_step(self, *args: Any, **kwargs: Any) -> Any:
         with backend.never_exported():

@@ -138,7 +138,7 @@ class DynamicFixedPoint(Format):
             exponent == float_bits.NON_FINITE, 0, tf.minimum(exponent - MIN_EXPONENT, most)
         )
         x = x if where is None else tf.where(where, x, 0.0)
-        return exponent - outlier_rule.extra_bits(x, exponent, self.bits, most, apart)
+        return exponent - outlier_rule.extra_bits(self, x, exponent, most, apart)
 
     def exponent_for(self, top: tf.Tensor) -> tf.Tensor:
         """That of values whose largest has the exponent `top`."""

@@ -59,7 +59,7 @@ def of_window(window: Window) -> dict[str, int]:
 
 def _listed(x: Operand) -> tuple[Any, ...]:
     """Returns the three inputs that an op takes for `x`, with an empty list if it has none."""
-    return x if isinstance(x, Listed) else (*x, [])
+    return x if isinstance(x, Listed) else (*x, tf.constant([], tf.int64))
 
 
 def _covers(kind: Kind, formats: Formats) -> bool:

@@ -18,12 +18,12 @@ from tf_lowprec.formats.layout import Layout, layout_of, sizes_of
 def round(format: Format, x: tf.Tensor, threshold: Any, layout: Layout | None) -> tf.Tensor:
     rows, layout = _as_rows(format, x, layout_of(x, layout))
     threshold = None if threshold is None else _like(rows, threshold)
-    return _like(x, _runner(format, layout)(format.round, rows, threshold, layout=layout))
+    return _like(x, _runner(format, rows, layout)(format.round, rows, threshold, layout=layout))
 
 
 def split(format: Format, x: tf.Tensor, layout: Layout) -> Encoded:
     rows, merged = _as_rows(format, x, layout) if format.ignores_shape else (x, layout)
-    values, exponent = _runner(format, merged)(format.split, rows, layout=merged)
+    values, exponent = _runner(format, rows, merged)(format.split, rows, layout=merged)
     return Encoded(_like(x, values), exponent)
 
 
@@ -46,9 +46,10 @@ def rounds_once(format: DynamicFixedPoint, *operands: Any) -> bool:
     return not format.is_fine and not any(x.exponent.shape.rank for x in operands)
 
 
-def _runner(format: Any, layout: Any) -> Callable[..., Any]:
+def _runner(format: Any, x: tf.Tensor, layout: Any) -> Callable[..., Any]:
     """Chooses how to run a rounding. Rows of zeros would raise a group's allowance of outliers."""
-    if format.outliers and not (format.per == "row" and 0 in layout.rows):
+    is_padded = not x.shape.is_fully_defined()
+    if format.outliers and is_padded and not (format.per == "row" and 0 in layout.rows):
         return functools.partial(xla.run, jit=False)
     return xla.over_rows
 
