@@ -96,7 +96,7 @@ def distilbert_task(_: argparse.Namespace) -> Task:
 
 
 def resnet50_task(options: argparse.Namespace) -> Task:
-    """ResNet-50 with a new head on CIFAR-10 at 64 x 64, with its batch normalization in training."""
+    """ResNet-50 with a new head on CIFAR-10 at 64 x 64, training its batch normalization."""
     parts = (hub.cifar10(options.data_dir, *part) for part in [("train", 5120), ("test", 5000)])
     train, test = ((hub.photographs(x, 64), y) for x, y in parts)
     rate = keras.optimizers.schedules.CosineDecay(1e-3, 5120 // BATCH_SIZE)

@@ -16,11 +16,10 @@ class Search {
   Search() = default;
   Search(int exponent, Format format, Index size)
       : top_(exponent + format.bits - 2 + 127),
-        fewest_(format.dither || format.per == Per::kChannel ? 4 : 1),
+        fewest_(format.dither || format.outliers == kChannelShare ? 4 : 1),
         most_(exponent == kNonFinite ? 0
                                      : std::min({16, 24 - format.bits, exponent - kMinExponent})),
-        allowed_(std::max(size / (format.per == Per::kChannel ? 128 : 32),
-                          std::min<Index>(ceil_div(size, 4), 4))) {}
+        allowed_(std::max(size / format.outliers, std::min<Index>(ceil_div(size, 4), 4))) {}
 
   [[nodiscard]] bool is_open() const { return found_ < most_ && fewest_ <= most_; }
   [[nodiscard]] int found() const { return found_; }

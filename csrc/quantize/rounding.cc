@@ -21,7 +21,7 @@ class Rounder {
         by_row_(std::move(by_row)) {
     if (!by_channel.empty()) factors_ = strips.table([&](Index c) { return by_channel[c]; });
     if (format.dither) thresholds_ = thresholds_in(strips);
-    if (!format.outliers) return;
+    if (format.outliers == 0) return;
     // The sizes wait in the memory of the mantissas. A float target may still hold the values.
     sizes_ = out.type == Type::kFloat ? memory_.reserve(strips.shape.size())
                                       : static_cast<std::uint8_t*>(out.data);
@@ -31,7 +31,7 @@ class Rounder {
   void look(const float* x, const Strip& strip) {
     const float* factors = factors_.empty() ? kOnes.data() : &factors_[strip.channel];
     raise_tops(x + strip.offset, before(strip), factors, format_.per, tops_.of(strip), strip.size);
-    if (!format_.outliers) return;
+    if (format_.outliers == 0) return;
     each_value(strip.size, [x = x + strip.offset, sizes = sizes_ + strip.offset, factors,
                             factor = before(strip), bits = format_.bits](int i) {
       sizes[i] = size_of(x[i] * factor * factors[i], bits);
@@ -40,7 +40,7 @@ class Rounder {
 
   void settle(std::int32_t* out) {
     std::vector<std::int32_t> exponents = tops_.exponents(format_.bits);
-    if (format_.outliers) {
+    if (format_.outliers != 0) {
       const auto extra = extra_bits(sizes_, strips_.shape, format_, exponents);
       for (std::size_t i = 0; i < extra.size(); ++i) exponents[i] -= extra[i];
       limits_ = {strips_, format_.per,
@@ -59,7 +59,7 @@ class Rounder {
                               steps_.each(s), steps_.all(s)};
     const Target out = out_.from(s.offset);
     x += s.offset;
-    if (!format_.outliers) return quantize_strip(x, how, out, s.size);
+    if (format_.outliers == 0) return quantize_strip(x, how, out, s.size);
     const Limits limits = {limits_.all(s), limits_.each(s)};
     if (out.type == Type::kFloat)
       return round_strip(x, how, limits, static_cast<float*>(out.data), s.size);
@@ -133,8 +133,9 @@ void split_gradient(const float* g, Shape shape, Format format, Exponents of_inp
   }
   const Strips strips(once && !format.dither ? shape.merged(Per::kChannel) : shape);
   const auto with = [&](Per per) {
-    return Format{format.bits, format.per == Per::kTensor ? Per::kTensor : per, format.dither,
-                  format.outliers};
+    if (format.per == Per::kTensor) return format;
+    const int share = per == Per::kChannel ? kChannelShare : kShare;
+    return Format{format.bits, per, format.dither, format.outliers == 0 ? 0 : share};
   };
   Rounder by_row(strips, with(Per::kRow), for_input.mantissas, {}, relative(of_weight));
   Rounder by_channel(strips, with(Per::kChannel), (once ? &for_input : for_weight)->mantissas,

@@ -6,11 +6,14 @@
 
 namespace lowprec {
 
+// The values of `Format::outliers` for a format per channel, and for any other.
+constexpr int kChannelShare = 128, kShare = 32;
+
 struct Format {
   int bits;  // From 3 to 24, and at most 16 with a dither.
   Per per;
   bool dither;
-  bool outliers = false;
+  int outliers = 0;  // One value in so many may lie beyond the bulk. With 0 there are no outliers.
 };
 
 // Rounds `x`. An integer target gets the mantissas. A float target, which may be `x` itself, gets

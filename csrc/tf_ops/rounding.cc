@@ -1,15 +1,18 @@
 // The ops that round. The attribute `per` is 0 for the tensor, 1 for rows and 2 for channels.
-// base/side_list.h describes a list of outliers. Without the attribute `outliers` it is empty.
+// base/side_list.h describes a list of outliers. It is empty if the attribute `outliers` is 0.
 #include "tf_ops/op.h"
 
 namespace lowprec {
 namespace {
 
+int share_of(const OpRun& run) {
+  return static_cast<int>(run.attribute("outliers", 0, kChannelShare));
+}
+
 Format format_of(const OpRun& run, Type type) {
   const bool dither = run.flag("dither");
   const Index most = type == Type::kInt8 ? 8 : type == Type::kInt16 || dither ? 16 : 24;
-  return {static_cast<int>(run.attribute("bits", 3, most)), run.per(), dither,
-          run.flag("outliers")};
+  return {static_cast<int>(run.attribute("bits", 3, most)), run.per(), dither, share_of(run)};
 }
 
 void put_outliers(OpRun& run, int index, const OutliersByTask& parts) {
@@ -40,7 +43,7 @@ void split_gradient_op(OpRun& run) {
   const Shape shape = g.view(1, static_cast<Index>(g.dims.size()) - 1);
   const bool per_tensor = run.per() == Per::kTensor, with_sums = run.flag("with_sums");
   const bool once =
-      per_tensor && of_input.dims.empty() && of_weight.dims.empty() && !run.flag("outliers");
+      per_tensor && of_input.dims.empty() && of_weight.dims.empty() && share_of(run) == 0;
   const auto rounded = [&](int index, const Dims& dims, std::size_t axis) {
     Dims exponents(per_tensor ? 0 : g.dims.size(), 1);
     if (!per_tensor) exponents[axis] = g.dims[axis];

@@ -8,7 +8,7 @@ from tf_lowprec.backend.native import library
 
 pytestmark = pytest.mark.native
 
-FORMAT = {"bits": 8, "per": 1, "dither": 1, "outliers": 1}
+FORMAT = {"bits": 8, "per": 1, "dither": 1, "outliers": 32}
 VIEW = {"pixels_from": 1, "channels_from": 1}
 WEIGHT = {"weight_bits": 8, "accumulator_bits": 16, "per": 0, **VIEW}
 GEOMETRY = {"stride_h": 1, "dilation_h": 1, "padding": 0, "depthwise": 0, "batched": 0}

@@ -1,5 +1,7 @@
 """`example_inputs` finds the layers whose rounding spoils the outputs, and widens those."""
 
+import re
+
 import keras
 import numpy as np
 import pytest
@@ -8,7 +10,6 @@ from keras import layers as L
 from support import assert_same, integers, normal, ops_run, products_in
 
 import tf_lowprec as lp
-from tf_lowprec.layers.quantizer import quantizers_in
 
 RECIPE = lp.Precision.per_channel()
 # One large column sets each row's step, although the first layer makes no use of it.
@@ -24,7 +25,10 @@ def with_a_raw_column(activation=None, depth=1):
 
 
 def changes(model):
-    return {q.layer.name: q.output_change for q in quantizers_in(model) if q.output_change}
+    """What `summary` says of each widened layer's effect on the outputs."""
+    notes = {row["layer"].split("/")[-1]: row["note"] for row in lp.summary(model, None).rows}
+    found = {name: re.search(r"widened: .* by ([\d.]+)%", note) for name, note in notes.items()}
+    return {name: float(match[1]) / 100 for name, match in found.items() if match}
 
 
 def error(converted, model, x):
@@ -44,7 +48,9 @@ def test_the_layer_that_spoils_the_outputs_gets_16_bits_and_summary_says_why(eng
     notes = [row["note"] for row in lp.summary(model, None).rows]
     assert ["widened" in note and "`example_inputs`" in note for note in notes] == [1, 0, 0]
     model.save(tmp_path / "m.keras")
-    assert_same(keras.saving.load_model(tmp_path / "m.keras")(others), model(others))
+    loaded = keras.saving.load_model(tmp_path / "m.keras")
+    assert_same(loaded(others), model(others))
+    assert changes(loaded) == changes(model)
 
 
 def test_the_estimate_is_near_what_rounding_that_layer_alone_does():

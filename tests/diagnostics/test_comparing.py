@@ -84,7 +84,7 @@ def test_chosen_widths_hold_the_tolerance_with_fewer_bits_than_one_width(capsys)
     assert error(uniform(x), model(x)) > 0.02
 
 
-def test_the_passes_grow_linearly_and_a_classifier_is_not_widened_later():
+def test_the_passes_do_not_grow_with_the_layers_and_a_classifier_is_not_widened_later():
     def passes(depth):
         count = tf.Variable(0)
         counting = L.Lambda(lambda x: x + 0 * tf.cast(count.assign_add(1), tf.float32))
@@ -94,7 +94,7 @@ def test_the_passes_grow_linearly_and_a_classifier_is_not_widened_later():
         assert rows[-1]["weights"] == "int9 per channel"
         return int(count)
 
-    assert 2 * 6 <= passes(5) <= 2 * 6 + 12
+    assert 6 <= passes(5) <= passes(11) <= passes(5) + 1 <= 14
 
 
 def test_a_tolerance_out_of_reach_is_refused():

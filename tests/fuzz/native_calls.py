@@ -129,7 +129,7 @@ def view(d, shape):
 
 def mantissa_format(d):
     dtype = d.pick(tf.int8, tf.int16)
-    flags = {"dither": d.between(0, 1), "outliers": d.between(0, 1)}
+    flags = {"dither": d.between(0, 1), "outliers": d.pick(0, 0, 32, 128)}
     return {"T": dtype, "bits": d.between(3, 8 * dtype.size), **flags}
 
 
@@ -137,7 +137,7 @@ def mantissa_format(d):
 def lowprec_round(d):
     shape, dither = d.shape(d.between(0, 5)), d.between(0, 1)
     bits = d.between(3, 16 if dither else 24)
-    format = {"bits": bits, "dither": dither, "outliers": d.between(0, 1)}
+    format = {"bits": bits, "dither": dither, "outliers": d.pick(0, 0, 32, 128)}
     return {"x": d.floats(shape), **format, **view(d, shape)[0]}
 
 

@@ -56,7 +56,7 @@ def widened(precision: Precision, classes: int, alpha: float) -> Precision:
     sharing = min(classes, blocks.SIZE) if in_blocks else classes
     need = classifier_bits(sharing, alpha) if classes > 1 else 0
     formats = list(precision.formats)
-    if 0 < need <= _bits_with_outliers(precision.gradients, classes):
+    if is_met_by_outliers(precision.gradients, classes, alpha):
         return precision
     if not all(format is None or format.resolves(need) for format in formats):
         if need > MAX_BITS:
@@ -69,15 +69,17 @@ def widened(precision: Precision, classes: int, alpha: float) -> Precision:
     return Precision(weights, activations, gradients and gradients.unsaturated(need))
 
 
-def _bits_with_outliers(format: Format | None, classes: int) -> int:
-    """Counts the bits that a softmax's gradient has if the right class is an outlier, or else 0.
+def is_met_by_outliers(gradients: Format | None, classes: int, alpha: float = 0.5) -> bool:
+    """Whether the right class is an outlier of a softmax's gradient, and the others keep their bits.
 
     That takes enough classes in each group that shares an exponent. A channel has only one.
     """
-    if not isinstance(format, DynamicFixedPoint) or not format.outliers:
-        return 0
-    is_rare = classes >= outliers.SHARE and format.per != "channel"
-    return min(format.bits + outliers.MOST_EXTRA_BITS, MAX_BITS) if is_rare else 0
+    if not isinstance(gradients, DynamicFixedPoint) or not gradients.outliers:
+        return False
+    if gradients.per == "channel" or classes < outliers.share(gradients.per):
+        return False
+    bits = min(gradients.bits + outliers.MOST_EXTRA_BITS, MAX_BITS)
+    return classifier_bits(classes, alpha) <= bits
 
 
 def traces(

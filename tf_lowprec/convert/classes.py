@@ -12,7 +12,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend, devices
-from tf_lowprec.convert import float_files
+from tf_lowprec.convert import float_files, watch
 from tf_lowprec.convert.copier import original_class
 from tf_lowprec.inspection import tree
 from tf_lowprec.layers import fused, hooks, weight_lists
@@ -31,6 +31,11 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
     def _declines_xla(self) -> bool:
         """Declines XLA where the faster native ops run. Keras picks it even beside a hidden GPU."""
         return not backend.obstacle_in(None)
+
+    def fit(self, *args: Any, **kwargs: Any) -> Any:
+        """Trains as Keras does, and warns once if rounding loses too much on a batch."""
+        with watch.during_fit(self):
+            return super().fit(*args, **kwargs)
 
     def train_step(self, *args: Any, **kwargs: Any) -> Any:
         with backend.never_exported():

@@ -7,9 +7,10 @@ square is that change's squared norm. So one forward and one backward pass measu
 """
 
 import collections
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import keras
@@ -17,7 +18,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.inspection import layouts
+from tf_lowprec.inspection import layouts, tree
 from tf_lowprec.inspection.tracing import is_float
 from tf_lowprec.layers import hooks, rules
 from tf_lowprec.layers.quantizer import quantizers_in
@@ -42,6 +43,11 @@ class Effects(NamedTuple):
     work: dict[int, float]
 
 
+def with_weights(floats: dict[int, keras.Variable]) -> Mode:
+    """Makes the mode in which nothing is rounded, and weights read as these, by the weight's id."""
+    return Mode(lambda weight: tf.cast(floats[id(weight)], tf.float32), rounds_activations=False)
+
+
 def total(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode, name: str) -> float:
     """Returns the relative L2 error of a converted model's outputs in one mode against another.
 
@@ -51,6 +57,27 @@ def total(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode, na
     for batch in batches:
         error.add(*(_outputs(model, mode, batch, name) for mode in (exact, rounded)))
     return error.relative()
+
+
+def error_of(outputs: Any, model: keras.Model, batch: Any, exact: Mode) -> float:
+    """Does what `total` does, for `outputs` that the model has given on this batch.
+
+    Outputs that are all zero, or not finite, have nothing to be measured against. Their error is 0.
+    """
+    error = _Error("x")
+    error.add(_outputs(model, exact, batch, "x"), list(map(_centred, _floats(outputs))))
+    return error.relative() if 0 < error.size < math.inf else 0
+
+
+@contextlib.contextmanager
+def on_batch_statistics(model: keras.Model) -> Iterator[bool]:
+    """Makes batch normalization act as in training, and says whether that changes anything.
+
+    Calling the model with `training=True` would also turn on dropout, and its noise.
+    """
+    norms = [x for x in tree.layers_in(model) if isinstance(x, keras.layers.BatchNormalization)]
+    with hooks.around_calls(norms, lambda _, own, x, **kw: own(x, **kw | {"training": True})):
+        yield any(layer.trainable for layer in norms)
 
 
 def by_layer(

@@ -14,8 +14,6 @@ from tf_lowprec.convert.copier import Copier
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
-from tf_lowprec.inspection import tree
-from tf_lowprec.layers import hooks
 from tf_lowprec.rounding import on_grid
 from tf_lowprec.weights.weight_scope import Mode
 
@@ -53,7 +51,7 @@ def revised(
         tables: The layers whose weights are wide only for a tied head, with their narrow formats.
     """
     trial, floats = copier(model), {id(copier(v)): v for v in model.variables}
-    in_float = Mode(lambda weight: tf.cast(floats[id(weight)], tf.float32), False)
+    in_float = effects.with_weights(floats)
     wider = {
         id(copier(layer)): Precision(wide(own.weights), wide(own.activations), own.gradients)
         for layer, own in precisions.items()
@@ -78,12 +76,8 @@ def _measured(trial: keras.Model, in_float: Mode, batches: list[Any]) -> list[ef
     """Measures the model in inference, and on batch statistics too if training would use them."""
     options = trial, batches, in_float, effects.ROUNDED, "example_inputs"
     found = [effects.by_layer(*options)]
-    norms = [x for x in tree.layers_in(trial) if isinstance(x, keras.layers.BatchNormalization)]
-    if any(layer.trainable for layer in norms):
-        # Calling the model with `training=True` would also turn on dropout, and its noise.
-        with hooks.around_calls(norms, lambda _, own, x, **kw: own(x, **kw | {"training": True})):
-            found.append(effects.by_layer(*options))
-    return found
+    with effects.on_batch_statistics(trial) as differs:
+        return [*found, effects.by_layer(*options)] if differs else found
 
 
 def _chosen(measured: list[effects.Effects], narrow: set[int]) -> dict[int, float]:

@@ -11,7 +11,8 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend
-from tf_lowprec.convert import class_count
+from tf_lowprec.convert import class_count, effects
+from tf_lowprec.convert.heads import Head
 from tf_lowprec.convert.model import dequantize_model, quantize_model
 from tf_lowprec.diagnostics import sensitivity
 from tf_lowprec.diagnostics.differences import Difference, float_arrays
@@ -21,8 +22,11 @@ from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import kinds, normalization, tree
 from tf_lowprec.inspection.batches import batches_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name, refuse_converted
+from tf_lowprec.rounding import on_grid
+from tf_lowprec.weights.weight_scope import FLOAT, Mode
 
-_ACTIVATION_WIDTHS = (8, 12, 16)
+# The first of these whose activations are fine enough gives the activations and the gradients.
+_RECIPES = Precision.per_channel(), *map(Precision.with_outliers, (8, 12, 16))
 # Activations may take so much of the tolerance. That costs the weights under a tenth of a bit.
 _ACTIVATIONS_SHARE = 1 / 3
 _BATCH_SIZE = 32
@@ -33,9 +37,9 @@ def choose_precision(
 ) -> dict[str, Precision]:
     """Searches for the fewest weight bits that suffice, as `overrides` for `quantize_model`.
 
-    Each layer gets weights per channel, of 2 to 16 bits. Activations are per row, of 8 bits or as
-    many more as the tolerance needs. Gradients are those of `Precision.per_channel()`. It takes two
-    passes over `inputs` for each layer, and about fifteen more.
+    Each layer gets weights per channel, of 2 to 16 bits. Activations and gradients are those of
+    `Precision.per_channel()` if the tolerance allows, and otherwise of `Precision.with_outliers()`,
+    with as many more activation bits as it needs. It takes about twenty passes over `inputs`.
 
     Args:
         model: A built float model. It is left as it is.
@@ -54,17 +58,19 @@ def choose_precision(
         )
     plain = dequantize_model(model)
     refuse_converted(model)
+    heads = class_count.find_heads(plain)
     layers = _candidates(plain)
     weighted = [layer for layer in layers if layer.size]
     if not weighted:
         raise ValueError(f"Model {model.name!r} has no weights that would be rounded.")
-    searching = sum(len(x.widths) for x in weighted).bit_length() + len(_ACTIVATION_WIDTHS)
-    passes = len(weighted) * len(sensitivity.TRIED_WIDTHS) + searching
+    passes = (len(weighted) * sensitivity.WIDEST).bit_length() + len(_RECIPES) + 1
     judge = _Judge(plain, batches_of(inputs, "inputs", _BATCH_SIZE), passes, verbose)
 
-    widest = {layer: layer.widths[0] for layer in weighted}
-    for activations in _ACTIVATION_WIDTHS:
-        error_with = _trial(model, layers, activations, judge)
+    for recipe in _RECIPES:
+        _set_least_bits(layers, heads, recipe)
+        widest = {layer: layer.widths[0] for layer in weighted}
+        converted = _with_float_weights(plain, layers, recipe)
+        error_with = _trial(converted, judge)
         if (error := error_with(widest)) <= tolerance * _ACTIVATIONS_SHARE:
             break
     if not error <= tolerance:
@@ -72,7 +78,8 @@ def choose_precision(
             f"Even 16 bits miss the tolerance of {tolerance:.3g}: the outputs are off by "
             f"{error:.3g}. `compare` shows which layers add the most."
         )
-    steps = sensitivity.narrowings({layer: layer.costs(judge.in_float) for layer in weighted})
+    errors = _errors_alone(converted, weighted, heads, judge)
+    steps = sensitivity.narrowings({layer: layer.costs(errors[layer]) for layer in weighted})
     good, bad = 0, len(steps) + 1
     while bad - good > 1:
         middle = (good + bad) // 2
@@ -82,8 +89,8 @@ def choose_precision(
     judge.progress.update(passes)
     if verbose:
         mean = np.average(list(widths.values()), weights=[layer.size for layer in widths])
-        print(f"{mean:.2f} bits per weight, {activations} per activation: error {error:.3g}")
-    return {layer.name: _precision(layer, widths.get(layer, 8), activations) for layer in layers}
+        print(f"{mean:.2f} bits per weight, activations {recipe.activations}: error {error:.3g}")
+    return {layer.name: _precision(layer, widths.get(layer, 8), recipe) for layer in layers}
 
 
 def _layers(model: keras.Model) -> dict[str, keras.Layer]:
@@ -102,38 +109,80 @@ def _layers(model: keras.Model) -> dict[str, keras.Layer]:
 
 
 def _candidates(model: keras.Model) -> list[Candidate]:
-    """Lists the widths that a layer may take.
-
-    A classifier keeps the bits that the class-count rule asks for, since it would be widened again.
-    """
-    least = {
-        id(layer): class_count.classifier_bits(head.classes)
-        for head in class_count.find_heads(model)
-        for layer in head.layers
-        if head.classes > 1
-    }
+    """Lists the layers to choose for, each with the weights that no earlier one has."""
     found, seen = [], set[int]()
     for name, layer in _layers(model).items():
         weights = [w for w in _internals.own_weights(layer) if w.dtype == "float32"]
         weights = [weight for weight in weights if id(weight) not in seen]
         seen |= set(map(id, weights))
-        found.append(Candidate(name, layer, weights, least.get(id(layer), sensitivity.NARROWEST)))
+        found.append(Candidate(name, layer, weights))
     return found
 
 
-def _precision(layer: Candidate, weights: int, activations: int) -> Precision:
+def _set_least_bits(layers: list[Candidate], heads: list[Head], recipe: Precision) -> None:
+    """Gives a classifier the bits that the class-count rule asks for, or it would be widened again.
+
+    It needs none if the outliers of its gradient meet the rule.
+    """
+    least = {
+        id(layer): class_count.classifier_bits(head.classes)
+        for head in heads
+        for layer in head.layers
+        if head.classes > 1 and not class_count.is_met_by_outliers(_gradients(recipe), head.classes)
+    }
+    for layer in layers:
+        layer.least = least.get(id(layer.layer), sensitivity.NARROWEST)
+
+
+def _gradients(recipe: Any, least: int = 8) -> DynamicFixedPoint:
+    return dataclasses.replace(recipe.gradients, bits=max(8, least))
+
+
+def _precision(layer: Candidate, weights: int, recipe: Any) -> Precision:
     return Precision(
         DynamicFixedPoint(max(weights, layer.least), per="channel"),
-        DynamicFixedPoint(max(activations, layer.least), per="row"),
-        Precision.per_channel(max(8, layer.least)).gradients,
+        recipe.activations.widened(layer.least, layer.least),
+        _gradients(recipe, layer.least),
     )
+
+
+def _errors_alone(
+    converted: keras.Model, layers: list[Candidate], heads: list[Head], judge: "_Judge"
+) -> dict[Candidate, float]:
+    """Finds what each layer's weights alone do to the outputs, at `TRIED_WIDTH` bits.
+
+    One measurement serves all layers, as in `quantize_model`. It sees only a layer's own eager
+    calls, so a tied table, or a layer inside a `tf.function`, gets a pass of its own.
+    """
+    by_name = _layers(converted)
+    copies = {layer: by_name[layer.name] for layer in layers}
+    for layer, copy in copies.items():
+        layer.put(layer.values, copy)
+    chosen, format = (
+        set(map(id, copies.values())),
+        DynamicFixedPoint(sensitivity.TRIED_WIDTH, per="channel"),
+    )
+
+    def read(weight: Any) -> tf.Tensor:
+        own = format if id(weight.owner.layer) in chosen else None
+        return on_grid(weight.stored(), own, layout=weight.layout)
+
+    found = effects.by_layer(converted, judge.batches, FLOAT, Mode(read, False), "inputs").changes
+    judge.progress.add(1)
+    tied = {id(layer) for head in heads if head.tied for layer in head.layers}
+    return {
+        layer: found[id(copy)]
+        if id(copy) in found and id(layer.layer) not in tied
+        else layer.error_alone(judge.in_float)
+        for layer, copy in copies.items()
+    }
 
 
 class _Judge:
     """Measures models against the float one as it was at first, and counts the passes."""
 
     def __init__(self, plain: keras.Model, batches: list[Any], passes: int, verbose: bool) -> None:
-        self._batches = batches
+        self.batches = batches
         self.progress = keras.utils.Progbar(passes, verbose=int(verbose), unit_name="pass")
         run = _traced(plain)
         self._wanted = [run(batch) for batch in batches]
@@ -147,7 +196,7 @@ class _Judge:
     def of(self, run: Callable[[Any], list[np.ndarray]]) -> Callable[[], float]:
         def error() -> float:
             difference = Difference()
-            for batch, wanted in zip(self._batches, self._wanted, strict=True):
+            for batch, wanted in zip(self.batches, self._wanted, strict=True):
                 difference.add(run(batch), wanted)
             self.progress.add(1)
             return difference.relative
@@ -164,26 +213,24 @@ def _traced(model: keras.Model) -> Callable[[Any], list[np.ndarray]]:
     return lambda batch: float_arrays(run(batch))
 
 
-def _trial(
-    model: keras.Model, layers: list[Candidate], activations: int, judge: _Judge
-) -> Callable[[dict[Candidate, int]], float]:
-    """Makes a function that measures the error at given widths.
-
-    The weights stay floats, so one trace serves every grid.
-    """
+def _with_float_weights(
+    model: keras.Model, layers: list[Candidate], recipe: Precision
+) -> keras.Model:
+    """Converts the model for trials. The weights stay floats, so one trace serves every grid."""
     overrides: Any = {
-        layer.name: dataclasses.replace(_precision(layer, 8, activations), weights=None)
+        layer.name: dataclasses.replace(_precision(layer, 8, recipe), weights=None)
         for layer in layers
     }
-    converted = quantize_model(model, Precision(None), overrides=overrides, dither=None)
+    return quantize_model(model, Precision(None), overrides=overrides, dither=None)
+
+
+def _trial(converted: keras.Model, judge: _Judge) -> Callable[[dict[Candidate, int]], float]:
+    """Makes a function that measures the error at given widths."""
     copies, error = _layers(converted), judge.of(_traced(converted))
-    present: dict[Candidate, int] = {}
 
     def error_with(widths: dict[Candidate, int]) -> float:
         for layer, bits in widths.items():
-            if present.get(layer) != bits:
-                layer.put(layer.rounded(bits), copies[layer.name])
-        present.update(widths)
+            layer.put(layer.rounded(bits), copies[layer.name])
         return error()
 
     return error_with

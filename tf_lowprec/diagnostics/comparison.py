@@ -14,6 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.convert import effects, findings
 from tf_lowprec.diagnostics import plot
 from tf_lowprec.diagnostics.differences import Difference, float_arrays
 from tf_lowprec.diagnostics.table import render
@@ -23,6 +24,7 @@ from tf_lowprec.layers import hooks, rules
 from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
 from tf_lowprec.layers.wrapper import QuantizeWrapper
 from tf_lowprec.weights import weight_scope
+from tf_lowprec.weights.variables import weight_of
 
 _BATCH_SIZE = 32
 
@@ -44,6 +46,7 @@ class Comparison:
     error: float
     cosine: float | None
     agreement: float | None
+    _findings: str = ""  # What `fit` would warn of.
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draws the rows with matplotlib, saves to `path` if given, and returns the figure."""
@@ -60,7 +63,7 @@ class Comparison:
 
     def __str__(self) -> str:
         shown = [row | {k: f"{row[k]:7.2%}" for k in ("added", "so far")} for row in self.rows]
-        return f"{render(shown)}\n{self._of_outputs()}"
+        return f"{render(shown)}\n{self._of_outputs()}\n{self._findings}".rstrip()
 
     def __repr__(self) -> str:
         return f"<Comparison of {len(self.rows)} layers. {self._of_outputs()}>"
@@ -85,7 +88,8 @@ def compare(
 ) -> Comparison:
     """Prints and returns the error that each layer adds, and how well the outputs agree.
 
-    Both models run in inference, and neither changes.
+    Both models run in inference, and neither changes. The text ends with what `fit` would warn of,
+    as far as that needs no gradient.
 
     Args:
         float_model: The model before conversion. After training, pass `dequantize_model(converted)`
@@ -118,7 +122,8 @@ def compare(
             finished.setdefault(id(pair), pair)
         return y
 
-    for batch in batches_of(inputs, "inputs", _BATCH_SIZE):
+    batches = batches_of(inputs, "inputs", _BATCH_SIZE)
+    for batch in batches:
         got = _run(converted, batch, {p.converted: functools.partial(remember, p) for p in pairs})
         wanted = _run(float_model, batch, {p.plain: functools.partial(measure, p) for p in pairs})
         outputs.add(got, wanted)
@@ -133,7 +138,8 @@ def compare(
     rows = [_row(place, pair) for place, pair in enumerate(finished.values(), 1)]
     rows.sort(key=lambda row: -math.inf if math.isnan(row["added"]) else -row["added"])
     means = [float(np.mean(values)) if values else None for values in (cosines, matches)]
-    result = Comparison(rows, outputs.relative, *means)
+    found = findings.in_inference(converted, batches[0], _float_weights(float_model, converted))
+    result = Comparison(rows, outputs.relative, means[0], means[1], findings.report(found))
     if print_fn is not None:
         print_fn(str(result))
         if missed := [pair.name for pair in pairs if id(pair) not in finished]:
@@ -156,6 +162,18 @@ def _pairs(name: str, plain: keras.Layer, converted: keras.Layer) -> Iterator[_P
     if not kinds.is_loop(plain):
         for (_, a), (_, b) in zip(*inside, strict=True):
             yield from _pairs(f"{name}/{a.name}".lstrip("/"), a, b)
+
+
+def _float_weights(float_model: keras.Model, converted: keras.Model) -> weight_scope.Mode:
+    """Makes the mode in which the converted model computes as the float one does."""
+    inner = [x for x in tree.layers_in(converted) if not isinstance(x, QuantizeWrapper)]
+    floats = {}
+    for pair in zip(tree.layers_in(float_model), inner, strict=True):
+        for listed in (_internals.own_weights, _internals.own_state):
+            floats |= {
+                id(weight_of(new)): old for old, new in zip(*map(listed, pair), strict=False)
+            }
+    return effects.with_weights(floats)
 
 
 def _run(model: keras.Model, batch: Any, watchers: dict[keras.Layer, Any]) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from tf_lowprec.convert import findings, watch
 from tf_lowprec.convert.class_count import checked_alpha, find_heads
 from tf_lowprec.diagnostics import plot
 from tf_lowprec.diagnostics.probe import Probe
@@ -22,7 +23,8 @@ _ENOUGH_SAMPLES = 3
 _ADVICE = {
     "softmax_bias": (
         "the classifier's rounded softmax gradient is biased by {value:.2f}, above alpha={alpha}. "
-        "Widen it with classifier='auto' or the ClassifierBitWidth callback."
+        "Widen it with classifier='auto' or the ClassifierBitWidth callback, or convert with "
+        "`Precision.with_outliers()`."
     ),
     "gradient_bias": (
         "rounding biases the gradient by up to {value:.2f} of its size. Give these layers "
@@ -32,10 +34,8 @@ _ADVICE = {
         "up to {value:.0%} of the weight updates are lost to rounding. "
         "Use the lazy update (lazy=True), or more weight or accumulator bits."
     ),
-    "gradients_lost": "up to {value:.0%} of the gradient rounds to zero. Use more gradient bits.",
-    "activations_lost": (
-        "up to {value:.0%} of the input rounds to zero. Use more activation bits."
-    ),
+    "gradients_lost": "up to {value:.0%} of the gradient rounds to zero. " + findings.CURE,
+    "activations_lost": "up to {value:.0%} of the input rounds to zero. " + findings.CURE,
 }
 
 
@@ -81,6 +81,8 @@ class PrecisionMonitor(keras.callbacks.Callback):
         return figure
 
     def on_train_begin(self, logs: Any = None) -> None:
+        # A model from `quantize_model` watches itself, but one with hand-wrapped layers does not.
+        self.model.train_function = watch.watched(self.model, self.model.train_function)
         self._due, self._first_record = self._steps, len(self.records)
         self._warned: set[tuple[str, str]] = set()
         self._writer = (
@@ -115,7 +117,7 @@ class PrecisionMonitor(keras.callbacks.Callback):
             raise ValueError("PrecisionMonitor needs a quantized model. See `quantize_model`.")
         self._plain_step = model.train_function
         model.make_train_function(force=True)
-        self._measuring_step = model.train_function
+        self._measuring_step = watch.watched(model, model.train_function)
 
     def _sample(self, iterator: Any) -> Any:
         """Stands in for the model's training step, once."""

@@ -1,7 +1,7 @@
 """What each width of a layer's weights costs, and the order in which to give up bits.
 
 The squared output errors that layers cause roughly add up, and each is roughly in proportion to the
-squared error of the layer's weights. So two trials of a layer give its cost at every width.
+squared error of the layer's weights. So its error at one width gives its cost at every width.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from tf_lowprec.inspection import layouts
 from tf_lowprec.rounding import on_grid
 
 WIDEST, NARROWEST = 16, 2
-TRIED_WIDTHS = (4, 8)
+TRIED_WIDTH = 8
 
 
 @dataclasses.dataclass(eq=False)
@@ -29,12 +29,15 @@ class Candidate:
     name: str
     layer: keras.Layer
     weights: list[keras.Variable]
-    least: int
+    least: int = NARROWEST
 
     def __post_init__(self) -> None:
         self.values = [tf.identity(weight) for weight in self.weights]
         self.size = sum(math.prod(weight.shape) for weight in self.weights)
-        self.widths = range(max(WIDEST, self.least), self.least - 1, -1)
+
+    @property
+    def widths(self) -> range:
+        return range(max(WIDEST, self.least), self.least - 1, -1)
 
     def rounded(self, bits: int) -> list[tf.Tensor]:
         format = DynamicFixedPoint(bits, per="channel")
@@ -50,19 +53,22 @@ class Candidate:
         for weight, value in zip(self.weights, values, strict=True):
             targets[places[id(weight)]].assign(value)
 
-    def costs(self, measure: Callable[[], float]) -> dict[int, float]:
-        """Estimates the squared error of the outputs at each width. `measure` gives the error."""
+    def error_alone(self, measure: Callable[[], float]) -> float:
+        """Returns what `measure` finds while these weights alone are rounded to `TRIED_WIDTH`."""
+        self.put(self.rounded(TRIED_WIDTH))
+        error = measure()
+        self.put(self.values)
+        return error
+
+    def costs(self, error: float) -> dict[int, float]:
+        """Estimates the squared error of the outputs at each width, from that at `TRIED_WIDTH`."""
 
         def noise(bits: int) -> float:
             pairs = zip(self.rounded(bits), self.values, strict=True)
             return sum(float(tf.reduce_sum(tf.square(a - b))) for a, b in pairs) + 1e-30
 
-        gains = []
-        for bits in TRIED_WIDTHS:
-            self.put(self.rounded(bits))
-            gains.append(math.log(np.nan_to_num(measure(), nan=1e6) ** 2 / noise(bits) + 1e-30))
-        self.put(self.values)
-        return {b: math.exp(np.interp(b, TRIED_WIDTHS, gains)) * noise(b) for b in self.widths}
+        gain = np.nan_to_num(error, nan=1e6) ** 2 / noise(TRIED_WIDTH)
+        return {bits: gain * noise(bits) for bits in self.widths}
 
 
 def narrowings(costs: dict[Candidate, dict[int, float]]) -> list[tuple[Candidate, int]]:

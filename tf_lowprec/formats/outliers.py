@@ -15,19 +15,18 @@ MOST_EXTRA_BITS = 16
 # Formats for gradients, which are dithered or per channel, take no fewer extra bits than this. A
 # smaller gain is lost in the noise between batches, and would cost as much time.
 _LEAST_FOR_GRADIENTS = 4
-# One of this many values may lie beyond the bulk. Zeros count too: rounding makes more of them,
-# and a second rounding has to find the same exponent.
-SHARE = 32
-# A gradient is rounded per channel for its weight's product, where an outlier costs the most time.
-_SHARE_PER_CHANNEL = 128
-# A short group, such as a row of features, may have one in four, up to this many.
+# A short group, such as a row of features, may have one value in four beyond the bulk, up to this
+# many.
 _FEW = 4
 
 
-def allowed(count: tf.Tensor, per: str) -> tf.Tensor:
-    """Counts how many of so many values may lie beyond the bulk."""
-    share = _SHARE_PER_CHANNEL if per == "channel" else SHARE
-    return tf.maximum(count // share, tf.minimum((count + 3) // 4, _FEW))
+def share(per: str) -> int:
+    """Says of how many values one may lie beyond the bulk.
+
+    A gradient is rounded per channel for its weight's product, where an outlier costs most.
+    Zeros count too: rounding makes more of them, and a second one has to find the same exponent.
+    """
+    return 128 if per == "channel" else 32
 
 
 def extra_bits(
@@ -45,7 +44,8 @@ def extra_bits(
     axes = None if apart is None else [i for i in range(x.shape.rank) if i not in apart]
     # The bulk ends on a whole number of steps, so that rounding carries no value out of it.
     bulk = 2.0 ** (format.bits - 2) - 1
-    budget = allowed(tf.size(x) // tf.maximum(tf.size(exponent), 1), format.per)
+    count = tf.size(x) // tf.maximum(tf.size(exponent), 1)
+    budget = tf.maximum(count // share(format.per), tf.minimum((count + 3) // 4, _FEW))
     found = tf.zeros_like(exponent)
     for place in reversed(range(MOST_EXTRA_BITS.bit_length())):
         trial = tf.minimum(found + 2**place, most)

@@ -31,6 +31,10 @@ def is_projected_attention(layer: keras.Layer) -> bool:
     return isinstance(layer, keras.layers.MultiHeadAttention | keras.layers.GroupQueryAttention)
 
 
+def is_attention(layer: keras.Layer) -> bool:
+    return is_projected_attention(layer) or isinstance(layer, keras.layers.Attention)
+
+
 def is_loop(layer: keras.Layer) -> bool:
     """Whether the layer calls its sublayers once per time step."""
     return isinstance(layer, keras.layers.RNN | keras.layers.TimeDistributed)
@@ -53,8 +57,9 @@ def computes(layer: keras.Layer) -> bool:
     """Whether the layer itself does arithmetic that has to be rounded."""
     if _internals.is_preprocessing(layer):
         return False
-    attention = is_projected_attention(layer) or isinstance(layer, keras.layers.Attention)
-    return attention or normalization.is_stock(layer) or bool(_internals.own_weights(layer))
+    return (
+        is_attention(layer) or normalization.is_stock(layer) or bool(_internals.own_weights(layer))
+    )
 
 
 def needs_wrapper(layer: keras.Layer) -> bool:

@@ -8,6 +8,7 @@ from tf_lowprec.backend import portable
 from tf_lowprec.backend.native.library import ops, shaped
 from tf_lowprec.backend.portable.rounding import rounds_once
 from tf_lowprec.backend.side_list import Listed, Operand
+from tf_lowprec.formats import outliers
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
@@ -86,7 +87,8 @@ def _operand(format: Format, parts: Any, shape: Any, exponent_shape: Any) -> Ope
 
 
 def _of_format(format: DynamicFixedPoint) -> dict[str, int]:
-    flags = {"dither": int(format.rounding == "dithered"), "outliers": int(format.outliers)}
+    share = outliers.share(format.per) if format.outliers else 0
+    flags = {"dither": int(format.rounding == "dithered"), "outliers": share}
     return {"bits": format.bits, "per": _PER[format.per], **flags}
 
 
