@@ -17,7 +17,7 @@ SANITIZED = FUZZ_LIBRARY=build/native/here/library.so \
 	UBSAN_OPTIONS=print_stacktrace=1
 
 .PHONY: demo test test-slow test-oldest test-hub test-native fuzz lint lint-native benchmark
-.PHONY: test-stock test-gpu pretrained efficientnet fine-tune
+.PHONY: test-stock test-gpu pretrained efficientnet hub fine-tune
 
 demo: $(READY)
 	$(BIN)/tf-lowprec demo
@@ -39,8 +39,9 @@ test-gpu: $(READY)
 test-oldest:
 	$(MAKE) test VENV=$(VENV)-oldest PINS=.ci/oldest.txt
 
-test-hub: $(VENV)/hub
-	PYTHONPATH=$< $(BIN)/pytest -q -n 2 --dist worksteal tests/hub
+# It downloads pretrained models.
+test-hub: hub
+	PYTHONPATH=$(VENV)/hub $(BIN)/pytest -q -n 2 --dist worksteal tests/hub
 
 # These two need the Debian packages that .ci/run names.
 test-native:
@@ -71,6 +72,8 @@ pretrained: $(VENV)/.pretrained
 
 efficientnet: $(VENV)/.efficientnet
 
+hub: pretrained $(VENV)/hub
+
 fine-tune: pretrained
 	TF_ENABLE_ONEDNN_OPTS=1 $(BIN)/python -m benchmarks.fine_tuning minilm --seeds $(SEEDS)
 
@@ -87,7 +90,8 @@ $(VENV)/.efficientnet: $(READY)
 # keras-hub 0.32 does not import on Keras 3.16.0, so it gets a Keras of its own.
 $(VENV)/hub: $(READY)
 	rm -rf $@
-	$(BIN)/pip install --quiet --no-deps --target $@ keras==3.15.1 keras-hub==0.32.0 regex
+	$(BIN)/pip install --quiet --no-deps --target $@ keras==3.15.1 keras-hub==0.32.0 regex \
+		tensorflow-text==2.22.0 sentencepiece
 
 $(READY): setup.py $(PINS) $(CORE)
 	$(PYTHON) -m venv $(VENV)

@@ -28,14 +28,19 @@ def language_model(name: str) -> keras.Model:
     return task(models.Backbone.from_preset(f"hf://{LANGUAGE_MODELS[name]}"), preprocessor=None)
 
 
-def passages(name: str, topics: list[str], count: int, length: int) -> tuple[Any, np.ndarray]:
-    """Cuts the topics' sayings into runs of the model's tokens. Returns inputs and next tokens."""
+def token_ids(name: str, text: str) -> list[int]:
+    """Splits a text into a language model's tokens."""
     from huggingface_hub import hf_hub_download
     from tokenizers import Tokenizer
 
     tokenizer = Tokenizer.from_file(hf_hub_download(LANGUAGE_MODELS[name], "tokenizer.json"))
+    return tokenizer.compile().encode(text).ids
+
+
+def passages(name: str, topics: list[str], count: int, length: int) -> tuple[Any, np.ndarray]:
+    """Cuts the topics' sayings into runs of the model's tokens. Returns inputs and next tokens."""
     text = "\n".join(" ".join(s.split()) for topic in topics for s in fortunes.sayings(topic))
-    ids = np.int32(tokenizer.compile().encode(text).ids[: count * (length + 1)])
+    ids = np.array(token_ids(name, text)[: count * (length + 1)], "int32")
     ids = ids.reshape(count, length + 1)
     return {"token_ids": ids[:, :-1], "padding_mask": np.ones((count, length), "int32")}, ids[:, 1:]
 

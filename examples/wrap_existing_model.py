@@ -21,7 +21,8 @@ float_model = keras.Sequential(
     ]
 )
 
-model = lp.quantize_model(float_model, engine="integer")
+recipe = lp.Precision.with_outliers()
+model = lp.quantize_model(float_model, recipe, engine="integer", example_inputs=x[:32])
 lp.summary(model)
 model.compile(
     lp.LazySGD(0.05, momentum=0.9), "sparse_categorical_crossentropy", metrics=["accuracy"]

@@ -94,7 +94,7 @@ def test_the_passes_do_not_grow_with_the_layers_and_a_classifier_is_not_widened_
         assert rows[-1]["weights"] == "int9 per channel"
         return int(count)
 
-    assert 6 <= passes(5) <= passes(11) <= passes(5) + 1 <= 14
+    assert 6 <= passes(5) <= passes(11) <= passes(5) + 2 <= 14  # The bisection gets longer.
 
 
 def test_a_tolerance_out_of_reach_is_refused():

@@ -64,10 +64,14 @@ def test_24_bits_match_float(make):
     assert_close(lp.quantize_model(model, FINE)(x), model(x))
 
 
-@pytest.mark.parametrize(("make", "engine"), [*((m, "integer") for m in ALL), (gpt2, "simulated")])
-def test_trains_saves_and_exports(make, engine, tmp_path):
+@pytest.mark.parametrize(
+    ("make", "engine", "recipe"),
+    [(make, "integer", lp.Precision.with_outliers) for make in ALL]
+    + [(gpt2, engine, lp.Precision.per_channel) for engine in ("integer", "simulated")],
+)
+def test_trains_saves_and_exports(make, engine, recipe, tmp_path):
     source, x, y = prepared(make)
-    model = lp.quantize_model(source, lp.Precision.per_channel(), engine=engine)
+    model = lp.quantize_model(source, recipe(), engine=engine)
     loss, falls = keras.losses.SparseCategoricalCrossentropy(from_logits=True), []
     for each, adam in [(source, keras.optimizers.Adam), (model, lp.LazyAdam)]:
         each.compile(optimizer=adam(0.01), loss=loss, jit_compile=False)

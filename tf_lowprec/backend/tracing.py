@@ -19,7 +19,7 @@ def may_be_exported() -> bool:
 
 @contextlib.contextmanager
 def never_exported() -> Iterator[None]:
-    """Marks a trace that only infers but is never exported, such as that of `predict`."""
+    """Marks a trace that is never exported, such as that of `predict`."""
     token = _is_private.set(True)
     try:
         yield

@@ -70,7 +70,7 @@ def widened(precision: Precision, classes: int, alpha: float) -> Precision:
 
 
 def is_met_by_outliers(gradients: Format | None, classes: int, alpha: float = 0.5) -> bool:
-    """Whether the right class is an outlier of a softmax's gradient, and the others keep their bits.
+    """Whether the right class is an outlier of a softmax's gradient, which meets the rule.
 
     That takes enough classes in each group that shares an exponent. A channel has only one.
     """

@@ -21,6 +21,11 @@ from tf_lowprec.layers.plan import ITSELF, Plan
 from tf_lowprec.layers.quantizer import quantizer_of
 
 _register = keras.saving.register_keras_serializable
+_NOT_COMPILED = (
+    "You must call `compile()` before using the model. A converted model starts uncompiled: any "
+    "optimizer, loss and metrics, such as those of a keras-hub task, stay with the float model. "
+    "Compile this one with `tf_lowprec.LazyAdam` or `tf_lowprec.LazySGD`, and the same loss."
+)
 
 
 class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
@@ -34,6 +39,8 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
 
     def fit(self, *args: Any, **kwargs: Any) -> Any:
         """Trains as Keras does, and warns once if rounding loses too much on a batch."""
+        if not self.compiled:
+            raise ValueError(_NOT_COMPILED)
         with watch.during_fit(self):
             return super().fit(*args, **kwargs)
 
@@ -70,6 +77,15 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
         # Pickle cannot import a class that was made at run time. Any model class can load the data.
         load, data = super().__reduce__()
         return getattr(keras.Model, load.__name__), data
+
+
+class _Generates(_Converted):
+    """The mixin of a model with a `generate` method, such as a keras-hub language model."""
+
+    def generate(self, *args: Any, **kwargs: Any) -> Any:
+        """Generates as the float model does, on the native ops where they run."""
+        with backend.never_exported():
+            return super().generate(*args, **kwargs)
 
 
 class _Graph(_Converted):
@@ -140,7 +156,8 @@ def _hook_unwrapped(model: keras.Model) -> None:
 def _mixed(mixin: type, cls: type) -> type:
     is_users_graph = mixin is _Graph and cls not in _STOCK
     module = cls.__module__ if is_users_graph else __name__
-    new = type(cls.__name__, (mixin, cls), {"_original_class": cls, "__module__": module})
+    bases = mixin, *[_Generates] * hasattr(cls, "generate"), cls
+    new = type(cls.__name__, bases, {"_original_class": cls, "__module__": module})
     if cls in _STOCK and mixin is _Graph:
         return _register("tf_lowprec")(new)
     # It is saved under the name of another class, and the name leads back to that one.

@@ -21,9 +21,9 @@ from tf_lowprec.weights.weight_scope import ON_GRID, Mode
 
 # The share of an input's channels, or of a table's rows, that may lose most of their magnitude.
 _MOST_CHANNELS = 0.5
-# The share of a gradient's magnitude that may be lost. A softmax's loses half when all its wrong
-# classes round to zero.
-_MOST_LOST, _MOST_ZEROED = 0.4, 0.9
+# The share of a gradient's magnitude that may be lost, where most of its values round to zero. A
+# softmax's gradient loses a quarter at the class-count rule's default `alpha`.
+_MOST_LOST, _MOST_ZEROED = 0.25, 0.8
 # The relative error that the outputs may have. Batch statistics magnify it harmlessly.
 _MOST_ERROR, _MOST_ERROR_IN_BATCHES = 0.15, 0.45
 _MOST_VALUES, _MOST_SAMPLES, _LISTED = 2**17, 4, 5

@@ -20,6 +20,19 @@ _PATIENCE = 100
 _STEP, _WATCHING = "lowprec_step", "lowprec_watching"
 # The seconds of training until each model's next look. After its warning they are infinite.
 _due: weakref.WeakKeyDictionary[keras.Model, float] = weakref.WeakKeyDictionary()
+# The warnings that wait while a monitor gathers its samples, from which it can say more.
+_held: weakref.WeakKeyDictionary[keras.Model, list[str]] = weakref.WeakKeyDictionary()
+
+
+def hold_warning(model: keras.Model) -> None:
+    """Makes the model's warning wait for `release_warning`."""
+    _held.setdefault(model, [])
+
+
+def release_warning(model: keras.Model) -> None:
+    """Gives the warning that has waited, if there is one, and holds no later one."""
+    for text in _held.pop(model, []):
+        warnings.warn(text, stacklevel=2)
 
 
 @contextlib.contextmanager
@@ -35,6 +48,7 @@ def during_fit(model: keras.Model) -> Iterator[None]:
         yield
     finally:
         undo()
+        release_warning(model)
         model.train_function = getattr(model.train_function, _STEP, model.train_function)
 
 
@@ -68,7 +82,9 @@ def _looked_at(model: keras.Model, iterator: Any) -> Any:
     start, strategy = time.perf_counter(), model.distribute_strategy
     is_distributed = isinstance(iterator, tf.distribute.DistributedIterator)
     batch = strategy.experimental_local_results(batches[0])[0] if is_distributed else batches[0]
-    if found := _findings(model, batch):
+    if (found := _findings(model, batch)) and model in _held:
+        _held[model].append(findings.report(found))
+    elif found:
         warnings.warn(findings.report(found), stacklevel=2)
     # Workers have to stay in step, so they cannot go by their clocks.
     is_last = found or is_distributed

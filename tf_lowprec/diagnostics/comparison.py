@@ -167,7 +167,7 @@ def _pairs(name: str, plain: keras.Layer, converted: keras.Layer) -> Iterator[_P
 def _float_weights(float_model: keras.Model, converted: keras.Model) -> weight_scope.Mode:
     """Makes the mode in which the converted model computes as the float one does."""
     inner = [x for x in tree.layers_in(converted) if not isinstance(x, QuantizeWrapper)]
-    floats = {}
+    floats: dict[int, keras.Variable] = {}
     for pair in zip(tree.layers_in(float_model), inner, strict=True):
         for listed in (_internals.own_weights, _internals.own_state):
             floats |= {

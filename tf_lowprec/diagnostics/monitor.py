@@ -83,6 +83,7 @@ class PrecisionMonitor(keras.callbacks.Callback):
     def on_train_begin(self, logs: Any = None) -> None:
         # A model from `quantize_model` watches itself, but one with hand-wrapped layers does not.
         self.model.train_function = watch.watched(self.model, self.model.train_function)
+        watch.hold_warning(self.model)
         self._due, self._first_record = self._steps, len(self.records)
         self._warned: set[tuple[str, str]] = set()
         self._writer = (
@@ -100,6 +101,7 @@ class PrecisionMonitor(keras.callbacks.Callback):
 
     def on_train_end(self, logs: Any = None) -> None:
         self._diagnose(minimum=1)
+        watch.release_warning(self.model)
         if self._writer is not None:
             self._writer.close()
 
@@ -135,6 +137,8 @@ class PrecisionMonitor(keras.callbacks.Callback):
         self._due = self._steps + self.interval
         self._steps += self.model.steps_per_execution
         self._diagnose(minimum=_ENOUGH_SAMPLES)
+        if len(self.records) - self._first_record >= _ENOUGH_SAMPLES * len(self._probes):
+            watch.release_warning(self.model)
         return logs
 
     def _record(self, record: dict[str, Any]) -> None:
