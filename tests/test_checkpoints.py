@@ -120,9 +120,9 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
     ):
         for name in old.namelist():
             new.writestr(
-                name, old.read(name).replace(b'"format_version": 2', b'"format_version": 3')
+                name, old.read(name).replace(b'"format_version": 3', b'"format_version": 4')
             )
-    with pytest.raises(ValueError, match="format_version=3.*Upgrade tf_lowprec"):
+    with pytest.raises(ValueError, match="format_version=4.*Upgrade tf_lowprec"):
         keras.models.load_model(tmp_path / "new.keras")
     with pytest.raises(ValueError, match="LazySGD was saved with format_version=9"):
         lp.LazySGD.from_config({**lp.LazySGD().get_config(), "format_version": 9})

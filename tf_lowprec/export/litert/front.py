@@ -26,7 +26,7 @@ def formats(model: keras.Model) -> dict[int, DynamicFixedPoint]:
         for quantizer in convolutions[max(first - 1, 0) : first + 1]
         if isinstance(format := quantizer.precision.activations, DynamicFixedPoint)
         and format.bits <= _WIDEST
-        and not format.outliers  # Such rounding is too fine to be missed.
+        and not format.outliers  # The ops below round without outliers.
         and format.per != "channel"
         and format.rounding != "dithered"
     }
