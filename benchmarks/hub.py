@@ -10,6 +10,7 @@ import keras
 import numpy as np
 
 from benchmarks import fortunes
+from benchmarks.tokens import tokenizer_in
 
 LANGUAGE_MODELS = {
     "smollm2": "HuggingFaceTB/SmolLM2-135M",
@@ -31,10 +32,9 @@ def language_model(name: str) -> keras.Model:
 def token_ids(name: str, text: str) -> list[int]:
     """Splits a text into a language model's tokens."""
     from huggingface_hub import hf_hub_download
-    from tokenizers import Tokenizer
 
-    tokenizer = Tokenizer.from_file(hf_hub_download(LANGUAGE_MODELS[name], "tokenizer.json"))
-    return tokenizer.compile().encode(text).ids
+    tokenizer = tokenizer_in(hf_hub_download(LANGUAGE_MODELS[name], "tokenizer.json"))
+    return tokenizer.encode(text).ids
 
 
 def passages(name: str, topics: list[str], count: int, length: int) -> tuple[Any, np.ndarray]:

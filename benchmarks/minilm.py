@@ -7,6 +7,8 @@ import keras
 import numpy as np
 from keras import layers, ops
 
+from benchmarks.tokens import tokenizer_in
+
 _VOCABULARY, _WIDTH, _BLOCKS, _HEADS = 30522, 384, 6, 12
 
 
@@ -20,10 +22,7 @@ def _download(name: str) -> str:
 
 def token_ids(texts: Sequence[str], length: int) -> np.ndarray:
     """Cut to `length`, with the closing token kept, and padded with zeros."""
-    path = _download("tokenizer.json")
-    from tokenizers import Tokenizer
-
-    tokenizer = Tokenizer.from_file(path).compile()
+    tokenizer = tokenizer_in(_download("tokenizer.json"))
     ids = np.zeros((len(texts), length), "int32")
     for i, text in enumerate(texts):
         *body, closing = filter(None, tokenizer.encode(text).ids)

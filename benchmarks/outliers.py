@@ -77,7 +77,7 @@ def conversion(name: str, options: argparse.Namespace) -> Rows:
 
 def fine_tuning(name: str, options: argparse.Namespace) -> Rows:
     """Fine-tunes a language model for 200 steps of 4 x 128 tokens, with Adam at 5e-5."""
-    x, y = hub.passages(name, ["computers", "politics", "science"], 864, 128)
+    x, y = hub.passages(name, ["computers", "politics", "science", "people"], 864, 128)
     order = np.random.default_rng(0).permutation(len(y))
     train, held_out, examples = (
         keras.tree.map_structure(lambda part, rows=rows: part[rows], (x, y))

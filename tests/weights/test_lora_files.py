@@ -108,3 +108,27 @@ def test_a_released_file_which_has_no_scale(engine, tmp_path):
     with pytest.warns(UserWarning, match="as if `lora_alpha` were the rank"):
         plain.load_weights(tmp_path / "lora.weights.h5")
     assert_close(plain(IDS), right, 0.05)
+
+
+@pytest.mark.parametrize(
+    "precision", [WIDE, lp.Precision.with_outliers(16)], ids=["tensor", "fine"]
+)
+def test_lora_enabled_after_conversion_trains_and_saves(precision, tmp_path):
+    right = stored.adaptable()
+    model, plain = (lp.quantize_model(right, precision, engine="integer") for _ in range(2))
+    for each in (right, model):
+        keras.utils.set_random_seed(1)
+        for i, layer in enumerate(x for x in each.layers if hasattr(x, "enable_lora")):
+            layer.enable_lora(2)
+            b = next(w for w in layer.weights if w.name.endswith("_b"))
+            b.assign(0.2 * normal(*b.shape, seed=i))
+    frozen, y = model.weights[0].numpy(), normal(len(IDS), 4)
+    for each, optimizer in [(right, keras.optimizers.SGD), (model, lp.LazySGD)]:
+        each.compile(optimizer(0.1), "mse")
+        each.train_on_batch(IDS, y)
+    assert_close(model(IDS), right(IDS), 1e-3)
+    assert_same(model.weights[0].numpy(), frozen)
+    assert frozen.dtype == "int16"
+    assert_close(passed_on(model, plain, tmp_path)(IDS), right(IDS), 1e-3)
+    model.save(tmp_path / "m.keras")
+    assert_close(keras.saving.load_model(tmp_path / "m.keras")(IDS), model(IDS), 1e-3)

@@ -49,9 +49,10 @@ def fitted(layer: keras.Layer, store: Any) -> Any:
     fits = [v.shape for v in values] == [w.shape for w in base]
     if not fits or not (adapters or is_enabled(layer)):
         return store
-    if values[0].dtype.kind == "i":  # A layer without LoRA has saved mantissas, then exponents.
+    if values[0].dtype.kind == "i":  # An integer layer has saved mantissas, then exponents.
         exponents, rest = rest[: len(base)], rest[len(base) :]
-        values = [Encoded(*pair).decoded().numpy() for pair in zip(values, exponents, strict=True)]
+        pairs = zip(map(tf.constant, values), map(tf.constant, exponents), strict=True)
+        values = [Encoded(*pair).decoded().numpy() for pair in pairs]
 
     own = [w for w in weights if w.name.startswith("lora_")]
     scale = float(np.asarray(store[SCALE])) if SCALE in keys else None
