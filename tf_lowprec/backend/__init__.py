@@ -6,7 +6,14 @@
 
 # ruff: noqa: F401
 
-from tf_lowprec.backend.choice import current, for_gradient, for_model, for_updates, obstacle_in
+from tf_lowprec.backend.choice import (
+    as_in_steps_of,
+    current,
+    for_gradient,
+    for_model,
+    for_updates,
+    obstacle_in,
+)
 from tf_lowprec.backend.interface import Activation, Backend, Product, Window
 from tf_lowprec.backend.portable.xla import guarding_exports
 from tf_lowprec.backend.side_list import Operand

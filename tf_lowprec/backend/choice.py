@@ -1,5 +1,8 @@
 """Decides which backend runs. Nothing else does."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 from tf_lowprec import _internals
@@ -7,10 +10,13 @@ from tf_lowprec.backend import native, portable, tracing
 from tf_lowprec.backend.interface import Backend
 from tf_lowprec.backend.native import library
 
+_is_portable = contextvars.ContextVar("is_portable", default=False)
+
 
 def use_native_ops() -> bool:
     """Whether a native op would work here. XLA cannot compile one, and a server has none."""
-    return not (_internals.in_xla() or _internals.is_saving() or library.core().obstacle)
+    is_barred = _is_portable.get() or _internals.in_xla() or _internals.is_saving()
+    return not (is_barred or library.core().obstacle)
 
 
 def current() -> Backend:
@@ -34,6 +40,16 @@ def for_gradient(forward: Backend) -> Backend:
 def for_model(model: Any) -> Backend:
     """The backend on which the training steps of a Keras model or layer will run."""
     return portable if obstacle_in(model) else native
+
+
+@contextlib.contextmanager
+def as_in_steps_of(model: Any) -> Iterator[None]:
+    """Keeps eager work in the block to the backend of the model's training steps."""
+    token = _is_portable.set(bool(obstacle_in(model)))
+    try:
+        yield
+    finally:
+        _is_portable.reset(token)
 
 
 def obstacle_in(model: Any) -> str:

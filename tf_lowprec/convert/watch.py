@@ -12,6 +12,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from tf_lowprec import backend
 from tf_lowprec.convert import findings
 from tf_lowprec.layers import hooks
 
@@ -104,7 +105,7 @@ def _looked_at(model: keras.Model, iterator: Any) -> Any:
 
 def _findings(model: keras.Model, batch: Any) -> list[findings.Finding]:
     """Examines what it can. A `train_step` of the user's may use neither `call` nor the loss."""
-    with _unless_it_fails():
+    with _unless_it_fails(), backend.as_in_steps_of(model):
         x, y, weights = keras.utils.unpack_x_y_sample_weight(batch)
 
         def loss(outputs: Any) -> Any:
