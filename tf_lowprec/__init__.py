@@ -10,6 +10,7 @@ __all__ = [
     "ClassifierBitWidth",
     "DynamicFixedPoint",
     "FloatingPoint",
+    "Lazy",
     "LazyAdam",
     "LazySGD",
     "Microscaling",

@@ -19,4 +19,5 @@ from tf_lowprec.formats.precision import Precision as Precision
 from tf_lowprec.layers.wrapper import QuantizeWrapper as QuantizeWrapper
 from tf_lowprec.optimizers.adam import LazyAdam as LazyAdam
 from tf_lowprec.optimizers.sgd import LazySGD as LazySGD
+from tf_lowprec.optimizers.wrapper import Lazy as Lazy
 from tf_lowprec.rounding import quantize as quantize

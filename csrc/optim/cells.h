@@ -27,8 +27,9 @@ struct Coefficients {
 struct Piece {
   Coefficients coefficients;
   bool per_channel;
-  bool two_terms;  // Whether float32 is too narrow for the weight beside its accumulator.
-  bool writes;     // If not, the sweep only looks for the new exponents.
+  bool two_terms;       // Whether float32 is too narrow for the weight beside its accumulator.
+  bool writes;          // If not, the sweep only looks for the new exponents.
+  std::uint32_t first;  // The position of its first value in the tensor.
   Part weight, accumulator;
   std::array<Part, kMostSlots> slots;
 };

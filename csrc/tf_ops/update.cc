@@ -5,7 +5,11 @@
 //
 // The coefficients are the weight's decay, the slots' rounding threshold, whether this is the first
 // step, and then those of the equations that `kernel` names. With `spreads`, the first step starts
-// the accumulator anew before the update.
+// the accumulator anew before the update. With `unbiased`, the accumulator is right on average.
+//
+// `LowprecUpdateRows` takes the gradient of the rows that `ids` names. Those ascend, and may be
+// padded at the end with the number of rows. With `only_rows` it leaves all other rows alone, and
+// otherwise it updates them with a gradient of zero.
 #include "optim/update.h"
 
 #include "tf_ops/op.h"
@@ -32,40 +36,86 @@ Variable described(const OpRun& run, const Tensor& weight) {
           static_cast<int>(run.attribute("accumulator_bits", 2, 24))};
 }
 
-void update_tensors(OpRun& run, const std::vector<Tensor>& tensors) {
-  const Tensor gradient = run.input(0), given = run.input(1);
-  const bool spreads = run.flag("spreads");
-  require(!spreads || run.flag("lazy"), "there is no accumulator to spread");
-  const Equations& equations = run.kernel(all_equations());
-  const float* k = given.shaped({3 + equations.coefficients}).floats();
-  Variable v = described(run, gradient);
+// Checks the tensors of a variable that these equations are to update, and that is shaped `like`.
+Variable variable_in(const OpRun& run, const std::vector<Tensor>& tensors, const Tensor& like,
+                     const Equations& equations) {
   std::size_t next = 0;
   const auto take = [&]() -> const Tensor& {
     require(next < tensors.size(), "there are too few variables");
     return tensors[next++];
   };
-  const auto take_stored = [&](int bits, bool may_be_float) {
-    const Tensor& values = take().shaped(gradient.dims);
+  Variable v = described(run, like);
+  const auto take_stored = [&](int bits, bool may_be_float, Per per) {
+    const Tensor& values = take().shaped(like.dims);
     const bool is_float = values.target().type == Type::kFloat;
     require(is_float ? bits == 0 || may_be_float : bits != 0,
             "a variable's dtype does not fit its bits");
     return stored(values, bits,
-                  is_float ? nullptr : take().with_size(v.shape.groups(v.per)).integers());
+                  is_float ? nullptr : take().with_size(v.shape.groups(per)).integers());
   };
-  v.weight = take_stored(bits_of(run, "weight_bits", 3), true);
+  v.weight = take_stored(bits_of(run, "weight_bits", 3), true, v.per);
+  v.is_unbiased = run.flag("unbiased");
   if (run.flag("lazy")) {
     require(v.weight.bits != 0, "weights that are not rounded have no accumulator");
-    v.accumulator = take_stored(v.accumulator_bits, false);
+    v.accumulator = take_stored(v.accumulator_bits, false, v.per);
+  } else {
+    require(!run.flag("spreads"), "there is no accumulator to spread");
+    require(!v.is_unbiased, "there is no accumulator to round without bias");
   }
   for (int i = 0; i < equations.slots; ++i) {
-    v.slots.push_back(take_stored(bits_of(run, "state_bits", 3), false));
+    const int bits = bits_of(run, "state_bits", 3);
+    v.slots.push_back(take_stored(bits, false, equations.per_of_slots(v.per)));
     require(v.slots[i].values.type == v.slots[0].values.type,
             "the variables of the slots must all have the same dtype");
+    require(equations.byte_floats.empty() || (bits == 8 && v.slots[i].values.type == Type::kInt8),
+            "the slots of these equations must be int8, with 8 bits");
   }
   require(next == tensors.size(), "there are too many variables");
+  return v;
+}
+
+// Runs `apply(coefficients)`, after the accumulator's start if that is due.
+template <class Apply>
+void step(OpRun& run, const Variable& v, const Equations& equations, Apply apply) {
+  const Tensor given = run.input(1);
+  const float* k = given.shaped({3 + equations.coefficients}).floats();
   bool* finite = static_cast<bool*>(run.output(0, {}).data_of(tf::kBool));
-  if (spreads && k[2] != 0) spread(v);
-  *finite = update(v, gradient.floats(), equations, {k[0], k[1], k + 3});
+  if (run.flag("spreads") && k[2] != 0) spread(v);
+  *finite = apply(Coefficients{k[0], k[1], k + 3});
+}
+
+void update_tensors(OpRun& run, const std::vector<Tensor>& tensors) {
+  const Equations& equations = run.kernel(all_equations());
+  const Tensor given = run.input(0);
+  const Variable v = variable_in(run, tensors, given, equations);
+  const Gradient gradient = {given.floats()};
+  step(run, v, equations, [&](Coefficients k) { return update(v, gradient, equations, k); });
+}
+
+void update_rows_op(OpRun& run) {
+  const std::vector<Tensor> tensors = run.variables(3);
+  const Equations& equations = run.kernel(all_equations());
+  Tensor named = tensors.at(0);
+  const Variable v = variable_in(run, tensors, named, equations);
+  require(!named.dims.empty(), "a scalar has no rows");
+  const Tensor values = run.input(0), ids = run.input(2);
+  const Index rows = named.dims[0];
+  named.dims[0] = ids.of_rank(1).size;
+  const std::int32_t *first = ids.integers(), *end = first + ids.size;
+  while (end != first && end[-1] == rows) --end;
+  require(end == first || (*first >= 0 && end[-1] < rows), "`ids` must lie within the variable");
+  require(std::adjacent_find(first, end, std::greater_equal<>()) == end, "`ids` must ascend");
+  const Gradient gradient = {values.shaped(named.dims).floats(), true, first, end - first,
+                             checked_product({named.dims.begin() + 1, named.dims.end()})};
+  if (!run.flag("only_rows")) {
+    return step(run, v, equations,
+                [&](Coefficients k) { return update(v, gradient, equations, k); });
+  }
+  require(v.weight.bits == 0 || v.weight.exponents != nullptr,
+          "rounded weights must be integers for `only_rows`");
+  named.dims[0] = gradient.count;
+  step(run, v, equations,
+       [&](Coefficients k) { return update_rows(v, run.view(named), gradient, equations, k); });
 }
 
 // If the weights are floats, their `exponents` are not read.
@@ -86,19 +136,24 @@ void spread_op(OpRun& run) {
 std::vector<Op> update_ops() {
   const Definitions weight = {"weight_bits: int", "accumulator_bits: int", "per: int",
                               "pixels_from: int", "channels_from: int"};
-  const Definitions step =
-      joined(weight, {"kernel: string", "lazy: int", "state_bits: int", "spreads: int = 0"});
+  const Definitions attributes = joined(weight, {"kernel: string", "lazy: int", "state_bits: int",
+                                                 "spreads: int = 0", "unbiased: int = 0"});
   return {
       {"LowprecUpdate",
        {"gradient: float", "coefficients: float", "variables: N * resource"},
        {"finite: bool"},
-       joined(step, {"N: int >= 1"}),
+       joined(attributes, {"N: int >= 1"}),
        [](OpRun& run) { update_tensors(run, run.variables(2)); }},
       {"LowprecUpdateCopies",
        {"gradient: float", "coefficients: float", "variables: T"},
        {"finite: bool", "updated: T"},
-       joined(step, {"T: list({int8, int16, int32, float})"}),
+       joined(attributes, {"T: list({int8, int16, int32, float})"}),
        [](OpRun& run) { update_tensors(run, run.copies(2, 1)); }},
+      {"LowprecUpdateRows",
+       {"gradient: float", "coefficients: float", "ids: int32", "variables: N * resource"},
+       {"finite: bool"},
+       joined(attributes, {"only_rows: int", "N: int >= 1"}),
+       update_rows_op},
       {"LowprecSpread",
        {"weight: W", "exponents: int32"},
        {"accumulator: T", "accumulator_exponents: int32"},

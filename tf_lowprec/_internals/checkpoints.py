@@ -12,11 +12,11 @@ _Trackable: Any = tf.__internal__.tracking.Trackable
 _PythonState: Any = tf.train.experimental.PythonState
 
 
-class _Float32(str):
+class DTypeName(str):
     """Keras takes a variable's dtype for a string, and a tape takes it for a `tf.DType`."""
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(tf.float32, name)
+        return getattr(tf.as_dtype(str(self)), name)
 
 
 class StoragelessVariable(keras.Variable, _PythonState):
@@ -28,7 +28,7 @@ class StoragelessVariable(keras.Variable, _PythonState):
     _export_to_saved_model_graph = _Trackable._export_to_saved_model_graph
     _serialize_to_tensors = _PythonState._serialize_to_tensors
     ref = tf.Variable.ref
-    dtype = _Float32("float32")
+    dtype = DTypeName("float32")
     _shared_name = keras.Variable.path
 
     def serialize(self) -> str:

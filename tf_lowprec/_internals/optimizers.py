@@ -1,11 +1,13 @@
 """The inside of Keras's optimizers."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import keras
 import tensorflow as tf
 from keras.src.backend.common import global_state
+from tensorflow.python.distribute import distribute_lib
 
 
 def applying_optimizer() -> keras.optimizers.Optimizer | None:
@@ -13,6 +15,49 @@ def applying_optimizer() -> keras.optimizers.Optimizer | None:
     scopes = global_state.get_global_attribute("name_scope_stack")
     caller = scopes[-1].caller if scopes else None
     return caller if isinstance(caller, keras.optimizers.Optimizer) else None
+
+
+class OptimizerKey:
+    """Something that Keras's optimizers take for the variable with this key."""
+
+    def __init__(self, key: Any) -> None:
+        self._unique_id = key
+
+
+class _NoStrategy:
+    """Does what Keras's optimizers ask of a strategy, by plain calls."""
+
+    @property
+    def extended(self) -> "_NoStrategy":
+        return self
+
+    def update(
+        self,
+        var: Any,
+        fn: Callable[..., Any],
+        args: Any = (),
+        kwargs: Any = None,
+        group: Any = True,
+    ) -> Any:
+        return fn(var, *args, **(kwargs or {}))
+
+    def colocate_vars_with(self, variable: Any) -> contextlib.nullcontext[None]:
+        return contextlib.nullcontext()
+
+
+def update_locally(optimizer: keras.optimizers.Optimizer) -> None:
+    """Makes an optimizer write to what it is given, and not to each replica's copy of that."""
+    optimizer._distribution_strategy = _NoStrategy()
+
+
+@contextlib.contextmanager
+def outside_strategy() -> Iterator[None]:
+    """Runs code as if no strategy were open. A write to a mirrored variable goes to all copies."""
+    distribute_lib._push_per_thread_mode(distribute_lib._get_default_replica_mode())
+    try:
+        yield
+    finally:
+        distribute_lib._pop_per_thread_mode()
 
 
 class OptimizerAccess(keras.optimizers.Optimizer):
@@ -33,6 +78,12 @@ class OptimizerAccess(keras.optimizers.Optimizer):
     def _forget_variables_from(self, index: int) -> None:
         del self._variables[index:]
 
+    def _key_of(self, variable: Any) -> Any:
+        return self._var_key(variable)
+
+    def _check_known(self, variables: Sequence[Any]) -> None:
+        self._check_variables_are_known(variables)
+
     def _index_of(self, variable: Any) -> int:
         return self._get_variable_index(variable)
 
@@ -51,7 +102,7 @@ class OptimizerAccess(keras.optimizers.Optimizer):
 
     def _with_gradients(self, gradients: Any, variables: Any) -> tuple[list[Any], list[Any]]:
         """Checks the variables, and drops those that an update step is not to touch."""
-        self._check_variables_are_known(variables)
+        self._check_known(variables)
         gradients, variables = self._filter_empty_gradients(gradients, variables)
         pairs: dict[bool, tuple[list[Any], list[Any]]] = {True: ([], []), False: ([], [])}
         for gradient, variable in zip(gradients, variables, strict=True):

@@ -24,7 +24,9 @@ _REQUIRED = {
     "keras.optimizers:Optimizer": "_var_key _get_variable_index _iterations _use_weight_decay "
     "_clip_gradients _check_variables_are_known _filter_empty_gradients _accumulated_gradients "
     "_overwrite_variable_with_gradient _overwrite_variables_directly_with_gradients "
-    "_model_variables_moving_average _checkpoint_adapter",
+    "_model_variables_moving_average _checkpoint_adapter _distribution_strategy",
+    "tensorflow.python.distribute.distribute_lib": "_push_per_thread_mode _pop_per_thread_mode "
+    "_get_default_replica_mode",
     "tensorflow.python.eager.forwardprop_util": "push_forwardprop_state",
     "tensorflow.core.protobuf.saved_model_pb2": "SavedModel",
     "tensorflow.python.eager.record": "record_operation stop_recording could_possibly_record",

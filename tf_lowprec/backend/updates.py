@@ -2,12 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 from tensorflow import Tensor
 
+from tf_lowprec.backend.sparse import Rows
 from tf_lowprec.formats.base import Encoded, Format
+from tf_lowprec.formats.byte_float import ByteFloat
 from tf_lowprec.formats.layout import Layout
+
+WEIGHT, ACCUMULATOR = "weight", "accumulator"
+Gradient: TypeAlias = Tensor | Rows
 
 
 class State(NamedTuple):
@@ -17,6 +22,16 @@ class State(NamedTuple):
     accumulator: Encoded | None
     slots: dict[str, Encoded]
 
+    def parts(self) -> dict[str, Encoded]:
+        """Lists all that there is by name."""
+        named = {WEIGHT: self.weight, ACCUMULATOR: self.accumulator, **self.slots}
+        return {name: part for name, part in named.items() if part is not None}
+
+    @classmethod
+    def of(cls, parts: dict[str, Encoded]) -> Self:
+        slots = {name: part for name, part in parts.items() if name not in (WEIGHT, ACCUMULATOR)}
+        return cls(parts[WEIGHT], parts.get(ACCUMULATOR), slots)
+
 
 @dataclasses.dataclass(frozen=True)
 class Update:
@@ -24,26 +39,41 @@ class Update:
 
     Attributes:
         apply: Computes the new `State` in stock ops. It takes this `Update`, the old state, the
-            gradient, the coefficients and the seed.
+            gradient, the coefficients and the seed. It may also be given the least and the largest
+            exponent for some of the state's `parts`.
         start: Computes the accumulator's start in stock ops, from the weight and this `Update`.
         kernel: The name of the same equations in `csrc/optim/equations.cc`, if they are there.
-        weights, state: The formats of the weight and of the slots. `None` is float.
+        weights, state: The formats of the weight and of the slots. `None` is float. A tuple has the
+            format of each slot.
+        unbiased: Whether the accumulator is right on average, or rounds to nearest.
+        keep: Like `apply`, but it moves nothing, and so only rounds the state anew.
+        only_rows: Whether a sparse gradient leaves alone the rows that it does not name. Otherwise
+            they are updated with a gradient of zero. It needs `keep`.
     """
 
     apply: Callable[..., State]
     start: Callable[..., Encoded]
     kernel: str | None
     weights: Format | None
-    state: Format | None
+    state: Format | tuple[ByteFloat, ...] | None
     accumulator_bits: int
     layout: Layout
+    unbiased: bool = False
+    keep: Any = None
+    only_rows: bool = False
 
 
 class Updates(Protocol):
     """The part of a `Backend` that optimizers use."""
 
     def update(
-        self, update: Update, state: State, g: Tensor, coefficients: Tensor, seed: Any, starts: bool
+        self,
+        update: Update,
+        state: State,
+        g: Gradient,
+        coefficients: Tensor,
+        seed: Any,
+        starts: bool,
     ) -> Tensor:
         """Applies the gradient `g` to the variables in `state`, unless the result is not finite.
 

@@ -10,6 +10,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend
+from tf_lowprec.backend.updates import ACCUMULATOR
 from tf_lowprec.convert import trace
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.base import Format
@@ -19,8 +20,10 @@ from tf_lowprec.inspection import kinds, layouts
 from tf_lowprec.layers import fused, rules
 from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
 from tf_lowprec.layers.rules import batch_norm, integer
-from tf_lowprec.optimizers.base import ACCUMULATOR, LazyOptimizer
+from tf_lowprec.optimizers.base import LazyOptimizer
 from tf_lowprec.optimizers.sgd import LazySGD
+from tf_lowprec.optimizers.state import LazyState, lazy_state_in
+from tf_lowprec.optimizers.wrapper import Lazy
 from tf_lowprec.weights.variables import weight_of
 
 KINDS = ("weights", "activations", "gradients", "optimizer state", "accumulators")
@@ -86,7 +89,7 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
             f"`batch_size` must be a positive int. Received: batch_size={batch_size!r}"
         )
     optimizer = getattr(model, "optimizer", None)
-    optimizer = getattr(optimizer, "inner_optimizer", optimizer)
+    optimizer = lazy_state_in(optimizer) or getattr(optimizer, "inner_optimizer", optimizer)
     label = "LazySGD with momentum (assumed)" if optimizer is None else type(optimizer).__name__
     traced = trace.trace(model, batch_size, sample_shape=input_shape)
     items = [
@@ -116,8 +119,9 @@ def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Ite
         gradients = None if weight is None else format and weight.owner.precision.gradients
         yield item("gradients", gradients and gradients.for_weight_gradient())
         yield _Item("optimizer state", count * float_slots, None)
-        if isinstance(optimizer, LazyOptimizer):
-            for name, format in optimizer._slot_formats(optimizer._format_of(variable)).items():
+        if isinstance(optimizer, LazyState):
+            slots: dict[str, Any] = optimizer._slot_formats(optimizer._format_of(variable))
+            for name, format in slots.items():
                 kind = "accumulators" if name == ACCUMULATOR else "optimizer state"
                 yield item(kind, format, _size(format))
 
@@ -140,6 +144,7 @@ def _float_slots(optimizer: keras.optimizers.Optimizer) -> int:
     """Counts the optimizer's float copies of each variable, apart from a lazy one's slots."""
     if isinstance(optimizer, LazyOptimizer):
         return bool(optimizer.use_ema) + bool(optimizer.gradient_accumulation_steps)
+    optimizer = optimizer.inner_optimizer if isinstance(optimizer, Lazy) else optimizer
     twin = type(optimizer).from_config(optimizer.get_config())
     twin.build([keras.Variable(tf.zeros((2, 3)))])
     return sum(tuple(v.shape) == (2, 3) for v in twin.variables)

@@ -1,14 +1,17 @@
 """Adam with the lazy update."""
 
-from typing import Any
+from typing import Any, Self
 
 import keras
 import tensorflow as tf
 
+from tf_lowprec import _versioning
+from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.byte_float import ByteFloat
 from tf_lowprec.formats.precision import FormatLike
 from tf_lowprec.optimizers.base import LazyOptimizer
 from tf_lowprec.optimizers.hyperparameters import checked
-from tf_lowprec.optimizers.update import Equations, Scalar, Slot
+from tf_lowprec.optimizers.update import ByteSlot, Equations, Scalar, Slot
 
 
 def _adam(g: tf.Tensor, coefficients: list[tf.Tensor], mean: Slot, *roots: Slot) -> tf.Tensor:
@@ -23,8 +26,34 @@ def _adam(g: tf.Tensor, coefficients: list[tf.Tensor], mean: Slot, *roots: Slot)
     return alpha * m / (tf.maximum(root.value, root.resolution) + epsilon)
 
 
+def _compact(
+    g: tf.Tensor, coefficients: list[tf.Tensor], direction: ByteSlot, *roots: ByteSlot
+) -> tf.Tensor:
+    """Computes the same decrement from slots of one byte, before they are rounded.
+
+    The first moment is stored as `m / (root + epsilon)`. That ratio has the same small range for
+    every weight, whatever the size of its gradient.
+    """
+    (alpha, first, second, epsilon), v = coefficients, tf.square(roots[0].value)
+    mean = direction.value * (roots[0].value + epsilon)
+    m, root = mean + (g - mean) * first, tf.sqrt(v + (tf.square(g) - v) * second)
+    direction.store(m / (root + epsilon))
+    roots[0].store(root)
+    if len(roots) > 1:
+        root = tf.maximum(roots[1].value, root)
+        roots[1].store(root)
+    return alpha * (m / (root + epsilon))
+
+
 _ADAM = Equations(_adam, ("momentum", "root_velocity"), kernel="adam")
 _AMSGRAD = Equations(_adam, (*_ADAM.slots, "root_velocity_hat"), kernel="amsgrad")
+_BYTES = ByteFloat(3, 4), ByteFloat(5, 3), ByteFloat(5, 3)
+_COMPACT = Equations(_compact, ("direction", "root_velocity"), "compact_adam", _BYTES[:2])
+_COMPACT_AMSGRAD = Equations(
+    _compact, (*_COMPACT.slots, "root_velocity_hat"), "compact_amsgrad", _BYTES
+)
+# This is the root of the least float32. A smaller epsilon could leave the direction without bound.
+_LEAST_EPSILON = 2.0**-63
 
 
 @keras.saving.register_keras_serializable("tf_lowprec")
@@ -47,10 +76,12 @@ class LazyAdam(LazyOptimizer):
         accumulator_bits: As in `LazySGD`.
         lazy: As in `LazySGD`.
         weight_bits: As in `LazySGD`.
+        sparse_updates: As in `LazySGD`.
         **kwargs: Any argument of `keras.optimizers.Optimizer`.
     """
 
     _hyperparameters = ("beta_1", "beta_2", "epsilon")
+    _is_compact = False
 
     def __init__(
         self,
@@ -64,6 +95,7 @@ class LazyAdam(LazyOptimizer):
         accumulator_bits: int = 16,
         lazy: bool = True,
         weight_bits: FormatLike = None,
+        sparse_updates: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -72,6 +104,7 @@ class LazyAdam(LazyOptimizer):
             accumulator_bits=accumulator_bits,
             lazy=lazy,
             weight_bits=weight_bits,
+            sparse_updates=sparse_updates,
             **kwargs,
         )
         self.beta_1 = checked("beta_1", beta_1, below=1)
@@ -79,12 +112,48 @@ class LazyAdam(LazyOptimizer):
         self.epsilon = checked("epsilon", epsilon)
         self.amsgrad = bool(amsgrad)
 
-    def _equations(self) -> Equations:
+    @classmethod
+    def compact(cls, learning_rate: Any = 0.001, **kwargs: Any) -> Self:
+        """Makes an Adam that keeps one byte each for the accumulator and the two moments.
+
+        With int8 weights that is four bytes a parameter. The moments are one-byte floats, and all
+        three are rounded so that they are right on average.
+
+        Args:
+            learning_rate: A float, a schedule or a callable.
+            **kwargs: Any other argument of `LazyAdam`, but for `state_bits` and `accumulator_bits`.
+        """
+        for name in sorted(kwargs.keys() & {"state_bits", "accumulator_bits"}):
+            raise ValueError(
+                f"`{name}` must be left out, because `LazyAdam.compact` keeps one byte for each "
+                f"slot. For other widths use `LazyAdam(...)`. Received: {name}={kwargs[name]!r}"
+            )
+        optimizer = cls(learning_rate, state_bits=8, accumulator_bits=8, **kwargs)
+        optimizer._is_compact = True
+        return optimizer
+
+    @property
+    def _is_unbiased(self) -> bool:  # type: ignore[override]
+        return self._is_compact
+
+    def _equations(self, weights: Format | None) -> Equations:
+        if self._is_compact and weights is not None:
+            return _COMPACT_AMSGRAD if self.amsgrad else _COMPACT
         return _AMSGRAD if self.amsgrad else _ADAM
 
     def _coefficients(self, rate: tf.Tensor, given: dict[str, Scalar]) -> list[Scalar]:
         (beta_1, beta_2, epsilon), t = given.values(), tf.cast(self.iterations + 1, rate.dtype)
+        if self._is_compact:
+            epsilon = tf.maximum(tf.convert_to_tensor(epsilon, rate.dtype), _LEAST_EPSILON)
         return [rate * tf.sqrt(1 - beta_2**t) / (1 - beta_1**t), 1 - beta_1, 1 - beta_2, epsilon]
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "amsgrad": self.amsgrad}
+        return {**super().get_config(), "amsgrad": self.amsgrad, "compact": self._is_compact}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        _versioning.check_entries(config, cls.__name__, {"compact": bool})
+        others = {name: value for name, value in config.items() if name != "compact"}
+        optimizer = super().from_config(others, custom_objects)
+        optimizer._is_compact = config.get("compact", False)
+        return optimizer

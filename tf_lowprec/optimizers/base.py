@@ -1,4 +1,4 @@
-"""What LazySGD and LazyAdam share: slots, Keras's options, and replicas."""
+"""What LazySGD and LazyAdam share: Keras's options, around a subclass's equations."""
 
 import functools
 import math
@@ -9,37 +9,23 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, _versioning, backend
-from tf_lowprec.backend import State, Update
-from tf_lowprec.formats import seeds
-from tf_lowprec.formats.base import Encoded, Format, checked_bits
-from tf_lowprec.formats.fixed_point import MAX_BITS
-from tf_lowprec.formats.layout import Layout
+from tf_lowprec import _internals, _versioning
+from tf_lowprec.backend.sparse import Rows
+from tf_lowprec.backend.updates import Gradient
+from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import FormatLike, as_format
-from tf_lowprec.optimizers import hyperparameters, migration, replicas
-from tf_lowprec.optimizers.lazy import spread_start
-from tf_lowprec.optimizers.skips import SkipWarning
-from tf_lowprec.optimizers.update import (
-    DESCENT,
-    OVERWRITE,
-    Equations,
-    Scalar,
-    exact_weight,
-    state_threshold,
-)
-from tf_lowprec.weights.variables import IntegerWeight, weight_of
-
-ACCUMULATOR = "accumulator"
+from tf_lowprec.optimizers import gradients, hyperparameters, migration, replicas
+from tf_lowprec.optimizers.state import LazyState, SlotFormats, constraint_of, layout_of, probe_of
+from tf_lowprec.optimizers.thresholds import state_threshold
+from tf_lowprec.optimizers.update import DESCENT, OVERWRITE, Equations, Scalar, exact_weight
+from tf_lowprec.weights.variables import weight_of
 
 
-class LazyOptimizer(_internals.OptimizerAccess):
+class LazyOptimizer(LazyState):
     """Turns a subclass's `_equations` and `_coefficients` into lazy updates.
 
     Keras's own `apply` writes weight decay, constraints and averages straight into the variables.
     This one sends them all through the accumulator.
-
-    Attributes:
-        skipped_updates: Counts, per variable and step, the updates dropped as non-finite.
     """
 
     _hyperparameters: tuple[str, ...] = ()
@@ -52,20 +38,16 @@ class LazyOptimizer(_internals.OptimizerAccess):
         accumulator_bits: int,
         lazy: bool,
         weight_bits: FormatLike,
+        sparse_updates: bool = False,
         **kwargs: Any,
     ) -> None:
-        super().__init__(learning_rate=learning_rate, **kwargs)
-        if not isinstance(lazy, bool):
-            raise ValueError(f"`lazy` must be True or False. Received: lazy={lazy!r}")
-        self.lazy = lazy
-        self.accumulator_bits = checked_bits("accumulator_bits", accumulator_bits, 2, MAX_BITS)
+        super().__init__(learning_rate, accumulator_bits, **kwargs)
+        for name, flag in {"lazy": lazy, "sparse_updates": sparse_updates}.items():
+            if not isinstance(flag, bool):
+                raise ValueError(f"`{name}` must be True or False. Received: {name}={flag!r}")
+        self.lazy, self.sparse_updates = lazy, sparse_updates
         self._state_format = as_format(state_bits, "state_bits")
         self._unclaimed_format = as_format(weight_bits, "weight_bits")
-        self.skipped_updates = self.add_variable(
-            (), dtype="int64", aggregation="only_first_replica", name="skipped_updates"
-        )
-        self._skips = SkipWarning()
-        self._spread_start = True
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A config holds the value of such a variable, so a reloaded optimizer would have one less.
@@ -74,187 +56,103 @@ class LazyOptimizer(_internals.OptimizerAccess):
         else:
             super().__setattr__(name, value)
 
-    def _equations(self) -> Equations:
-        """Returns the optimizer's equations, for its options as they are now."""
+    def _equations(self, weights: Format | None) -> Equations:
+        """Returns the equations for weights of this format, and for the options as they are now."""
         raise NotImplementedError
 
     def _coefficients(self, rate: tf.Tensor, given: dict[str, Scalar]) -> list[Scalar]:
         """Computes the equations' coefficients from the learning rate and `_hyperparameters`."""
         raise NotImplementedError
 
-    def _stored(self, variable: Any) -> Any:
-        return _updatable([variable])[0]
-
-    def _format_of(self, variable: Any) -> Format | None:
-        weight = weight_of(variable)
-        return self._unclaimed_format if weight is None else weight.format
-
-    def _state_format_for(self, weights: Format | None) -> Format | None:
-        return weights and self._state_format and weights.state_format(self._state_format)
-
-    def _slot_formats(self, weights: Format | None) -> dict[str, Format | None]:
-        """Lists the slots that a variable of this format needs, with their formats."""
-        state = self._state_format_for(weights)
-        slots: dict[str, Format | None] = dict.fromkeys(self._equations().slots, state)
-        if self.lazy and weights is not None:
-            slots[ACCUMULATOR] = weights.accumulator(self.accumulator_bits)
-        return slots
+    def _slot_formats(self, weights: Format | None) -> SlotFormats:
+        equations = self._equations(weights)
+        formats = equations.byte_floats or [self._state_format_for(weights)] * len(equations.slots)
+        return dict(zip(equations.slots, formats, strict=True)) | super()._slot_formats(weights)
 
     def _former_slots(self, variable: Any) -> migration.Former:
         weight = weight_of(variable)
         format = None if weight is None else weight.owner.former_weight_format
         return None if format is None else self._slot_formats(format)
 
-    def build(self, variables: Sequence[Any]) -> None:
-        if self.built:
-            return
-        super().build(_updatable(variables))
-        self._first_slot = len(self.variables)
-        self._build_slots()
+    def _apply(self, grads: list[Any], variables: list[Any]) -> None:
+        grads, variables = self._with_gradients(grads, variables)
+        grads = list(map(self._unscaled, grads, variables))
+        if grads:
+            replicas.with_sums(grads, lambda sums: self._apply_sums(sums, variables))
 
-    def _build_slots(self) -> None:
-        variables = self._known_variables()
-        slots = [self._add_slots(variable) for variable in variables]
-        # This list is not tracked, because checkpoints know the same variables as `_slots`.
-        object.__setattr__(self, "_slot_variables", slots)
-        self._slots = list(map(migration.for_checkpoint, slots, map(self._former_slots, variables)))
-        formats = [self._state_format, *map(self._format_of, variables)]
-        self._seed = None
-        if any(f is not None and f.stochastic for f in formats):
-            state = seeds.initial_state()
-            self._seed = self.add_variable(
-                (2,), lambda shape, dtype: state, dtype="int32", name="rounding_seed"
-            )
+    def _unscaled(self, gradient: Any, variable: Any) -> tf.Tensor | tf.IndexedSlices:
+        gradient, factor = gradients.checked(gradient, variable), self.loss_scale_factor
+        if not isinstance(gradient, tf.IndexedSlices):
+            return gradient if factor is None else gradient / factor
+        values = gradient.values if factor is None else gradient.values / factor
+        return tf.IndexedSlices(values, gradient.indices, gradient.dense_shape)
 
-    def _add_slots(self, variable: Any) -> dict[str, list[keras.Variable]]:
-        slots = {}
-        for name, format in self._slot_formats(self._format_of(variable)).items():
-            start: list[Any] = ["zeros", "zeros"]
-            if name == ACCUMULATOR and self._starts_spread(variable):
-                with tf.init_scope():
-                    spread = self._spread(variable, _weight_parts(variable))
-                start = [lambda shape, dtype, part=part: part for part in spread]
-            exponents = format and format.exponent_shape(variable.shape, _layout(variable))
-            if format is None or exponents is None:
-                slots[name] = [self.add_variable_from_reference(variable, name, start[0])]
-                continue
-            slots[name] = [
-                self._add_like(variable, name, variable.shape, format.dtype.name, start[0]),
-                self._add_like(variable, f"{name}_exponent", exponents, "int32", start[1]),
-            ]
-        return slots
-
-    def _starts_spread(self, variable: Any) -> bool:
-        """Whether the variable's accumulator starts spread over a step, and not at zero.
-
-        Stochastic and dithered weights need no spread, because their thresholds already vary. A
-        scalar has no other values to be spread against.
-        """
-        weight = weight_of(variable)
-        format = weight.format if weight is not None and weight.ndim else None
-        return self._spread_start and self.lazy and getattr(format, "rounding", "") == "nearest"
-
-    def _spread(self, variable: Any, weight: Encoded) -> Encoded:
-        return backend.for_updates().spread(self._update_of(variable), replicas.first(weight))
-
-    def _restart_accumulators(self, variables: Sequence[Any]) -> None:
-        """Spreads the accumulators anew, for the weights and formats as they are now."""
-        known = set(map(id, self._known_variables()))
-        for variable in (v for v in variables if id(v) in known and self._starts_spread(v)):
-            weight, accumulator, _ = self._state(variable)
-            start = self._spread(variable, weight)
-            for stored, value in zip(accumulator or (), start, strict=True):
-                if stored is not None:
-                    replicas.assign(stored, value)
-
-    def add_variable_from_reference(
-        self, reference_variable: Any, name: str | None = None, initializer: Any = "zeros"
-    ) -> keras.Variable:
-        like = reference_variable
-        return self._add_like(like, name or "var", like.shape, _float_dtype(like), initializer)
-
-    def _add_like(
-        self, variable: Any, name: str, shape: Any, dtype: str, initializer: Any = "zeros"
-    ) -> keras.Variable:
-        path = getattr(variable, "path", variable.name).replace("/", "_").replace(":", "_")
-        with _internals.creating(dtype):
-            return self.add_variable(tuple(shape), initializer, dtype, name=f"{path}_{name}")
-
-    @tf.autograph.experimental.do_not_convert
-    def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> None:
-        """Updates the variables from their gradients, as `keras.optimizers.Optimizer.apply`."""
-        if len(grads) == 0:
-            return
-        if trainable_variables is None and not self.built:
-            raise ValueError(
-                "`apply(grads)` needs `trainable_variables`, or an earlier `build(variables)`."
-            )
-        given = self._known_variables() if trainable_variables is None else trainable_variables
-        variables = _updatable(given)
-        if len(grads) != len(variables):
-            raise ValueError(f"Received {len(grads)} gradients for {len(variables)} variables.")
-        with keras.name_scope(self.name, caller=self):
-            self.build(variables)
-            grads, variables = self._with_gradients(grads, variables)
-            grads = [self._dense(g, v) for g, v in zip(grads, variables, strict=True)]
-            if grads:
-                replicas.with_sums(grads, lambda sums: self._apply_sums(sums, variables))
-        self._step_counter().assign_add(1)
-
-    def _dense(self, gradient: Any, variable: Any) -> tf.Tensor:
-        gradient = tf.cast(tf.convert_to_tensor(gradient), _float_dtype(variable))
-        if not gradient.shape.is_compatible_with(variable.shape):
-            raise ValueError(
-                f"The gradient of {variable.name!r} has shape {gradient.shape}, "
-                f"and the variable has shape {variable.shape}."
-            )
-        gradient.set_shape(variable.shape)
-        return gradient if self.loss_scale_factor is None else gradient / self.loss_scale_factor
-
-    def _apply_sums(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
+    def _apply_sums(self, sums: list[Any], variables: list[Any]) -> None:
+        grads = list(map(gradients.summed, sums, variables))
+        by_rows = list(map(self._goes_by_rows, grads, variables))
         if self.gradient_accumulation_steps:
-            self._accumulate(grads, variables)
+            self._accumulate(list(map(gradients.dense, grads, variables)), variables, by_rows)
         else:
-            self._update_all(grads, variables)
+            self._update_all(grads, variables, by_rows)
         if self.use_ema:
-            self._update_averages(dict(zip(map(id, variables), grads, strict=True)))
+            dense = map(gradients.dense, grads, variables)
+            self._update_averages(dict(zip(map(id, variables), dense, strict=True)))
 
-    def _accumulate(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
+    def _goes_by_rows(self, gradient: Gradient, variable: Any) -> bool:
+        """Whether only the rows that have a gradient are to be updated.
+
+        That also holds for an embedding whose gradient has become dense on its way here.
+        """
+        layout = layout_of(variable)
+        is_table = layout.rows == layout.channels == (0,)
+        if not (self.sparse_updates and (is_table or isinstance(gradient, Rows))):
+            return False
+        weights, count = self._format_of(variable), variable.shape[0]
+        for format in filter(None, [weights, *self._slot_formats(weights).values()]):
+            if (format.exponent_shape(variable.shape, layout) or (1,))[0] not in (1, count):
+                raise ValueError(
+                    f"`sparse_updates` cannot update single rows of {variable.name!r}, because its "
+                    f"blocks of {format} run across the rows."
+                )
+        return True
+
+    def _accumulate(
+        self, grads: list[tf.Tensor], variables: list[Any], by_rows: list[bool]
+    ) -> None:
         steps = self.gradient_accumulation_steps
         buffers = [_internals.raw(self._gradient_sum(v)) for v in variables]
         sums = [g + buffer for g, buffer in zip(grads, buffers, strict=True)]
         due = (self._step_counter() + 1) % steps == 0
-        tf.cond(due, lambda: self._update_all([s / steps for s in sums], variables), lambda: None)
+
+        def update() -> None:
+            self._update_all([total / steps for total in sums], variables, by_rows)
+
+        tf.cond(due, update, lambda: None)
         for buffer, total in zip(buffers, sums, strict=True):
             replicas.assign(buffer, total)
         # After an update all sums are cleared, also those of variables without a gradient.
         for buffer in map(_internals.raw, self._gradient_sums()):
             replicas.assign(buffer, tf.where(due, tf.zeros_like(buffer), buffer))
 
-    def _update_all(self, grads: list[tf.Tensor], variables: list[Any]) -> None:
-        # Weights may have been loaded since `build`, so the first step spreads the accumulators
-        # anew. Each update does that itself, so that no gradient is held until all are spread. That
-        # leaves those without a gradient, and those that the monitor reads before their update.
-        itself = {id(v) for v in variables if self._starts_spread(v) and not _probe(v)}
-        others = [v for v in self._known_variables() if id(v) not in itself]
-        if any(map(self._starts_spread, others)):
-            tf.cond(self.iterations == 0, lambda: self._restart_accumulators(others), lambda: None)
+    def _update_all(self, grads: list[Gradient], variables: list[Any], by_rows: list[bool]) -> None:
+        # Each update spreads its own accumulator on the first step, so that no gradient is held
+        # until all are spread. That leaves the variables without a gradient, and those that the
+        # monitor reads before their update.
+        itself = {id(v) for v in variables if self._starts_spread(v) and not probe_of(v)}
+        self._restart_on_first_step([v for v in self._known_variables() if id(v) not in itself])
         coefficients = functools.cache(functools.partial(self._for_step, self.learning_rate))
-        finite = [
-            self._update(g, v, coefficients(g.dtype, self._decays(v)), id(v) in itself)
-            for g, v in zip(self._clipped(grads), variables, strict=True)
-        ]
-        skipped = tf.reduce_sum(tf.cast(~tf.stack(finite), tf.int64))
-        counter = _internals.raw(self.skipped_updates)
-        total = counter + skipped
-        replicas.assign(counter, total)
-        if not _internals.in_xla():  # XLA cannot call back; `finalize_variable_values` warns then.
-            tf.cond(skipped > 0, lambda: self._skips.warn_from_graph(total), lambda: None)
+        clipped = self._clipped(list(map(gradients.values_of, grads)))
+        finite = []
+        for g, values, v, only_rows in zip(grads, clipped, variables, by_rows, strict=True):
+            g, k = gradients.with_values(g, values), coefficients(values.dtype, self._decays(v))
+            finite.append(self._update(g, v, k, id(v) in itself, only_rows))
+        self._count_skipped(finite)
 
-    def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: Any) -> tf.Tensor:
+    def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> tf.Tensor:
         """Updates one variable and its slots. Returns whether the update was finite."""
         coefficients = self._for_step(learning_rate, gradient.dtype, self._decays(variable))
-        return self._update(gradient, variable, coefficients, starts=False)
+        g = gradients.summed(gradient, variable)
+        return self._update(g, variable, coefficients, False, self._goes_by_rows(g, variable))
 
     def _for_step(self, learning_rate: Any, dtype: tf.DType, decays: bool) -> tf.Tensor:
         """Computes the coefficients that `Backend.update` takes. Most variables share them."""
@@ -265,32 +163,38 @@ class LazyOptimizer(_internals.OptimizerAccess):
         timing = tf.cast(threshold, dtype), tf.cast(is_first, dtype)
         return tf.stack([decay, *timing, *self._coefficients(rate, given)])
 
-    def _update(self, g: tf.Tensor, variable: Any, coefficients: Any, starts: bool) -> tf.Tensor:
+    def _update(
+        self, g: Gradient, variable: Any, coefficients: tf.Tensor, starts: bool, only_rows: bool
+    ) -> tf.Tensor:
         """Applies one gradient, and then the variable's constraint. See `Backend.update`."""
-        equations, probe = self._equations(), _probe(variable)
-        if probe:
+        equations = self._equations(self._format_of(variable))
+        g = Rows.nonzero(g) if only_rows and not isinstance(g, Rows) else g
+        move = functools.partial(self._run, equations, variable, g, coefficients, starts, only_rows)
+
+        def wanted() -> tf.Tensor:
             state, seed = replicas.first(self._state(variable)), self._seed_of(variable)
-            u, _ = equations.step(self._update_of(variable), state, g, coefficients, seed)
-            before = _parts(state)
-        finite = self._run(equations, variable, g, coefficients, starts)
-        if probe:
-            moved = [new - old for new, old in zip(_parts(state), before, strict=True)]
-            probe.update(u, functools.reduce(tf.subtract, moved))
-        weight = weight_of(variable)
-        if (constraint := (variable if weight is None else weight).constraint) is not None:
+            update, whole = self._update_of(variable, equations), gradients.dense(g, variable)
+            u, _ = equations.step(update, state, whole, coefficients, seed)
+            if only_rows:
+                u *= gradients.dense(g._replace(values=tf.ones_like(g.values)), variable)
+            return u
+
+        finite = self._watched(variable, wanted, move)
+        if (constraint := constraint_of(variable)) is not None:
             # A step of plain descent, at a rate of 1 and with no decay, takes off the excess.
-            value = exact_weight(replicas.first(self._state(variable)), g)
-            excess = tf.where(finite, tf.cast(value - constraint(value), g.dtype), math.nan)
-            self._run(DESCENT, variable, excess, tf.constant([0, 0, 0, 1], g.dtype))
+            whole = gradients.dense(g, variable)
+            value = exact_weight(replicas.first(self._state(variable)), whole)
+            excess = tf.where(finite, tf.cast(value - constraint(value), whole.dtype), math.nan)
+            self._run(DESCENT, variable, excess, tf.stack([0, coefficients[1], 0, 1]))
         return finite
 
-    def _update_averages(self, gradients: dict[int, tf.Tensor]) -> None:
+    def _update_averages(self, grads: dict[int, tf.Tensor]) -> None:
         momentum = tf.cast(self.iterations != 0, tf.float32) * self.ema_momentum
         variables = self._known_variables()
         for variable in variables:
             if (average := self._average(variable)) is not None:
                 kept = tf.cast(momentum, average.dtype)
-                state, gradient = self._state(variable), gradients.get(id(variable), 0.0)
+                state, gradient = self._state(variable), grads.get(id(variable), 0.0)
                 value = tf.cast(exact_weight(replicas.first(state), gradient), average.dtype)
                 replicas.assign(_internals.raw(average), kept * average + (1 - kept) * value)
         if self.ema_overwrite_frequency:
@@ -302,54 +206,14 @@ class LazyOptimizer(_internals.OptimizerAccess):
             if (average := self._average(variable)) is not None:
                 self._run(OVERWRITE, variable, tf.convert_to_tensor(average), None)
 
-    def finalize_variable_values(self, var_list: Sequence[Any]) -> None:
-        """Replaces the weights by their averages if `use_ema`. `fit` calls this when it ends."""
-        if not self.built:
-            return
+    def _finalize(self, variables: list[Any]) -> None:
         if self.use_ema:
-            self._adopt_averages(_updatable(var_list))
-        if tf.executing_eagerly():
-            self._skips.warn(int(self.skipped_updates.numpy()))
-
-    def _state(self, variable: Any) -> State:
-        slots = self._slot_variables[self._index_of(variable)]
-        stored = {name: Encoded(*map(_internals.raw, slot)) for name, slot in slots.items()}
-        return State(_weight_parts(variable), stored.pop(ACCUMULATOR, None), stored)
-
-    def _seed_of(self, variable: Any) -> tf.Tensor | None:
-        """Returns this step's seed for the variable, if any format is stochastic."""
-        if self._seed is None:
-            return None
-        seed = self._seed + tf.stack([0, tf.cast(self.iterations, "int32")])
-        return seeds.branch(seed, self._index_of(variable))
-
-    def _update_of(self, variable: Any, equations: Equations = DESCENT) -> Update:
-        """Describes the variable's update by these equations to the backend."""
-        format = self._format_of(variable)
-        formats = format, self._state_format_for(format), self.accumulator_bits
-        return Update(equations, spread_start, equations.kernel, *formats, _layout(variable))
-
-    def _run(
-        self, equations: Equations, variable: Any, g: Any, coefficients: Any, starts: bool = False
-    ) -> tf.Tensor:
-        """Updates each replica's copy of the variable, and of the slots that the equations use."""
-        state, update = self._state(variable), self._update_of(variable, equations)
-        state = state._replace(slots={name: state.slots[name] for name in equations.slots})
-        run, operands = backend.for_updates().update, (g, coefficients, self._seed_of(variable))
-        return replicas.on_each(state, lambda copy: run(update, copy, *operands, starts))
+            self._adopt_averages(variables)
 
     def load_own_variables(self, store: Any) -> None:
         if self.built and len(store.keys()) != len(self.variables):
             store = self._from_format_1(store)
-        # Keras would cast the saved slots, and so wrap int16 values around in an int8 one.
-        for i, variable in enumerate(
-            self.variables if len(store.keys()) == len(self.variables) else []
-        ):
-            if (saved := store[str(i)].dtype.name) != variable.dtype:
-                raise ValueError(
-                    f"The saved optimizer holds {variable.name!r} as {saved}, and this one as "
-                    f"{variable.dtype}. Use the same `state_bits` and `accumulator_bits`."
-                )
+        self._check_saved(store, self.variables)
         super().load_own_variables(store)
 
     def _from_format_1(self, store: Any) -> Any:
@@ -377,6 +241,7 @@ class LazyOptimizer(_internals.OptimizerAccess):
                 "state_bits": serialize(self._state_format),
                 "accumulator_bits": self.accumulator_bits,
                 "lazy": self.lazy,
+                "sparse_updates": self.sparse_updates,
                 "weight_bits": serialize(self._unclaimed_format),
                 "spread_start": self._spread_start,
             }
@@ -392,34 +257,3 @@ class LazyOptimizer(_internals.OptimizerAccess):
         optimizer = super().from_config(config, custom_objects)
         optimizer._spread_start = spread_start
         return optimizer
-
-
-def _updatable(variables: Sequence[Any]) -> list[Any]:
-    """Replaces each float view among the variables by the mantissas behind it."""
-    return [v.mantissa if isinstance(v, IntegerWeight) else v for v in variables]
-
-
-def _weight_parts(variable: Any) -> Encoded:
-    weight = weight_of(variable)
-    if isinstance(weight, IntegerWeight):
-        return Encoded(_internals.raw(weight.mantissa), _internals.raw(weight.exponent))
-    return Encoded(_internals.raw(variable))
-
-
-def _probe(variable: Any) -> Any:
-    """Returns the monitor's probe of the variable's layer, while the monitor is measuring."""
-    weight = weight_of(variable)
-    return None if weight is None else weight.owner.probe
-
-
-def _layout(variable: Any) -> Layout:
-    weight = weight_of(variable)
-    return Layout.vectors(len(variable.shape)) if weight is None else weight.layout
-
-
-def _float_dtype(variable: Any) -> str:
-    return "float64" if tf.as_dtype(variable.dtype) == tf.float64 else "float32"
-
-
-def _parts(state: State) -> list[tf.Tensor]:
-    return [part.decoded() for part in (state.weight, state.accumulator) if part is not None]

@@ -9,7 +9,7 @@ weight would come back as soon as the step shrank below the accumulator's conten
 """
 
 import functools
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import tensorflow as tf
 
@@ -23,25 +23,45 @@ _FLOAT32_BITS = 24
 _PRIME = 65521
 
 
+class Rounding(NamedTuple):
+    """How one update rounds, where that is not to nearest at the best exponent.
+
+    Attributes:
+        weight: The thresholds of the weight, as `Format.round` explains them.
+        accumulator: Those of the accumulator.
+        bounds: The least and the largest exponent of a fixed-point weight.
+    """
+
+    weight: tf.Tensor | None = None
+    accumulator: tf.Tensor | None = None
+    bounds: Any = None
+
+
+def bounded(exponent: tf.Tensor, bounds: Any) -> tf.Tensor:
+    return exponent if bounds is None else tf.minimum(tf.maximum(exponent, bounds[0]), bounds[1])
+
+
 def lazy_update(
-    theta: tf.Tensor, acc: tf.Tensor | None, u: tf.Tensor, update: Update, threshold: Any
+    theta: tf.Tensor, acc: tf.Tensor | None, u: tf.Tensor, update: Update, how: Rounding
 ) -> tuple[Encoded, Encoded | None]:
-    """Returns `theta'`, and `acc'` if there is an `acc`. `Format.round` explains `threshold`."""
+    """Returns `theta'`, and `acc'` if there is an `acc`."""
     format, layout, accumulator_bits = update.weights, update.layout, update.accumulator_bits
     pruned = is_pruned(theta, u)
     if isinstance(format, DynamicFixedPoint):
+        if acc is not None and how.accumulator is not None:
+            return _in_fine_steps(theta, acc, u, format, update, how)
         is_narrow = format.bits + accumulator_bits <= _FLOAT32_BITS
         t = (_target if is_narrow else _wide_target)(theta, acc, u)
-        new, rest = _in_steps(t, pruned, format, update, threshold)
+        new, rest = _in_steps(t, pruned, format, update, how)
         return new, None if acc is None else rest
     if format is None:
         return Encoded(theta - u), None
     if acc is None:
-        return format.split(theta - u, threshold, layout), None
+        return format.split(theta - u, how.weight, layout), None
     high, low = _wide_target(theta, acc, u)
-    new = format.split(tf.where(pruned, 0.0, high + low), threshold, layout)
+    new = format.split(tf.where(pruned, 0.0, high + low), how.weight, layout)
     rest = (new.decoded() - high) - low
-    return new, format.accumulator(accumulator_bits).split(rest, None, layout)
+    return new, format.accumulator(accumulator_bits).split(rest, how.accumulator, layout)
 
 
 def is_pruned(theta: tf.Tensor, change: tf.Tensor) -> tf.Tensor:
@@ -70,17 +90,17 @@ def spread_start(weight: Encoded, update: Update) -> Encoded:
 
 
 def _in_steps(
-    t: list[tf.Tensor], pruned: tf.Tensor, format: DynamicFixedPoint, update: Update, threshold: Any
+    t: list[tf.Tensor], pruned: tf.Tensor, format: DynamicFixedPoint, update: Update, how: Rounding
 ) -> tuple[Encoded, Encoded]:
     """Does the lazy update in fixed point, where the weight's step sets the accumulator's."""
     layout, accumulator_bits = update.layout, update.accumulator_bits
-    exponent = format.exponent(sum(t), layout, ~pruned)
+    exponent = bounded(format.exponent(sum(t), layout, ~pruned), how.bounds)
     parts = [format.in_steps(part, exponent) for part in t]
 
     def above_target(mantissa: tf.Tensor) -> tf.Tensor:
         return functools.reduce(tf.subtract, parts, mantissa)
 
-    threshold = format.threshold_for(sum(parts), threshold, layout)
+    threshold = format.threshold_for(sum(parts), how.weight, layout)
     mantissa = bits.to_integer(sum(parts), threshold)
     if threshold is None and len(parts) > 1:  # Their sum may land on a tie that `t` is not on.
         mantissa -= tf.round(above_target(mantissa))
@@ -88,6 +108,35 @@ def _in_steps(
     shift = accumulator_bits - 1
     rest = tf.round(above_target(new.values) * 2.0**shift)
     return new, Encoded(format.accumulator(accumulator_bits).clip(rest), exponent - shift)
+
+
+def _in_fine_steps(
+    theta: tf.Tensor,
+    acc: tf.Tensor,
+    u: tf.Tensor,
+    format: DynamicFixedPoint,
+    update: Update,
+    how: Rounding,
+) -> tuple[Encoded, Encoded]:
+    """Does the lazy update in fixed point, with an accumulator that is right on average.
+
+    It first rounds `t` to the accumulator's fine steps, by the thresholds. Whole steps of each kind
+    are set aside before `u` is taken off, so that float32 keeps a `u` far below a fine step.
+    """
+    pruned, shift = is_pruned(theta, u), update.accumulator_bits - 1
+    # Without a fine step of margin, small updates could never lift a weight past a power of two.
+    top = ((theta - acc) - u) * (1 + 2.0 ** (1 - format.bits - shift))
+    exponent = bounded(format.exponent(top, update.layout, ~pruned), how.bounds)
+    steps, acc, u = (format.in_steps(x, exponent) for x in (theta, acc, u))
+    whole = tf.round(steps)
+    held = ((steps - whole) - acc) * 2.0**shift
+    rest = (held - tf.round(held)) - u * 2.0**shift
+    fine = tf.round(held) + tf.math.ceil(rest - how.accumulator)
+    change = fine * 2.0**-shift
+    threshold = format.threshold_for(theta, how.weight, update.layout)
+    mantissa = tf.where(pruned, 0.0, format.clip(whole + bits.to_integer(change, threshold)))
+    rest = format.accumulator(shift + 1).clip((mantissa - whole) * 2.0**shift - fine)
+    return Encoded(mantissa, exponent), Encoded(rest, exponent - shift)
 
 
 def _target(theta: tf.Tensor, acc: tf.Tensor | None, u: tf.Tensor) -> list[tf.Tensor]:

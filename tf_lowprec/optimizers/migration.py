@@ -17,7 +17,7 @@ from tf_lowprec.formats.base import Format
 
 Slots = Mapping[str, Sequence[keras.Variable]]
 # The formats that a variable's slots had in format 1, or `None` if they are the same today.
-Former = Mapping[str, Format | None] | None
+Former = Mapping[str, Any] | None
 
 
 def from_store(

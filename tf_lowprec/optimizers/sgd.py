@@ -5,6 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import FormatLike
 from tf_lowprec.optimizers.base import LazyOptimizer
 from tf_lowprec.optimizers.hyperparameters import checked, is_variable
@@ -50,6 +51,8 @@ class LazySGD(LazyOptimizer):
         lazy: `False` drops the accumulator, and with it every update below half a step.
         weight_bits: The format of variables that no wrapper claims. `None` gives them the ordinary
             float update and float state.
+        sparse_updates: `True` updates only the rows that a sparse gradient names, so the others
+            keep their momentum and do not decay. `False` gives the others a gradient of zero.
         **kwargs: Any argument of `keras.optimizers.Optimizer`, such as `weight_decay`.
     """
 
@@ -65,6 +68,7 @@ class LazySGD(LazyOptimizer):
         accumulator_bits: int = 16,
         lazy: bool = True,
         weight_bits: FormatLike = None,
+        sparse_updates: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -73,18 +77,19 @@ class LazySGD(LazyOptimizer):
             accumulator_bits=accumulator_bits,
             lazy=lazy,
             weight_bits=weight_bits,
+            sparse_updates=sparse_updates,
             **kwargs,
         )
         self.momentum = checked("momentum", momentum, up_to=1)
         self.nesterov = bool(nesterov)
 
-    def _equations(self) -> Equations:
+    def _equations(self, weights: Format | None) -> Equations:
         if is_variable(self.momentum) or self.momentum:
             return _NESTEROV if self.nesterov else _MOMENTUM
         return DESCENT
 
     def _coefficients(self, rate: tf.Tensor, given: dict[str, Scalar]) -> list[Scalar]:
-        return [rate] if self._equations() is DESCENT else [rate, given["momentum"]]
+        return [rate] if self._equations(None) is DESCENT else [rate, given["momentum"]]
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "nesterov": self.nesterov}

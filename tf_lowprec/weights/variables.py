@@ -205,8 +205,9 @@ class Mantissa(_internals.RestoresAnyDtype):
             return False
         raise ValueError(
             f"`optimizer` {type(optimizer).__name__} cannot update the integer variable "
-            f"{self.path!r}. Use tf_lowprec.LazySGD or tf_lowprec.LazyAdam, or convert the "
-            f"model with engine='simulated'."
+            f"{self.path!r}. Wrap it, as in `tf_lowprec.Lazy({type(optimizer).__name__}(...))`. "
+            f"Or use tf_lowprec.LazySGD or tf_lowprec.LazyAdam, which keep less state, or convert "
+            f"the model with engine='simulated'."
         )
 
     def __tf_tensor__(self, dtype: Any = None, name: Any = None) -> tf.Tensor:

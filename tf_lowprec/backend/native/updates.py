@@ -7,7 +7,8 @@ import tensorflow as tf
 from tf_lowprec.backend import portable
 from tf_lowprec.backend.native import library, rounding
 from tf_lowprec.backend.native.library import ops, shaped
-from tf_lowprec.backend.updates import State, Update
+from tf_lowprec.backend.sparse import Rows
+from tf_lowprec.backend.updates import Gradient, State, Update
 from tf_lowprec.formats.base import Encoded
 
 
@@ -21,22 +22,27 @@ def spread(update: Update, weight: Encoded) -> Encoded:
 
 
 def update(
-    update: Update, state: State, g: tf.Tensor, coefficients: tf.Tensor, seed: Any, starts: bool
+    update: Update, state: State, g: Gradient, coefficients: tf.Tensor, seed: Any, starts: bool
 ) -> tf.Tensor:
     if starts and not _of_weights(update, state.weight.values, has_pattern=True):
         # The op cannot follow the start's pattern along these axes, but may still do the update.
         portable.spread_on_first_step(update, state, coefficients)
         starts = False
-    weights: Any = update.weights
-    slots: Any = update.state
     found: Any = update.kernel and _of_weights(update, state.weight.values, has_pattern=starts)
-    if not found or not (slots is None or (rounding.covers(slots) and slots.per == weights.per)):
-        return portable.update(update, state, g, coefficients, seed, starts)
-    found |= {"kernel": update.kernel, "state_bits": slots.bits if slots else 0}
-    found |= {"lazy": int(state.accumulator is not None), "spreads": int(starts)}
     parts = state.weight, state.accumulator, *state.slots.values()
     variables = [variable for variable in tf.nest.flatten(parts) if variable is not None]
-    if library.core().reaches_variables and len({v.device for v in variables}) == 1:
+    in_place = library.core().reaches_variables and len({v.device for v in variables}) == 1
+    # To find the exponent that rows of floats share, the op would have to read the whole table.
+    lacks_exponents = update.only_rows and update.weights and state.weight.exponent is None
+    state_bits = _state_bits(update) if found else None
+    if state_bits is None or (isinstance(g, Rows) and (lacks_exponents or not in_place)):
+        return portable.update(update, state, g, coefficients, seed, starts)
+    found |= {"kernel": update.kernel, "state_bits": state_bits, "unbiased": int(update.unbiased)}
+    found |= {"lazy": int(state.accumulator is not None), "spreads": int(starts)}
+    if isinstance(g, Rows):
+        found |= {"variables": [v.handle for v in variables], "only_rows": int(update.only_rows)}
+        finite = ops().lowprec_update_rows(g.values, coefficients, g.ids, **found)
+    elif in_place:
         finite = ops().lowprec_update(g, coefficients, [v.handle for v in variables], **found)
     else:
         values = list(map(tf.convert_to_tensor, variables))
@@ -44,6 +50,15 @@ def update(
         for variable, value in zip(variables, updated, strict=True):
             variable.assign(shaped(value, variable.shape), read_value=False)
     return shaped(finite, [])
+
+
+def _state_bits(update: Update) -> int | None:
+    """Returns the width of the slots, 0 for floats, or `None` if the ops do not cover them."""
+    weights: Any = update.weights
+    slots: Any = update.state
+    if slots is None or isinstance(slots, tuple):
+        return slots[0].width if slots else 0
+    return slots.bits if rounding.covers(slots) and slots.per == weights.per else None
 
 
 def _of_weights(update: Update, weight: tf.Variable, has_pattern: bool) -> dict[str, int] | None:

@@ -96,7 +96,7 @@ class Train:
     learning_rate: Positive
     batch_size: Count = 64
     steps_per_epoch: Count | None = None
-    optimizer: Literal["momentum", "adam"] = "momentum"
+    optimizer: Literal["momentum", "adam", "compact_adam", "lion", "muon", "rmsprop"] = "momentum"
     momentum: Fraction = 0.9
     beta_2: Fraction = 0.999
     epsilon: Positive = 1e-7

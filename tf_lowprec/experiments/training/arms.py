@@ -14,6 +14,12 @@ _PER = {
     "channel": ("channel", "row", "row"),
     "row": ("tensor", "row", "row"),
 }
+# These keep Keras's own defaults, but for the learning rate and the weight decay.
+_WRAPPED = {
+    "lion": keras.optimizers.Lion,
+    "muon": keras.optimizers.Muon,
+    "rmsprop": keras.optimizers.RMSprop,
+}
 
 
 def _format(name: int | str, rounding: str, per: str) -> Any:
@@ -59,17 +65,22 @@ def learning_rate(train: Train, steps_per_epoch: int) -> Any:
 
 def make_optimizer(arm: Arm, train: Train, steps_per_epoch: int) -> keras.optimizers.Optimizer:
     """The arm's optimizer. All arms get their hyperparameters from the same lines."""
-    adam = train.optimizer == "adam"
+    adam = train.optimizer in ("adam", "compact_adam")
     options: dict[str, Any] = {
         "learning_rate": learning_rate(train, steps_per_epoch),
         "weight_decay": train.weight_decay or None,
     }
+    if train.optimizer in _WRAPPED:
+        optimizer = _WRAPPED[train.optimizer](**options)
+        return lp.Lazy(optimizer) if arm.lazy else optimizer
     if adam:
         options |= {"beta_1": train.momentum, "beta_2": train.beta_2, "epsilon": train.epsilon}
     else:
         options["momentum"] = train.momentum
     if arm.is_float32:
         return (keras.optimizers.Adam if adam else keras.optimizers.SGD)(**options)
+    if train.optimizer == "compact_adam":
+        return lp.LazyAdam.compact(lazy=arm.lazy, **options)
     if train.state_bits:
         options["state_bits"] = train.state_bits
     return (lp.LazyAdam if adam else lp.LazySGD)(lazy=arm.lazy, **options)

@@ -1,0 +1,29 @@
+// A gradient that is dense, or that names some rows of its variable and is zero elsewhere.
+#pragma once
+
+#include "optim/cells.h"
+
+namespace lowprec {
+
+struct Gradient {
+  const float* values;
+  bool is_sparse = false;
+  // A sparse one has `count` rows of `width` values. Their ids ascend, and none is repeated.
+  const std::int32_t* ids = nullptr;
+  Index count = 0, width = 1;
+
+  // Returns the `n` values from `offset` on. Those of a sparse gradient are put into `piece`.
+  const float* read(Index offset, int n, std::array<float, kPiece>& piece) const {
+    if (!is_sparse) return values + offset;
+    std::fill_n(piece.begin(), n, 0.0F);
+    Index row = std::lower_bound(ids, ids + count, offset / width) - ids;
+    for (; row < count && ids[row] * width < offset + n; ++row) {
+      const Index start = ids[row] * width, from = std::max(start, offset);
+      const Index to = std::min(start + width, offset + n);
+      std::copy_n(values + row * width + (from - start), to - from, &piece[from - offset]);
+    }
+    return piece.data();
+  }
+};
+
+}  // namespace lowprec

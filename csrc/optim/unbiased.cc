@@ -1,0 +1,47 @@
+// The lazy update of one piece with an accumulator that is right on average, operation for
+// operation as `_in_fine_steps` does it in tf_lowprec/optimizers/lazy.py.
+#include "optim/thresholds.h"
+#include "optim/update.h"
+
+namespace lowprec {
+namespace {
+
+template <class Weight, class Word>
+void move(const Piece& piece, const float* decrements, int n) {
+  vectorized([=, &piece](auto /*width*/) {
+    Weight weight(piece.weight);
+    const typename Weight::template Of<Word> acc(piece.accumulator);
+    const Thresholds thresholds(0, piece.coefficients.threshold, piece.first);
+    const float decay = piece.coefficients.decay, scale = acc.limit + 1, inverse = 1 / scale;
+    LOWPREC_INDEPENDENT
+    for (int i = 0; i < n; ++i) {
+      const float theta = weight.get(i), u = decrements[i] + theta * decay;
+      const bool pruned = (magnitude(theta) | magnitude(u)) == 0;
+      if constexpr (Weight::kWrites) {
+        const float steps = weight.in_steps(i, theta), whole = nearest(steps);
+        const float held = ((steps - whole) - weight.in_steps(i, acc.get(i))) * scale;
+        const float near = nearest(held), rest = (held - near) - weight.in_steps(i, u) * scale;
+        const float fine = near + __builtin_ceilf(rest - thresholds.share(i));
+        const float mantissa = pruned ? 0 : clip(whole + nearest(fine * inverse), weight.limit);
+        weight.put(i, mantissa);
+        acc.put(i, clip((mantissa - whole) * scale - fine, acc.limit));
+      } else {
+        weight.raise(i, pruned ? 0 : (theta - acc.get(i)) - u);
+      }
+    }
+    weight.close();
+  });
+}
+
+}  // namespace
+
+void move_weights_unbiased(const Piece& piece, const float* u, int n) {
+  with_cells(piece, piece.weight.stored.type, [&](auto* cells) {
+    using Weight = std::remove_pointer_t<decltype(cells)>;
+    const Type type = piece.accumulator.stored.type;
+    if (type == Type::kInt8) return move<Weight, std::int8_t>(piece, u, n);
+    (type == Type::kInt16 ? move<Weight, std::int16_t> : move<Weight, std::int32_t>)(piece, u, n);
+  });
+}
+
+}  // namespace lowprec

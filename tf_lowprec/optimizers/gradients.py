@@ -1,0 +1,67 @@
+"""Checks the gradients that an optimizer is given, and keeps sparse ones sparse."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from tf_lowprec import _internals
+from tf_lowprec.backend.sparse import Rows
+from tf_lowprec.backend.updates import Gradient
+
+
+def float_dtype(variable: Any) -> str:
+    """Returns the dtype in which the variable's update is computed."""
+    return "float64" if tf.as_dtype(variable.dtype) == tf.float64 else "float32"
+
+
+def checked(gradient: Any, variable: Any) -> tf.Tensor | tf.IndexedSlices:
+    """Casts a gradient for its variable, and refuses one that does not fit."""
+    shape, dtype = tf.TensorShape(variable.shape), float_dtype(variable)
+    if not isinstance(gradient, tf.IndexedSlices):
+        gradient = tf.cast(tf.convert_to_tensor(gradient), dtype)
+        _check_shape(gradient.shape, variable)
+        gradient.set_shape(shape)
+        return gradient
+    ids, values = tf.convert_to_tensor(gradient.indices), tf.cast(gradient.values, dtype)
+    if ids.shape.rank is not None:
+        _check_shape(tf.TensorShape([None]).concatenate(values.shape[ids.shape.rank :]), variable)
+    if gradient.dense_shape is not None:
+        whole = tf.get_static_value(tf.convert_to_tensor(gradient.dense_shape))
+        _check_shape(tf.TensorShape(None if whole is None else whole.tolist()), variable)
+    if not _internals.in_xla():
+        message = f"The gradient of {variable.name!r} names a row beyond its {shape[0]}."
+        with tf.control_dependencies(
+            [tf.debugging.Assert(tf.reduce_all(ids < shape[0]), [message])]
+        ):
+            ids = tf.identity(ids)
+    values = tf.reshape(values, [tf.size(ids), *shape[1:]])
+    return tf.IndexedSlices(values, tf.reshape(ids, [-1]), tf.constant(tuple(shape), tf.int32))
+
+
+def _check_shape(shape: tf.TensorShape, variable: Any) -> None:
+    if not shape.is_compatible_with(variable.shape):
+        raise ValueError(
+            f"The gradient of {variable.name!r} has shape {shape}, "
+            f"and the variable has shape {variable.shape}."
+        )
+
+
+def summed(gradient: tf.Tensor | tf.IndexedSlices, variable: Any) -> Gradient:
+    """Adds up the slices of repeated ids. A dense gradient comes back as it is."""
+    if not isinstance(gradient, tf.IndexedSlices):
+        return gradient
+    return Rows.summed(gradient.indices, gradient.values, tf.TensorShape(variable.shape))
+
+
+def dense(gradient: Gradient, variable: Any) -> tf.Tensor:
+    return gradient.dense(variable.shape[0]) if isinstance(gradient, Rows) else gradient
+
+
+def values_of(gradient: Any) -> tf.Tensor:
+    """Returns a dense gradient, or the part of a sparse one that may be other than zero."""
+    return gradient.values if isinstance(gradient, Rows | tf.IndexedSlices) else gradient
+
+
+def with_values(gradient: Gradient, values: tf.Tensor) -> Gradient:
+    """Returns the gradient with others in place of its `values_of`."""
+    return gradient._replace(values=values) if isinstance(gradient, Rows) else values

@@ -1,0 +1,298 @@
+"""What every lazy optimizer has: accumulators and slots, and the update of one variable."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals, backend
+from tf_lowprec.backend.updates import ACCUMULATOR, Gradient, State, Update
+from tf_lowprec.formats import seeds
+from tf_lowprec.formats.base import Encoded, Format, checked_bits
+from tf_lowprec.formats.byte_float import ByteFloat
+from tf_lowprec.formats.fixed_point import MAX_BITS, MIN_EXPONENT
+from tf_lowprec.formats.layout import Layout
+from tf_lowprec.optimizers import migration, replicas
+from tf_lowprec.optimizers.gradients import float_dtype
+from tf_lowprec.optimizers.lazy import spread_start
+from tf_lowprec.optimizers.skips import SkipWarning
+from tf_lowprec.optimizers.update import DESCENT, Equations
+from tf_lowprec.weights.variables import IntegerWeight, weight_of
+
+SlotFormats = dict[str, Format | ByteFloat | None]
+
+
+class LazyState(_internals.OptimizerAccess):
+    """Keeps the state of the lazy update. A subclass's `_apply` decides how far each weight moves.
+
+    Attributes:
+        skipped_updates: Counts, per variable and step, the updates dropped as non-finite.
+    """
+
+    lazy = True
+    _spread_start = True
+    _is_unbiased = False  # Whether the accumulator is right on average, or rounds to nearest.
+    _state_format: Format | None = None
+    _unclaimed_format: Format | None = None
+
+    def __init__(self, learning_rate: Any, accumulator_bits: int, **kwargs: Any) -> None:
+        super().__init__(learning_rate=learning_rate, **kwargs)
+        self.accumulator_bits = checked_bits("accumulator_bits", accumulator_bits, 2, MAX_BITS)
+        self.skipped_updates = self.add_variable(
+            (), dtype="int64", aggregation="only_first_replica", name="skipped_updates"
+        )
+        self._skips = SkipWarning()
+
+    def _apply(self, grads: list[Any], variables: list[Any]) -> None:
+        """Takes one step on one replica's gradients. The optimizer is built."""
+        raise NotImplementedError
+
+    @tf.autograph.experimental.do_not_convert
+    def apply(self, grads: Sequence[Any], trainable_variables: Any = None) -> None:
+        """Updates the variables from their gradients, as `keras.optimizers.Optimizer.apply`."""
+        if len(grads) == 0:
+            return
+        if trainable_variables is None and not self.built:
+            raise ValueError(
+                "`apply(grads)` needs `trainable_variables`, or an earlier `build(variables)`."
+            )
+        given = self._known_variables() if trainable_variables is None else trainable_variables
+        variables = updatable(given)
+        if len(grads) != len(variables):
+            raise ValueError(f"Received {len(grads)} gradients for {len(variables)} variables.")
+        with keras.name_scope(self.name, caller=self):
+            self.build(variables)
+            self._apply(list(grads), variables)
+        self._step_counter().assign_add(1)
+
+    # Formats.
+
+    def _stored(self, variable: Any) -> Any:
+        return updatable([variable])[0]
+
+    def _format_of(self, variable: Any) -> Format | None:
+        weight = weight_of(variable)
+        return self._unclaimed_format if weight is None else weight.format
+
+    def _state_format_for(self, weights: Format | None) -> Format | None:
+        return weights and self._state_format and weights.state_format(self._state_format)
+
+    def _slot_formats(self, weights: Format | None) -> SlotFormats:
+        """Lists the slots that a variable of this format needs, with their formats."""
+        if self.lazy and weights is not None:
+            return {ACCUMULATOR: weights.accumulator(self.accumulator_bits)}
+        return {}
+
+    def _former_slots(self, variable: Any) -> migration.Former:
+        """Lists the slots that format 1 kept for the variable, if they were others."""
+        return None
+
+    # Making the slots.
+
+    def build(self, variables: Sequence[Any]) -> None:
+        if self.built:
+            return
+        super().build(updatable(variables))
+        self._first_slot = len(self.variables)
+        self._build_slots()
+
+    def _build_slots(self) -> None:
+        variables = self._known_variables()
+        slots = [self._add_slots(variable) for variable in variables]
+        # This list is not tracked, because checkpoints know the same variables as `_slots`.
+        object.__setattr__(self, "_slot_variables", slots)
+        self._slots = list(map(migration.for_checkpoint, slots, map(self._former_slots, variables)))
+        formats = [self._state_format, *map(self._format_of, variables)]
+        self._seed = None
+        if any(f is not None and f.stochastic for f in formats):
+            state = seeds.initial_state()
+            self._seed = self.add_variable(
+                (2,), lambda shape, dtype: state, dtype="int32", name="rounding_seed"
+            )
+
+    def _add_slots(self, variable: Any) -> dict[str, list[keras.Variable]]:
+        slots = {}
+        for name, format in self._slot_formats(self._format_of(variable)).items():
+            # Zeros have the least exponent, from which a sparse update can let it rise.
+            start: list[Any] = ["zeros", keras.initializers.Constant(MIN_EXPONENT)]
+            if name == ACCUMULATOR and self._starts_spread(variable):
+                with tf.init_scope():
+                    spread = self._spread(variable, _weight_parts(variable))
+                start = [lambda shape, dtype, part=part: part for part in spread]
+            exponents = format and format.exponent_shape(variable.shape, layout_of(variable))
+            if format is None or exponents is None:
+                slots[name] = [self.add_variable_from_reference(variable, name, start[0])]
+                continue
+            slots[name] = [
+                self._add_like(variable, name, variable.shape, format.dtype.name, start[0]),
+                self._add_like(variable, f"{name}_exponent", exponents, "int32", start[1]),
+            ]
+        return slots
+
+    def add_variable_from_reference(
+        self, reference_variable: Any, name: str | None = None, initializer: Any = "zeros"
+    ) -> keras.Variable:
+        like = reference_variable
+        return self._add_like(like, name or "var", like.shape, float_dtype(like), initializer)
+
+    def _add_like(
+        self, variable: Any, name: str, shape: Any, dtype: str, initializer: Any = "zeros"
+    ) -> keras.Variable:
+        path = getattr(variable, "path", variable.name).replace("/", "_").replace(":", "_")
+        with _internals.creating(dtype):
+            return self.add_variable(tuple(shape), initializer, dtype, name=f"{path}_{name}")
+
+    def _check_saved(self, store: Any, variables: Sequence[keras.Variable]) -> None:
+        """Refuses slots of another format. Keras would cast int16 values to int8, and wrap them."""
+        for i, variable in enumerate(variables if len(store.keys()) == len(variables) else []):
+            saved = store[str(i)]
+            if (saved.dtype.name, len(saved.shape)) != (variable.dtype, len(variable.shape)):
+                raise ValueError(
+                    f"The saved optimizer holds {variable.name!r} as {saved.dtype.name} of shape "
+                    f"{saved.shape}, and this one as {variable.dtype} of shape {variable.shape}. "
+                    f"Use the same `state_bits` and `accumulator_bits`, and `LazyAdam.compact` "
+                    f"for both or for neither."
+                )
+
+    # The accumulator's start.
+
+    def _starts_spread(self, variable: Any) -> bool:
+        """Whether the variable's accumulator starts spread over a step, and not at zero.
+
+        Stochastic and dithered weights need no spread, because their thresholds already vary. A
+        scalar has no other values to be spread against.
+        """
+        weight = weight_of(variable)
+        format = weight.format if weight is not None and weight.ndim else None
+        return self._spread_start and self.lazy and getattr(format, "rounding", "") == "nearest"
+
+    def _spread(self, variable: Any, weight: Encoded) -> Encoded:
+        return backend.for_updates().spread(self._update_of(variable), replicas.first(weight))
+
+    def _restart_accumulators(self, variables: Sequence[Any]) -> None:
+        """Spreads the accumulators anew, for the weights and formats as they are now."""
+        known = set(map(id, self._known_variables()))
+        for variable in (v for v in variables if id(v) in known and self._starts_spread(v)):
+            weight, accumulator, _ = self._state(variable)
+            start = self._spread(variable, weight)
+            for stored, value in zip(accumulator or (), start, strict=True):
+                if stored is not None:
+                    replicas.assign(stored, value)
+
+    def _restart_on_first_step(self, variables: Sequence[Any]) -> None:
+        """Spreads the accumulators anew, since weights may have been loaded after `build`."""
+        if any(map(self._starts_spread, variables)):
+            is_first = self._updates_so_far() == 0
+            tf.cond(is_first, lambda: self._restart_accumulators(variables), lambda: None)
+
+    # One variable's update.
+
+    def _updates_so_far(self) -> Any:
+        return self.iterations
+
+    def _state(self, variable: Any) -> State:
+        slots = self._slot_variables[self._index_of(variable)]
+        stored = {name: Encoded(*map(_internals.raw, slot)) for name, slot in slots.items()}
+        return State(_weight_parts(variable), stored.pop(ACCUMULATOR, None), stored)
+
+    def _seed_of(self, variable: Any) -> tf.Tensor | None:
+        """Returns this step's seed for the variable, if any format is stochastic."""
+        if self._seed is None:
+            return None
+        seed = self._seed + tf.stack([0, tf.cast(self._updates_so_far(), "int32")])
+        return seeds.branch(seed, self._index_of(variable))
+
+    def _update_of(self, variable: Any, equations: Equations = DESCENT, **options: Any) -> Update:
+        """Describes the variable's update by these equations to the backend."""
+        format = self._format_of(variable)
+        state = equations.byte_floats or self._state_format_for(format)
+        details = equations.kernel, format, state, self.accumulator_bits, layout_of(variable)
+        unbiased = self._is_unbiased and self.lazy and format is not None
+        return Update(equations, spread_start, *details, unbiased, equations.keeping(), **options)
+
+    def _run(
+        self,
+        equations: Equations,
+        variable: Any,
+        g: Gradient,
+        coefficients: Any,
+        starts: bool = False,
+        only_rows: bool = False,
+    ) -> tf.Tensor:
+        """Updates each replica's copy of the variable, and of the slots that the equations use."""
+        state = self._state(variable)
+        state = state._replace(slots={name: state.slots[name] for name in equations.slots})
+        update = self._update_of(variable, equations, only_rows=only_rows)
+        run, operands = backend.for_updates().update, (g, coefficients, self._seed_of(variable))
+        return replicas.on_each(state, lambda copy: run(update, copy, *operands, starts))
+
+    def _watched(self, variable: Any, wanted: Any, move: Any) -> tf.Tensor:
+        """Returns `move()`. A monitor that is measuring compares its effect with `wanted()`."""
+        if not (probe := probe_of(variable)):
+            return move()
+        state = replicas.first(self._state(variable))
+        u, before = wanted(), _decoded(state)
+        finite = move()
+        moved = [new - old for new, old in zip(_decoded(state), before, strict=True)]
+        probe.update(u, functools.reduce(tf.subtract, moved))
+        return finite
+
+    def _count_skipped(self, finite: Sequence[tf.Tensor]) -> None:
+        skipped = tf.reduce_sum(tf.cast(~tf.stack(finite), tf.int64))
+        counter = _internals.raw(self.skipped_updates)
+        total = counter + skipped
+        replicas.assign(counter, total)
+        if not _internals.in_xla():  # XLA cannot call back; `finalize_variable_values` warns then.
+            tf.cond(skipped > 0, lambda: self._skips.warn_from_graph(total), lambda: None)
+
+    def finalize_variable_values(self, var_list: Sequence[Any]) -> None:
+        """Replaces the weights by their averages if `use_ema`. `fit` calls this when it ends."""
+        if not self.built:
+            return
+        self._finalize(updatable(var_list))
+        if tf.executing_eagerly():
+            self._skips.warn(int(self.skipped_updates.numpy()))
+
+    def _finalize(self, variables: list[Any]) -> None:
+        raise NotImplementedError
+
+
+def lazy_state_in(optimizer: Any) -> LazyState | None:
+    """Returns the lazy optimizer that `optimizer` is, or that it wraps for loss scaling."""
+    if optimizer is None or isinstance(optimizer, LazyState):
+        return optimizer
+    return lazy_state_in(getattr(optimizer, "inner_optimizer", None))
+
+
+def updatable(variables: Sequence[Any]) -> list[Any]:
+    """Replaces each float view among the variables by the mantissas behind it."""
+    return [v.mantissa if isinstance(v, IntegerWeight) else v for v in variables]
+
+
+def probe_of(variable: Any) -> Any:
+    """Returns the monitor's probe of the variable's layer, while the monitor is measuring."""
+    weight = weight_of(variable)
+    return None if weight is None else weight.owner.probe
+
+
+def layout_of(variable: Any) -> Layout:
+    weight = weight_of(variable)
+    return Layout.vectors(len(variable.shape)) if weight is None else weight.layout
+
+
+def constraint_of(variable: Any) -> Any:
+    weight = weight_of(variable)
+    return (variable if weight is None else weight).constraint
+
+
+def _weight_parts(variable: Any) -> Encoded:
+    weight = weight_of(variable)
+    if isinstance(weight, IntegerWeight):
+        return Encoded(_internals.raw(weight.mantissa), _internals.raw(weight.exponent))
+    return Encoded(_internals.raw(variable))
+
+
+def _decoded(state: State) -> list[tf.Tensor]:
+    return [part.decoded() for part in (state.weight, state.accumulator) if part is not None]

@@ -1,0 +1,287 @@
+"""Any Keras optimizer under the lazy update."""
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import _internals, _versioning
+from tf_lowprec.backend.sparse import Rows
+from tf_lowprec.optimizers import gradients, replicas
+from tf_lowprec.optimizers.lazy import is_pruned
+from tf_lowprec.optimizers.stand_in import StandIn
+from tf_lowprec.optimizers.state import LazyState, updatable
+from tf_lowprec.optimizers.thresholds import state_threshold
+from tf_lowprec.optimizers.update import DESCENT, exact_weight
+
+Optimizer = keras.optimizers.Optimizer
+
+
+def _of_inner(name: str) -> Any:
+    """Makes an attribute that is the inner optimizer's. Keras's constructor sets it in vain."""
+
+    def setter(self: Any, value: Any) -> None:
+        if "inner_optimizer" in vars(self):
+            setattr(self.inner_optimizer, name, value)
+
+    return property(lambda self: getattr(self.inner_optimizer, name), setter)
+
+
+@keras.saving.register_keras_serializable("tf_lowprec")
+class Lazy(LazyState):
+    """Lets any Keras optimizer train weights that stay on their grid, with no float copy of them.
+
+    The inner optimizer is given float stand-ins for the variables. Each reads as `theta - acc`, and
+    sends every change through the lazy update. The inner optimizer's own state stays float32, and
+    its schedule, weight decay, clipping, accumulation and averaging work as they do without this.
+
+    >>> optimizer = Lazy(keras.optimizers.Lion(1e-4, weight_decay=0.1))
+    >>> optimizer.learning_rate is optimizer.inner_optimizer.learning_rate
+    True
+
+    Args:
+        optimizer: A Keras optimizer that is not built yet, or the name of one.
+        accumulator_bits: The width of the accumulator of fixed-point weights.
+
+    Attributes:
+        inner_optimizer: The optimizer that was given. From then on, use it only through this one.
+    """
+
+    _is_unbiased = True  # Weight decay is a write of its own, and often far below the step.
+    learning_rate, iterations = _of_inner("learning_rate"), _of_inner("iterations")
+    weight_decay, loss_scale_factor = _of_inner("weight_decay"), _of_inner("loss_scale_factor")
+    clipnorm, global_clipnorm = _of_inner("clipnorm"), _of_inner("global_clipnorm")
+    clipvalue, optimizers = _of_inner("clipvalue"), _of_inner("optimizers")
+
+    def __init__(self, optimizer: Optimizer | str, *, accumulator_bits: int = 16) -> None:
+        inner = _wrappable(optimizer)
+        super().__init__(0.0, accumulator_bits)
+        self.inner_optimizer = inner
+
+    @property
+    def variables(self) -> list[keras.Variable]:
+        return [*super().variables, *self.inner_optimizer.variables]
+
+    def _updates_so_far(self) -> Any:
+        return self._step_counter()
+
+    def scale_loss(self, loss: Any) -> Any:
+        return self.inner_optimizer.scale_loss(loss)
+
+    def exclude_from_weight_decay(self, var_list: Any = None, var_names: Any = None) -> None:
+        for optimizer in _nested(self.inner_optimizer):
+            optimizer.exclude_from_weight_decay(updatable(var_list or []), var_names)
+
+    def build(self, variables: Sequence[Any]) -> None:
+        if self.built:
+            return
+        inner = _wrappable(self.inner_optimizer)
+        super().build(variables)
+        # This list is not tracked, because it holds nothing that a checkpoint needs.
+        object.__setattr__(self, "_keepers", [_Keeper(self, v) for v in self._known_variables()])
+        for optimizer in _nested(inner):
+            _internals.update_locally(optimizer)
+        with keras.name_scope(inner.name, caller=inner):
+            inner.build([keeper.stand_in for keeper in self._keepers])
+        inner.built = True
+        for optimizer in _nested(inner):  # A `MultiOptimizer` may have found more by now.
+            _internals.update_locally(optimizer)
+            step = functools.partial(self._step_if_finite, optimizer.update_step)
+            object.__setattr__(optimizer, "update_step", step)
+
+    def _keeper(self, variable: Any) -> "_Keeper":
+        return self._keepers[self._index_of(variable)]
+
+    def _step_if_finite(self, update_step: Any, gradient: Any, variable: Any, rate: Any) -> None:
+        """Keeps a gradient that is not finite out of the inner optimizer's state."""
+
+        def step() -> None:
+            update_step(gradient, variable, rate)
+
+        tf.cond(_is_finite(gradient), step, lambda: self._keeper(variable).note(False))
+
+    def _apply(self, grads: list[Any], variables: list[Any]) -> None:
+        self._check_known(variables)
+        pairs = zip(grads, variables, strict=True)
+        given = {i: gradients.checked(g, v) for i, (g, v) in enumerate(pairs) if g is not None}
+        if not given:
+            raise ValueError("No gradients provided for any variable.")
+
+        def step(sums: list[Any]) -> None:
+            found = dict(zip(given, sums, strict=True))
+            self._step([_distinct(found.get(i), v) for i, v in enumerate(variables)], variables)
+
+        replicas.with_sums(list(given.values()), step)
+
+    def _step(self, grads: list[Any], variables: list[Any]) -> None:
+        """Runs the inner optimizer once, for all replicas, on their summed gradients."""
+        keepers = list(map(self._keeper, variables))
+        self._restart_on_first_step([k.variable for k in self._keepers if k not in keepers])
+        with contextlib.ExitStack() as steps:
+            for keeper, gradient in zip(keepers, grads, strict=True):
+                steps.enter_context(keeper.stepping(gradient))
+            with _internals.outside_strategy():
+                self.inner_optimizer.apply_gradients(
+                    [(g, keeper.stand_in) for g, keeper in zip(grads, keepers, strict=True)]
+                )
+        self._count_skipped([keeper.was_finite() for keeper in keepers])
+
+    def _finalize(self, variables: list[Any]) -> None:
+        with _internals.outside_strategy():
+            stand_ins = [self._keeper(variable).stand_in for variable in variables]
+            self.inner_optimizer.finalize_variable_values(stand_ins)
+
+    def set_weights(self, weights: Sequence[Any]) -> None:
+        count = len(super().variables)
+        super().set_weights(weights[:count])
+        self.inner_optimizer.set_weights(weights[count:])
+
+    # Keras saves the inner optimizer as a child, so these two leave its variables out.
+
+    def save_own_variables(self, store: Any) -> None:
+        for i, variable in enumerate(super().variables):
+            store[str(i)] = variable.numpy()
+
+    def load_own_variables(self, store: Any) -> None:
+        own = super().variables
+        if len(store.keys()) != len(own):
+            warnings.warn(
+                f"Skipping variable loading for optimizer {self.name!r}, because it has {len(own)} "
+                f"variables whereas the saved optimizer has {len(store.keys())}.",
+                stacklevel=2,
+            )
+            return
+        self._check_saved(store, own)
+        for i, variable in enumerate(own):
+            variable.assign(store[str(i)])
+
+    def get_config(self) -> dict[str, Any]:
+        inner = keras.saving.serialize_keras_object(self.inner_optimizer)
+        config = {"name": self.name, "optimizer": inner, "accumulator_bits": self.accumulator_bits}
+        return _versioning.stamped(config)
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        config = _versioning.checked(config, cls.__name__)
+        kinds = {"name": str, "optimizer": dict}
+        _versioning.check_entries(config, cls.__name__, kinds, required=tuple(kinds))
+        name, inner = config.pop("name"), config.pop("optimizer")
+        optimizer = cls(keras.saving.deserialize_keras_object(inner, custom_objects), **config)
+        optimizer.name = name
+        return optimizer
+
+
+class _Keeper:
+    """Reads `theta - acc` for one variable's stand-in, and turns its writes into lazy updates."""
+
+    def __init__(self, owner: Lazy, variable: Any) -> None:
+        self._owner, self.variable = owner, variable
+        self.stand_in = StandIn(variable, owner._key_of(variable), self)
+        self._gradient: Any = 0.0
+        self._is_finite: Any = True
+        # Each variable has its own flag. Writes to a shared one would run in the order of the
+        # variables, and hold every gradient until the first layer's had arrived.
+        with tf.init_scope():
+            self._has_skipped = tf.Variable(0.0, trainable=False)
+
+    @contextlib.contextmanager
+    def stepping(self, gradient: Any) -> Iterator[None]:
+        """Surrounds a step. In it the variable is not read before its gradient exists."""
+        if gradient is not None:
+            self._gradient, self._is_finite = gradient, _is_finite(gradient)
+        try:
+            replicas.assign(self._has_skipped, 0.0)
+            with self._after_gradient():
+                self._owner._restart_on_first_step([self.variable])
+            yield
+        finally:
+            self._gradient, self._is_finite = 0.0, True
+
+    def _after_gradient(self) -> Any:
+        return tf.control_dependencies([self._is_finite] if tf.is_tensor(self._is_finite) else [])
+
+    def note(self, finite: Any) -> None:
+        flag = tf.maximum(replicas.first(self._has_skipped), 1 - tf.cast(finite, tf.float32))
+        replicas.assign(self._has_skipped, flag)
+
+    def was_finite(self) -> tf.Tensor:
+        return replicas.first(self._has_skipped) == 0
+
+    def _value(self, gradient: Any) -> tf.Tensor:
+        with self._after_gradient():
+            state = replicas.first(self._owner._state(self.variable))
+            return tf.cast(exact_weight(state, tf.convert_to_tensor(gradient)), self.stand_in.dtype)
+
+    def read(self) -> tf.Tensor:
+        return self._value(self._gradient)
+
+    def write(self, value: tf.Tensor) -> None:
+        # A pruned weight reads as zero whatever its accumulator holds, and zero leaves it alone.
+        self.lower(tf.where(is_pruned(self.read(), value), 0.0, self._value(1.0) - value))
+
+    def lower(self, change: tf.Tensor | tf.IndexedSlices) -> None:
+        owner, variable = self._owner, self.variable
+        u = gradients.summed(gradients.checked(change, variable), variable)
+        # This is a step of plain descent. Its rate is 1, or NaN so that the variable is left alone.
+        rate, threshold = (
+            tf.where(self._is_finite, 1.0, math.nan),
+            state_threshold(owner._updates_so_far()),
+        )
+        coefficients = tf.cast(tf.stack([0.0, threshold, 0.0, rate]), self.stand_in.dtype)
+        move: Callable[[], tf.Tensor] = functools.partial(
+            owner._run, DESCENT, variable, u, coefficients
+        )
+        self.note(owner._watched(variable, lambda: gradients.dense(u, variable), move))
+
+
+def _is_finite(gradient: Any) -> tf.Tensor:
+    return tf.math.is_finite(tf.reduce_sum(gradients.values_of(gradient)))
+
+
+def _distinct(gradient: Any, variable: Any) -> Any:
+    """Makes a sparse gradient name each row once, as an optimizer that squares it needs."""
+    rows = gradients.summed(gradient, variable)
+    if not isinstance(rows, Rows) or _internals.in_xla():  # There, no shape may depend on the ids.
+        return gradients.dense(rows, variable)
+    count = tf.reduce_sum(tf.cast(rows.ids < variable.shape[0], tf.int32))
+    return Rows(rows.ids[:count], rows.values[:count]).slices(variable.shape)
+
+
+def _nested(optimizer: Optimizer) -> list[Optimizer]:
+    """Lists an optimizer and those that it holds, as a `LossScaleOptimizer` does."""
+    found = [optimizer]
+    for known in found:
+        for held in vars(known).values():
+            members = held.values() if isinstance(held, dict) else held
+            for member in members if isinstance(held, list | tuple | dict) else [held]:
+                if isinstance(member, Optimizer) and member not in found:
+                    found.append(member)
+    return found
+
+
+def _wrappable(optimizer: Any) -> Optimizer:
+    """Returns the optimizer that was given or named, and refuses one that cannot be wrapped."""
+    if isinstance(optimizer, str):
+        optimizer = keras.optimizers.get(optimizer)
+    if not isinstance(optimizer, Optimizer):
+        raise ValueError(
+            f"`optimizer` must be an instance of a Keras optimizer, such as "
+            f"`keras.optimizers.Lion()`, or its name. Received: optimizer={optimizer!r}"
+        )
+    for one in _nested(optimizer):
+        kind = type(one)
+        if isinstance(one, LazyState):
+            cause = "does the lazy update itself. Use it without `Lazy`"
+        elif one.built:
+            cause = "is built already, on other variables. Pass a new one"
+        elif kind.update_step is Optimizer.update_step and kind.apply is Optimizer.apply:
+            cause = "defines neither `update_step` nor `apply`"
+        else:
+            continue
+        raise ValueError(f"`optimizer` cannot be wrapped, because this {kind.__name__} {cause}.")
+    return optimizer
