@@ -62,7 +62,7 @@ bool update_rows(const Variable& table, Shape named, const Gradient& gradient,
   gather(rows.accumulator, table.per);
   for (Stored& slot : rows.slots) gather(slot, equations.per_of_slots(table.per));
   if (!update(rows, {gradient.values}, equations, coefficients)) return false;
-  coarsen(table, rows, equations, coefficients.threshold);
+  coarsen(table, rows, equations, coefficients);
   for (Gathered& array : gathered) array.write_back();
   return true;
 }

@@ -6,12 +6,13 @@
 namespace lowprec {
 namespace {
 
-template <class Weight, class Word>
+template <class Weight, class Word, bool kStaggered>
 void move(const Piece& piece, const float* decrements, int n) {
   vectorized([=, &piece](auto /*width*/) {
     Weight weight(piece.weight);
     const typename Weight::template Of<Word> acc(piece.accumulator);
     const Thresholds thresholds(0, piece.coefficients.threshold, piece.first);
+    const Thresholds lasting(2, kStaggered ? *piece.coefficients.stagger : 0, piece.first);
     const float decay = piece.coefficients.decay, scale = acc.limit + 1, inverse = 1 / scale;
     LOWPREC_INDEPENDENT
     for (int i = 0; i < n; ++i) {
@@ -22,7 +23,9 @@ void move(const Piece& piece, const float* decrements, int n) {
         const float held = ((steps - whole) - weight.in_steps(i, acc.get(i))) * scale;
         const float near = nearest(held), rest = (held - near) - weight.in_steps(i, u) * scale;
         const float fine = near + __builtin_ceilf(rest - thresholds.share(i));
-        const float mantissa = pruned ? 0 : clip(whole + nearest(fine * inverse), weight.limit);
+        const float change = kStaggered ? __builtin_ceilf(fine * inverse - lasting.share(i))
+                                        : nearest(fine * inverse);
+        const float mantissa = pruned ? 0 : clip(whole + change, weight.limit);
         weight.put(i, mantissa);
         acc.put(i, clip((mantissa - whole) * scale - fine, acc.limit));
       } else {
@@ -39,8 +42,12 @@ void move_weights_unbiased(const Piece& piece, const float* u, int n) {
   with_cells(piece, piece.weight.stored.type, [&](auto* cells) {
     using Weight = std::remove_pointer_t<decltype(cells)>;
     const Type type = piece.accumulator.stored.type;
-    if (type == Type::kInt8) return move<Weight, std::int8_t>(piece, u, n);
-    (type == Type::kInt16 ? move<Weight, std::int16_t> : move<Weight, std::int32_t>)(piece, u, n);
+    with_flag(piece.coefficients.stagger != nullptr, [&](auto staggered) {
+      constexpr bool kStaggered = Weight::kWrites && staggered();
+      if (type == Type::kInt8) return move<Weight, std::int8_t, kStaggered>(piece, u, n);
+      if (type == Type::kInt16) return move<Weight, std::int16_t, kStaggered>(piece, u, n);
+      move<Weight, std::int32_t, kStaggered>(piece, u, n);
+    });
   });
 }
 

@@ -42,7 +42,7 @@ bool update(const Variable& v, const Gradient& gradient, const Equations& equati
 }
 
 void coarsen(const Variable& table, const Variable& rows, const Equations& equations,
-             float threshold) {
+             Coefficients coefficients) {
   const auto differs = [&](const Stored& part, Per per) {
     return part.least != nullptr &&
            !std::equal(part.least, part.least + table.shape.groups(per), part.exponents);
@@ -52,7 +52,8 @@ void coarsen(const Variable& table, const Variable& rows, const Equations& equat
     return differs(slot, equations.per_of_slots(table.per));
   });
   if (!moves && !keeps) return;
-  Sweeps sweeps(table, equations, {0, threshold, nullptr});
+  coefficients.decay = 0;
+  Sweeps sweeps(table, equations, coefficients);
   if (moves) sweeps.weight.take(rows.weight.exponents);
   for (std::size_t i = 0; keeps && i < rows.slots.size(); ++i) {
     sweeps.slots[i].take(rows.slots[i].exponents);

@@ -60,7 +60,7 @@ bool update_rows(const Variable& table, Shape named, const Gradient& gradient,
 // Rounds a table anew if some of its `rows` have changed the exponents that they share with it.
 // Those are the exponents of the parts that have a `least`.
 void coarsen(const Variable& table, const Variable& rows, const Equations& equations,
-             float threshold);
+             Coefficients coefficients);
 
 // Fills the accumulator with values that are spread evenly within half a step of the weights.
 void spread(const Variable& variable);

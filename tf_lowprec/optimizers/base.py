@@ -9,13 +9,21 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, _versioning
+from tf_lowprec import _internals, _versioning, backend
 from tf_lowprec.backend.sparse import Rows
 from tf_lowprec.backend.updates import Gradient
-from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.precision import FormatLike, as_format
 from tf_lowprec.optimizers import gradients, hyperparameters, migration, replicas
-from tf_lowprec.optimizers.state import LazyState, SlotFormats, constraint_of, layout_of, probe_of
+from tf_lowprec.optimizers.state import (
+    LazyState,
+    SlotFormats,
+    constraint_of,
+    layout_of,
+    moves_in_step,
+    probe_of,
+    weight_parts,
+)
 from tf_lowprec.optimizers.thresholds import state_threshold
 from tf_lowprec.optimizers.update import DESCENT, OVERWRITE, Equations, Scalar, exact_weight
 from tf_lowprec.weights.variables import weight_of
@@ -48,6 +56,7 @@ class LazyOptimizer(LazyState):
         self.lazy, self.sparse_updates = lazy, sparse_updates
         self._state_format = as_format(state_bits, "state_bits")
         self._unclaimed_format = as_format(weight_bits, "weight_bits")
+        self._spread_start = True
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A config holds the value of such a variable, so a reloaded optimizer would have one less.
@@ -73,6 +82,27 @@ class LazyOptimizer(LazyState):
         weight = weight_of(variable)
         format = None if weight is None else weight.owner.former_weight_format
         return None if format is None else self._slot_formats(format)
+
+    def _starts_spread(self, variable: Any) -> bool:
+        """Whether the variable's accumulator starts spread over a step, and not at zero."""
+        return self._spread_start and self.lazy and moves_in_step(variable)
+
+    def _spread(self, variable: Any) -> Encoded:
+        weight = replicas.first(weight_parts(variable))
+        return backend.for_updates().spread(self._update_of(variable), weight)
+
+    def _first_accumulator(self, variable: Any) -> Encoded | None:
+        with tf.init_scope():
+            return self._spread(variable) if self._starts_spread(variable) else None
+
+    def _restart_accumulators(self, variables: Sequence[Any]) -> None:
+        """Spreads the accumulators anew, for the weights and formats as they are now."""
+        known = set(map(id, self._known_variables()))
+        for variable in (v for v in variables if id(v) in known and self._starts_spread(v)):
+            accumulator = self._state(variable).accumulator
+            for stored, value in zip(accumulator or (), self._spread(variable), strict=True):
+                if stored is not None:
+                    replicas.assign(stored, value)
 
     def _apply(self, grads: list[Any], variables: list[Any]) -> None:
         grads, variables = self._with_gradients(grads, variables)
@@ -135,11 +165,13 @@ class LazyOptimizer(LazyState):
             replicas.assign(buffer, tf.where(due, tf.zeros_like(buffer), buffer))
 
     def _update_all(self, grads: list[Gradient], variables: list[Any], by_rows: list[bool]) -> None:
-        # Each update spreads its own accumulator on the first step, so that no gradient is held
-        # until all are spread. That leaves the variables without a gradient, and those that the
-        # monitor reads before their update.
+        # Weights may have been loaded since `build`, so the first step spreads the accumulators
+        # anew. Each update does that itself, so that no gradient is held until all are spread. That
+        # leaves those without a gradient, and those that the monitor reads before their update.
         itself = {id(v) for v in variables if self._starts_spread(v) and not probe_of(v)}
-        self._restart_on_first_step([v for v in self._known_variables() if id(v) not in itself])
+        others = [v for v in self._known_variables() if id(v) not in itself]
+        if any(map(self._starts_spread, others)):
+            tf.cond(self.iterations == 0, lambda: self._restart_accumulators(others), lambda: None)
         coefficients = functools.cache(functools.partial(self._for_step, self.learning_rate))
         clipped = self._clipped(list(map(gradients.values_of, grads)))
         finite = []
@@ -169,7 +201,9 @@ class LazyOptimizer(LazyState):
         """Applies one gradient, and then the variable's constraint. See `Backend.update`."""
         equations = self._equations(self._format_of(variable))
         g = Rows.nonzero(g) if only_rows and not isinstance(g, Rows) else g
-        move = functools.partial(self._run, equations, variable, g, coefficients, starts, only_rows)
+        move = functools.partial(
+            self._run, equations, variable, g, coefficients, starts, only_rows=only_rows
+        )
 
         def wanted() -> tf.Tensor:
             state, seed = replicas.first(self._state(variable)), self._seed_of(variable)

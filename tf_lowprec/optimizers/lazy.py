@@ -134,7 +134,8 @@ def _in_fine_steps(
     fine = tf.round(held) + tf.math.ceil(rest - how.accumulator)
     change = fine * 2.0**-shift
     threshold = format.threshold_for(theta, how.weight, update.layout)
-    mantissa = tf.where(pruned, 0.0, format.clip(whole + bits.to_integer(change, threshold)))
+    change = tf.round(change) if threshold is None else tf.math.ceil(change - threshold)
+    mantissa = tf.where(pruned, 0.0, format.clip(whole + change))
     rest = format.accumulator(shift + 1).clip((mantissa - whole) * 2.0**shift - fine)
     return Encoded(mantissa, exponent), Encoded(rest, exponent - shift)
 

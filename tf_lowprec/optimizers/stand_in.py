@@ -1,40 +1,73 @@
 """A float variable that stores nothing, for a Keras optimizer to update."""
 
-from collections.abc import Callable
-from typing import Any, Protocol, Self
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.optimizers import gradients
+from tf_lowprec.backend.updates import State
+from tf_lowprec.optimizers import gradients, replicas
+from tf_lowprec.optimizers.lazy import is_pruned
 from tf_lowprec.optimizers.state import constraint_of
-
-
-class Keeper(Protocol):
-    """Holds the value behind a stand-in."""
-
-    def read(self) -> tf.Tensor: ...
-    def lower(self, change: tf.Tensor | tf.IndexedSlices) -> None: ...
-    def write(self, value: tf.Tensor) -> None: ...
+from tf_lowprec.optimizers.update import exact_weight
 
 
 class StandIn(_internals.OptimizerKey):
-    """Has a variable's name, shape and constraint, and leaves reads and writes to a `Keeper`.
+    """Reads as a variable's `theta - acc`, and turns each write into a lazy update.
 
     Keras gives `build` its own variables, and `update_step` those of TensorFlow. This has what
     optimizers use of both.
+
+    Args:
+        variable: The variable, whose name, shape and constraint it takes.
+        key: What optimizers know the variable by.
+        state: The variable's weight and accumulator.
+        lower: Takes a decrement and whether to apply it. Returns whether it has been applied.
     """
 
     __array_priority__ = 100  # With this, NumPy leaves `array * stand_in` to the stand-in.
     trainable = True
 
-    def __init__(self, variable: Any, key: Any, keeper: Keeper) -> None:
+    def __init__(self, variable: Any, key: Any, state: State, lower: Callable[..., Any]) -> None:
         super().__init__(key)
-        self._variable, self._keeper = variable, keeper
+        self._variable, self._state, self._lower = variable, state, lower
         self.name, self.path = variable.name, getattr(variable, "path", variable.name)
         self.shape, self.ndim = tf.TensorShape(variable.shape), len(variable.shape)
         self.dtype = _internals.DTypeName(gradients.float_dtype(variable))
         self.overwrite_with_gradient = getattr(variable, "overwrite_with_gradient", False)
+        self._gradient: Any = 0.0
+        self._is_finite: Any = True
+        # Each stand-in has its own flag. Writes to a shared one would run in the order of the
+        # variables, and hold every gradient until the first layer's had arrived.
+        with tf.init_scope():
+            self._has_skipped = tf.Variable(0.0, trainable=False)
+
+    @contextlib.contextmanager
+    def stepping(self, gradient: Any) -> Iterator[None]:
+        """Surrounds a step, in which a gradient that is not finite stops every write."""
+        replicas.assign(self._has_skipped, 0.0)
+        if gradient is not None:
+            self._gradient, self._is_finite = gradient, gradients.is_finite(gradient)
+        try:
+            yield
+        finally:
+            self._gradient, self._is_finite = 0.0, True
+
+    def note(self, finite: Any) -> None:
+        """Takes note of whether a part of the step was finite."""
+        flag = tf.maximum(replicas.first(self._has_skipped), 1 - tf.cast(finite, tf.float32))
+        replicas.assign(self._has_skipped, flag)
+
+    def was_finite(self) -> tf.Tensor:
+        return replicas.first(self._has_skipped) == 0
+
+    def _exact(self, gradient: Any) -> tf.Tensor:
+        # This waits for the gradient, or else all weights could be held in float at once.
+        with tf.control_dependencies([self._is_finite] if tf.is_tensor(self._is_finite) else []):
+            value = exact_weight(self._state, tf.convert_to_tensor(gradient))
+            return tf.cast(value, self.dtype)
 
     def __repr__(self) -> str:
         return f"<float stand-in for {self.path!r}>"
@@ -48,7 +81,7 @@ class StandIn(_internals.OptimizerKey):
         return tf.convert_to_tensor(self.read_value(), dtype, name=name)
 
     def read_value(self) -> tf.Tensor:
-        return self._keeper.read()
+        return self._exact(self._gradient)
 
     value = property(read_value)
 
@@ -62,18 +95,22 @@ class StandIn(_internals.OptimizerKey):
         return tf.ensure_shape(tf.convert_to_tensor(value, tf.as_dtype(self.dtype)), self.shape)
 
     def assign(self, value: Any, *_: Any, **__: Any) -> Self:
-        self._keeper.write(self._tensor(value))
-        return self
+        # A pruned weight reads as zero whatever its accumulator holds, and zero leaves it alone.
+        value = self._tensor(value)
+        stays = is_pruned(self.read_value(), value)
+        return self.assign_sub(tf.where(stays, tf.zeros_like(value), self._exact(1.0) - value))
 
     def assign_sub(self, delta: Any, *_: Any, **__: Any) -> Self:
-        self._keeper.lower(self._tensor(delta))
+        self.note(self._lower(self._tensor(delta), self._is_finite))
         return self
 
     def assign_add(self, delta: Any, *_: Any, **__: Any) -> Self:
         return self.assign_sub(-self._tensor(delta))
 
     def scatter_sub(self, delta: tf.IndexedSlices, *_: Any, **__: Any) -> Self:
-        self._keeper.lower(delta)
+        self.note(
+            self._lower(gradients.summed(gradients.checked(delta, self), self), self._is_finite)
+        )
         return self
 
     def scatter_add(self, delta: tf.IndexedSlices, *_: Any, **__: Any) -> Self:

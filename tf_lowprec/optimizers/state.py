@@ -32,7 +32,6 @@ class LazyState(_internals.OptimizerAccess):
     """
 
     lazy = True
-    _spread_start = True
     _is_unbiased = False  # Whether the accumulator is right on average, or rounds to nearest.
     _state_format: Format | None = None
     _unclaimed_format: Format | None = None
@@ -117,10 +116,8 @@ class LazyState(_internals.OptimizerAccess):
         for name, format in self._slot_formats(self._format_of(variable)).items():
             # Zeros have the least exponent, from which a sparse update can let it rise.
             start: list[Any] = ["zeros", keras.initializers.Constant(MIN_EXPONENT)]
-            if name == ACCUMULATOR and self._starts_spread(variable):
-                with tf.init_scope():
-                    spread = self._spread(variable, _weight_parts(variable))
-                start = [lambda shape, dtype, part=part: part for part in spread]
+            if name == ACCUMULATOR and (parts := self._first_accumulator(variable)):
+                start = [lambda shape, dtype, part=part: part for part in parts]
             exponents = format and format.exponent_shape(variable.shape, layout_of(variable))
             if format is None or exponents is None:
                 slots[name] = [self.add_variable_from_reference(variable, name, start[0])]
@@ -130,6 +127,10 @@ class LazyState(_internals.OptimizerAccess):
                 self._add_like(variable, f"{name}_exponent", exponents, "int32", start[1]),
             ]
         return slots
+
+    def _first_accumulator(self, variable: Any) -> Encoded | None:
+        """Returns what the variable's accumulator starts from, if that is not zero."""
+        return None
 
     def add_variable_from_reference(
         self, reference_variable: Any, name: str | None = None, initializer: Any = "zeros"
@@ -156,37 +157,6 @@ class LazyState(_internals.OptimizerAccess):
                     f"for both or for neither."
                 )
 
-    # The accumulator's start.
-
-    def _starts_spread(self, variable: Any) -> bool:
-        """Whether the variable's accumulator starts spread over a step, and not at zero.
-
-        Stochastic and dithered weights need no spread, because their thresholds already vary. A
-        scalar has no other values to be spread against.
-        """
-        weight = weight_of(variable)
-        format = weight.format if weight is not None and weight.ndim else None
-        return self._spread_start and self.lazy and getattr(format, "rounding", "") == "nearest"
-
-    def _spread(self, variable: Any, weight: Encoded) -> Encoded:
-        return backend.for_updates().spread(self._update_of(variable), replicas.first(weight))
-
-    def _restart_accumulators(self, variables: Sequence[Any]) -> None:
-        """Spreads the accumulators anew, for the weights and formats as they are now."""
-        known = set(map(id, self._known_variables()))
-        for variable in (v for v in variables if id(v) in known and self._starts_spread(v)):
-            weight, accumulator, _ = self._state(variable)
-            start = self._spread(variable, weight)
-            for stored, value in zip(accumulator or (), start, strict=True):
-                if stored is not None:
-                    replicas.assign(stored, value)
-
-    def _restart_on_first_step(self, variables: Sequence[Any]) -> None:
-        """Spreads the accumulators anew, since weights may have been loaded after `build`."""
-        if any(map(self._starts_spread, variables)):
-            is_first = self._updates_so_far() == 0
-            tf.cond(is_first, lambda: self._restart_accumulators(variables), lambda: None)
-
     # One variable's update.
 
     def _updates_so_far(self) -> Any:
@@ -195,7 +165,7 @@ class LazyState(_internals.OptimizerAccess):
     def _state(self, variable: Any) -> State:
         slots = self._slot_variables[self._index_of(variable)]
         stored = {name: Encoded(*map(_internals.raw, slot)) for name, slot in slots.items()}
-        return State(_weight_parts(variable), stored.pop(ACCUMULATOR, None), stored)
+        return State(weight_parts(variable), stored.pop(ACCUMULATOR, None), stored)
 
     def _seed_of(self, variable: Any) -> tf.Tensor | None:
         """Returns this step's seed for the variable, if any format is stochastic."""
@@ -219,12 +189,12 @@ class LazyState(_internals.OptimizerAccess):
         g: Gradient,
         coefficients: Any,
         starts: bool = False,
-        only_rows: bool = False,
+        **options: bool,
     ) -> tf.Tensor:
         """Updates each replica's copy of the variable, and of the slots that the equations use."""
         state = self._state(variable)
         state = state._replace(slots={name: state.slots[name] for name in equations.slots})
-        update = self._update_of(variable, equations, only_rows=only_rows)
+        update = self._update_of(variable, equations, **options)
         run, operands = backend.for_updates().update, (g, coefficients, self._seed_of(variable))
         return replicas.on_each(state, lambda copy: run(update, copy, *operands, starts))
 
@@ -282,12 +252,23 @@ def layout_of(variable: Any) -> Layout:
     return Layout.vectors(len(variable.shape)) if weight is None else weight.layout
 
 
+def moves_in_step(variable: Any) -> bool:
+    """Whether all values of a layer's weight would wait for half a step, and then move together.
+
+    Stochastic and dithered weights would not, because their thresholds vary. A scalar has no other
+    values to differ from.
+    """
+    weight = weight_of(variable)
+    format = weight.format if weight is not None and weight.ndim else None
+    return getattr(format, "rounding", "") == "nearest"
+
+
 def constraint_of(variable: Any) -> Any:
     weight = weight_of(variable)
     return (variable if weight is None else weight).constraint
 
 
-def _weight_parts(variable: Any) -> Encoded:
+def weight_parts(variable: Any) -> Encoded:
     weight = weight_of(variable)
     if isinstance(weight, IntegerWeight):
         return Encoded(_internals.raw(weight.mantissa), _internals.raw(weight.exponent))

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import keras
@@ -12,12 +12,12 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, _versioning
 from tf_lowprec.backend.sparse import Rows
+from tf_lowprec.backend.updates import Gradient
 from tf_lowprec.optimizers import gradients, replicas
-from tf_lowprec.optimizers.lazy import is_pruned
 from tf_lowprec.optimizers.stand_in import StandIn
-from tf_lowprec.optimizers.state import LazyState, updatable
-from tf_lowprec.optimizers.thresholds import state_threshold
-from tf_lowprec.optimizers.update import DESCENT, exact_weight
+from tf_lowprec.optimizers.state import LazyState, moves_in_step, updatable, weight_parts
+from tf_lowprec.optimizers.thresholds import state_threshold, threshold_from
+from tf_lowprec.optimizers.update import DESCENT
 
 Optimizer = keras.optimizers.Optimizer
 
@@ -39,6 +39,10 @@ class Lazy(LazyState):
     The inner optimizer is given float stand-ins for the variables. Each reads as `theta - acc`, and
     sends every change through the lazy update. The inner optimizer's own state stays float32, and
     its schedule, weight decay, clipping, accumulation and averaging work as they do without this.
+
+    The accumulators start at zero, so `theta - acc` follows the float trajectory. Each weight
+    rounds by a threshold of its own, so that updates which add up to a quarter of a step move a
+    quarter of the weights.
 
     >>> optimizer = Lazy(keras.optimizers.Lion(1e-4, weight_decay=0.1))
     >>> optimizer.learning_rate is optimizer.inner_optimizer.learning_rate
@@ -62,6 +66,7 @@ class Lazy(LazyState):
         inner = _wrappable(optimizer)
         super().__init__(0.0, accumulator_bits)
         self.inner_optimizer = inner
+        self._stagger = self.add_variable((), dtype="float32", name="stagger")
 
     @property
     def variables(self) -> list[keras.Variable]:
@@ -83,19 +88,23 @@ class Lazy(LazyState):
         inner = _wrappable(self.inner_optimizer)
         super().build(variables)
         # This list is not tracked, because it holds nothing that a checkpoint needs.
-        object.__setattr__(self, "_keepers", [_Keeper(self, v) for v in self._known_variables()])
+        object.__setattr__(self, "_stand_ins", list(map(self._lend, self._known_variables())))
         for optimizer in _nested(inner):
             _internals.update_locally(optimizer)
         with keras.name_scope(inner.name, caller=inner):
-            inner.build([keeper.stand_in for keeper in self._keepers])
+            inner.build(list(self._stand_ins))
         inner.built = True
         for optimizer in _nested(inner):  # A `MultiOptimizer` may have found more by now.
             _internals.update_locally(optimizer)
             step = functools.partial(self._step_if_finite, optimizer.update_step)
             object.__setattr__(optimizer, "update_step", step)
 
-    def _keeper(self, variable: Any) -> "_Keeper":
-        return self._keepers[self._index_of(variable)]
+    def _lend(self, variable: Any) -> StandIn:
+        state, lower = self._state(variable), functools.partial(self._lower, variable)
+        return StandIn(variable, self._key_of(variable), replicas.first(state), lower)
+
+    def _stand_in(self, variable: Any) -> StandIn:
+        return self._stand_ins[self._index_of(variable)]
 
     def _step_if_finite(self, update_step: Any, gradient: Any, variable: Any, rate: Any) -> None:
         """Keeps a gradient that is not finite out of the inner optimizer's state."""
@@ -103,7 +112,7 @@ class Lazy(LazyState):
         def step() -> None:
             update_step(gradient, variable, rate)
 
-        tf.cond(_is_finite(gradient), step, lambda: self._keeper(variable).note(False))
+        tf.cond(gradients.is_finite(gradient), step, lambda: self._stand_in(variable).note(False))
 
     def _apply(self, grads: list[Any], variables: list[Any]) -> None:
         self._check_known(variables)
@@ -120,21 +129,33 @@ class Lazy(LazyState):
 
     def _step(self, grads: list[Any], variables: list[Any]) -> None:
         """Runs the inner optimizer once, for all replicas, on their summed gradients."""
-        keepers = list(map(self._keeper, variables))
-        self._restart_on_first_step([k.variable for k in self._keepers if k not in keepers])
+        stand_ins = list(map(self._stand_in, variables))
+        tf.cond(self._step_counter() == 0, self._choose_stagger, lambda: None)
         with contextlib.ExitStack() as steps:
-            for keeper, gradient in zip(keepers, grads, strict=True):
-                steps.enter_context(keeper.stepping(gradient))
+            for stand_in, gradient in zip(stand_ins, grads, strict=True):
+                steps.enter_context(stand_in.stepping(gradient))
             with _internals.outside_strategy():
-                self.inner_optimizer.apply_gradients(
-                    [(g, keeper.stand_in) for g, keeper in zip(grads, keepers, strict=True)]
-                )
-        self._count_skipped([keeper.was_finite() for keeper in keepers])
+                self.inner_optimizer.apply_gradients(list(zip(grads, stand_ins, strict=True)))
+        self._count_skipped([stand_in.was_finite() for stand_in in stand_ins])
+
+    def _choose_stagger(self) -> None:
+        """Shifts the weights' thresholds, so that short trainings do not all move the same ones."""
+        weights = [weight_parts(v) for v in self._known_variables() if moves_in_step(v)]
+        replicas.assign(_internals.raw(self._stagger), threshold_from(replicas.first(weights)))
+
+    def _lower(self, variable: Any, u: Gradient, is_wanted: Any) -> tf.Tensor:
+        """Lowers `theta - acc` by `u`, if that is wanted and finite. Returns whether it has."""
+        # This is a step of plain descent. Its rate is 1, or NaN so that the variable is left alone.
+        rate, staggered = tf.where(is_wanted, 1.0, math.nan), moves_in_step(variable)
+        numbers = [0.0, state_threshold(self._step_counter()), 0.0, rate]
+        numbers += [tf.convert_to_tensor(self._stagger)] * staggered
+        k = tf.cast(tf.stack(numbers), gradients.float_dtype(variable))
+        move = functools.partial(self._run, DESCENT, variable, u, k, staggered=staggered)
+        return self._watched(variable, lambda: gradients.dense(u, variable), move)
 
     def _finalize(self, variables: list[Any]) -> None:
         with _internals.outside_strategy():
-            stand_ins = [self._keeper(variable).stand_in for variable in variables]
-            self.inner_optimizer.finalize_variable_values(stand_ins)
+            self.inner_optimizer.finalize_variable_values(list(map(self._stand_in, variables)))
 
     def set_weights(self, weights: Sequence[Any]) -> None:
         count = len(super().variables)
@@ -174,73 +195,6 @@ class Lazy(LazyState):
         optimizer = cls(keras.saving.deserialize_keras_object(inner, custom_objects), **config)
         optimizer.name = name
         return optimizer
-
-
-class _Keeper:
-    """Reads `theta - acc` for one variable's stand-in, and turns its writes into lazy updates."""
-
-    def __init__(self, owner: Lazy, variable: Any) -> None:
-        self._owner, self.variable = owner, variable
-        self.stand_in = StandIn(variable, owner._key_of(variable), self)
-        self._gradient: Any = 0.0
-        self._is_finite: Any = True
-        # Each variable has its own flag. Writes to a shared one would run in the order of the
-        # variables, and hold every gradient until the first layer's had arrived.
-        with tf.init_scope():
-            self._has_skipped = tf.Variable(0.0, trainable=False)
-
-    @contextlib.contextmanager
-    def stepping(self, gradient: Any) -> Iterator[None]:
-        """Surrounds a step. In it the variable is not read before its gradient exists."""
-        if gradient is not None:
-            self._gradient, self._is_finite = gradient, _is_finite(gradient)
-        try:
-            replicas.assign(self._has_skipped, 0.0)
-            with self._after_gradient():
-                self._owner._restart_on_first_step([self.variable])
-            yield
-        finally:
-            self._gradient, self._is_finite = 0.0, True
-
-    def _after_gradient(self) -> Any:
-        return tf.control_dependencies([self._is_finite] if tf.is_tensor(self._is_finite) else [])
-
-    def note(self, finite: Any) -> None:
-        flag = tf.maximum(replicas.first(self._has_skipped), 1 - tf.cast(finite, tf.float32))
-        replicas.assign(self._has_skipped, flag)
-
-    def was_finite(self) -> tf.Tensor:
-        return replicas.first(self._has_skipped) == 0
-
-    def _value(self, gradient: Any) -> tf.Tensor:
-        with self._after_gradient():
-            state = replicas.first(self._owner._state(self.variable))
-            return tf.cast(exact_weight(state, tf.convert_to_tensor(gradient)), self.stand_in.dtype)
-
-    def read(self) -> tf.Tensor:
-        return self._value(self._gradient)
-
-    def write(self, value: tf.Tensor) -> None:
-        # A pruned weight reads as zero whatever its accumulator holds, and zero leaves it alone.
-        self.lower(tf.where(is_pruned(self.read(), value), 0.0, self._value(1.0) - value))
-
-    def lower(self, change: tf.Tensor | tf.IndexedSlices) -> None:
-        owner, variable = self._owner, self.variable
-        u = gradients.summed(gradients.checked(change, variable), variable)
-        # This is a step of plain descent. Its rate is 1, or NaN so that the variable is left alone.
-        rate, threshold = (
-            tf.where(self._is_finite, 1.0, math.nan),
-            state_threshold(owner._updates_so_far()),
-        )
-        coefficients = tf.cast(tf.stack([0.0, threshold, 0.0, rate]), self.stand_in.dtype)
-        move: Callable[[], tf.Tensor] = functools.partial(
-            owner._run, DESCENT, variable, u, coefficients
-        )
-        self.note(owner._watched(variable, lambda: gradients.dense(u, variable), move))
-
-
-def _is_finite(gradient: Any) -> tf.Tensor:
-    return tf.math.is_finite(tf.reduce_sum(gradients.values_of(gradient)))
 
 
 def _distinct(gradient: Any, variable: Any) -> Any:

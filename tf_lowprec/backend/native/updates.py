@@ -37,7 +37,8 @@ def update(
     state_bits = _state_bits(update) if found else None
     if state_bits is None or (isinstance(g, Rows) and (lacks_exponents or not in_place)):
         return portable.update(update, state, g, coefficients, seed, starts)
-    found |= {"kernel": update.kernel, "state_bits": state_bits, "unbiased": int(update.unbiased)}
+    found |= {"kernel": update.kernel, "state_bits": state_bits}
+    found |= {"unbiased": int(update.unbiased), "staggered": int(update.staggered)}
     found |= {"lazy": int(state.accumulator is not None), "spreads": int(starts)}
     if isinstance(g, Rows):
         found |= {"variables": [v.handle for v in variables], "only_rows": int(update.only_rows)}
