@@ -7,7 +7,7 @@ import keras
 import numpy as np
 
 import tf_lowprec as lp
-from benchmarks import accuracy_arms, fine_tuning, fortunes
+from benchmarks import fine_tuning, fortunes
 from tf_lowprec.diagnostics.table import render
 
 OPTIMIZERS = {"fp32": keras.optimizers.Adam, "lazy": lp.LazyAdam, "compact": lp.LazyAdam.compact}
@@ -15,8 +15,9 @@ SMOLLM2 = "HuggingFaceTB/SmolLM2-135M"
 LENGTH, PASSAGES_PER_STEP = 64, 4
 
 
-def compiled(model: keras.Model, arm: str, rate: float) -> keras.Model:
-    model = accuracy_arms.converted(model, "fp32" if arm == "fp32" else "per_channel")
+def compiled(model: keras.Model, arm: str, rate: float, recipe: str) -> keras.Model:
+    if arm != "fp32":
+        model = lp.quantize_model(model, getattr(lp.Precision, recipe)(), engine="integer")
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     model.compile(OPTIMIZERS[arm](rate), loss, jit_compile=False)
     return model
@@ -25,7 +26,10 @@ def compiled(model: keras.Model, arm: str, rate: float) -> keras.Model:
 def minilm(arm: str, seed: int, options: argparse.Namespace) -> float:
     """The test accuracy in percent, on the task and the batches of `benchmarks.fine_tuning`."""
     task, size = fine_tuning.topics_task(options), fine_tuning.BATCH_SIZE
-    model, rng = compiled(task.build(), arm, task.learning_rate), np.random.default_rng(seed)
+    model, rng = (
+        compiled(task.build(), arm, task.learning_rate, options.recipe),
+        np.random.default_rng(seed),
+    )
     for _ in range(task.epochs):
         order = rng.permutation(len(task.train[1]))
         model.fit(*(part[order] for part in task.train), size, shuffle=False, verbose=0)
@@ -53,7 +57,7 @@ def smollm2(arm: str, seed: int, options: argparse.Namespace) -> float:
 
     ids = passages(64 + options.steps * PASSAGES_PER_STEP, seed)
     model = models.Llama3CausalLM(models.Backbone.from_preset(f"hf://{SMOLLM2}"), preprocessor=None)
-    model, held_out = compiled(model, arm, 5e-5), examples(ids[:64])
+    model, held_out = compiled(model, arm, 5e-5, options.recipe), examples(ids[:64])
 
     def loss() -> float:
         return model.evaluate(*held_out, PASSAGES_PER_STEP, verbose=0, return_dict=True)["loss"]
@@ -69,6 +73,7 @@ def main() -> None:
     parser.add_argument("network", choices=networks)
     parser.add_argument("--arms", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    parser.add_argument("--recipe", default="per_channel", help="a method of `Precision`")
     parser.add_argument("--steps", type=int, default=200, help="of SmolLM2's training")
     options, rows = parser.parse_args(), []
     for arm in options.arms:

@@ -36,6 +36,12 @@ struct Piece {
   std::array<Part, kMostSlots> slots;
 };
 
+// Returns zero if `theta` and `u` both are, and otherwise `x`. With a condition in its place, GCC
+// could not vectorize a search for AVX2.
+inline float unless_pruned(float theta, float u, float x) {
+  return bit_cast<float>(bit_cast<std::int32_t>(x) & (-(magnitude(theta) | magnitude(u)) >> 31));
+}
+
 // A `Part` that is stored as `T`. A sweep that looks for exponents calls `raise` on each value and
 // then `close`. The sweep that writes calls `put`.
 template <class T, bool kPerChannel, bool kIsLastSweep>

@@ -35,7 +35,7 @@ void move_rounded(const Piece& piece, const Part& accumulator, const float* decr
         weight.put(i, mantissa);
         acc.put(i, clip(nearest((mantissa - target) * (fine + 1)), fine));
       } else {
-        weight.raise(i, pruned ? 0 : (theta - acc.get(i)) - u);
+        weight.raise(i, unless_pruned(theta, u, (theta - acc.get(i)) - u));
       }
     }
     weight.close();

@@ -7,10 +7,10 @@ namespace lowprec {
 
 // Asks the cache for the memory that the piece one strip further on will need, so that the
 // arithmetic overlaps the wait for it.
-inline void prefetch(Values values) {
+inline void prefetch(Values values, int n) {
   const Index bytes = bytes_of(values.type);
   const auto first = reinterpret_cast<std::uintptr_t>(values.data) + kStrip * bytes;
-  for (Index i = 0; values.data != nullptr && i < kPiece * bytes; i += 64) {
+  for (Index i = 0; values.data != nullptr && i < n * bytes; i += 64) {
     // NOLINTNEXTLINE(performance-no-int-to-ptr): a pointer may not go past its array's end.
     __builtin_prefetch(reinterpret_cast<const void*>(first + i), 0, 2);
   }
@@ -37,7 +37,7 @@ class Changing {
     const Index ahead = per_ == Per::kChannel ? first : 0;
     const float limit = stored_.bits == 0 ? 0 : largest_mantissa(stored_.bits);
     const Target values = stored_.values.from(stored_.values.data ? strip.offset + first : 0);
-    prefetch(values.values());
+    prefetch(values.values(), std::min(kPiece, strip.size - first));
     return {values,
             limit,
             old_steps_.of(strip) + ahead,

@@ -20,8 +20,9 @@ void move(const Piece& piece, const float* decrements, int n) {
       const bool pruned = (magnitude(theta) | magnitude(u)) == 0;
       if constexpr (Weight::kWrites) {
         const float steps = weight.in_steps(i, theta), whole = nearest(steps);
-        const float held = ((steps - whole) - weight.in_steps(i, acc.get(i))) * scale;
-        const float near = nearest(held), rest = (held - near) - weight.in_steps(i, u) * scale;
+        const float to_fine = weight.in_steps(i, scale);
+        const float held = (steps - whole) * scale - acc.get(i) * to_fine;
+        const float near = nearest(held), rest = (held - near) - u * to_fine;
         const float fine = near + __builtin_ceilf(rest - thresholds.share(i));
         const float change = kStaggered ? __builtin_ceilf(fine * inverse - lasting.share(i))
                                         : nearest(fine * inverse);
@@ -29,7 +30,7 @@ void move(const Piece& piece, const float* decrements, int n) {
         weight.put(i, mantissa);
         acc.put(i, clip((mantissa - whole) * scale - fine, acc.limit));
       } else {
-        weight.raise(i, pruned ? 0 : (theta - acc.get(i)) - u);
+        weight.raise(i, unless_pruned(theta, u, (theta - acc.get(i)) - u));
       }
     }
     weight.close();

@@ -19,7 +19,7 @@ bool update(const Variable& v, const Gradient& gradient, const Equations& equati
   const auto step = [&](const Piece& piece, Index offset, int n) {
     alignas(64) std::array<float, kPiece> u, filled;
     const float* g = gradient.read(offset, n, filled);
-    if (!gradient.is_sparse) prefetch({g, Type::kFloat});
+    if (!gradient.is_sparse) prefetch({g, Type::kFloat}, n);
     equations.decrement(g, piece, u.data(), n);
     sweeps.move(piece, u.data(), n);
   };
