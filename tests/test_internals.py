@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 import zoo
 from keras import layers as L
-from support import ROOT, assert_same, mlp, normal, run_python
+from support import ROOT, assert_same, mirrored, mlp, normal, run_python
 
 from tf_lowprec import _internals
 
@@ -290,3 +290,22 @@ def test_a_stand_in_takes_its_layers_path_and_checkpoint(tmp_path):
     tf.train.Checkpoint(layer=stand_in).read(path).expect_partial()
     assert_same(stand_in(x), bare(x))
     assert stand_in.layer.kernel.path == "inner/kernel"
+
+
+def test_an_optimizer_updates_what_it_is_given_outside_its_strategy():
+    class Noting(_internals.OptimizerKey):
+        name, shape, dtype, constraint, changes = "w", (2,), "float32", None, []
+
+        def assign_add(self, change):
+            self.changes.append(change.numpy().tolist())
+
+    with mirrored().scope():
+        optimizer, variable = keras.optimizers.SGD(0.5, momentum=0.5), Noting("key")
+        _internals.update_locally(optimizer)
+        optimizer.build([variable])
+        with _internals.outside_strategy():
+            assert not tf.distribute.has_strategy()
+            optimizer.apply([tf.constant([2.0, 4.0])], [variable])
+        assert tf.distribute.get_strategy() is mirrored()
+    assert variable.changes == [[-1, -2]]
+    assert [copy.numpy().tolist() for copy in optimizer.momentums[0].value.values] == [[-1, -2]] * 2

@@ -8,7 +8,7 @@ from support import mlp
 import tf_lowprec as lp
 from tf_lowprec.experiments.config.loading import load_config
 from tf_lowprec.experiments.errors import UserError
-from tf_lowprec.experiments.training.arms import convert
+from tf_lowprec.experiments.training.arms import convert, make_optimizer
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
 
@@ -167,3 +167,28 @@ def test_an_arms_keys_reach_its_layers(config_file, assignment, expected):
     config = load_config(config_file, None, [f"arm.int8_lazy.{assignment}"])
     model = convert(mlp(2), config.arm["int8_lazy"], config.train)
     assert str(model.layers[0].precision) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "stock"),
+    [("lion", "Lion"), ("muon", "Muon"), ("rmsprop", "RMSprop"), ("compact_adam", "Adam")],
+)
+def test_other_optimizers_are_keras_own_in_float(config_file, name, stock):
+    config = load_config(config_file, None, [f"train.optimizer={name}", "arms=fp32,int8_lazy"])
+    plain, lazy = (make_optimizer(config.arm[arm], config.train, 5) for arm in config.arms)
+    assert type(plain).__name__ == stock
+    if name == "compact_adam":
+        assert lazy.get_config()["compact"] and lazy.beta_1 == plain.beta_1
+    else:
+        assert lazy.inner_optimizer.get_config() == plain.get_config() | {
+            "name": lazy.inner_optimizer.name
+        }
+
+
+def test_a_wrapped_optimizer_needs_the_lazy_update(config_file):
+    with pytest.raises(UserError, match="set arm.int8_lazy.lazy, or leave"):
+        load_config(
+            config_file,
+            None,
+            ["train.optimizer=lion", "arms=int8_lazy", "arm.int8_lazy.lazy=false"],
+        )

@@ -121,10 +121,10 @@ def trained(precision, engine, make, steps=6):
 @pytest.mark.parametrize(
     "precision, engine, options",
     [
-        (PRECISIONS["tensor"], "integer", {"weight_decay": 0.25}),
+        (PRECISIONS["tensor"], "integer", {}),
         (PRECISIONS["channel"], "integer", {"amsgrad": True}),
-        (lp.Precision(18, 8, 8), "simulated", {}),
-        (lp.Precision(16, 8, 8), "integer", {"lazy": False}),
+        pytest.param(lp.Precision(18, 8, 8), "simulated", {}, marks=pytest.mark.slow),
+        (lp.Precision(6, 8, 8), "integer", {"lazy": False, "weight_decay": 0.25}),
     ],
 )
 def test_the_kernel_gives_the_bits_of_the_plain_equations(precision, engine, options, request):

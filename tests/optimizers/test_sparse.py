@@ -19,6 +19,7 @@ from support import (
 )
 
 import tf_lowprec as lp
+from tf_lowprec.backend.native import library
 from tf_lowprec.backend.sparse import Rows
 
 ROWS, WIDTH = 50, 12
@@ -30,6 +31,18 @@ MAKERS = {
     "adam": functools.partial(lp.LazyAdam, **ADAM),
     "compact": functools.partial(lp.LazyAdam.compact, epsilon=0.0, **ADAM),
 }
+
+CASES = [(TENSOR, "adam"), (CHANNEL, "compact")]
+CASES += [
+    pytest.param(*case, marks=pytest.mark.slow)
+    for case in [(TENSOR, "sgd"), (TENSOR, "compact"), (CHANNEL, "sgd"), (CHANNEL, "adam")]
+]
+
+
+@pytest.fixture
+def in_place():
+    if not library.core().reaches_variables:
+        pytest.skip("This TensorFlow leaves sparse gradients to the portable backend")
 
 
 def table(precision, engine="integer", rows=ROWS):
@@ -87,7 +100,7 @@ def test_by_default_a_sparse_gradient_gives_the_bits_of_a_dense_one(backend, nam
 @pytest.mark.native
 @pytest.mark.parametrize("sparse_updates", [False, True])
 @pytest.mark.parametrize("options", [{}, {"global_clipnorm": 1.0}])
-def test_a_step_makes_no_float_tensor_the_size_of_the_table(sparse_updates, options):
+def test_a_step_makes_no_float_tensor_the_size_of_the_table(sparse_updates, options, in_place):
     model, large = table(CHANNEL, rows=1009), []
     model.compile(MAKERS["compact"](sparse_updates=sparse_updates, **options), "mse")
     model.optimizer.build(model.trainable_variables)
@@ -136,8 +149,7 @@ def test_sparse_updates_are_adam_on_the_named_rows(engine, precision, name, tole
     )
 
 
-@pytest.mark.parametrize("precision", [TENSOR, CHANNEL])
-@pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.parametrize("precision, name", CASES)
 def test_other_rows_keep_their_weights_and_their_momentum(backend, precision, name):
     model, optimizer = table(precision), MAKERS[name](sparse_updates=True)
     optimizer.apply([slices([*range(ROWS)], scale=2.0)], model.trainable_variables)
@@ -149,11 +161,13 @@ def test_other_rows_keep_their_weights_and_their_momentum(backend, precision, na
 
 
 @pytest.mark.native
-@pytest.mark.parametrize("precision", [TENSOR, CHANNEL])
-@pytest.mark.parametrize("name", MAKERS)
-def test_both_backends_give_the_same_bits(precision, name, request):
+@pytest.mark.parametrize("precision, name", CASES)
+def test_both_backends_give_the_same_bits(precision, name, request, in_place):
     def run():
-        model, optimizer = table(precision), MAKERS[name](sparse_updates=True)
+        decay = (
+            None if name == "compact" else 0.25
+        )  # XLA would fuse it with compact's last product.
+        model, optimizer = table(precision), MAKERS[name](sparse_updates=True, weight_decay=decay)
         with pytest.warns(RuntimeWarning, match="Skipped 1 "):
             for gradient in [*STEPS, slices([1, 2, 3, 4], scale=np.nan), slices([*range(ROWS)])]:
                 optimizer.apply([gradient], model.trainable_variables)
@@ -189,6 +203,7 @@ def fitted(engine="integer", options=None, **compiling):
     return floats(model)[0]
 
 
+@pytest.mark.slow
 def test_fit_is_the_same_on_both_engines_and_under_xla():
     right = fitted(jit_compile=False)
     assert_same([fitted("simulated"), fitted(jit_compile=True)], [right] * 2)

@@ -85,7 +85,12 @@ def assert_follows_float(make, steps, **options):
     return optimizer
 
 
-@pytest.mark.parametrize("name", MAKERS)
+QUICK = "Ftrl", "Lion", "Muon", "LossScaleOptimizer"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in MAKERS]
+)
 def test_every_keras_optimizer_stays_within_a_step_of_float(name):
     if name == "Muon" and keras.__version__.startswith("3.10."):
         pytest.skip("Keras 3.10's Muon does not run on TensorFlow")
@@ -249,7 +254,9 @@ def test_a_resumed_run_ends_on_the_same_bits(way, tmp_path):
     assert_same(*([*m.variables, *m.optimizer.variables] for m in (first, second)))
 
 
-@pytest.mark.parametrize("how", ["xla", "eager", "loss scaling"])
+@pytest.mark.parametrize(
+    "how", [pytest.param("xla", marks=pytest.mark.slow), "eager", "loss scaling"]
+)
 def test_other_ways_to_run_a_step_agree(how):
     def run(wrap=lambda optimizer: optimizer, **options):
         model = compiled(with_table(), wrap(lp.Lazy(optimizers.SGD(0.125, 0.5))), **options)

@@ -29,10 +29,10 @@ def checked(gradient: Any, variable: Any) -> tf.Tensor | tf.IndexedSlices:
         whole = tf.get_static_value(tf.convert_to_tensor(gradient.dense_shape))
         _check_shape(tf.TensorShape(None if whole is None else whole.tolist()), variable)
     if not _internals.in_xla():
-        message = f"The gradient of {variable.name!r} names a row beyond its {shape[0]}."
-        with tf.control_dependencies(
-            [tf.debugging.Assert(tf.reduce_all(ids < shape[0]), [message])]
-        ):
+        # This stands in for an assertion, whose string a GPU has no kernel for.
+        message = f"The gradient of {variable.name!r} names a row beyond its {shape[0]}"
+        fits = tf.cast(tf.reduce_all(ids < shape[0]), tf.float32)
+        with tf.control_dependencies([tf.debugging.check_numerics(1 / fits, message)]):
             ids = tf.identity(ids)
     values = tf.reshape(values, [tf.size(ids), *shape[1:]])
     return tf.IndexedSlices(values, tf.reshape(ids, [-1]), tf.constant(tuple(shape), tf.int32))

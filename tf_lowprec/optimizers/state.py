@@ -151,10 +151,10 @@ class LazyState(_internals.OptimizerAccess):
             saved = store[str(i)]
             if (saved.dtype.name, len(saved.shape)) != (variable.dtype, len(variable.shape)):
                 raise ValueError(
-                    f"The saved optimizer holds {variable.name!r} as {saved.dtype.name} of shape "
-                    f"{saved.shape}, and this one as {variable.dtype} of shape {variable.shape}. "
-                    f"Use the same `state_bits` and `accumulator_bits`, and `LazyAdam.compact` "
-                    f"for both or for neither."
+                    f"The saved optimizer holds {variable.name!r} as {saved.dtype.name}, and this "
+                    f"one as {variable.dtype}, with shapes {saved.shape} and {variable.shape}. Use "
+                    f"the same `state_bits` and `accumulator_bits`, and `LazyAdam.compact` for "
+                    f"both or for neither."
                 )
 
     # One variable's update.

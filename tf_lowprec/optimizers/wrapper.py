@@ -2,10 +2,9 @@
 
 import contextlib
 import functools
-import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import keras
 import tensorflow as tf
@@ -19,7 +18,7 @@ from tf_lowprec.optimizers.state import LazyState, moves_in_step, updatable, wei
 from tf_lowprec.optimizers.thresholds import state_threshold, threshold_from
 from tf_lowprec.optimizers.update import DESCENT
 
-Optimizer = keras.optimizers.Optimizer
+Optimizer: TypeAlias = keras.optimizers.Optimizer
 
 
 def _of_inner(name: str) -> Any:
@@ -145,8 +144,8 @@ class Lazy(LazyState):
 
     def _lower(self, variable: Any, u: Gradient, is_wanted: Any) -> tf.Tensor:
         """Lowers `theta - acc` by `u`, if that is wanted and finite. Returns whether it has."""
-        # This is a step of plain descent. Its rate is 1, or NaN so that the variable is left alone.
-        rate, staggered = tf.where(is_wanted, 1.0, math.nan), moves_in_step(variable)
+        # This is a step of plain descent. Its rate is 1, or infinite so that it is dropped.
+        rate, staggered = 1 / tf.cast(is_wanted, tf.float32), moves_in_step(variable)
         numbers = [0.0, state_threshold(self._step_counter()), 0.0, rate]
         numbers += [tf.convert_to_tensor(self._stagger)] * staggered
         k = tf.cast(tf.stack(numbers), gradients.float_dtype(variable))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from tf_lowprec.experiments.config.schema import FLOAT32_MAX, Config
+from tf_lowprec.experiments.config.schema import FLOAT32_MAX, WRAPPED, Config
 from tf_lowprec.experiments.config.validate import Typed, check_limits, nearest, parse
 from tf_lowprec.experiments.errors import UserError, one_line
 
@@ -139,6 +139,12 @@ def _check_combinations(config: Config) -> None:
     for name, arm in config.arm.items():
         if arm.weights == "float32" and arm.lazy:
             raise UserError(f"arm.{name}.lazy needs rounded weights: set arm.{name}.weights")
+        is_plain = name in config.arms and arm.weights != "float32" and not arm.lazy
+        if is_plain and config.train.optimizer in WRAPPED:
+            raise UserError(
+                f"{config.train.optimizer} rounds weights only with the lazy update: set "
+                f"arm.{name}.lazy, or leave {name} out of arms"
+            )
         if arm.is_float32 and arm.rounding != "nearest":
             raise UserError(f"arm.{name}.rounding needs a format: set arm.{name}.weights")
         if arm.per != "tensor" and not any(isinstance(format, int) for format in arm.formats):

@@ -53,6 +53,7 @@ ClassRange = Annotated[
 ]
 
 GANS = ("dcgan", "began")
+WRAPPED = ("lion", "muon", "rmsprop")  # These optimizers are Keras's own, inside `Lazy`.
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 
 from tf_lowprec import _api as lp
-from tf_lowprec.experiments.config.schema import Arm, Train
+from tf_lowprec.experiments.config.schema import WRAPPED, Arm, Train
 
 FLOATS = {"bfloat16": (8, 7), "float16": (5, 10)}
 # What shares an exponent in weights, activations and gradients, for each value of `per`.
@@ -15,7 +15,7 @@ _PER = {
     "row": ("tensor", "row", "row"),
 }
 # These keep Keras's own defaults, but for the learning rate and the weight decay.
-_WRAPPED = {
+_STOCK = {
     "lion": keras.optimizers.Lion,
     "muon": keras.optimizers.Muon,
     "rmsprop": keras.optimizers.RMSprop,
@@ -70,8 +70,8 @@ def make_optimizer(arm: Arm, train: Train, steps_per_epoch: int) -> keras.optimi
         "learning_rate": learning_rate(train, steps_per_epoch),
         "weight_decay": train.weight_decay or None,
     }
-    if train.optimizer in _WRAPPED:
-        optimizer = _WRAPPED[train.optimizer](**options)
+    if train.optimizer in WRAPPED:
+        optimizer = _STOCK[train.optimizer](**options)
         return lp.Lazy(optimizer) if arm.lazy else optimizer
     if adam:
         options |= {"beta_1": train.momentum, "beta_2": train.beta_2, "epsilon": train.epsilon}

@@ -1,0 +1,80 @@
+"""What needs processes of its own: the peak memory of a step, and several workers."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from benchmarks.optimizers import measured
+from tf_lowprec.backend.native import library
+
+pytestmark = pytest.mark.slow
+needs_peaks = pytest.mark.skipif(
+    not os.access("/proc/self/clear_refs", os.W_OK), reason="the peak cannot be reset here"
+)
+
+
+@needs_peaks
+@pytest.mark.native
+@pytest.mark.parametrize(
+    "arm, least, most",
+    [("compact", 4, 32), ("Lazy(AdamW)", 4, 64), ("compact, global_clipnorm", 120, 256)],
+)
+def test_a_gradient_lives_only_until_its_variable_is_updated(arm, least, most, monkeypatch):
+    """All 32 gradients take 128 MiB. Global clipping needs them all, and shows that they count."""
+    monkeypatch.setenv("TF_NUM_INTEROP_THREADS", "2")  # Each thread may be at another layer.
+    assert least <= measured("stack", arm, 32)["within a step"] <= most
+
+
+@needs_peaks
+@pytest.mark.native
+@pytest.mark.parametrize("arm", ["compact", "compact, sparse_updates"])
+def test_a_step_holds_no_copy_of_a_table(arm):
+    """The table takes 30 MiB in int8, and 122 in float32."""
+    if not library.core().reaches_variables:
+        pytest.skip("This TensorFlow leaves sparse gradients to the portable backend")
+    assert measured("table", arm, 500_000)["within a step"] < 30
+
+
+WORKER = """
+import hashlib, keras, numpy as np, tensorflow as tf, tf_lowprec as lp
+
+strategy = tf.distribute.MultiWorkerMirroredStrategy()
+x = np.random.default_rng(0).integers(40, size=(64, 2), dtype="int32")
+data = tf.data.Dataset.from_tensor_slices((x, np.float32(x[:, :1] % 2))).batch(16)
+for make in (lambda: lp.Lazy(keras.optimizers.Lion(0.003, weight_decay=0.1)),
+             lambda: lp.LazyAdam.compact(0.01, sparse_updates=True)):
+    with strategy.scope():
+        layers = [keras.layers.Embedding(50, 8), keras.layers.Flatten(), keras.layers.Dense(1)]
+        model = keras.Sequential([keras.Input((2,), dtype="int32"), *layers])
+        model = lp.quantize_model(model, lp.Precision.per_channel(), engine="integer")
+        model.compile(make(), "mse")
+    losses = model.fit(data, epochs=15, shuffle=False, verbose=0).history["loss"]
+    assert losses[-1] < losses[0] / 5, losses
+    state = b"".join(v.numpy().tobytes() for v in model.weights + model.optimizer.variables)
+    print(hashlib.sha256(state).hexdigest())
+"""
+
+
+def test_two_workers_learn_and_end_on_the_same_bits():
+    with socket.socket() as first, socket.socket() as second:
+        first.bind(("127.0.0.1", 0))
+        second.bind(("127.0.0.1", 0))
+        cluster = {"worker": [f"127.0.0.1:{s.getsockname()[1]}" for s in (first, second)]}
+
+    def start(index):
+        config = json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}})
+        env = os.environ | {"TF_CONFIG": config, "no_grpc_proxy": "127.0.0.1"}
+        return subprocess.Popen([sys.executable, "-c", WORKER], env=env, stdout=subprocess.PIPE)
+
+    workers = [start(0), start(1)]
+    try:
+        printed = [worker.communicate(timeout=300)[0].split() for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert [worker.returncode for worker in workers] == [0, 0]
+    assert len(printed[0]) == 2 and printed[0] == printed[1]
