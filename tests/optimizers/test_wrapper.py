@@ -10,6 +10,7 @@ from keras import optimizers
 from support import assert_close, assert_same, floats, integers, mirrored, mlp, normal
 
 import tf_lowprec as lp
+from tf_lowprec.formats.base import Encoded
 
 SCHEDULE = optimizers.schedules.ExponentialDecay(0.02, 3, 0.5)
 # These are every optimizer of the installed Keras. Two need others inside them.
@@ -156,6 +157,32 @@ def test_a_quarter_of_a_step_moves_a_quarter_of_the_weights_and_other_ones_each_
         optimizer.apply([tf.zeros((50, 40))], [kernel])
         assert_same(before - floats(model)[0], moves[-1] * step)
     assert not np.array_equal(*moves)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_variable_of_no_layer_gets_the_float_update(dtype):
+    found = []
+    for optimizer in (lp.Lazy(optimizers.AdamW(0.1, 0.5)), optimizers.AdamW(0.1, 0.5)):
+        w = keras.Variable(normal(3, 2).astype(dtype), dtype=dtype)
+        optimizer.apply([tf.constant(normal(3, 2, seed=1).astype(dtype))], [w])
+        found.append(w.numpy())
+    assert_close(*found, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "format",
+    [lp.Microscaling("fp4_e2m1"), lp.FloatingPoint(5, 2), lp.DynamicFixedPoint(4, "stochastic")],
+    ids=str,
+)
+def test_small_updates_add_up_in_other_formats(format):
+    model = lp.quantize_model(mlp(32, inputs=32), lp.Precision(format, 8, 8), classifier=None)
+    before, optimizer = floats(model)[0], lp.Lazy(optimizers.SGD(1e-3))
+    for _ in range(40):
+        optimizer.apply([tf.sign(before)], model.trainable_variables[:1])
+    rest = Encoded(*(v.value for v in optimizer.variables if "accumulator" in v.name)).decoded()
+    moved = (before - (floats(model)[0] - rest.numpy())) * np.sign(before)
+    assert moved[before != 0].mean() == pytest.approx(0.04, rel=0.05)
+    assert np.mean(floats(model)[0] != before) > 0.4
 
 
 def test_no_float_copy_of_the_weights_lasts():

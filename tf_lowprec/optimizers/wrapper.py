@@ -139,8 +139,9 @@ class Lazy(LazyState):
 
     def _choose_stagger(self) -> None:
         """Shifts the weights' thresholds, so that short trainings do not all move the same ones."""
-        weights = [weight_parts(v) for v in self._known_variables() if moves_in_step(v)]
-        replicas.assign(_internals.raw(self._stagger), threshold_from(replicas.first(weights)))
+        staggered = filter(moves_in_step, self._known_variables())
+        weights = [replicas.first(weight_parts(variable)) for variable in staggered]
+        replicas.assign(_internals.raw(self._stagger), threshold_from(weights))
 
     def _lower(self, variable: Any, u: Gradient, is_wanted: Any) -> tf.Tensor:
         """Lowers `theta - acc` by `u`, if that is wanted and finite. Returns whether it has."""
