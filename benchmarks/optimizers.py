@@ -129,7 +129,7 @@ def stack(_: argparse.Namespace) -> list[dict[str, Any]]:
     arms = "LazyAdam", "compact", "Lazy(AdamW)", "compact, global_clipnorm"
     return [
         {"MiB within a step": arm}
-        | {f"{n} layers": measured("stack", arm, n)["within a step"] for n in (12, 48)}
+        | {f"{n} layers": measured("stack", arm, n)["within a step"] for n in (24, 48)}
         for arm in arms
     ]
 
