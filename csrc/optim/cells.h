@@ -21,17 +21,26 @@ struct Coefficients {
   float decay;       // The weight decay times the learning rate.
   float threshold;   // A slot's magnitude rounds up when it lies this far above the grid, in steps.
   const float* own;  // Those of the optimizer's equations.
+  // If there is one, each weight rounds by a lasting threshold that follows from this number.
+  const float* stagger = nullptr;
 };
 
 // Everything that the loops need to update up to `kPiece` neighbouring weights.
 struct Piece {
   Coefficients coefficients;
   bool per_channel;
-  bool two_terms;  // Whether float32 is too narrow for the weight beside its accumulator.
-  bool writes;     // If not, the sweep only looks for the new exponents.
+  bool two_terms;       // Whether float32 is too narrow for the weight beside its accumulator.
+  bool writes;          // If not, the sweep only looks for the new exponents.
+  std::uint32_t first;  // The position of its first value in the tensor.
   Part weight, accumulator;
   std::array<Part, kMostSlots> slots;
 };
+
+// Returns zero if `theta` and `u` both are, and otherwise `x`. With a condition in its place, GCC
+// could not vectorize a search for AVX2.
+inline float unless_pruned(float theta, float u, float x) {
+  return bit_cast<float>(bit_cast<std::int32_t>(x) & (-(magnitude(theta) | magnitude(u)) >> 31));
+}
 
 // A `Part` that is stored as `T`. A sweep that looks for exponents calls `raise` on each value and
 // then `close`. The sweep that writes calls `put`.
