@@ -178,6 +178,14 @@ def narrow_adam():
     return lp.LazyAdam(state_bits=8, accumulator_bits=8, clipnorm=1.0)
 
 
+def compact():
+    return lp.LazyAdam.compact(sparse_updates=True)
+
+
+def wrapped():
+    return lp.Lazy(keras.optimizers.Lion(weight_decay=0.1))
+
+
 def everywhere(format):
     return lp.Precision(format, format, format)
 
@@ -207,6 +215,9 @@ CASES = [
     (tokens, "int8", "integer", sgd),
     (tokens, "per_channel", "integer", adam),
     (tokens, "int8", "simulated", narrow_adam),
+    (mixed, "int8", "integer", compact),
+    (mixed, "per_channel", "simulated", compact),
+    (mixed, "per_channel", "integer", wrapped),
 ]
 
 

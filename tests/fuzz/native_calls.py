@@ -17,7 +17,7 @@ DTYPES = ["int8", "int16", "int32", "int64", "uint8", "float16", "float32", "flo
 MOST_VALUES = 2**18
 # The numbers of slots and of coefficients that each kernel of the update takes.
 EQUATIONS = {"sgd": (0, 4), "momentum": (1, 5), "nesterov": (1, 5)}
-EQUATIONS |= {"adam": (2, 7), "amsgrad": (3, 7)}
+EQUATIONS |= {"adam": (2, 7), "amsgrad": (3, 7), "compact_adam": (2, 7), "compact_amsgrad": (3, 7)}
 
 
 class Draw:
@@ -306,23 +306,29 @@ def lowprec_spread(d):
 
 
 @generator
-def lowprec_update_copies(d):
-    shape, kernel = d.shape(d.between(0, 4), most=2**17), d.pick(*EQUATIONS)
+def lowprec_update_copies(d, least_rank=0):
+    shape, kernel = d.shape(d.between(least_rank, 4), most=2**17), d.pick(*EQUATIONS)
     slots, count = EQUATIONS[kernel]
     call, groups = weight_format(d, shape)
     weight = d.pick("unrounded", "float", "integer", "integer")
     lazy, state_bits = int(weight != "unrounded" and d.chance(0.7)), d.pick(0, d.between(3, 24))
     dtypes = [holding(d, call["weight_bits"]) if weight == "integer" else "float32"]
     dtypes += [holding(d, call["accumulator_bits"])] * lazy
-    dtypes += [holding(d, state_bits) if state_bits else "float32"] * slots
+    is_compact = kernel.startswith("compact")
+    dtypes += [holding(d, state_bits) if state_bits else "float32"] * slots * (not is_compact)
     variables = []
     for dtype in dtypes:
         variables += [d.array(shape, dtype), *[d.exponents([groups])] * (dtype != "float32")]
+    for _ in range(slots * is_compact):
+        variables += [d.array(shape, "int8"), d.exponents([1])]
+    unbiased = d.between(0, lazy)
+    call |= {"unbiased": unbiased, "staggered": d.between(0, unbiased)}
+    count += call["staggered"]
     call |= {"weight_bits": 0} if weight == "unrounded" else {}
     call |= {
         "kernel": kernel,
         "lazy": lazy,
-        "state_bits": state_bits,
+        "state_bits": 8 if is_compact else state_bits,
         "spreads": d.between(0, lazy),
     }
     coefficients = d.rng.uniform(0.01, 0.99, count).astype("float32")
@@ -333,6 +339,20 @@ def lowprec_update_copies(d):
 @generator
 def lowprec_update(d):
     return lowprec_update_copies(d)
+
+
+@generator
+def lowprec_update_rows(d):
+    call = lowprec_update_copies(d, least_rank=1)
+    weight = call["variables"][0]
+    rows, padding = weight.shape[0], d.between(0, 2)
+    if rows >= 2**31:
+        raise TooLarge
+    ids = np.unique(d.rng.integers(max(rows, 1), size=d.pick(1, 3, 40) * (rows > 0)))
+    ids = np.int32([*ids, *[rows] * padding])
+    only_rows = d.between(0, int(weight.dtype != "float32" or not call["weight_bits"]))
+    gradient = d.floats([len(ids), *weight.shape[1:]])
+    return call | {"gradient": gradient, "ids": ids, "only_rows": only_rows}
 
 
 def damaged(d, value):

@@ -19,6 +19,7 @@ from fuzz.native_calls import GENERATORS, draw_call
 from tf_lowprec.backend.native import library
 
 PRODUCTS = {"lowprec_output", "lowprec_input_gradient", "lowprec_weight_gradient"}
+IN_PLACE = {"lowprec_update", "lowprec_update_rows"}
 
 # This has to happen on import, because a process can load only one build.
 if os.environ.get("FUZZ_LIBRARY"):
@@ -34,9 +35,9 @@ def load():
 
 
 def run(ops, name, call):
-    """The op's results. `lowprec_update` gets variables, which count among its results."""
+    """The op's results. Those that work in place get variables, which count among the results."""
     call, variables = dict(call), {}
-    if name == "lowprec_update":  # An array that is given twice becomes one variable.
+    if name in IN_PLACE:  # An array that is given twice becomes one variable.
         variables = {id(x): (x, tf.Variable(x)) for x in call["variables"]}
         call["variables"] = [variables[id(x)][1].handle for x in call["variables"]]
         # A variable that has been read shares its memory, and the op then has to copy it.
@@ -160,7 +161,7 @@ def test_every_op_has_a_generator():
 
 def test_an_op_answers_or_names_the_cause(cases, ops_and_tiles):
     (ops, vary), counts = ops_and_tiles, collections.Counter()
-    names = [n for n in GENERATORS if n != "lowprec_update" or library.core().reaches_variables]
+    names = [n for n in GENERATORS if n not in IN_PLACE or library.core().reaches_variables]
     for number, rng in enumerate(cases(2000)):
         if number % 1000 == 0:  # This empties TensorFlow's cache of a kernel for each call.
             tf.random.set_seed(0)

@@ -135,7 +135,7 @@ def test_each_tokens_gradient_has_its_own_exponent(engine):
         y = table(ids)
     (gradient,) = tape.gradient(y, table.trainable_weights, tf.constant(g))
     expected = q_apart(np.eye(5)[ids].T @ q_apart(g, (0,), dither=True), (0,))
-    assert_same(gradient, np.float32(expected))
+    assert_same(tf.convert_to_tensor(gradient), np.float32(expected))
 
 
 def test_reports_count_the_exponents():

@@ -90,12 +90,17 @@ void mix_layers(std::size_t& hash, Index pixels, Index channels) {
 
 void mix_updates(std::size_t& hash, Shape shape, Per per, const Equations& equations) {
   std::vector<std::vector<std::int16_t>> values(5, std::vector<std::int16_t>(shape.size()));
-  std::vector<std::vector<std::int32_t>> exponents(5, std::vector<std::int32_t>(shape.groups(per)));
+  std::vector<std::vector<std::int32_t>> exponents(
+      5, std::vector<std::int32_t>(shape.groups(per) + 1));
   const auto stored = [&](int i, int bits) {
     return Stored{{values[i].data(), Type::kInt16}, exponents[i].data(), bits};
   };
   Variable v = {shape, per, stored(0, static_cast<int>(between(7, 10))), stored(1, 16), {}, 16};
-  for (int i = 0; i < equations.slots; ++i) v.slots.push_back(stored(2 + i, 12));
+  v.is_unbiased = !equations.byte_floats.empty();
+  for (int i = 0; i < equations.slots; ++i) {
+    v.slots.push_back(stored(2 + i, v.is_unbiased ? 8 : 12));
+    if (v.is_unbiased) v.slots[i].values.type = Type::kInt8;
+  }
   quantize(normal(shape.size()).data(), shape, {v.weight.bits, per, false}, v.weight.values,
            v.weight.exponents);
   spread(v);
@@ -103,12 +108,12 @@ void mix_updates(std::size_t& hash, Shape shape, Per per, const Equations& equat
   const std::array<float, 4> own = {0.1F, 0.5F, 0.25F, 1e-7F};
   const Coefficients coefficients = {0.01F, 0.3F, own.data()};
   for (int step = 0; step < 2; ++step)
-    check(update(v, gradient.data(), equations, coefficients), "a finite update");
+    check(update(v, {gradient.data()}, equations, coefficients), "a finite update");
   for (const auto& part : values) mix(hash, part);
   if (gradient.empty()) return;
   const auto before = std::pair(values, exponents);
   gradient[between(0, shape.size() - 1)] = NAN;
-  check(!update(v, gradient.data(), equations, coefficients) &&
+  check(!update(v, {gradient.data()}, equations, coefficients) &&
             before == std::pair(values, exponents),
         "NaN writes nothing");
 }
@@ -156,7 +161,7 @@ void check_rounding(int cases) {
 
 std::size_t float_results() {
   std::size_t hash = 0;
-  for (int i = 0; i < 15; ++i) {
+  for (int i = 0; i < 21; ++i) {
     const Shape shape = any_shape(i);
     mix_layers(hash, shape.rows * shape.pixels, shape.channels);
     mix_updates(hash, shape, static_cast<Per>(i % 3), all_equations()[i % all_equations().size()]);
