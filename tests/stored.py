@@ -78,6 +78,10 @@ WEIGHT_FILES = {
     "tied_18_bits": (language_model, {"engine": "integer", "alpha": 0.001}, lp.LazySGD),
     "normalized": (detector, {"engine": "simulated"}, lambda: lp.LazyAdam(0.01)),
 }
+OPTIMIZERS = {
+    "lazy": lambda: lp.Lazy(keras.optimizers.RMSprop(0.01)),
+    "compact": lambda: lp.LazyAdam.compact(0.01, amsgrad=True, sparse_updates=True),
+}
 
 
 def adaptable():

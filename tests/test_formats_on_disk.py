@@ -17,12 +17,13 @@ from support import assert_close, assert_same, floats
 import tf_lowprec as lp
 
 PER_CHANNEL = {"precision": lp.Precision.per_channel(), "engine": "integer"}
+WITH_OUTLIERS = {"precision": lp.Precision.with_outliers(), "engine": "integer"}
 
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     root = tmp_path_factory.mktemp("stored")
-    for version in ("v1", "v2"):
+    for version in ("v1", "v2", "v3"):
         with zipfile.ZipFile(Path(__file__).parent / f"fixtures/{version}_models.zip") as archive:
             archive.extractall(root / version)
     return root
@@ -49,7 +50,8 @@ def restore(model, stem, kind):
 @pytest.mark.parametrize(
     "name",
     [f"v1/{name}" for name in ("normalized", "untrained", "tied", "wraps_itself")]
-    + [f"v2/{name}" for name in ("normalized", "per_channel", "tied", "wraps_itself")],
+    + [f"v2/{name}" for name in ("normalized", "per_channel", "tied", "wraps_itself")]
+    + [f"v3/{name}" for name in ("outliers", "tied", "lazy", "compact")],
 )
 @pytest.mark.filterwarnings("ignore:Skipping variable loading")
 def test_a_model_answers_and_resumes_as_it_did_also_after_another_save(files, name, tmp_path):
@@ -103,6 +105,16 @@ def test_weights_of_format_2_load(files, kind):
     assert_same(floats(model), arrays(files / "v2/per_channel.weights.npz"))
     state = [v.numpy() for v in model.optimizer.variables]
     assert_same(state, arrays(files / "v2/per_channel.optimizer.npz"))
+
+
+@pytest.mark.parametrize("kind", ["weights", "checkpoint"])
+@pytest.mark.parametrize("name", stored.OPTIMIZERS)
+def test_weights_of_format_3_load(files, name, kind):
+    model = lp.quantize_model(stored.language_model(), **WITH_OUTLIERS)
+    restore(stored.compiled(model, stored.OPTIMIZERS[name]()), files / "v3" / name, kind)
+    assert_same(floats(model), arrays(files / f"v3/{name}.weights.npz"))
+    state = [v.numpy() for v in model.optimizer.variables]
+    assert_same(state, arrays(files / f"v3/{name}.optimizer.npz"))
 
 
 @pytest.mark.slow

@@ -13,7 +13,8 @@ from tf_lowprec.experiments.networks.classifiers import HEAD
 from tf_lowprec.experiments.training.classification import ClassifierTrainer
 from tf_lowprec.experiments.training.pretraining import imagenet_body
 
-pytestmark = pytest.mark.slow
+# The paper's networks must raise no false alarm.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:.*with_outliers")]
 
 
 def random_data(shape, labels):
@@ -88,6 +89,7 @@ def test_gans_move_toward_the_real_images(configs, command, tmp_path, name, epoc
     assert (tmp_path / "out" / "samples.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.filterwarnings("ignore:'classifier'. rounding wipes out")  # It does at 8 bits.
 @pytest.mark.parametrize("arm", ["fp32", "int8_lazy", "int8_lazy_int8_classifier"])
 def test_the_three_head_styles_train_to_the_same_bits(configs, arm):
     data = random_data((8, 8, 1), np.append(np.arange(63), 1622))

@@ -80,6 +80,7 @@ def test_the_recipe_and_its_config():
     "make, message",
     [
         (lambda: lp.Precision(weights=ROWS), "`weights` cannot have outliers"),
+        (lambda: lp.LazyAdam(state_bits=ROWS), "`state_bits` cannot have outliers"),
         (lambda: Fixed(8, outliers=1), "`outliers` must be True or False"),
         (lambda: lp.Precision.with_outliers(2), "`bits` must be at least 3"),
     ],

@@ -191,6 +191,20 @@ def test_engines_agree_and_stay_near_float(name, precision, backend):
         assert_close(found, right, 0.06)
 
 
+@pytest.mark.parametrize("precision", [RECIPE, OTHERS[0]], ids=str)
+def test_engines_agree_on_the_gradient_of_a_table(precision):
+    source, ids = keras.Sequential([keras.Input((3,)), L.Embedding(500, 40)]), integers(500, 4, 3)
+    found = []
+    for engine in ("simulated", "integer"):
+        model = lp.quantize_model(source, precision, engine=engine)
+        with tf.GradientTape() as tape:
+            y = model(ids)
+        (dw,) = tape.gradient(y, model.trainable_weights, tf.constant(spiky(4, 3, 40)))
+        found.append(tf.convert_to_tensor(dw))
+    assert_same(*found)
+    assert np.any(found[0])
+
+
 def test_attention_rounds_its_operands_with_outliers(backend, engine):
     """The projections pass the inputs on, so the oracle only has the two products to compute."""
     layer, x = L.MultiHeadAttention(1, 64, use_bias=False), normal(2, 9, 64) / 4

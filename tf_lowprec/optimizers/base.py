@@ -13,7 +13,7 @@ from tf_lowprec import _internals, _versioning, backend
 from tf_lowprec.backend.sparse import Rows
 from tf_lowprec.backend.updates import Gradient
 from tf_lowprec.formats.base import Encoded, Format
-from tf_lowprec.formats.precision import FormatLike, as_format
+from tf_lowprec.formats.precision import FormatLike, as_stored_format
 from tf_lowprec.optimizers import gradients, hyperparameters, migration, replicas
 from tf_lowprec.optimizers.state import (
     LazyState,
@@ -54,8 +54,8 @@ class LazyOptimizer(LazyState):
             if not isinstance(flag, bool):
                 raise ValueError(f"`{name}` must be True or False. Received: {name}={flag!r}")
         self.lazy, self.sparse_updates = lazy, sparse_updates
-        self._state_format = as_format(state_bits, "state_bits")
-        self._unclaimed_format = as_format(weight_bits, "weight_bits")
+        self._state_format = as_stored_format(state_bits, "state_bits")
+        self._unclaimed_format = as_stored_format(weight_bits, "weight_bits")
         self._spread_start = True
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -71,8 +71,11 @@ def _takes(quantizer: LayerQuantizer) -> bool:
     is_fine = any(format and format.is_fine for format in precision.formats)
     if kinds.is_stock(layer, kinds.DEPTHWISE):
         return (is_fine or quantizer.plan.engine == "integer") and not product_obstacle(precision)
-    is_embedding = isinstance(layer, keras.layers.Embedding)
-    return is_fine and not is_embedding and not storage_obstacle(layer, precision)
+    if isinstance(layer, keras.layers.Embedding):
+        # Outliers per tensor are counted among the rows that were looked up, on both engines.
+        gradients: Any = precision.gradients
+        is_fine = bool(gradients and gradients.outliers and gradients.per == "tensor")
+    return is_fine and not storage_obstacle(layer, precision)
 
 
 def multiplies_mantissas(quantizer: LayerQuantizer) -> bool:
