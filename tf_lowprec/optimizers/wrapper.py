@@ -4,10 +4,11 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import keras
 import tensorflow as tf
+from keras.optimizers import Optimizer
 
 from tf_lowprec import _internals, _versioning
 from tf_lowprec.backend.sparse import Rows
@@ -17,8 +18,6 @@ from tf_lowprec.optimizers.stand_in import StandIn
 from tf_lowprec.optimizers.state import LazyState, moves_in_step, updatable, weight_parts
 from tf_lowprec.optimizers.thresholds import state_threshold, threshold_from
 from tf_lowprec.optimizers.update import DESCENT
-
-Optimizer: TypeAlias = keras.optimizers.Optimizer
 
 
 def _of_inner(name: str) -> Any:
