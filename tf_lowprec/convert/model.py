@@ -65,7 +65,7 @@ def quantize_model(
         example_inputs: A few typical samples, as `model.predict` takes them. A layer whose rounding
             alone changes the outputs on them by over 4% gets 16-bit weights and activations, unless
             `overrides` covers it. A tied head's table keeps its narrow weights if those change them
-            by less. `summary` names those layers.
+            by at most 6%. `summary` names those layers.
     """
     checked_precision(precision)
     checked_engine(engine)
