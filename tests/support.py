@@ -59,6 +59,7 @@ def assert_same(first, second):
     first, second = keras.tree.flatten(first), keras.tree.flatten(second)
     assert len(first) == len(second) > 0
     for a, b in zip(first, second, strict=True):
+        a, b = (tf.convert_to_tensor(x) if isinstance(x, tf.IndexedSlices) else x for x in (a, b))
         np.testing.assert_array_equal(np.asarray(a), np.asarray(b), strict=True)
 
 
