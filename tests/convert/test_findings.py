@@ -151,6 +151,18 @@ def test_a_later_look_finds_what_the_first_batch_lacked(monkeypatch):
     assert "'first'" in message
 
 
+def test_a_model_that_cannot_be_examined_says_so_once_and_trains():
+    class Paired(keras.Sequential):
+        def train_step(self, data):
+            return super().train_step((data["x"], data["y"]))
+
+    model = lp.quantize_model(Paired([keras.Input((6,)), L.Dense(4)]))
+    model.compile(lp.LazySGD(0.1), "mse")
+    with pytest.warns(UserWarning, match="cannot examine what rounding loses") as caught:
+        model.fit({"x": normal(8, 6), "y": normal(8, 4)}, epochs=2, verbose=0)
+    assert len(caught) == 1 and model.optimizer.iterations.numpy() == 2
+
+
 def test_it_warns_under_a_strategy():
     with mirrored().scope():
         source, loss, x, y = raw_columns()

@@ -55,6 +55,14 @@ def test_memory_report_by_hand_and_against_the_real_variables(engine, make, slot
     assert sum(table[k]["stored"] for k in ("weights", "optimizer state", "accumulators")) == real
 
 
+def test_memory_report_counts_the_longest_list_of_outliers(backend):
+    source = keras.Sequential([keras.Input((64,)), keras.layers.Dense(4)])
+    model = lp.quantize_model(source, lp.Precision.with_outliers(), engine="integer")
+    model(keras.ops.ones((10, 64)))
+    row = {"native": 64 + 2 * 8 + 4, "portable": 4 * 64}[backend]
+    assert lp.memory_report(model, 10).bytes["activations"]["stored"] == 10 * row
+
+
 def test_memory_report_counts_every_time_step():
     model = lp.quantize_model(keras.Sequential([keras.Input((None, 3)), L.LSTM(5)]))
     with pytest.raises(ValueError, match="input_shape"):

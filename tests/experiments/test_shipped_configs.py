@@ -1,5 +1,6 @@
 """Every network of the shipped configs takes real steps with the lazy update."""
 
+import contextlib
 import json
 
 import keras
@@ -89,7 +90,6 @@ def test_gans_move_toward_the_real_images(configs, command, tmp_path, name, epoc
     assert (tmp_path / "out" / "samples.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.filterwarnings("ignore:'classifier'. rounding wipes out")  # It does at 8 bits.
 @pytest.mark.parametrize("arm", ["fp32", "int8_lazy", "int8_lazy_int8_classifier"])
 def test_the_three_head_styles_train_to_the_same_bits(configs, arm):
     data = random_data((8, 8, 1), np.append(np.arange(63), 1622))
@@ -98,7 +98,10 @@ def test_the_three_head_styles_train_to_the_same_bits(configs, arm):
         assignments = [f"model.head={head}", "model.width=0.1", "train.batch_size=8"]
         config = load_config(configs / "omniglot_classifier.toml", "small", assignments)
         trainer = ClassifierTrainer(config, data, config.arm[arm], 0)
-        trainer.train_epoch(1, lambda _: None)
+        is_narrow = arm.endswith("int8_classifier")
+        alarm = pytest.warns(UserWarning, match="'classifier': rounding wipes out")
+        with alarm if is_narrow else contextlib.nullcontext():
+            trainer.train_epoch(1, lambda _: None)
         trained.append(np.concatenate([w.ravel() for w in trainer.model.get_weights()]))
     assert np.array_equal(trained[0], trained[1])
     assert np.array_equal(trained[0], trained[2])

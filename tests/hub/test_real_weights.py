@@ -66,7 +66,7 @@ def test_resnet50_keeps_its_logits_and_an_older_recipe_warns():
     assert not warnings_of(model, x[4:], np.arange(8))
     older = lp.quantize_model(source, lp.Precision.per_channel(), engine="integer")
     (message,) = warnings_of(older, x[4:], np.arange(8))
-    assert "conv1_conv" in message and "changes the model's outputs" in message
+    assert "stack0_block0" in message and "changes the model's outputs" in message
 
 
 def test_a_task_generates_adapts_and_saves_with_its_preprocessor(tmp_path):

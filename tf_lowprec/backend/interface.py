@@ -33,7 +33,7 @@ class Product:
         function: `f` on float32 tensors, in stock ops.
         kind: What `f` is: a matrix product, a batch of them, a convolution or a depthwise one with
             channels last, or anything else. A backend may have kernels for some kinds.
-        formats: Those of `w`, of `x` and of the gradient of `y`.
+        formats: Those of `w`, of `x` and of the gradient of `y`. Empty if all are floats.
         window: That of a convolution.
         is_transposed: Whether the `w` of a matrix product has a row for each column of `y`.
     """
@@ -125,5 +125,5 @@ class Backend(Updates, Protocol):
     def multiplier(self, kind: Kind, formats: Formats) -> str:
         """Names what runs a product of this kind and these formats, for `summary`."""
 
-    def kept_bits(self, layer: Activation | Literal["batch_norm"]) -> int:
-        """Counts the bits that a fused layer keeps for each value, for `memory_report`."""
+    def kept_bits(self, kind: Activation | DynamicFixedPoint | Literal["batch_norm"]) -> int:
+        """Bounds the bits that a fused layer or `split` keeps of a value, for `memory_report`."""

@@ -15,6 +15,7 @@ from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import kinds, tree
+from tf_lowprec.layers.rules import integer
 
 NO_CLASSIFIER = (
     "The class-count rule cannot find the classifier. Name it with "
@@ -67,6 +68,25 @@ def widened(precision: Precision, classes: int, alpha: float) -> Precision:
         formats = [format and format.widened(need, max(need, WIDE_BITS)) for format in formats]
     weights, activations, gradients = formats
     return Precision(weights, activations, gradients and gradients.unsaturated(need))
+
+
+def widen_heads(
+    heads: list[Head], precisions: dict[int, Precision], alpha: float, engine: str
+) -> set[int]:
+    """Applies `widened` to the heads' layers, in `precisions`, which goes by each layer's id.
+
+    Returns the ids of the tied tables that stay integers although they have been widened.
+    """
+    tied = set()
+    for head, layer in [(each, x) for each in heads for x in each.layers]:
+        before = precisions[id(layer)]
+        if head.is_behind_tied and getattr(before.weights, "per", "tensor") != "tensor":
+            continue  # Format 1 had no such weights to stay compatible with.
+        precisions[id(layer)] = widened(before, head.classes, alpha)
+        is_integer = engine == "integer" and not integer.storage_obstacle(layer, before)
+        if head.tied and is_integer and precisions[id(layer)] != before:
+            tied.add(id(layer))
+    return tied
 
 
 def is_met_by_outliers(gradients: Format | None, classes: int, alpha: float = 0.5) -> bool:

@@ -10,7 +10,7 @@ import collections
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import keras
@@ -18,10 +18,12 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.formats.base import Format
 from tf_lowprec.inspection import layouts, tree
 from tf_lowprec.inspection.tracing import is_float
 from tf_lowprec.layers import hooks, rules
 from tf_lowprec.layers.quantizer import quantizers_in
+from tf_lowprec.rounding import on_grid
 from tf_lowprec.weights.weight_scope import Mode, Scope
 
 # Each sample under each projection gives one draw. This many estimate a share to about an eighth.
@@ -46,6 +48,17 @@ class Effects(NamedTuple):
 def with_weights(floats: dict[int, keras.Variable]) -> Mode:
     """Makes the mode in which nothing is rounded, and weights read as these, by the weight's id."""
     return Mode(lambda weight: tf.cast(floats[id(weight)], tf.float32), rounds_activations=False)
+
+
+def rounding_only(layers: Iterable[keras.Layer], format: Format | None, exact: Mode) -> Mode:
+    """Makes the mode in which only these layers' weights are rounded, to the given format."""
+    chosen = set(map(id, layers))
+
+    def read(weight: Any) -> tf.Tensor:
+        own = format if id(weight.owner.layer) in chosen else None
+        return on_grid(exact.weights(weight), own, layout=weight.layout)
+
+    return Mode(read, rounds_activations=False)
 
 
 def total(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode, name: str) -> float:

@@ -88,7 +88,9 @@ def _spoiled(model: keras.Model, x: Any, outputs: Any, exact: Mode, limit: float
     if not (error := effects.error_of(outputs, model, x, exact)) > limit:
         return []
     found = effects.by_layer(model, [_few(model, x)], exact, effects.ROUNDED, "x").changes
-    changes = {name: found.get(id(quantizer.layer), 0) for name, quantizer in _named(model)}
+    changes = {
+        name: found.get(id(quantizer.layer), 0) for name, quantizer in rounding_layers(model)
+    }
     worst = sorted(changes, key=lambda name: -changes[name])
     return [Finding("outputs", [n for n in worst if changes[n] >= changes[worst[0]] / 3], error)]
 
@@ -99,7 +101,8 @@ def _few(model: keras.Model, x: Any) -> Any:
     return x if is_fixed else keras.tree.map_structure(lambda part: part[:_MOST_SAMPLES], x)
 
 
-def _named(model: keras.Model) -> Iterator[tuple[str, LayerQuantizer]]:
+def rounding_layers(model: keras.Model) -> Iterator[tuple[str, LayerQuantizer]]:
+    """Yields the name and the quantizer of each layer that rounds anything."""
     for ancestors, layer in tree.walk(model):
         if (quantizer := quantizer_of(layer)) is not None and rules.rounds(quantizer):
             yield display_name(ancestors, layer), quantizer
@@ -121,7 +124,7 @@ def _wiped(gauges: dict[str, "_Gauge"]) -> list[Finding]:
 @contextlib.contextmanager
 def _gauged(model: keras.Model) -> Iterator[dict[str, "_Gauge"]]:
     """Gives each layer that rounds a gauge, in place of any probe of the monitor's."""
-    gauges = {name: _Gauge(quantizer) for name, quantizer in _named(model)}
+    gauges = {name: _Gauge(quantizer) for name, quantizer in rounding_layers(model)}
     with contextlib.ExitStack() as stack:
         for gauge in gauges.values():
             quantizer = gauge.quantizer

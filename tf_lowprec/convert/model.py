@@ -18,7 +18,6 @@ from tf_lowprec.formats.precision import FLOAT32, INT8, Precision, checked_preci
 from tf_lowprec.inspection import kinds, normalization, tree
 from tf_lowprec.inspection.batches import batches_of
 from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
-from tf_lowprec.layers.rules import integer
 from tf_lowprec.layers.wrapper import display_name, refuse_converted, wrap
 
 _NO_DITHER = (
@@ -84,24 +83,10 @@ def quantize_model(
     is_auto = isinstance(classifier, str) and classifier == "auto"
     chosen = [] if is_auto else _named_heads(model, classifier)
     found, biased, is_traceable = _survey(model, is_auto, dithering.checked_dither(dither))
-    tied, tables = set(), dict[keras.Layer, Any]()
-    for head in found if is_auto else chosen:
-        for layer in head.layers:
-            before = precisions[id(layer)]
-            if head.is_behind_tied and getattr(before.weights, "per", "tensor") != "tensor":
-                continue  # Format 1 had no such weights to stay compatible with.
-            precisions[id(layer)] = class_count.widened(before, head.classes, alpha)
-            is_integer = engine == "integer" and not integer.storage_obstacle(layer, before)
-            if head.tied and is_integer and precisions[id(layer)] != before:
-                tied.add(id(layer))
-            # Outliers meet the class-count rule, but a table may need 16 bits for its own sake.
-            elif head.tied and id(layer) in free and getattr(before.gradients, "outliers", False):
-                tables.setdefault(layer, before.weights)
-    reasons = {}
-    for layer, narrow in tables.items():
-        if (weights := sensitive.wide(narrow)) != precisions[id(layer)].weights:
-            precisions[id(layer)] = dataclasses.replace(precisions[id(layer)], weights=weights)
-            reasons[id(layer)] = sensitive.TIED_TABLE
+    heads_found = found if is_auto else chosen
+    tied = class_count.widen_heads(heads_found, precisions, alpha, engine)
+    tables = sensitive.widen_tables(heads_found, precisions, free - tied)
+    reasons = dict.fromkeys(map(id, tables), sensitive.TIED_TABLE)
     for layer in biased:
         if id(layer) in named or not normalization.is_normalization(layer):
             precisions[id(layer)] = dithering.dithered(precisions[id(layer)])
@@ -142,7 +127,6 @@ def quantize_model(
         checks.check_rounding(model, lambda: trial()(model))
     if examples:
         open_to_change = {x: precisions[id(x)] for x in tree.layers_in(model) if id(x) in free}
-        tables = {x: narrow for x, narrow in tables.items() if id(x) in reasons}
         for layer, revised, reason in sensitive.revised(
             model, trial(), examples, open_to_change, tables
         ):
@@ -172,8 +156,7 @@ def _check_built(model: Any) -> None:
             f"Received: model={model!r}"
         )
     # A model with no `call`, such as a GAN, is never built although its parts are.
-    has_call = type(model).call is not keras.Model.call
-    if not model.built and (has_call or not model.weights):
+    if not model.built and (kinds.has_call(model) or not model.weights):
         raise ValueError(
             f"Model {model.name!r} is not built, so it has no weights to convert. Start it with "
             f"`keras.Input`, or call it on one batch first."

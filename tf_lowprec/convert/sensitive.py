@@ -6,15 +6,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import keras
-import tensorflow as tf
 
 from tf_lowprec.convert import effects
 from tf_lowprec.convert.class_count import WIDE_BITS
 from tf_lowprec.convert.copier import Copier
+from tf_lowprec.convert.heads import Head
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
-from tf_lowprec.rounding import on_grid
 from tf_lowprec.weights.weight_scope import Mode
 
 # A layer is widened if its rounding alone changes the outputs by more than this share.
@@ -32,6 +31,24 @@ TIED_TABLE = "widened: a tied head's table; `example_inputs` can show that fewer
 def wide(format: Format | None) -> Format | None:
     """Gives a fixed-point format 16 bits, unless it has more already."""
     return format.widened(WIDE_BITS, WIDE_BITS) if isinstance(format, DynamicFixedPoint) else format
+
+
+def widen_tables(
+    heads: list[Head], precisions: dict[int, Precision], free: set[int]
+) -> dict[keras.Layer, Format | None]:
+    """Gives 16 bits to the tables of tied heads with outliers. Returns the format that each had.
+
+    Outliers meet the class-count rule, but a table may need 16 bits for its own sake. `precisions`
+    changes in place, and only for the layers whose ids are `free`.
+    """
+    narrow = {}
+    tied = [head for head in heads if head.tied and not head.is_behind_tied]
+    for layer in (x for head in tied for x in head.layers if id(x) in free):
+        own = precisions[id(layer)]
+        if getattr(own.gradients, "outliers", False) and wide(own.weights) != own.weights:
+            narrow[layer] = own.weights
+            precisions[id(layer)] = dataclasses.replace(own, weights=wide(own.weights))
+    return narrow
 
 
 def revised(
@@ -63,7 +80,7 @@ def revised(
             yield layer, wider[key], f"widened: its rounding {_effect(changes[key])}"
         elif layer in tables:
             # Other code than the layer's own may multiply by a table, so the whole model is run.
-            mode = _with_format(in_float, copier(layer), tables[layer])
+            mode = effects.rounding_only([copier(layer)], tables[layer], in_float)
             change = effects.total(trial, batches, in_float, mode, "example_inputs")
             reason = f"its table as {tables[layer]} {_effect(change)}"
             if change > _TABLE_LIMIT:
@@ -101,16 +118,6 @@ def _chosen(measured: list[effects.Effects], narrow: set[int]) -> dict[int, floa
             chosen[key], room = changes[key], room - work[key]
             left -= shares[key] * max(errors) ** 2
     return chosen
-
-
-def _with_format(in_float: Mode, layer: keras.Layer, format: Format | None) -> Mode:
-    """Makes the mode in which only this layer's weights are rounded, to the given format."""
-
-    def read(weight: Any) -> tf.Tensor:
-        own = format if weight.owner.layer is layer else None
-        return on_grid(in_float.weights(weight), own, layout=weight.layout)
-
-    return Mode(read, rounds_activations=False)
 
 
 def _effect(change: float) -> str:

@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from tf_lowprec import backend
 from tf_lowprec.convert import findings
+from tf_lowprec.inspection import kinds
 from tf_lowprec.layers import hooks
 
 # After each look, training goes on for so many times as long before the next.
@@ -62,11 +63,17 @@ def watched(model: keras.Model, step: Callable[[Any], Any]) -> Callable[[Any], A
         return getattr(step, _WATCHING)
 
     def watching(iterator: Any) -> Any:
+        text = ""
         if _due.setdefault(model, 0.0) <= 0:
-            iterator = _looked_at(model, iterator)
+            iterator, text = _looked_at(model, iterator)
         start = time.perf_counter()
         logs = step(iterator)
         _due[model] -= time.perf_counter() - start
+        # The warning follows the step, so that a batch which fits neither gives only an error.
+        if text and model in _held:
+            _held[model].append(text)
+        elif text:
+            warnings.warn(text, stacklevel=2)
         return logs
 
     vars(watching).update({_STEP: step, _WATCHING: watching})
@@ -75,23 +82,20 @@ def watched(model: keras.Model, step: Callable[[Any], Any]) -> Callable[[Any], A
     return watching
 
 
-def _looked_at(model: keras.Model, iterator: Any) -> Any:
-    """Examines the next batch. Returns an iterator that gives the step the same batches."""
+def _looked_at(model: keras.Model, iterator: Any) -> tuple[Any, str]:
+    """Examines the next batch. Returns an iterator over the same batches, and any warning."""
     batches = list(itertools.islice(iterator, model.steps_per_execution))
     if not batches:
-        return iterator
+        return iterator, ""
     start, strategy = time.perf_counter(), model.distribute_strategy
     is_distributed = isinstance(iterator, tf.distribute.DistributedIterator)
     batch = strategy.experimental_local_results(batches[0])[0] if is_distributed else batches[0]
-    if (found := _findings(model, batch)) and model in _held:
-        _held[model].append(findings.report(found))
-    elif found:
-        warnings.warn(findings.report(found), stacklevel=2)
+    text = _report(model, batch)
     # Workers have to stay in step, so they cannot go by their clocks.
-    is_last = found or is_distributed
+    is_last = text or is_distributed
     _due[model] = float("inf") if is_last else _PATIENCE * (time.perf_counter() - start)
     if not isinstance(iterator, tf.data.Iterator):
-        return iter(batches)
+        return iter(batches), text
     # With the same specs as before, the step is not traced again.
     parts = [tf.data.Dataset.from_tensors(batch) for batch in batches]
     respecified = (
@@ -100,25 +104,29 @@ def _looked_at(model: keras.Model, iterator: Any) -> Any:
         )
         for part in parts
     )
-    return iter(functools.reduce(lambda first, second: first.concatenate(second), respecified))
+    return iter(
+        functools.reduce(lambda first, second: first.concatenate(second), respecified)
+    ), text
 
 
-def _findings(model: keras.Model, batch: Any) -> list[findings.Finding]:
-    """Examines what it can. A `train_step` of the user's may use neither `call` nor the loss."""
-    with _unless_it_fails(), backend.as_in_steps_of(model):
-        x, y, weights = keras.utils.unpack_x_y_sample_weight(batch)
+def _report(model: keras.Model, batch: Any) -> str:
+    """Writes down what rounding loses on this batch, or why that could not be examined."""
+    if not kinds.has_call(model):
+        return ""
+    try:
+        # Any warning of the model's own will come from the step too.
+        with warnings.catch_warnings(action="ignore"), backend.as_in_steps_of(model):
+            x, y, weights = keras.utils.unpack_x_y_sample_weight(batch)
 
-        def loss(outputs: Any) -> Any:
-            with _unless_it_fails():
-                return model.compute_loss(x, y, outputs, weights)
+            def loss(outputs: Any) -> Any:
+                # A `train_step` of the user's may need no compiled loss, or other targets.
+                with contextlib.suppress(Exception):
+                    return model.compute_loss(x, y, outputs, weights)
 
-        return findings.in_training(model, x, loss)
-    return []
-
-
-@contextlib.contextmanager
-def _unless_it_fails() -> Iterator[None]:
-    """Ignores errors and warnings. If they are the step's too, the step itself will give them."""
-    with contextlib.suppress(Exception), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
+            return findings.report(findings.in_training(model, x, loss))
+    except Exception as error:  # Whatever the user's `call` raises, training has to go on.
+        return (
+            f"`fit` cannot examine what rounding loses in {model.name!r}, because the model does "
+            f"not run eagerly on the batch's inputs. `PrecisionMonitor` measures it in the step "
+            f"itself. {type(error).__name__}: {error}"
+        )

@@ -22,8 +22,7 @@ from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import kinds, normalization, tree
 from tf_lowprec.inspection.batches import batches_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name, refuse_converted
-from tf_lowprec.rounding import on_grid
-from tf_lowprec.weights.weight_scope import FLOAT, Mode
+from tf_lowprec.weights.weight_scope import FLOAT
 
 # The first of these whose activations are fine enough gives the activations and the gradients.
 _RECIPES = Precision.per_channel(), *map(Precision.with_outliers, (8, 12, 16))
@@ -70,8 +69,8 @@ def choose_precision(
         _set_least_bits(layers, heads, recipe)
         widest = {layer: layer.widths[0] for layer in weighted}
         converted = _with_float_weights(plain, layers, recipe)
-        error_with = _trial(converted, judge)
-        if (error := error_with(widest)) <= tolerance * _ACTIVATIONS_SHARE:
+        run = _traced(converted)
+        if (error := _trial(converted, judge.of(run))(widest)) <= tolerance * _ACTIVATIONS_SHARE:
             break
     if not error <= tolerance:
         raise ValueError(
@@ -79,6 +78,7 @@ def choose_precision(
             f"{error:.3g}. `compare` shows which layers add the most."
         )
     errors = _errors_alone(converted, weighted, heads, judge)
+    error_with = _trial(converted, judge.of(run))
     steps = sensitivity.narrowings({layer: layer.costs(errors[layer]) for layer in weighted})
     good, bad = 0, len(steps) + 1
     while bad - good > 1:
@@ -158,16 +158,9 @@ def _errors_alone(
     copies = {layer: by_name[layer.name] for layer in layers}
     for layer, copy in copies.items():
         layer.put(layer.values, copy)
-    chosen, format = (
-        set(map(id, copies.values())),
-        DynamicFixedPoint(sensitivity.TRIED_WIDTH, per="channel"),
-    )
-
-    def read(weight: Any) -> tf.Tensor:
-        own = format if id(weight.owner.layer) in chosen else None
-        return on_grid(weight.stored(), own, layout=weight.layout)
-
-    found = effects.by_layer(converted, judge.batches, FLOAT, Mode(read, False), "inputs").changes
+    format = DynamicFixedPoint(sensitivity.TRIED_WIDTH, per="channel")
+    tried = effects.rounding_only(copies.values(), format, FLOAT)
+    found = effects.by_layer(converted, judge.batches, FLOAT, tried, "inputs").changes
     judge.progress.add(1)
     tied = {id(layer) for head in heads if head.tied for layer in head.layers}
     return {
@@ -224,13 +217,21 @@ def _with_float_weights(
     return quantize_model(model, Precision(None), overrides=overrides, dither=None)
 
 
-def _trial(converted: keras.Model, judge: _Judge) -> Callable[[dict[Candidate, int]], float]:
-    """Makes a function that measures the error at given widths."""
-    copies, error = _layers(converted), judge.of(_traced(converted))
+def _trial(
+    converted: keras.Model, error: Callable[[], float]
+) -> Callable[[dict[Candidate, int]], float]:
+    """Makes a function that measures the error at given widths.
+
+    It rounds only the layers whose width has changed, so nothing else may assign their weights.
+    """
+    copies = _layers(converted)
+    present: dict[Candidate, int] = {}
 
     def error_with(widths: dict[Candidate, int]) -> float:
         for layer, bits in widths.items():
-            layer.put(layer.rounded(bits), copies[layer.name])
+            if present.get(layer) != bits:
+                layer.put(layer.rounded(bits), copies[layer.name])
+        present.update(widths)
         return error()
 
     return error_with

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import keras
 import tensorflow as tf
@@ -173,9 +173,9 @@ def _tensors(traced: trace.Trace, batch_size: int, chosen: backend.Backend) -> I
         for x in inputs:
             if id(x) not in counted:
                 counted.add(id(x))
-                size = _size(precision.activations) if on_integers else 4
+                size = chosen.kept_bits(cast(Any, precision.activations)) / 8 if on_integers else 4
                 if quantizer and batch_norm.is_fused(quantizer, x):
-                    size = chosen.kept_bits("batch_norm") // 8
+                    size = chosen.kept_bits("batch_norm") / 8
                 yield item(x, record, "activations", precision.activations, size)
         activation = getattr(layer, "activation", None) or keras.activations.linear
         for y in results:

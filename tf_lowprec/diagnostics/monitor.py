@@ -12,10 +12,6 @@ from tf_lowprec.convert import findings, watch
 from tf_lowprec.convert.class_count import checked_alpha, find_heads
 from tf_lowprec.diagnostics import plot
 from tf_lowprec.diagnostics.probe import Probe
-from tf_lowprec.inspection import tree
-from tf_lowprec.layers import rules
-from tf_lowprec.layers.quantizer import quantizer_of
-from tf_lowprec.layers.wrapper import display_name
 
 _STARVED = 0.5  # The share of a tensor's magnitude that rounding may take away.
 _BIASED = 0.15  # The bias of a gradient, over its size and its noise from batch to batch.
@@ -109,12 +105,11 @@ class PrecisionMonitor(keras.callbacks.Callback):
         model = self.model
         heads = {id(h.layers[0]): h.classes for h in find_heads(model) if h.classes > 1}
         self._probes = {}
-        for ancestors, layer in tree.walk(model):
-            if (quantizer := quantizer_of(layer)) is not None and rules.rounds(quantizer):
-                axis = 1 if getattr(layer, "data_format", None) == "channels_first" else -1
-                is_head, classes = id(layer) in heads, heads.get(id(layer), 0)
-                probe = Probe(quantizer, axis if is_head else None, classes)
-                self._probes[display_name(ancestors, layer)] = probe
+        for name, quantizer in findings.rounding_layers(model):
+            layer = quantizer.layer
+            axis = 1 if getattr(layer, "data_format", None) == "channels_first" else -1
+            is_head, classes = id(layer) in heads, heads.get(id(layer), 0)
+            self._probes[name] = Probe(quantizer, axis if is_head else None, classes)
         if not self._probes:
             raise ValueError("PrecisionMonitor needs a quantized model. See `quantize_model`.")
         self._plain_step = model.train_function

@@ -68,3 +68,8 @@ def needs_wrapper(layer: keras.Layer) -> bool:
         computes(inner) or not (inner.built or _internals.is_preprocessing(inner))
         for inner in tree.layers_in(layer)
     )
+
+
+def has_call(model: keras.Model) -> bool:
+    """Whether the model has a `call` of its own. A GAN may have only a `train_step`."""
+    return type(model).call is not keras.Model.call

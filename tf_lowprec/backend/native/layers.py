@@ -10,13 +10,20 @@ from tf_lowprec.backend import portable
 from tf_lowprec.backend.interface import Activation, Window
 from tf_lowprec.backend.native.library import ops, shaped
 from tf_lowprec.backend.native.products import of_window
+from tf_lowprec.backend.native.rounding import covers
+from tf_lowprec.formats import outliers
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 
 _MOST_TAPS = 256  # Pooling keeps the tap that it has chosen in a byte.
 _WINDOW = ("size_h", "size_w", "stride_h", "stride_w", "padding")
 
 
-def kept_bits(layer: Activation | str) -> int:
-    return layer.kept_bits if isinstance(layer, Activation) else 16
+def kept_bits(kind: Activation | DynamicFixedPoint | str) -> int:
+    if not isinstance(kind, DynamicFixedPoint):
+        return kind.kept_bits if isinstance(kind, Activation) else 16
+    if not (kind.outliers and covers(kind, 16)):
+        return portable.kept_bits(kind)
+    return 8 * kind.bulk_dtype.size + 64 // outliers.share(kind.per)
 
 
 def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:

@@ -8,10 +8,13 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.backend.interface import Activation, Window
 from tf_lowprec.backend.tracing import after
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 
 
-def kept_bits(layer: Activation | str) -> int:
-    return 8 if isinstance(layer, Activation) and layer.passes else 32
+def kept_bits(kind: Activation | DynamicFixedPoint | str) -> int:
+    if isinstance(kind, DynamicFixedPoint):
+        return 8 * kind.dtype.size
+    return 8 if isinstance(kind, Activation) and kind.passes else 32
 
 
 def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:

@@ -39,7 +39,7 @@ def weight_gradient(
     def part(x: tf.Tensor, g: tf.Tensor) -> tf.Tensor:
         return _gradient(product, lambda w, x: product.function(x, w), like, x, g)
 
-    format: Any = product.formats[1]
+    format: Any = product.formats[1] if product.formats else None
     values, exponent = dense(x)
     if not getattr(format, "outliers", False):
         return tf.cast(part(_at_largest(Encoded(values, exponent), g), g.decoded()), tf.float32)
