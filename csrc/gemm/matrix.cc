@@ -252,24 +252,38 @@ class Product {
                       Scratch& scratch) const {
     if (!has_outliers_) return true;
     scratch.outliers.clear();
-    // The rows lie in rising order and mostly close together, so one search serves them all.
-    const Index span = rows[count - 1].left - rows[0].left;
     Index first_byte = 0, reach = 0;
     for (const Run& run : chunk.runs) {
       const Index bytes = 4 * run.groups;
-      left_.outliers->each(rows[0].left + run.offset, span + bytes, [&](Index at, int mantissa) {
-        unsigned readers = 0;
-        for (Index r = 0; r < count; ++r)
-          readers |= (static_cast<std::uint64_t>(at + rows[0].left - rows[r].left) <
-                      static_cast<std::uint64_t>(bytes))
-                     << r;
-        reach += readers == 0 ? 0 : std::abs(mantissa);
-        for (; readers != 0; readers &= readers - 1) {
-          const int r = __builtin_ctz(readers);
-          const Index byte = first_byte + at + rows[0].left - rows[r].left;
-          scratch.outliers.push_back({mantissa, r, static_cast<std::int32_t>(byte)});
+      const auto note = [&](Index row, Index at, int mantissa) {
+        reach += std::abs(mantissa);
+        // Filled in place: a copy would wait for the three narrow stores that made its source.
+        RowOutlier& one = scratch.outliers.emplace_back();
+        one.mantissa = mantissa;
+        one.row = static_cast<std::int32_t>(row);
+        one.byte = static_cast<std::int32_t>(first_byte + at);
+      };
+      // The rows lie in rising order. If they have few outliers, one search serves them all.
+      const Index span = rows[count - 1].left - rows[0].left;
+      const Index near = left_.outliers->near(rows[0].left + run.offset, span + bytes);
+      if (near > 2 * count) {
+        for (Index r = 0; r < count; ++r) {
+          left_.outliers->each(rows[r].left + run.offset, bytes,
+                               [&](Index at, int mantissa) { note(r, at, mantissa); });
         }
-      });
+      } else if (near > 0) {
+        left_.outliers->each(rows[0].left + run.offset, span + bytes, [&](Index at, int mantissa) {
+          unsigned readers = 0;
+          for (Index r = 0; r < count; ++r)
+            readers |= (static_cast<std::uint64_t>(at + rows[0].left - rows[r].left) <
+                        static_cast<std::uint64_t>(bytes))
+                       << r;
+          for (; readers != 0; readers &= readers - 1) {
+            const int r = __builtin_ctz(readers);
+            note(r, at + rows[0].left - rows[r].left, mantissa);
+          }
+        });
+      }
       first_byte += bytes;
     }
     if (scratch.outliers.empty()) return true;

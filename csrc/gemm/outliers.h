@@ -30,17 +30,32 @@ void add_outliers(const RowOutlier* first, const RowOutlier* end, Panels right, 
   vectorized([=](auto width) {
     constexpr int kLanes = width() * sizeof(float) / sizeof(Sum);
     using Lanes = typename VectorOf<Lane, kLanes>::Type;
-    for (const RowOutlier* one = first; one != end; ++one) {
-      const Lane factor = static_cast<Lane>(one->mantissa) * weight;
-      const int up = down - 8 * (one->byte & 3);
+    for (const RowOutlier *one = first, *next = first; one != end; one = next) {
+      while (next != end && next->row == one->row) ++next;
+      // A few vectors of sums stay in registers while a row's outliers are added.
+      const auto add = [=](auto vectors, const std::uint32_t* groups, Index own, Sum* to) {
+        constexpr int kVectors = vectors();
+        Lanes totals[kVectors];
+        for (int v = 0; v < kVectors; ++v) totals[v] = (Lanes)load<kLanes>(to + v * kLanes);
+        for (const RowOutlier* each = one; each != next; ++each) {
+          const Lane factor = static_cast<Lane>(each->mantissa) * weight;
+          const int up = down - 8 * (each->byte & 3);
+          const std::uint32_t* line = groups + (each->byte >> 2) * own;
+#pragma GCC unroll 4
+          for (int v = 0; v < kVectors; ++v) {
+            const auto terms = (Integers<kLanes>)(load<kLanes>(line + v * kLanes) << up) >> down;
+            totals[v] += __builtin_convertvector(terms, Lanes) * factor;
+          }
+        }
+        for (int v = 0; v < kVectors; ++v) store(to + v * kLanes, totals[v]);
+      };
       for (Index start = 0; start < right.width; start += right.panel) {
         const Index own = std::min(right.panel, right.width - start);
-        const std::uint32_t* groups = right.data + start * right.groups + (one->byte >> 2) * own;
-        for (Index c = 0; c < own; c += kLanes) {
-          const auto terms = (Integers<kLanes>)(load<kLanes>(groups + c) << up) >> down;
-          Sum* const to = sums + one->row * stride + start + c;
-          store(to, (Lanes)load<kLanes>(to) + __builtin_convertvector(terms, Lanes) * factor);
-        }
+        const std::uint32_t* groups = right.data + start * right.groups;
+        Sum* const to = sums + one->row * stride + start;
+        Index c = 0;
+        for (; c + 4 * kLanes <= own; c += 4 * kLanes) add(Width<4>{}, groups + c, own, to + c);
+        for (; c < own; c += kLanes) add(Width<1>{}, groups + c, own, to + c);
       }
     }
   });

@@ -24,6 +24,11 @@ class Scattered {
 
   [[nodiscard]] bool empty() const { return entries_.empty(); }
 
+  // Counts the outliers that `each` would look at, which include some just outside the range.
+  [[nodiscard]] Index near(Index first, Index count) const {
+    return starts_[(first + count - 1) / kBucket + 1] - starts_[first / kBucket];
+  }
+
   // Calls `body(position - first, mantissa)` for those of the `count` positions from `first` on.
   template <class Body>
   void each(Index first, Index count, Body body) const {

@@ -73,18 +73,29 @@ Counts count_from(const std::uint8_t* sizes, Index size, Index stride, Index wid
   return totals;
 }
 
-int of_row(const std::uint8_t* sizes, Index size, Search search) {
-  constexpr Index kPart = 1 << 15;  // A count of so many fits 16 bits.
-  while (search.is_open()) {
-    Index total = 0;
-    for (Index first = 0; first < size; first += kPart) {
-      const std::uint8_t least = search.least();
-      std::uint16_t count = 0;
-      for (Index i = first; i < std::min(size, first + kPart); ++i) count += sizes[i] >= least;
-      total += count;
-    }
-    search.take(total);
+// Counts the sizes from `least` up, in vectors of `kBytes` counters.
+template <Index kBytes>
+Index count_in_row(const std::uint8_t* sizes, Index size, std::uint8_t least) {
+  using Bytes = typename VectorOf<std::uint8_t, kBytes>::Type;
+  using Words = typename VectorOf<std::uint16_t, kBytes / 2>::Type;
+  Index total = 0, at = 0;
+  while (at + kBytes <= size) {
+    Bytes counts = {};
+    for (int turn = 0; turn < 255 && at + kBytes <= size; ++turn, at += kBytes)
+      counts -= (Bytes)(load<kBytes>(sizes + at) >= least);
+    std::array<std::uint16_t, kBytes / 2> pairs{};
+    store(pairs.data(), ((Words)counts & 255) + ((Words)counts >> 8));
+    std::uint16_t sum = 0;
+    for (const std::uint16_t pair : pairs) sum += pair;
+    total += sum;
   }
+  for (; at < size; ++at) total += sizes[at] >= least;
+  return total;
+}
+
+template <Index kBytes>
+int of_row(const std::uint8_t* sizes, Index size, Search search) {
+  while (search.is_open()) search.take(count_in_row<kBytes>(sizes, size, search.least()));
   return search.found();
 }
 
@@ -120,9 +131,9 @@ std::vector<int> extra_bits(const std::uint8_t* sizes, Shape shape, Format forma
   const Index each = shape.size() / groups;
   if (format.per != Per::kChannel) {
     in_ranges(groups, ceil_div(kTaskSize, each), [&](Index first, Index end) {
-      vectorized([=, found = found.data(), usual = exponents.data()](auto /*width*/) {
+      vectorized([=, found = found.data(), usual = exponents.data()](auto width) {
         for (Index i = first; i < end; ++i)
-          found[i] = of_row(sizes + i * each, each, {usual[i], format, each});
+          found[i] = of_row<4 * width()>(sizes + i * each, each, {usual[i], format, each});
       });
     });
     return found;

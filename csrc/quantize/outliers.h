@@ -41,8 +41,9 @@ void list_outliers(const float* x, const Quantization& how, Limits limits, Index
                    T* mantissas, int n, std::vector<Outlier>& found) {
   const auto limit = static_cast<T>(how.limit);
   const auto again = [&](int i) {
-    const auto round = how.thresholds != nullptr ? wide_mantissa<true> : wide_mantissa<false>;
-    const std::int32_t mantissa = round(x, how, limits.all * limits.each[i], i);
+    const float most = limits.all * limits.each[i];
+    const std::int32_t mantissa = how.thresholds != nullptr ? wide_mantissa<true>(x, how, most, i)
+                                                            : wide_mantissa<false>(x, how, most, i);
     if (std::abs(mantissa) <= limit) return;
     found.emplace_back(offset + i, mantissa);
     mantissas[i] = 0;
