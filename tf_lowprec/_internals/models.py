@@ -12,7 +12,8 @@ from tf_lowprec._internals.layers import TRACKING
 
 # These hold the graph, the compiled functions and the identities of the original.
 _OF_A_LAYER = frozenset(
-    ["_tracker", "_tracked", "_inbound_nodes", "_outbound_nodes", "build", "_losses", "_loss_ids"]
+    ["_tracker", "_tracked", "_inbound_nodes", "_outbound_nodes", "_losses", "_loss_ids"]
+    + ["build", "quantize"]  # Keras wraps these two methods of each object.
 )
 _OF_A_MODEL = frozenset(
     ["_compile_config", "_compiled_trainable_state", "stop_training", "_eval_epoch_iterator"]
@@ -53,6 +54,12 @@ def saves_as_graph(layer: keras.Layer) -> bool:
 def graph_inputs(graph: keras.Model) -> Any:
     """A Functional model's inputs, in the structure that it is called with."""
     return graph._inputs_struct
+
+
+def unbuilt_trackers(model: keras.Model) -> list[Any]:
+    """The model's compiled loss and metrics, if they have yet to `build` their variables."""
+    parts = (getattr(model, name, None) for name in ("_compile_loss", "_compile_metrics"))
+    return [part for part in parts if part is not None and not part.built]
 
 
 def has_several_workers(strategy: tf.distribute.Strategy) -> bool:

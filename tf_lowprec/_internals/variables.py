@@ -10,6 +10,8 @@ from keras.src.backend.common import global_state
 from keras.src.backend.common.variables import initialize_all_variables
 from tensorflow.python.util.dispatch import register_dispatchable_type as register_dispatchable_type
 
+_TF_FUNCTIONS_PRIORITY = 50  # That of the variable creator which a `tf.function` installs.
+
 
 def raw(variable: Any) -> tf.Variable:
     """The `tf.Variable` behind a Keras variable, whatever scope is open."""
@@ -32,6 +34,26 @@ def real_variables() -> Iterator[None]:
             yield
     finally:
         global_state.set_global_attribute("stateless_scope", scope)
+
+
+@contextlib.contextmanager
+def outside_the_trace() -> Iterator[None]:
+    """A scope in which new variables are made at once, unless a strategy has to make them.
+
+    A `tf.function` that sees a variable being made is traced a second time, and keeps the initial
+    value. So its own creator is left out, and those of the user's are kept.
+    """
+    if tf.distribute.has_strategy():
+        yield
+        return
+    with tf.init_scope():
+        graph = tf.compat.v1.get_default_graph()
+        creators = graph._variable_creator_stack
+        graph._variable_creator_stack = [c for c in creators if c[0] != _TF_FUNCTIONS_PRIORITY]
+        try:
+            yield
+        finally:
+            graph._variable_creator_stack = creators
 
 
 @contextlib.contextmanager

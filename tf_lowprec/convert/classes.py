@@ -4,6 +4,7 @@ The copy keeps the user's `train_step` and other methods. The config of a graph 
 That of any other model cannot, so the mixin saves the precisions beside it.
 """
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -28,6 +29,11 @@ _NOT_COMPILED = (
 )
 
 
+def _without_a_second_trace(build: Any, *args: Any, **kwargs: Any) -> None:
+    with _internals.outside_the_trace():
+        build(*args, **kwargs)
+
+
 class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
     """What every converted model does differently."""
 
@@ -45,7 +51,9 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
             return super().fit(*args, **kwargs)
 
     def train_step(self, *args: Any, **kwargs: Any) -> Any:
-        with backend.never_exported():
+        with backend.never_exported(), contextlib.ExitStack() as stack:
+            for tracker in _internals.unbuilt_trackers(self):
+                stack.callback(hooks.replace(tracker, "build", _without_a_second_trace))
             return self._for_workers(super().train_step(*args, **kwargs))
 
     def test_step(self, *args: Any, **kwargs: Any) -> Any:

@@ -88,11 +88,7 @@ class Call(weight_scope.Scope):
         self._around: list[Call] = outer._around + [outer] if outer else []
         if outer is None or outer.graph is not self.graph:
             self._around = []
-        # A gradient cannot leave a `tf.cond` or `tf.while_loop` for an integer variable, so the
-        # outermost call decodes the weights outside them. A graph prunes what is not used.
-        ahead = quantizer.all_weights() if self.graph and not (self._around or self.mode) else []
-        others = [w for w in ahead if w.owner is not quantizer]
-        self._decoded = {id(w): w.stored() for w in others if isinstance(w, IntegerWeight)}
+        self._decoded: dict[int, tf.Tensor] = {}
 
     def bound(self) -> inspect.BoundArguments:
         """Returns the arguments, matched to the names of the layer's own `call`."""
@@ -119,7 +115,7 @@ class Call(weight_scope.Scope):
             if key in call._held:
                 weight.mark_read()
                 return call._held[key]
-        if key in outermost._decoded and self.in_control_flow():
+        if self.in_control_flow() and outermost._decodes(weight):
             weight.mark_read()
             value = outermost._decoded[key]
         else:
@@ -128,6 +124,17 @@ class Call(weight_scope.Scope):
         gradients = weight.owner.precision.gradients
         gradients = gradients and gradients.for_weight_gradient()
         return straight_through(value, format, gradients, next_seed(weight.owner), weight.layout)
+
+    def _decodes(self, weight: Weight) -> bool:
+        """Decodes an inner layer's integer weight in the graph in which this call has begun.
+
+        A gradient cannot leave a `tf.cond` or `tf.while_loop` for an integer variable.
+        """
+        is_inner = isinstance(weight, IntegerWeight) and weight.owner is not self.quantizer
+        if is_inner and id(weight) not in self._decoded:
+            with self._body.as_default():
+                self._decoded[id(weight)] = weight.stored()
+        return is_inner
 
     def hold(self, weights: Iterable[Weight]) -> None:
         """Reads weights once for this call, so that each one's summed gradient is rounded once."""

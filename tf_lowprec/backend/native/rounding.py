@@ -65,11 +65,13 @@ def view(per: str, layout: Layout | None, rank: int, has_pattern: bool) -> dict[
         return {"per": 0, "pixels_from": 0, "channels_from": 0}
     layout, axes = layout or Layout.vectors(rank), tuple(range(rank))
     rows, channels = layout.rows, tuple(a for a in layout.channels if a not in layout.rows)
-    if per == "channel" and channels != layout.channels:  # An embedding's channels are its rows.
-        per = "row" if layout.channels == rows else ""
+    if per == "channel" and layout.channels == rows:  # An embedding's channels are its rows.
+        per = "row"
     elif not has_pattern:
         apart = layout.rows if per == "row" else layout.channels
         per, rows, channels = ("row", apart, ()) if 0 in apart else ("channel", (), apart)
+    elif per == "channel" and channels != layout.channels:
+        per = ""
     if not per or rows != axes[: len(rows)] or channels != axes[rank - len(channels) :]:
         return None
     return {"per": _PER[per], "pixels_from": len(rows), "channels_from": rank - len(channels)}

@@ -1,0 +1,43 @@
+"""What conversion and the first step cost: the float model's memory, and traces."""
+
+import gc
+import weakref
+
+import keras
+import pytest
+import zoo
+from keras import layers as L
+from support import integers, mlp, normal
+
+import tf_lowprec as lp
+
+
+@pytest.mark.parametrize("name", zoo.MODELS)
+def test_the_float_model_can_be_freed(name):
+    source, x = zoo.MODELS[name]()
+    model = lp.quantize_model(source, lp.Precision.with_outliers(), engine="integer")
+    parts = [weakref.ref(part) for part in (source, *source.layers, *source.weights)]
+    del source
+    gc.collect()
+    assert [part() for part in parts if part() is not None] == []
+    assert keras.tree.flatten(model(x))
+
+
+def test_quantizing_a_copy_by_keras_leaves_the_original_alone():
+    source = mlp(4)
+    copy = lp.dequantize_model(source)
+    copy.layers[-1].quantize("int8")
+    assert [model.layers[-1].quantization_mode for model in (source, copy)] == [None, "int8"]
+
+
+@pytest.mark.parametrize("optimizer", [lp.LazyAdam, lambda: lp.Lazy("lion")], ids=["adam", "lazy"])
+def test_the_first_step_traces_the_model_once(optimizer, engine):
+    traces = []
+    count = L.Lambda(lambda x: traces.append(None) or x)
+    model = lp.quantize_model(
+        keras.Sequential([keras.Input((6,)), count, L.Dense(4)]), engine=engine
+    )
+    model.compile(optimizer(), "sparse_categorical_crossentropy", metrics=["accuracy"])
+    traces.clear()
+    model.train_on_batch(normal(8, 6), integers(4, 8))
+    assert len(traces) == 1 and model.optimizer.iterations.numpy() == 1
