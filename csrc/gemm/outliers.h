@@ -28,7 +28,7 @@ void add_outliers(const RowOutlier* first, const RowOutlier* end, Panels right, 
   using Lane = std::conditional_t<std::is_integral_v<Sum>, std::uint32_t, double>;
   const int down = 32 - 8 * bytes_of(right.coding);
   vectorized([=](auto width) {
-    constexpr int kLanes = width() * sizeof(float) / sizeof(Sum);
+    constexpr Index kLanes = width() * sizeof(float) / sizeof(Sum);
     using Lanes = typename VectorOf<Lane, kLanes>::Type;
     for (const RowOutlier *one = first, *next = first; one != end; one = next) {
       while (next != end && next->row == one->row) ++next;

@@ -82,14 +82,15 @@ void compare(const Geometry& g, bool depthwise, std::array<bool, 3> wide, std::a
   x.add_outliers(outliers[0]);
   dy.add_outliers(outliers[1]);
   const Exponents ex = x.fixed().exponents, ew = w.fixed().exponents, eg = dy.fixed().exponents;
+  const float x_step = power_of_two(ex.largest()), w_step = power_of_two(ew.largest());
   const auto filter = [&](Index i) { return g.is_transposed ? i / g.channels : i % g.filters; };
   // The unrounded gradient is such that its products are whole numbers of the sum's steps.
   std::vector<Index> whole(dy.words.size());
   std::vector<float> unrounded(whole.size());
   for (Index i = 0; i < static_cast<Index>(whole.size()); ++i) {
     whole[i] = between(-1000, 1000);
-    unrounded[i] = static_cast<float>(whole[i]) * eg.step(i % g.filters) *
-                   power_of_two(ex.largest()) / ex.step(i / y_sample);
+    unrounded[i] =
+        static_cast<float>(whole[i]) * eg.step(i % g.filters) * x_step / ex.step(i / y_sample);
   }
   std::vector<Index> y(dy.words.size()), dx(x.words.size()), dw(w.words.size());
   each_term(g, depthwise, [&](Index a, Index b, Index c) {
@@ -114,15 +115,13 @@ void compare(const Geometry& g, bool depthwise, std::array<bool, 3> wide, std::a
       "output");
   same(
       dx, [&](float* out) { products.input_gradient(g, dy.fixed(), w.fixed(), out); },
-      [&](float sum, Index i) { return sum * eg.step(i / x_sample) * power_of_two(ew.largest()); },
-      "input gradient");
+      [&](float sum, Index i) { return sum * eg.step(i / x_sample) * w_step; }, "input gradient");
   same(
       dw,
       [&](float* out) {
         products.weight_gradient(g, x.fixed(), dy.fixed(), unrounded.data(), out);
       },
-      [&](float sum, Index i) { return sum * power_of_two(ex.largest()) * eg.step(filter(i)); },
-      "weight gradient");
+      [&](float sum, Index i) { return sum * x_step * eg.step(filter(i)); }, "weight gradient");
 }
 
 Axis any_axis(Index most) {
