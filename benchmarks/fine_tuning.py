@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import statistics
 from collections.abc import Callable
 from pathlib import Path
@@ -95,16 +96,20 @@ def distilbert_task(_: argparse.Namespace) -> Task:
     )
 
 
-def resnet50_task(options: argparse.Namespace) -> Task:
-    """ResNet-50 with a new head on CIFAR-10 at 64 x 64, training its batch normalization."""
-    parts = (hub.cifar10(options.data_dir, *part) for part in [("train", 5120), ("test", 5000)])
-    train, test = ((hub.photographs(x, 64), y) for x, y in parts)
-    rate = keras.optimizers.schedules.CosineDecay(1e-3, 5120 // BATCH_SIZE)
+def resnet50_task(options: argparse.Namespace, size: int = 128, count: int = 2048) -> Task:
+    """ResNet-50 with a new head on enlarged CIFAR-10 images, training its batch normalization."""
+    parts = (hub.cifar10(options.data_dir, *part) for part in [("train", count), ("test", 5000)])
+    train, test = ((hub.photographs(x, size), y) for x, y in parts)
+    rate = keras.optimizers.schedules.CosineDecay(1e-3, count // BATCH_SIZE)
     return Task(lambda: hub.image_model("resnet50", 10), train, test, rate, 1)
 
 
-TASKS = {"minilm": topics_task, "efficientnet": images_task}
+TASKS: dict[str, Callable[[argparse.Namespace], Task]] = {
+    "minilm": topics_task,
+    "efficientnet": images_task,
+}
 TASKS |= {"distilbert": distilbert_task, "resnet50": resnet50_task}
+TASKS["resnet50_small"] = functools.partial(resnet50_task, size=64, count=5120)
 
 
 def fine_tune(task: Task, arm: str, seed: int, out: Path | None) -> float:
