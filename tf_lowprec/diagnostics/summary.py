@@ -12,7 +12,7 @@ from tf_lowprec import _internals, backend
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.precision import FLOAT32, describe
 from tf_lowprec.inspection import kinds, tree
-from tf_lowprec.layers import rules
+from tf_lowprec.layers import lora, rules
 from tf_lowprec.layers.plan import ITSELF
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
 from tf_lowprec.layers.rules import attention, blocked, integer, reversible
@@ -148,6 +148,8 @@ def _rounded_notes(layer: keras.Layer, quantizer: LayerQuantizer) -> Iterator[st
         and not _internals.AttentionParts(layer).is_stock
     ):
         yield "custom attention: its probabilities stay in float"
+    if lora.is_enabled(layer) and integer.multiplies_mantissas(quantizer):
+        yield "LoRA's second adapter is multiplied in float"
     is_integer = quantizer.plan.engine == "integer"
     if is_integer and not quantizer.stores_integers and integer.multiplies_mantissas(quantizer):
         yield "no integer kernel is stored: floats on the grid are multiplied as mantissas"

@@ -127,7 +127,7 @@ def _claim(quantizer: LayerQuantizer, variable: keras.Variable) -> None:
                 f"Weight {variable.path!r} is {dtype.name}. Build the layer with float32 "
                 f"variables, or use quantize_model, which copies them."
             )
-        as_integer = quantizer.plan.engine == "integer" and not integer.obstacle_at(quantizer)
+        as_integer = integer.stores_as_integers(quantizer, variable)
         kind = IntegerWeight if as_integer else Weight
         quantizer.claimed.append(
             kind.claim(variable, quantizer, layouts.of_weight(layer, variable))

@@ -1,4 +1,4 @@
-"""Loads weights that were saved with other LoRA settings than the layer has.
+"""Finds a layer's LoRA adapters, and loads weights that were saved with other LoRA settings.
 
 Keras saves a LoRA layer as one merged kernel, which loads with any settings. A merged kernel would
 leave the grid, so a converted layer saves its adapters apart, and they are merged here when needed.
@@ -16,7 +16,7 @@ from tf_lowprec import _internals
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.rounding import on_grid
 from tf_lowprec.weights import lost_writes
-from tf_lowprec.weights.variables import weight_of
+from tf_lowprec.weights.variables import Mantissa, weight_of
 
 # The key under which a file holds `lora_alpha / lora_rank`.
 SCALE = "lora_scale"
@@ -26,6 +26,20 @@ _ENOUGH = 0.9
 
 def is_enabled(layer: keras.Layer) -> bool:
     return bool(getattr(layer, "lora_enabled", False))
+
+
+def is_adapter(variable: keras.Variable) -> bool:
+    return variable.name.startswith("lora_")
+
+
+def kernel_and_adapters(layer: keras.Layer) -> list[Any]:
+    """Returns a stock layer's kernel or table as it is stored, and then its adapters if it has any.
+
+    With adapters, `layer.kernel` would merge them.
+    """
+    weights = _internals.own_weights(layer)
+    found = [w for w in weights if w.name in ("kernel", "embeddings") or is_adapter(w)]
+    return [w.weight if isinstance(w, Mantissa) else w for w in found]
 
 
 def scale_of(layer: keras.Layer) -> float:
@@ -39,7 +53,7 @@ def fitted(layer: keras.Layer, store: Any) -> Any:
     A store that has nothing to do with LoRA, or that is for another layer, comes back as it is.
     """
     weights = _internals.own_weights(layer)
-    base = [w for w in weights if not w.name.startswith("lora_")]
+    base = [w for w in weights if not is_adapter(w)]
     keys = set(store.keys())
     if not is_enabled(layer) and SCALE not in keys and len(keys) < len(base) + 2:
         return store
@@ -49,12 +63,11 @@ def fitted(layer: keras.Layer, store: Any) -> Any:
     fits = [v.shape for v in values] == [w.shape for w in base]
     if not fits or not (adapters or is_enabled(layer)):
         return store
-    if values[0].dtype.kind == "i":  # An integer layer has saved mantissas, then exponents.
-        exponents, rest = rest[: len(base)], rest[len(base) :]
-        pairs = zip(map(tf.constant, values), map(tf.constant, exponents), strict=True)
-        values = [Encoded(*pair).decoded().numpy() for pair in pairs]
+    for i in [i for i, value in enumerate(values) if value.dtype.kind == "i"]:
+        # The exponents of the mantissas follow all weights.
+        values[i] = Encoded(tf.constant(values[i]), tf.constant(rest.pop(0))).decoded().numpy()
 
-    own = [w for w in weights if w.name.startswith("lora_")]
+    own = list(filter(is_adapter, weights))
     scale = float(np.asarray(store[SCALE])) if SCALE in keys else None
     same_rank = [a.shape for a in adapters] == [w.shape for w in own]
     if not (same_rank and scale in (None, scale_of(layer))):

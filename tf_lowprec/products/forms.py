@@ -72,13 +72,21 @@ def kind_of(layer: keras.Layer) -> Kind:
     return "convolution" if is_plain else "other"
 
 
-def of_layer(layer: keras.Layer, x: tf.Tensor, formats: Formats) -> Form:
+def ends_as_its_kernel(layer: keras.Layer) -> bool:
+    """Whether the layer's product is a plain one whose last axis is also that of the kernel."""
+    if kind_of(layer) != "matrix":
+        return kind_of(layer) == "convolution"
+    letters = _letters(layer, rank=52)
+    return _groups(*letters)[-1].endswith(letters[1][-1])
+
+
+def of_layer(layer: keras.Layer, x: tf.Tensor, w_shape: Any, formats: Formats) -> Form:
     """Returns the form of a dense or convolutional layer's call on `x`."""
     if not isinstance(layer, kinds.DENSE):
         return _of_convolution(layer, x, formats)
     if kind_of(layer) == "other":
         return Form(Product(functools.partial(tf.einsum, layer.equation), "other", formats))
-    return of_einsum(_letters(layer, x.shape.rank), sizes_of(x), layer.kernel.shape, formats)
+    return of_einsum(_letters(layer, x.shape.rank), sizes_of(x), w_shape, formats)
 
 
 def of_einsum(letters: tuple[str, str, str], x_shape: Any, w_shape: Any, formats: Formats) -> Form:

@@ -67,8 +67,9 @@ def _product(call: Call) -> Any:
     call.hold(call.quantizer.weights)
     call.watch_activation(x)
     _, activations, gradients = formats = call.precision.formats
-    form, rounder = forms.of_layer(layer, x, formats), _rounders(call)
-    x, w = form.x.merge(x), form.w.merge(tf.convert_to_tensor(layer.kernel))
+    w, rounder = tf.convert_to_tensor(layer.kernel), _rounders(call)
+    form = forms.of_layer(layer, x, w.shape, formats)
+    x, w = form.x.merge(x), form.w.merge(w)
     layout, last = Layout.samples(x.shape.rank), x.shape.rank - 1
     # A depthwise kernel sums over neighbouring pixels, and not over channels.
     inner, outer = [last - isinstance(layer, kinds.DEPTHWISE)], range(last)
