@@ -65,8 +65,9 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-benchmark: $(READY)
+benchmark: hub
 	$(BIN)/python -m benchmarks
+	PYTHONPATH=$(VENV)/hub $(BIN)/python -m benchmarks.hub_steps
 
 pretrained: $(VENV)/.pretrained
 

@@ -3,13 +3,14 @@
 They need the packages that `make hub` installs. The weights are under their publishers' licences.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
 
-from benchmarks import fortunes
+from benchmarks import fortunes, minilm
 from benchmarks.tokens import tokenizer_in
 
 LANGUAGE_MODELS = {
@@ -76,3 +77,17 @@ def cifar10(folder: Path, split: str, count: int) -> tuple[np.ndarray, np.ndarra
         raise SystemExit(f"{path} does not exist. See docs/experiments.md for its layout.")
     with np.load(path) as data:
         return np.float32(data[f"x_{split}"][:count]), data[f"y_{split}"][:count].ravel()
+
+
+def model_and_batch(name: str, images: Callable[[], np.ndarray]) -> tuple[keras.Model, Any]:
+    """Loads a model with the batch that its steps are timed on. `images` gives at least eight.
+
+    The inputs are real ones, because the number of outliers depends on them.
+    """
+    if name in LANGUAGE_MODELS:
+        return language_model(name), passages(name, ["science"], 4, 128)
+    if name in IMAGE_MODELS:
+        count = 8 if name == "resnet50" else 4
+        return image_model(name), (photographs(images()[:count], 224), np.arange(count))
+    ids = minilm.token_ids(fortunes.sayings("science")[:16], 64)
+    return distilbert(5, 64), (ids, np.arange(16) % 5)

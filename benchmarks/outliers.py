@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 import tf_lowprec as lp
-from benchmarks import accuracy_arms, fortunes, hub, minilm, timing
+from benchmarks import accuracy_arms, hub, timing
 from tf_lowprec.convert import effects
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.layers.quantizer import quantizers_in
@@ -94,15 +94,8 @@ def fine_tuning(name: str, options: argparse.Namespace) -> Rows:
 
 
 def step_time(name: str, options: argparse.Namespace) -> Rows:
-    """Times training steps on real inputs, since the number of outliers depends on them."""
-    if name in hub.LANGUAGE_MODELS:
-        model, batch = hub.language_model(name), hub.passages(name, ["science"], 4, 128)
-    elif name in hub.IMAGE_MODELS:
-        x, y = hub.cifar10(options.data_dir, "test", 8 if name == "resnet50" else 4)
-        model, batch = hub.image_model(name), (hub.photographs(x, 224), y)
-    else:
-        ids = minilm.token_ids(fortunes.sayings("science")[:16], 64)
-        model, batch = hub.distilbert(5, 64), (ids, np.arange(16) % 5)
+    """Times the arms' training steps in turn, in one process."""
+    model, batch = hub.model_and_batch(name, lambda: hub.cifar10(options.data_dir, "test", 8)[0])
     # A rate of zero keeps the gradients as they are at the start of a fine-tuning.
     arms = {arm: accuracy_arms.compiled(model, arm, 0.0, batch[0]) for arm in options.arms}
     steps = {arm: timing.step_on(each, batch) for arm, each in arms.items()}

@@ -5,6 +5,7 @@ The process reports its first steps, and then takes one step for each line that 
 
 import dataclasses
 import gc
+import importlib
 import json
 import os
 import resource
@@ -12,6 +13,10 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import Any
+
+import keras
+import tensorflow as tf
 
 from benchmarks import arms, workloads
 
@@ -26,17 +31,17 @@ class Mode:
 
 
 class Worker:
-    """Calling it takes a step.
+    """Calling it takes a step. The function `start` of `module` makes that step.
 
     Attributes:
         first: Seconds from the float model to the end of the first step.
         peak: Bytes above the import, in four steps.
     """
 
-    def __init__(self, work: str, arm: str, mode: Mode) -> None:
+    def __init__(self, work: str, arm: str, mode: Mode, module: str = __name__) -> None:
         env = {k: v for k, v in os.environ.items() if k != "TF_ENABLE_ONEDNN_OPTS"}
         env |= {"TF_ENABLE_ONEDNN_OPTS": mode.onednn} if mode.onednn else {}
-        line = [sys.executable, "-m", __name__, work, arm, str(int(mode.jit))]
+        line = [sys.executable, "-m", __name__, module, work, arm, str(int(mode.jit))]
         pipe, root = subprocess.PIPE, Path(__file__).parent.parent
         self._process = subprocess.Popen(
             line, stdin=pipe, stdout=pipe, env=env, cwd=root, bufsize=0
@@ -67,19 +72,22 @@ def _peak() -> int:
     return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
 
 
-def main(name: str, arm: str, jit: str) -> None:
-    import keras
-    import tensorflow as tf
-
-    tf.zeros(1)
-    work, floor = (workloads.SPEED | workloads.MEMORY)[name], _peak()
+def start(name: str, arm: str, jit: bool) -> tuple[Any, float]:
+    """Makes the step of one of `workloads`. Returns it, and the time at which the model stood."""
+    work = (workloads.SPEED | workloads.MEMORY)[name]
     model = work.model(keras)
-    start = time.perf_counter()
-    model = arms.converted(arm, model)
+    built = time.perf_counter()
+    return arms.step_for(arm, arms.converted(arm, model), work, jit), built
+
+
+def main(module: str, name: str, arm: str, jit: str) -> None:
+    make = importlib.import_module(module).start
+    tf.zeros(1)
+    floor = _peak()
+    step, begun = make(name, arm, jit == "1")
     gc.collect()  # The float model.
-    step = arms.step_for(arm, model, work, jit == "1")
     step()
-    first = time.perf_counter() - start
+    first = time.perf_counter() - begun
     for _ in range(3):
         step()
     print(json.dumps([first, _peak() - floor]), flush=True)

@@ -1,6 +1,7 @@
-// The ops of the fused layers: activations, max pooling and batch normalization.
+// The ops of the fused layers: activations, dropout, max pooling and batch normalization.
 #include "nn/activation.h"
 #include "nn/batch_norm.h"
+#include "nn/dropout.h"
 #include "nn/pooling.h"
 #include "tf_ops/op.h"
 
@@ -29,6 +30,13 @@ void activation_gradient_op(OpRun& run) {
   const Tensor dx = run.output_over(0, 0), dy = run.input(0);
   activation.run(activation.backward, dy.floats(), dy.size, dx.floats(),
                  run.input(1).shaped({activation.kept_size(dy.size)}).bytes());
+}
+
+void dropout_op(OpRun& run) {
+  const Tensor y = run.output_over(0, 0), x = run.input(0);
+  Philox state{};
+  std::memcpy(&state, run.input(1).shaped({3, 2}).integers(), sizeof state);
+  dropout(x.floats(), x.size, state, scalar(run.input(2)), scalar(run.input(3)), y.floats());
 }
 
 // Both ops check an input for each channel before they make such an output, because an empty `x`
@@ -97,6 +105,11 @@ std::vector<Op> layer_ops() {
        {"dx: float"},
        kernel,
        activation_gradient_op},
+      {"LowprecDropout",
+       {"x: float", "state: int32", "rate: float", "scale: float"},
+       {"y: float"},
+       {},
+       dropout_op},
       {"LowprecMaxPool", {"x: float"}, {"y: float", "choices: uint8"}, window, max_pool_op},
       {"LowprecAsChosen",
        {"values: float", "choices: uint8", "x_shape: int32"},

@@ -285,6 +285,16 @@ def test_activate(run, activation):
     assert run.kept_bits(activation) == ORACLES[activation.kernel][1][run is portable]
 
 
+@pytest.mark.parametrize("rate", [0.1, 0.75])
+def test_dropout(run, rate):
+    x, dy, seed = normal(77, 501), normal(77, 501, seed=1), tf.constant([7, -3])
+    factors = (
+        np.float32(1 / (1 - rate)) * (tf.random.stateless_uniform(x.shape, seed) >= rate).numpy()
+    )
+    found = with_gradients(lambda x: run.dropout(x, rate, seed), [x], dy)
+    assert_same(found, [x * factors, dy * factors])
+
+
 def test_max_pool(run):
     x, dy = normal(2, 6, 9, 21), normal(2, 3, 3, 21, seed=1)
     windows = x.reshape(2, 3, 2, 3, 3, 21)

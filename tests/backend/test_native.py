@@ -50,6 +50,16 @@ def on_the_portable_backend(request, function):
     return result
 
 
+def test_dropout_draws_the_masks_that_keras_draws():
+    source = keras.Sequential([keras.Input((40, 33)), L.Dropout(0.3), L.LayerNormalization()])
+    model, x = lp.quantize_model(source), normal(3, 40, 33)
+    for _ in range(2):  # The second call has the next seed.
+        with ops_run() as ran:
+            found = forward_backward(model, x, training=True)
+        assert "LowprecDropout" in ran
+        assert_same(found, forward_backward(source, x, training=True))
+
+
 def test_the_core_is_built():
     assert library.core().tiles, library.core().obstacle
 

@@ -245,6 +245,12 @@ def lowprec_activation_gradient(d):
     return {"dy": dy, "kept": kept, "kernel": d.pick("relu", "relu6")}
 
 
+@generator
+def lowprec_dropout(d):
+    x, state = d.floats(d.shape(d.between(0, 4))), d.integers([3, 2], "int32")
+    return {"x": x, "state": state, "rate": d.floats([]), "scale": d.floats([])}
+
+
 def pooling(d):
     """The attributes of max pooling, and the shapes of its input and of its result."""
     x, size_h = d.shape(4), d.pick(1, 2, 3, d.between(1, 256))

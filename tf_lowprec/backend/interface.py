@@ -116,6 +116,9 @@ class Backend(Updates, Protocol):
     def activate(self, activation: Activation, x: Tensor) -> Tensor:
         """Applies an elementwise function, and keeps little for its gradient."""
 
+    def dropout(self, x: Tensor, rate: float, seed: Tensor) -> Tensor:
+        """Computes what `tf.nn.experimental.stateless_dropout` does."""
+
     def max_pool(self, x: Tensor, size: tuple[int, ...], window: Window) -> Tensor:
         """Takes the largest value of each window, in images with channels last."""
 

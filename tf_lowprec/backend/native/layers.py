@@ -1,4 +1,4 @@
-"""Activations, max pooling and batch normalization that keep little for the backward pass."""
+"""Activations, dropout, max pooling and batch normalization, which keep little or nothing."""
 
 import math
 from typing import Any
@@ -44,6 +44,19 @@ def _(op: tf.Operation, dy: tf.Tensor, _: Any) -> tf.Tensor:
 def _(op: tf.Operation, arriving: tf.Tensor) -> list[tf.Tensor | None]:
     """The op multiplies each value by its slope, and so is its own gradient."""
     return [_activation_gradient(op, arriving, op.inputs[1]), None]
+
+
+def dropout(x: tf.Tensor, rate: float, seed: tf.Tensor) -> tf.Tensor:
+    parts = tf.raw_ops.StatelessRandomGetKeyCounter(seed=seed)
+    state = tf.concat([tf.bitcast(part, tf.int32) for part in parts], 0)
+    return shaped(ops().lowprec_dropout(x, state, rate, 1 / (1 - rate)), x.shape)
+
+
+@tf.RegisterGradient("LowprecDropout")
+def _(op: tf.Operation, dy: tf.Tensor) -> list[tf.Tensor | None]:
+    """The op multiplies each value by a factor, and so is its own gradient."""
+    dy = tf.convert_to_tensor(dy)
+    return [shaped(ops().lowprec_dropout(dy, *op.inputs[1:]), dy.shape), None, None, None]
 
 
 def max_pool(x: tf.Tensor, size: tuple[int, ...], window: Window) -> tf.Tensor:

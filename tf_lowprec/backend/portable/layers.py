@@ -33,6 +33,10 @@ def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:
     return run(x)
 
 
+def dropout(x: tf.Tensor, rate: float, seed: tf.Tensor) -> tf.Tensor:
+    return tf.nn.experimental.stateless_dropout(x, rate, seed)
+
+
 def max_pool(x: tf.Tensor, size: tuple[int, ...], window: Window) -> tf.Tensor:
     return keras.ops.max_pool(x, size, window.strides, window.padding, "channels_last")
 

@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from tf_lowprec import backend
 from tf_lowprec.layers import hooks
-from tf_lowprec.layers.fused import pooling, relu
+from tf_lowprec.layers.fused import dropout, pooling, relu
 
 # With fewer values in a sample there is little to gain, so the layer stays Keras's own.
 _LEAST_SIZE = 1024
@@ -20,8 +20,9 @@ _LEAST_SIZE = 1024
 # Elementwise functions, which an `Activation` layer or a converted layer may end in.
 ACTIVATIONS = (relu.RELU, relu.RELU6)
 # What runs each class of layer. It returns `None` for settings that it does not cover.
-LAYERS: dict[type, Callable[[Any, tf.Tensor], tf.Tensor | None]] = {
+LAYERS: dict[type, Callable[..., tf.Tensor | None]] = {
     keras.layers.Activation: lambda layer, x: activate(layer.activation, x),
+    keras.layers.Dropout: dropout.run,
     keras.layers.ReLU: relu.run,
     keras.layers.MaxPooling2D: pooling.run,
 }
@@ -50,11 +51,11 @@ def is_worth_it(x: Any) -> bool:
 
 
 @tf.autograph.experimental.do_not_convert
-def run(own_call: Any, inputs: Any) -> Any:
+def run(own_call: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
     """Stands in for `own_call`, the `call` method of a layer in `LAYERS`."""
     layer = own_call.__self__
-    y = LAYERS[type(layer)](layer, inputs) if is_worth_it(inputs) else None
-    return own_call(inputs) if y is None else y
+    y = LAYERS[type(layer)](layer, inputs, *args, **kwargs) if is_worth_it(inputs) else None
+    return own_call(inputs, *args, **kwargs) if y is None else y
 
 
 def hook(layers: Iterable[keras.Layer]) -> None:

@@ -1,0 +1,68 @@
+"""Time and memory of fine-tuning models from the Hugging Face Hub, over FP32's.
+
+Each arm has a process of its own. Peak memory is above the import, with loading and conversion.
+"""
+
+import argparse
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import keras
+import keras_hub  # noqa: F401  # Its import is not to count as an arm's memory.
+import numpy as np
+from sklearn.datasets import load_sample_images
+
+import tf_lowprec as lp
+from benchmarks import accuracy_arms, hub, timing, worker
+from tf_lowprec.diagnostics.table import render
+
+WORK = ("smollm2", "smollm2_lora", "distilgpt2", "distilbert", "vit", "resnet50")
+ARMS = ("fp32", "mixed_bfloat16", "outliers", "examples")
+
+
+def photographs() -> np.ndarray:
+    """Cuts eight squares out of scikit-learn's two photographs."""
+    both = np.float32(load_sample_images().images)
+    return np.concatenate([both[:, y : y + 224, x : x + 224] for y in (0, 200) for x in (0, 400)])
+
+
+def start(work: str, arm: str, _: bool) -> tuple[Any, float]:
+    """Loads a model and compiles it. Returns its step, and the time at which it was loaded."""
+    keras.config.set_dtype_policy(arm if arm == "mixed_bfloat16" else "float32")
+    model, batch = hub.model_and_batch(work.removesuffix("_lora"), photographs)
+    assert model.compute_dtype == keras.config.dtype_policy().compute_dtype
+    if work.endswith("_lora"):
+        model.backbone.enable_lora(8)
+    loaded, adam = time.perf_counter(), keras.optimizers.Adam
+    if arm in ("outliers", "examples"):
+        model, adam = accuracy_arms.converted(model, arm, batch[0]), lp.LazyAdam.compact
+    model.compile(adam(1e-6), keras.losses.SparseCategoricalCrossentropy(True), jit_compile=False)
+    return timing.step_on(model, batch), loaded
+
+
+def rows(options: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    for work in options.work:
+        arms = {
+            arm: worker.Worker(work, arm, worker.Mode("oneDNN", "1"), __spec__.name)
+            for arm in dict.fromkeys(["fp32", *options.arms])
+        }
+        times = timing.medians(arms, options.seconds)
+        found = {arm: np.array([times[arm], w.first, w.peak / 2**20]) for arm, w in arms.items()}
+        del arms
+        for arm, own in found.items():
+            cells = [f"{a:.4g} ({b:.2f})" for a, b in zip(own, own / found["fp32"], strict=True)]
+            names = "step, s", "to the first step, s", "peak, MiB"
+            yield {"work": work, "arm": arm, **dict(zip(names, cells, strict=True))}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.hub_steps", description=__doc__)
+    parser.add_argument("--work", nargs="+", choices=WORK, default=WORK)
+    parser.add_argument("--arms", nargs="+", choices=ARMS, default=ARMS)
+    parser.add_argument("--seconds", type=float, default=20, help="least time for each comparison")
+    print(render(list(rows(parser.parse_args()))))
+
+
+if __name__ == "__main__":
+    main()
