@@ -41,8 +41,9 @@ def convolutional():
 @both_modes
 @pytest.mark.parametrize(
     "engine, precision",
-    [("simulated", lp.Precision()), ("integer", PER_CHANNEL), ("integer", lp.Precision(4))],
-    ids=["tensor", "channel", "4_bits"],
+    [("simulated", lp.Precision()), ("integer", PER_CHANNEL), ("integer", lp.Precision(4))]
+    + [("integer", lp.Precision.with_outliers())],
+    ids=["tensor", "channel", "4_bits", "outliers"],
 )
 def test_the_file_holds_the_trained_mantissas(engine, precision, calibrated, tmp_path):
     (model, x), path = convolutional(), tmp_path / "model.tflite"
