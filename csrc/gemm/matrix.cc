@@ -51,6 +51,7 @@ struct Scratch {
   Buffer<Row> rows;
   Buffer<Term> large_bytes;
   std::vector<RowOutlier> outliers;
+  Index listed = 0;  // So many of the outliers are those of the present tile.
   int slot = 0;
 };
 
@@ -251,14 +252,14 @@ class Product {
   bool takes_outliers(const Block& block, const Chunk& chunk, const Row* rows, Index count,
                       Scratch& scratch) const {
     if (!has_outliers_) return true;
-    scratch.outliers.clear();
-    Index first_byte = 0, reach = 0;
+    Index first_byte = 0, reach = 0, found = 0;
     for (const Run& run : chunk.runs) {
       const Index bytes = 4 * run.groups;
       const auto note = [&](Index row, Index at, int mantissa) {
-        reach += std::abs(mantissa);
-        // Filled in place: a copy would wait for the three narrow stores that made its source.
-        RowOutlier& one = scratch.outliers.emplace_back();
+        const bool is_read = static_cast<std::uint64_t>(at) < static_cast<std::uint64_t>(bytes);
+        reach += is_read ? std::abs(mantissa) : 0;
+        RowOutlier& one = scratch.outliers[found];
+        found += is_read ? 1 : 0;
         one.mantissa = mantissa;
         one.row = static_cast<std::int32_t>(row);
         one.byte = static_cast<std::int32_t>(first_byte + at);
@@ -266,6 +267,9 @@ class Product {
       // The rows lie in rising order. If they have few outliers, one search serves them all.
       const Index span = rows[count - 1].left - rows[0].left;
       const Index near = left_.outliers->near(rows[0].left + run.offset, span + bytes);
+      if (const auto room = static_cast<std::size_t>(found + near * count + 1);
+          scratch.outliers.size() < room)
+        scratch.outliers.resize(room);
       if (near > 2 * count) {
         for (Index r = 0; r < count; ++r) {
           left_.outliers->each(rows[r].left + run.offset, bytes,
@@ -273,20 +277,14 @@ class Product {
         }
       } else if (near > 0) {
         left_.outliers->each(rows[0].left + run.offset, span + bytes, [&](Index at, int mantissa) {
-          unsigned readers = 0;
-          for (Index r = 0; r < count; ++r)
-            readers |= (static_cast<std::uint64_t>(at + rows[0].left - rows[r].left) <
-                        static_cast<std::uint64_t>(bytes))
-                       << r;
-          for (; readers != 0; readers &= readers - 1) {
-            const int r = __builtin_ctz(readers);
-            note(r, at + rows[0].left - rows[r].left, mantissa);
-          }
+          // Every row notes it, and only those that read it keep the note. That needs no branch.
+          for (Index r = 0; r < count; ++r) note(r, at + rows[0].left - rows[r].left, mantissa);
         });
       }
       first_byte += bytes;
     }
-    if (scratch.outliers.empty()) return true;
+    scratch.listed = found;
+    if (found == 0) return true;
     if (left_.is_wide || right_.mantissas.is_wide() || reach > kMostReach) return false;
     add_listed(block, chunk, 1, scratch.sums.data(), block.width, scratch);
     return true;
@@ -297,7 +295,7 @@ class Product {
                   const Scratch& scratch) const {
     const Panels panels = {scratch.panels.data(), codings_[0], chunk.groups, block.width, panel_};
     const RowOutlier* first = scratch.outliers.data();
-    add_outliers(first, first + scratch.outliers.size(), panels, weight, sums, stride);
+    add_outliers(first, first + scratch.listed, panels, weight, sums, stride);
   }
 
   // Counts the vectors in the next panel, when `columns` columns are left.

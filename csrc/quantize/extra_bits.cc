@@ -25,6 +25,9 @@ class Search {
   [[nodiscard]] int found() const { return found_; }
   [[nodiscard]] std::uint8_t least() const { return top_ - trial(); }
 
+  // Whether a count of only some of the sizes already decides the trial.
+  [[nodiscard]] bool is_refuted_by(Index count) const { return count > allowed_; }
+
   void take(Index count) {
     if (!is_open()) return;
     if (count <= allowed_) {
@@ -73,9 +76,11 @@ Counts count_from(const std::uint8_t* sizes, Index size, Index stride, Index wid
   return totals;
 }
 
-// Counts the sizes from `least` up, in vectors of `kBytes` counters.
+// Counts the sizes for the search's trial, in vectors of `kBytes` counters. It may stop once the
+// trial has failed.
 template <Index kBytes>
-Index count_in_row(const std::uint8_t* sizes, Index size, std::uint8_t least) {
+Index count_in_row(const std::uint8_t* sizes, Index size, const Search& search) {
+  const std::uint8_t least = search.least();
   using Bytes = typename VectorOf<std::uint8_t, kBytes>::Type;
   using Words = typename VectorOf<std::uint16_t, kBytes / 2>::Type;
   Index total = 0, at = 0;
@@ -88,6 +93,7 @@ Index count_in_row(const std::uint8_t* sizes, Index size, std::uint8_t least) {
     std::uint16_t sum = 0;
     for (const std::uint16_t pair : pairs) sum += pair;
     total += sum;
+    if (search.is_refuted_by(total)) return total;
   }
   for (; at < size; ++at) total += sizes[at] >= least;
   return total;
@@ -95,7 +101,7 @@ Index count_in_row(const std::uint8_t* sizes, Index size, std::uint8_t least) {
 
 template <Index kBytes>
 int of_row(const std::uint8_t* sizes, Index size, Search search) {
-  while (search.is_open()) search.take(count_in_row<kBytes>(sizes, size, search.least()));
+  while (search.is_open()) search.take(count_in_row<kBytes>(sizes, size, search));
   return search.found();
 }
 
@@ -103,20 +109,29 @@ int of_row(const std::uint8_t* sizes, Index size, Search search) {
 void of_channels(const std::uint8_t* sizes, Index lines, Index stride, Index count,
                  Search* searches) {
   const Index at_once = count == stride ? kBand / count : 1, width = at_once * count;
+  const auto counts_in = [&](Index some) {
+    Thresholds least{};
+    for (Index i = 0; i < width; ++i) least[i] = i < count ? searches[i].least() : least[i - count];
+    Counts totals = count_from(sizes, (some - 1) * stride + count, at_once * stride, width, least);
+    for (Index i = width - 1; i >= count; --i) totals[i - count] += totals[i];
+    return totals;
+  };
+  // Most channels have no outliers, and a few of their lines show that.
+  const Counts few = counts_in(std::min(lines, lines / 16 + 16));
+  for (Index c = 0; c < count; ++c) {
+    if (searches[c].is_refuted_by(few[c])) searches[c].take(few[c]);
+  }
   Buffer<std::uint8_t> copy;
   for (int round = 0; std::any_of(searches, searches + count, std::mem_fn(&Search::is_open));
        ++round) {
-    if (round == 1 && count == kBand &&
-        stride > kBand) {  // Lines far apart do not stay in the cache.
+    // Lines far apart do not stay in the cache.
+    if (round == 1 && count == kBand && stride > kBand) {
       std::uint8_t* const to = copy.reserve(lines * kBand);
       for (Index i = 0; i < lines; ++i) std::memcpy(to + i * kBand, sizes + i * stride, kBand);
       sizes = to;
       stride = kBand;
     }
-    Thresholds least{};
-    for (Index i = 0; i < width; ++i) least[i] = i < count ? searches[i].least() : least[i - count];
-    Counts totals = count_from(sizes, (lines - 1) * stride + count, at_once * stride, width, least);
-    for (Index i = width - 1; i >= count; --i) totals[i - count] += totals[i];
+    const Counts totals = counts_in(lines);
     for (Index c = 0; c < count; ++c) searches[c].take(totals[c]);
   }
 }

@@ -49,16 +49,21 @@ void list_outliers(const float* x, const Quantization& how, Limits limits, Index
     mantissas[i] = 0;
   };
   // Each 64 values give a word of marks, so that there is about one branch for each outlier.
-  constexpr int kCount = 16 / sizeof(T);
-  int first = 0;
-  for (; first + 64 <= n; first += 64) {
-    std::uint64_t marks = 0;
-    for (int i = 0; i < 64; i += kCount) {
-      const auto some = load<kCount>(mantissas + first + i);
-      marks |= as_bits((some == limit) | (some == static_cast<T>(-limit))) << i;
+  std::array<std::uint64_t, kStrip / 64> words;
+  const unsigned marked = vectorized([=, words = words.data()](auto width) {
+    unsigned any = 0;
+    for (int i = 0; i < n / 64; ++i) {
+      words[i] = marks_of(width, mantissas + Index{64} * i, limit);
+      any |= static_cast<unsigned>(words[i] != 0) << i;
     }
-    for (; marks != 0; marks &= marks - 1) again(first + __builtin_ctzll(marks));
+    return any;
+  });
+  for (unsigned rest = marked; rest != 0; rest &= rest - 1) {
+    const int word = __builtin_ctz(rest);
+    for (std::uint64_t marks = words[word]; marks != 0; marks &= marks - 1)
+      again(64 * word + __builtin_ctzll(marks));
   }
+  int first = n - n % 64;
   for (; first < n; ++first) {
     if (std::abs(mantissas[first]) == limit) again(first);
   }

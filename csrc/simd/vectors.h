@@ -83,6 +83,25 @@ std::uint64_t as_bits(Marks marks) {
 #endif
 }
 
+// Marks which of 64 integers have the magnitude `limit`, with a bit for each.
+template <int kLanes, class T>
+std::uint64_t marks_of(Width<kLanes> /*width*/, const T* values, T limit) {
+  constexpr int kCount = 16 / sizeof(T);
+  std::uint64_t marks = 0;
+  for (int i = 0; i < 64; i += kCount) {
+    const auto some = load<kCount>(values + i);
+    marks |= as_bits((some == limit) | (some == static_cast<T>(-limit))) << i;
+  }
+  return marks;
+}
+#if defined(__x86_64__) && !defined(LOWPREC_WITHOUT_AVX512)
+LOWPREC_AVX512 inline std::uint64_t marks_of(Width<16> /*width*/, const std::int8_t* values,
+                                             std::int8_t limit) {
+  return _mm512_cmpeq_epi8_mask(_mm512_abs_epi8(_mm512_loadu_si512(values)),
+                                _mm512_set1_epi8(limit));
+}
+#endif
+
 // Each runs a copy of the loop, whose captures the compiler can then keep in registers.
 template <class Loop>
 LOWPREC_AVX2 auto with_avx2(const Loop& loop) {

@@ -6,6 +6,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from scipy.stats import norm
 from support import assert_close, assert_same, normal, q_apart, uneven
 
 from tf_lowprec import DynamicFixedPoint as Fixed
@@ -272,6 +273,7 @@ def with_gradients(function, inputs, dy):
 ORACLES = {
     "relu": (lambda x: (np.maximum(x, 0), x > 0), (1, 8)),
     "relu6": (lambda x: (np.clip(x, 0, 6), (x > 0) & (x < 6)), (1, 8)),
+    "gelu": (lambda x: (x * norm.cdf(x), norm.cdf(x) + x * norm.pdf(x)), (8, 32)),
 }
 
 
@@ -279,7 +281,11 @@ ORACLES = {
 def test_activate(run, activation):
     x, dy = np.round(8 * normal(7, 300)) / 2, normal(7, 300, seed=1)  # Some lie on the kinks.
     y, slope = ORACLES[activation.kernel][0](x)
-    assert_same(with_gradients(lambda x: run.activate(activation, x), [x], dy), [y, dy * slope])
+    found = with_gradients(lambda x: run.activate(activation, x), [x], dy)
+    if activation.step is None:
+        assert_same(found, [y, dy * slope])
+    else:  # These inputs lie on the grid of the byte that is kept, or beyond its range.
+        assert_close(found, [y, dy * slope], 1e-6)
     (y,), _ = with_gradients(lambda x: run.activate(activation, x), [x * np.nan], dy)
     assert np.isnan(y).all()
     assert run.kept_bits(activation) == ORACLES[activation.kernel][1][run is portable]

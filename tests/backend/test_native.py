@@ -21,6 +21,7 @@ from support import (
 
 import tf_lowprec as lp
 from tf_lowprec.backend.native import library
+from tf_lowprec.layers import fused
 
 pytestmark = pytest.mark.native
 
@@ -58,6 +59,44 @@ def test_dropout_draws_the_masks_that_keras_draws():
             found = forward_backward(model, x, training=True)
         assert "LowprecDropout" in ran
         assert_same(found, forward_backward(source, x, training=True))
+
+
+@pytest.mark.parametrize("graph", [False, True], ids=["eager", "graph"])
+def test_gelu_has_the_values_and_two_derivatives_of_keras(graph):
+    x = tf.constant(3 * normal(3, 1100))
+
+    def derivatives(function):
+        with tf.GradientTape() as outer:
+            outer.watch(x)
+            with tf.GradientTape() as inner:
+                inner.watch(x)
+                y = function(x)
+            slope = inner.gradient(y, x)
+        return y, slope, outer.gradient(slope, x)
+
+    def natively():
+        return derivatives(lambda x: fused.activate(gelu, x, lp.Precision.with_outliers()))
+
+    gelu = keras.activations.gelu
+    with ops_run() as ran:
+        found = tf.function(natively)() if graph else natively()
+    assert "LowprecActivationGradient" in ran
+    for own, right, most in zip(found, derivatives(gelu), (1e-6, 0.017, 0.017), strict=True):
+        np.testing.assert_allclose(own, right, rtol=1e-6, atol=most)
+
+
+@pytest.mark.parametrize(
+    "precision, is_fused",
+    [(lp.Precision.with_outliers(), True), (lp.Precision.with_outliers(16), False)]
+    + [(TENSOR, False), (CHANNEL, False)],
+)
+def test_gelu_is_fused_only_under_a_tape_beside_narrow_gradients_with_outliers(precision, is_fused):
+    layer, x = lp.QuantizeWrapper(L.Dense(1024, "gelu"), precision, "integer"), normal(3, 8)
+    with ops_run() as inferring:
+        layer(x)
+    with ops_run() as training:
+        forward_backward(layer, x)
+    assert ["LowprecActivation" in ran for ran in (inferring, training)] == [False, is_fused]
 
 
 def test_the_core_is_built():

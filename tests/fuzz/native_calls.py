@@ -18,6 +18,8 @@ MOST_VALUES = 2**18
 # The numbers of slots and of coefficients that each kernel of the update takes.
 EQUATIONS = {"sgd": (0, 4), "momentum": (1, 5), "nesterov": (1, 5)}
 EQUATIONS |= {"adam": (2, 7), "amsgrad": (3, 7), "compact_adam": (2, 7), "compact_amsgrad": (3, 7)}
+# What each activation keeps of a block of 512 values.
+KEPT_BYTES = {"relu": 64, "relu6": 64, "gelu": 512}
 
 
 class Draw:
@@ -235,14 +237,15 @@ def lowprec_weight_gradient(d):
 
 @generator
 def lowprec_activation(d):
-    return {"x": d.floats(d.shape(d.between(0, 4))), "kernel": d.pick("relu", "relu6")}
+    return {"x": d.floats(d.shape(d.between(0, 4))), "kernel": d.pick(*KEPT_BYTES)}
 
 
 @generator
 def lowprec_activation_gradient(d):
     dy = d.floats(d.shape(d.between(0, 4)))
-    kept = d.integers([-(-dy.size // 512) * 64], "uint8")
-    return {"dy": dy, "kept": kept, "kernel": d.pick("relu", "relu6")}
+    kernel = d.pick(*KEPT_BYTES)
+    kept = d.integers([-(-dy.size // 512) * KEPT_BYTES[kernel]], "uint8")
+    return {"dy": dy, "kept": kept, "kernel": kernel}
 
 
 @generator

@@ -54,12 +54,14 @@ class Activation:
         kernel: The name of its native kernel in `csrc/nn`.
         kept_bits: How many bits that kernel keeps for each value.
         passes: For a function whose slope is 0 or 1: marks the inputs at which that is 1.
+        step: For a curved function: the step of the int8 in which its kernel keeps each input.
     """
 
     function: Callable[[Tensor], Tensor]
     kernel: str
     kept_bits: int
     passes: Callable[[Tensor], Tensor] | None = None
+    step: float | None = None
 
 
 class Backend(Updates, Protocol):

@@ -182,7 +182,9 @@ def _tensors(traced: trace.Trace, batch_size: int, chosen: backend.Backend) -> I
             yield item(y, record, "gradients", precision.gradients)
             if rules.rounds(quantizer) and activation is not keras.activations.linear:
                 # The activation keeps a tensor for its gradient, beside the next layer's input.
-                known = None if kinds.is_cell(layer) else fused.activation_for(activation)
+                known = (
+                    None if kinds.is_cell(layer) else fused.activation_for(activation, y, precision)
+                )
                 kept = chosen.kept_bits(known) / 8 if known else 4
                 flagged = item(y, record, "activations", None, kept)
                 yield dataclasses.replace(flagged, only_stored=True)

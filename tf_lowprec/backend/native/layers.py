@@ -27,7 +27,38 @@ def kept_bits(kind: Activation | DynamicFixedPoint | str) -> int:
 
 
 def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:
+    if activation.step is not None:
+        return _curved(activation, x)
     return shaped(ops().lowprec_activation(x, kernel=activation.kernel).y, x.shape)
+
+
+def _curved(activation: Activation, x: tf.Tensor) -> tf.Tensor:
+    """Gives the kernel's gradient the derivatives of the float function at the rounded input."""
+    shape, sizes, one = x.shape, tf.shape(x), tf.constant(1.0)
+    tokens = derivatives.token(x, sizes), derivatives.token(one, tf.shape(one))
+
+    def in_float(x: tf.Tensor, one: tf.Tensor) -> tf.Tensor:
+        return activation.function(x) * one
+
+    def decoded(kept: tf.Tensor, sizes: tf.Tensor) -> list[tf.Tensor]:
+        codes = tf.reshape(tf.bitcast(kept, tf.int8)[: tf.reduce_prod(sizes)], sizes)
+        x = tf.ensure_shape(tf.cast(codes, tf.float32) * activation.step, shape)
+        return [x, tf.constant(1.0)]
+
+    @_internals.custom_gradient
+    def run(x: tf.Tensor) -> Any:
+        y, kept = ops().lowprec_activation(tf.stop_gradient(x), kernel=activation.kernel)
+        shaped(kept, [None])
+
+        def gradient(dy: tf.Tensor) -> list[tf.Tensor]:
+            dy = tf.convert_to_tensor(dy)
+            dx = ops().lowprec_activation_gradient(tf.stop_gradient(dy), kept, activation.kernel)
+            operands = (kept, sizes), decoded, tokens
+            return derivatives.as_gradients_of(in_float, [shaped(dx, shape)], dy, *operands)
+
+        return shaped(y, shape), gradient
+
+    return run(x)
 
 
 def _activation_gradient(op: tf.Operation, dy: Any, kept: tf.Tensor) -> tf.Tensor:

@@ -1,6 +1,6 @@
 """Layers without weights that a backend runs, so that they keep little for the backward pass.
 
-They round nothing. A new one is a file in this package, and a line in one of the two tables.
+They round no result. A new one is a file in this package, and a line in one of the two tables.
 """
 
 import math
@@ -10,15 +10,16 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import backend
+from tf_lowprec import _internals, backend
+from tf_lowprec.formats.precision import FLOAT32, Precision
 from tf_lowprec.layers import hooks
-from tf_lowprec.layers.fused import dropout, pooling, relu
+from tf_lowprec.layers.fused import dropout, gelu, pooling, relu
 
 # With fewer values in a sample there is little to gain, so the layer stays Keras's own.
 _LEAST_SIZE = 1024
 
 # Elementwise functions, which an `Activation` layer or a converted layer may end in.
-ACTIVATIONS = (relu.RELU, relu.RELU6)
+ACTIVATIONS = (relu.RELU, relu.RELU6, gelu.GELU)
 # What runs each class of layer. It returns `None` for settings that it does not cover.
 LAYERS: dict[type, Callable[..., tf.Tensor | None]] = {
     keras.layers.Activation: lambda layer, x: activate(layer.activation, x),
@@ -28,14 +29,29 @@ LAYERS: dict[type, Callable[..., tf.Tensor | None]] = {
 }
 
 
-def activation_for(function: Any) -> backend.Activation | None:
-    """Finds a Keras activation function in the table."""
-    return next((known for known in ACTIVATIONS if known.function is function), None)
+def activation_for(
+    function: Any, x: tf.Tensor, precision: Precision = FLOAT32
+) -> backend.Activation | None:
+    """Finds the Keras activation function in the table, if it may be fused in a training step.
+
+    A curved one gets its slope from a rounded input. That suits only gradients of up to 8 bits,
+    and is left to those with outliers, so that other formats keep the results that they had.
+    """
+    known = next((known for known in ACTIVATIONS if known.function is function), None)
+    if known is None or known.step is None:
+        return known
+    gradients = precision.gradients
+    is_coarse = gradients is not None and gradients.outliers and gradients.width <= 8
+    return known if is_coarse and is_worth_it(x) else None
 
 
-def activate(function: Any, x: tf.Tensor) -> tf.Tensor:
-    """Applies any Keras activation function, or `None`. A backend runs those in the table."""
-    if known := activation_for(function):
+def activate(function: Any, x: tf.Tensor, precision: Precision = FLOAT32) -> tf.Tensor:
+    """Applies any Keras activation function, or `None`. A backend runs those in the table.
+
+    Without a tape a curved one stays Keras's own, so that inference has the bits of an export.
+    """
+    known = activation_for(function, x, precision)
+    if known and (known.step is None or _internals.is_recording()):
         return backend.current().activate(known, x)
     return x if function is None else function(x)
 

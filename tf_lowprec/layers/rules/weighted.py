@@ -78,7 +78,11 @@ class _Activation:
         call = running()
         x = call.gradient(x)
         is_plain = fused.is_float32(x) and not (args or kwargs or call.mode)
-        y = fused.activate(self.own, x) if is_plain else self.own(x, *args, **kwargs)
+        y = (
+            fused.activate(self.own, x, call.precision)
+            if is_plain
+            else self.own(x, *args, **kwargs)
+        )
         call.activated.append(y)
         return call.activated[-1]
 
