@@ -27,6 +27,10 @@ template <class Term, class T>
 void add_lines(const std::vector<Term>& terms, const T* lines, double* totals, Index size) {
   std::size_t i = 0;
   for (; i + 4 <= terms.size(); i += 4) {
+    for (std::size_t next = i + 4; next < std::min(i + 8, terms.size()); ++next) {
+      __builtin_prefetch(lines + terms[next].line);
+      __builtin_prefetch(lines + terms[next].line + size / 2);
+    }
     const Term a = terms[i], b = terms[i + 1], c = terms[i + 2], d = terms[i + 3];
     each_value(size, [=](Index k) {
       totals[k] += (a.value * lines[a.line + k] + b.value * lines[b.line + k]) +

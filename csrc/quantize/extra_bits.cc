@@ -28,21 +28,23 @@ class Search {
   // Whether a count of only some of the sizes already decides the trial.
   [[nodiscard]] bool is_refuted_by(Index count) const { return count > allowed_; }
 
-  void take(Index count) {
-    if (!is_open()) return;
+  void take(Index count) { take(trial(), count); }
+  // Takes the count for any number of extra bits above those found.
+  void take(int bits, Index count) {
+    if (!is_open() || bits > most_) return;
     if (count <= allowed_) {
-      found_ = trial();
+      found_ = bits;
     } else {
-      most_ = trial() - 1;
+      most_ = bits - 1;
     }
   }
 
- private:
   // Most groups get few extra bits, so the trials grow from there before they bisect.
   [[nodiscard]] int trial() const {
     return found_ == 0 ? fewest_ : std::min(2 * found_, (found_ + most_ + 1) / 2);
   }
 
+ private:
   int top_ = 0, fewest_ = 1, most_ = 0, found_ = 0;
   Index allowed_ = 0;
 };
@@ -62,6 +64,7 @@ Counts count_from(const std::uint8_t* sizes, Index size, Index stride, Index wid
     while (at + kBand <= size) {  // Whole vectors also count beyond `width`, which does no harm.
       Bytes counts[kBand / kBytes] = {};
       for (int turn = 0; turn < 255 && at + kBand <= size; ++turn, at += stride) {
+        __builtin_prefetch(sizes + std::min(at + 16 * stride, size - 1));
         for (Index i = 0; i < kBand; i += kBytes)
           counts[i / kBytes] -= (Bytes)(load<kBytes>(sizes + at + i) >= load<kBytes>(&least[i]));
       }
@@ -76,32 +79,47 @@ Counts count_from(const std::uint8_t* sizes, Index size, Index stride, Index wid
   return totals;
 }
 
-// Counts the sizes for the search's trial, in vectors of `kBytes` counters. It may stop once the
-// trial has failed.
+// Adds up a vector of byte counters.
 template <Index kBytes>
-Index count_in_row(const std::uint8_t* sizes, Index size, const Search& search) {
-  const std::uint8_t least = search.least();
-  using Bytes = typename VectorOf<std::uint8_t, kBytes>::Type;
+Index total_of(typename VectorOf<std::uint8_t, kBytes>::Type counts) {
   using Words = typename VectorOf<std::uint16_t, kBytes / 2>::Type;
-  Index total = 0, at = 0;
-  while (at + kBytes <= size) {
-    Bytes counts = {};
-    for (int turn = 0; turn < 255 && at + kBytes <= size; ++turn, at += kBytes)
-      counts -= (Bytes)(load<kBytes>(sizes + at) >= least);
-    std::array<std::uint16_t, kBytes / 2> pairs{};
-    store(pairs.data(), ((Words)counts & 255) + ((Words)counts >> 8));
-    std::uint16_t sum = 0;
-    for (const std::uint16_t pair : pairs) sum += pair;
-    total += sum;
-    if (search.is_refuted_by(total)) return total;
+  std::array<std::uint16_t, kBytes / 2> pairs{};
+  store(pairs.data(), ((Words)counts & 255) + ((Words)counts >> 8));
+  std::uint16_t sum = 0;
+  for (const std::uint16_t pair : pairs) sum += pair;
+  return sum;
+}
+
+// Makes the search's next trial, and from the same pass those of the next `kTrials - 1` extra bits.
+// The pass stops once the first has failed.
+template <Index kBytes, int kTrials>
+void try_row(const std::uint8_t* sizes, Index size, Search& search) {
+  const std::uint8_t least = search.least();
+  std::array<Index, kTrials> totals{};
+  Index at = 0;
+  while (at + kBytes <= size && !search.is_refuted_by(totals[0])) {
+    typename VectorOf<std::uint8_t, kBytes>::Type counts[kTrials] = {};
+    for (int turn = 0; turn < 255 && at + kBytes <= size; ++turn, at += kBytes) {
+      const auto some = load<kBytes>(sizes + at);
+#pragma GCC unroll 4
+      for (int i = 0; i < kTrials; ++i)
+        counts[i] -= (decltype(+some))(some >= static_cast<std::uint8_t>(least - i));
+    }
+    for (int i = 0; i < kTrials; ++i) totals[i] += total_of<kBytes>(counts[i]);
   }
-  for (; at < size; ++at) total += sizes[at] >= least;
-  return total;
+  for (; at < size && !search.is_refuted_by(totals[0]); ++at) {
+    for (int i = 0; i < kTrials; ++i) totals[i] += sizes[at] >= least - i;
+  }
+  const int first = search.trial();
+  for (int i = 0; i < kTrials; ++i) search.take(first + i, totals[i]);
 }
 
 template <Index kBytes>
 int of_row(const std::uint8_t* sizes, Index size, Search search) {
-  while (search.is_open()) search.take(count_in_row<kBytes>(sizes, size, search));
+  constexpr Index kCached = 1 << 14;  // A longer row is worth reading fewer times.
+  while (search.is_open())
+    size > kCached ? try_row<kBytes, 4>(sizes, size, search)
+                   : try_row<kBytes, 1>(sizes, size, search);
   return search.found();
 }
 

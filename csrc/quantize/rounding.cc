@@ -30,12 +30,11 @@ class Rounder {
 
   void look(const float* x, const Strip& strip) {
     const float* factors = factors_.empty() ? kOnes.data() : &factors_[strip.channel];
-    raise_tops(x + strip.offset, before(strip), factors, format_.per, tops_.of(strip), strip.size);
-    if (format_.outliers == 0) return;
-    each_value(strip.size, [x = x + strip.offset, sizes = sizes_ + strip.offset, factors,
-                            factor = before(strip), bits = format_.bits](int i) {
-      sizes[i] = size_of(x[i] * factor * factors[i], bits);
-    });
+    x += strip.offset;
+    if (format_.outliers == 0)
+      return raise_tops(x, before(strip), factors, format_.per, tops_.of(strip), strip.size);
+    note_sizes(x, before(strip), factors, format_, tops_.of(strip), sizes_ + strip.offset,
+               strip.size);
   }
 
   void settle(std::int32_t* out) {
