@@ -104,32 +104,11 @@ def resnet50_task(options: argparse.Namespace, size: int = 128, count: int = 204
     return Task(lambda: hub.image_model("resnet50", 10), train, test, rate, 1)
 
 
-def frozen_resnet50_task(options: argparse.Namespace) -> Task:
-    """The same with frozen normalization, from a linear head fitted to the model's features."""
-    from sklearn.linear_model import LogisticRegression
-
-    task = resnet50_task(options)
-    maps = task.build().backbone.predict(task.train[0], BATCH_SIZE, verbose=0)
-    linear = LogisticRegression(C=0.01, max_iter=1000).fit(maps.mean((1, 2)), task.train[1])
-
-    def build() -> keras.Model:
-        model = task.build()
-        model.output_dense.set_weights([linear.coef_.T, linear.intercept_])
-        for layer in model.backbone.layers:
-            if isinstance(layer, keras.layers.BatchNormalization):
-                layer.trainable = False
-        return model
-
-    rate = keras.optimizers.schedules.CosineDecay(1e-4, len(task.train[1]) // BATCH_SIZE)
-    return dataclasses.replace(task, build=build, learning_rate=rate)
-
-
 TASKS: dict[str, Callable[[argparse.Namespace], Task]] = {
     "minilm": topics_task,
     "efficientnet": images_task,
 }
 TASKS |= {"distilbert": distilbert_task, "resnet50": resnet50_task}
-TASKS["resnet50_frozen"] = frozen_resnet50_task
 TASKS["resnet50_small"] = functools.partial(resnet50_task, size=64, count=5120)
 
 

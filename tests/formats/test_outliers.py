@@ -29,6 +29,17 @@ def test_values_equal_the_oracle_and_rounding_twice_changes_nothing(backend, per
 
 
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("rounding", ["nearest", "dithered"])
+@pytest.mark.parametrize("per", ["row", "channel"])
+def test_long_groups_with_every_number_of_extra_bits(backend, per, rounding):
+    x = normal(20, 40_003)
+    x[:, 30_000] = 2.0 ** np.arange(20)
+    x[::3, -2000:] *= 8  # The first values of these groups mislead a search that stops early.
+    x = x if per == "row" else np.ascontiguousarray(x.T)
+    right = q_apart(x, AXES[per], 8, rounding == "dithered", outliers=True)
+    assert_same(lp.quantize(x, Fixed(8, rounding, per=per, outliers=True)), np.float32(right))
+
+
 def test_a_graph_with_a_free_batch_size_gives_the_same(jit):
     x, format = spiky(37, 500), Fixed(8, outliers=True)
     signature = [tf.TensorSpec((None, 500))]
