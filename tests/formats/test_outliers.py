@@ -28,7 +28,6 @@ def test_values_equal_the_oracle_and_rounding_twice_changes_nothing(backend, per
         assert_same(lp.quantize(right, format), right)
 
 
-@pytest.mark.parametrize("jit", [False, True])
 @pytest.mark.parametrize("rounding", ["nearest", "dithered"])
 @pytest.mark.parametrize("per", ["row", "channel"])
 def test_long_groups_with_every_number_of_extra_bits(backend, per, rounding):
@@ -40,6 +39,7 @@ def test_long_groups_with_every_number_of_extra_bits(backend, per, rounding):
     assert_same(lp.quantize(x, Fixed(8, rounding, per=per, outliers=True)), np.float32(right))
 
 
+@pytest.mark.parametrize("jit", [False, True])
 def test_a_graph_with_a_free_batch_size_gives_the_same(jit):
     x, format = spiky(37, 500), Fixed(8, outliers=True)
     signature = [tf.TensorSpec((None, 500))]

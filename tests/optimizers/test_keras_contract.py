@@ -108,7 +108,7 @@ def test_learning_rate_changes_take_effect_without_retracing(engine):
     )
     losses = history.history["loss"]
     assert losses[0] > losses[1] > losses[2] == losses[3] == losses[4]
-    assert len(traces) == 2  # `tf.function` traces twice when the first call creates slots.
+    assert len(traces) == 1
 
 
 @pytest.mark.parametrize("cls", [lp.LazySGD, lp.LazyAdam])
