@@ -74,9 +74,11 @@ def test_a_stock_optimizer_trains_the_adapters_and_the_export_holds_them(tmp_pat
     source, x = adapted("heads")
     model, y = lp.quantize_model(source, RECIPE, engine="integer"), normal(5, 3, 2, 6)
     frozen = model.weights[0].numpy()
-    model.compile(keras.optimizers.Adam(0.05), "mse")
-    losses = model.fit(x, y, epochs=20, verbose=0).history["loss"]
-    assert losses[-1] < 0.5 * losses[0]
+    for each in (source, model):
+        each.compile(keras.optimizers.Adam(0.05), "mse")
+        each.fit(x, y, epochs=20, verbose=0)
+    right, found = (each.history.history["loss"] for each in (source, model))
+    assert found == pytest.approx(right, rel=0.03) and right[-1] < 0.7 * right[0]
     assert_same(model.weights[0].numpy(), frozen)
     lp.export_saved_model(model, tmp_path / "1", activations="dynamic")
     served = tf.saved_model.load(str(tmp_path / "1")).signatures["serving_default"](tf.constant(x))
