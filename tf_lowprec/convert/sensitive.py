@@ -42,8 +42,7 @@ def widen_tables(
     changes in place, and only for the layers whose ids are `free`.
     """
     narrow = {}
-    tied = [head for head in heads if head.tied and not head.is_behind_tied]
-    for layer in (x for head in tied for x in head.layers if id(x) in free):
+    for layer in (x for head in heads if head.tied for x in head.layers if id(x) in free):
         own = precisions[id(layer)]
         if getattr(own.gradients, "outliers", False) and wide(own.weights) != own.weights:
             narrow[layer] = own.weights

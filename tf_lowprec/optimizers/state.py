@@ -62,8 +62,9 @@ class LazyState(_internals.OptimizerAccess):
         if len(grads) != len(variables):
             raise ValueError(f"Received {len(grads)} gradients for {len(variables)} variables.")
         with keras.name_scope(self.name, caller=self):
-            with _internals.outside_the_trace():
-                self.build(variables)
+            if not self.built:
+                with _internals.outside_the_trace():
+                    self.build(variables)
             self._apply(list(grads), variables)
         self._step_counter().assign_add(1)
 
