@@ -21,12 +21,16 @@ def with_gradient_to(value: tf.Tensor, source: tf.Tensor) -> tf.Tensor:
     return straight(value, source)
 
 
-def token(source: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
+def token(source: tf.Tensor, like: tf.Tensor | None = None) -> tf.Tensor:
     """Returns a scalar that passes a gradient on to `source`, which need then not stay in memory.
 
     The scalar has no static shape, and so may be given a gradient of any shape. Where there is no
-    gradient TensorFlow gives it a scalar zero, which is broadcast to `shape`.
+    gradient TensorFlow gives it a scalar zero, which is broadcast to the shape of `like`, by
+    default the source's. The graph of a step holds only what it uses, and needs no stand-in.
     """
+    if _internals.in_step():
+        return source
+    shape = tf.shape(source if like is None else like)
 
     @_internals.custom_gradient
     def stand_in(_: tf.Tensor) -> Any:
@@ -37,7 +41,7 @@ def token(source: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
 
 
 def as_gradients_of(
-    function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor],
+    function: Callable[..., tf.Tensor],
     gradients: Sequence[tf.Tensor],
     dy: tf.Tensor,
     kept: Any,
@@ -46,18 +50,18 @@ def as_gradients_of(
 ) -> list[tf.Tensor]:
     """Returns the `gradients` that a kernel has computed, made differentiable.
 
-    They get the derivatives of the float32 gradients of `function(a, b) + bias`. Neither callable
-    runs unless such a derivative is asked for.
+    They get the derivatives of the float32 gradients of `function(*operands) + bias`. Neither
+    callable runs unless such a derivative is asked for.
 
     Args:
         function: What the kernel has differentiated, in stock ops.
-        gradients: Those of `a`, of `b`, and if there is one of the bias along the last axis.
+        gradients: Those of the operands, and if there is one of the bias along the last axis.
         dy: The gradient of the result, from which they were computed.
         kept: What the forward pass has kept: a tuple of tensors, which may be nested.
-        decode: Takes the parts of `kept`, and returns `a` and `b` in float32.
-        tokens: A `token` for each of the original `a` and `b`.
+        decode: Takes the parts of `kept`, and returns the operands in float32.
+        tokens: A `token` for each of the original operands.
     """
-    if tf.executing_eagerly() and not _internals.is_recording():
+    if not _internals.may_be_differentiated():
         return list(gradients)
     # A derivative of this graph cannot reach back into the forward graph, so it is given copies.
     kept, tokens = tf.nest.map_structure(
@@ -80,5 +84,5 @@ def as_gradients_of(
             value, *all_tokens
         )
 
-    all_tokens = *tokens, token(dy, tf.shape(dy))
+    all_tokens = *tokens, token(dy)
     return [one(*pair) for pair in enumerate(gradients)]

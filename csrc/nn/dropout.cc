@@ -8,15 +8,14 @@ namespace {
 
 using Word = std::uint32_t;
 
-// Each value of the counter gives four numbers. A block has so many such draws.
-constexpr Index kDraws = 128, kValues = 4 * kDraws;
+constexpr Index kValues = 512;  // So many numbers are drawn at once.
 
-// Writes the numbers of one block, which starts `first` draws after the state's counter.
-void draw(const Philox state, std::uint64_t first, Word* numbers) {
+// Writes the four numbers of each draw. The draws start `first` after the state's counter.
+void draw(const Philox state, std::uint64_t first, Index draws, Word* numbers) {
   const std::uint64_t low = state.counter[0] | std::uint64_t{state.counter[1]} << 32;
   const std::uint64_t high = state.counter[2] | std::uint64_t{state.counter[3]} << 32;
   // Each word has a lane of 64 bits, in which its product needs no shuffle.
-  each_value(kDraws, [=](Index i) {
+  each_value(draws, [=](Index i) {
     constexpr std::uint64_t kLow = 0xFFFFFFFF;
     const std::uint64_t count = low + first + i, carried = high + (count < low ? 1 : 0);
     std::uint64_t a = count, b = count >> 32, c = carried, d = carried >> 32;
@@ -40,19 +39,23 @@ void draw(const Philox state, std::uint64_t first, Word* numbers) {
 
 }  // namespace
 
-void dropout(const float* x, Index size, Philox state, float rate, float scale, float* y) {
-  in_ranges(ceil_div(size, kValues), 64, [&](Index first, Index end) {
-    std::array<Word, kValues> numbers;
-    for (Index block = first; block < end; ++block) {
-      draw(state, block * kDraws, numbers.data());
-      const Index at = block * kValues;
-      each_value(std::min(kValues, size - at), [=, own = numbers.data()](Index i) {
-        // The low 23 bits are the fraction of a float from 1 to 2.
-        const float uniform = bit_cast<float>((own[i] & 0x7FFFFF) | 0x3F800000) - 1;
-        y[at + i] = uniform >= rate ? x[at + i] * scale : 0;
-      });
-    }
-  });
+void drop(const Dropout& how, Index first, Index count, const float* x, float* y) {
+  std::array<Word, kValues> numbers;
+  for (Index at = 0; at < count;) {
+    const Index skipped = (first + at) % 4, some = std::min(kValues - skipped, count - at);
+    draw(how.state, (first + at) / 4, ceil_div(skipped + some, 4), numbers.data());
+    each_value(some, [=, own = &numbers[skipped], rate = how.rate, scale = how.scale](Index i) {
+      // The low 23 bits are the fraction of a float from 1 to 2.
+      const float uniform = bit_cast<float>((own[i] & 0x7FFFFF) | 0x3F800000) - 1;
+      y[at + i] = uniform >= rate ? x[at + i] * scale : 0;
+    });
+    at += some;
+  }
+}
+
+void dropout(const Dropout& how, const float* x, Index size, float* y) {
+  in_ranges(size, 64 * kValues,
+            [&](Index first, Index end) { drop(how, first, end - first, x + first, y + first); });
 }
 
 }  // namespace lowprec

@@ -14,8 +14,16 @@ struct Philox {
   std::array<std::uint32_t, 4> counter;
 };
 
+struct Dropout {
+  Philox state;
+  float rate, scale;
+};
+
 // Sets `y[i]` to `x[i] * scale` if the `i`th uniform number is at least `rate`, and else to zero.
 // It may work in place.
-void dropout(const float* x, Index size, Philox state, float rate, float scale, float* y);
+void dropout(const Dropout& how, const float* x, Index size, float* y);
+
+// Does the same on one thread, for `count` values that lie `first` values into their tensor.
+void drop(const Dropout& how, Index first, Index count, const float* x, float* y);
 
 }  // namespace lowprec

@@ -6,16 +6,22 @@
 
 namespace lowprec {
 
-// Computes the mantissa of value `i`, as `quantize_as` does, but with a limit of up to 24 bits.
+// Rounds a number of steps, as `quantize_as` does, but for mantissas of up to 24 bits.
 template <bool kDither>
-std::int32_t wide_mantissa(const float* x, const Quantization& how, float limit, int i) {
-  const float steps = clip(x[i] * how.before * how.factors[i] * how.after, limit);
+std::int32_t wide_mantissa(float steps, std::int32_t threshold) {
   if constexpr (!kDither) return static_cast<std::int32_t>(nearest(steps));
   const float size = __builtin_fabsf(steps);
   const auto whole = static_cast<std::int32_t>(size);
   const auto fine = static_cast<std::int32_t>((size - static_cast<float>(whole)) * 65536);
-  const std::int32_t up = (fine + ((how.thresholds[i] + how.first_threshold) & 0xFFFF)) >> 16;
+  const std::int32_t up = (fine + (threshold & 0xFFFF)) >> 16;
   return steps < 0 ? -(whole + up) : whole + up;
+}
+
+// Computes the mantissa of value `i`, which may be as large as `limit`.
+template <bool kDither>
+std::int32_t wide_mantissa(const float* x, const Quantization& how, float limit, int i) {
+  const float steps = clip(x[i] * how.before * how.factors[i] * how.after, limit);
+  return wide_mantissa<kDither>(steps, kDither ? how.thresholds[i] + how.first_threshold : 0);
 }
 
 // The largest mantissa of value `i` is `all * each[i]`, which has its group's extra bits.

@@ -34,9 +34,8 @@ void activation_gradient_op(OpRun& run) {
 
 void dropout_op(OpRun& run) {
   const Tensor y = run.output_over(0, 0), x = run.input(0);
-  Philox state{};
-  std::memcpy(&state, run.input(1).shaped({3, 2}).integers(), sizeof state);
-  dropout(x.floats(), x.size, state, scalar(run.input(2)), scalar(run.input(3)), y.floats());
+  dropout({philox_in(run.input(1)), scalar(run.input(2)), scalar(run.input(3))}, x.floats(), x.size,
+          y.floats());
 }
 
 // Both ops check an input for each channel before they make such an output, because an empty `x`

@@ -28,7 +28,8 @@ const char* register_ops() noexcept {
   LOWPREC_TF_FUNCTIONS(LOWPREC_REQUIRE)
 #undef LOWPREC_FIND
 #undef LOWPREC_REQUIRE
-  for (const auto& ops : {rounding_ops(), product_ops(), layer_ops(), update_ops()}) {
+  for (const auto& ops : {rounding_ops(), product_ops(), layer_ops(), row_layer_ops(),
+                          attention_ops(), update_ops()}) {
     for (const Op& op : ops) register_op(op);
   }
   return nullptr;

@@ -58,7 +58,7 @@ void* create(const Op& op, tf::Construction* construction) {
 }
 
 // The C API passes a kernel's constructor nothing of ours, so each op needs a function of its own.
-constexpr std::size_t kMostOps = 24;
+constexpr std::size_t kMostOps = 32;
 std::vector<Op>& registered() {
   static auto* const ops = new std::vector<Op>;
   return *ops;
@@ -114,6 +114,12 @@ Axis compacted(Axis axis) {
 
 Dims dims_in(const Tensor& shape) {
   return {shape.of_rank(1).integers(), shape.integers() + shape.size};
+}
+
+Philox philox_in(const Tensor& state) {
+  Philox found{};
+  std::memcpy(&found, state.shaped({3, 2}).integers(), sizeof found);
+  return found;
 }
 
 Index checked_product(const Dims& factors) {

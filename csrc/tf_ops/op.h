@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "conv/products.h"
+#include "nn/dropout.h"
 #include "quantize/rounding.h"
 #include "tf_ops/api.h"
 
@@ -22,6 +23,9 @@ inline void require(bool condition, const char* message) {
 
 // Reads the sizes that a vector of int32 holds.
 Dims dims_in(const class Tensor& shape);
+
+// Reads the state of a generator: its key and its counter, as pairs of int32.
+Philox philox_in(const class Tensor& state);
 
 // Multiplies sizes, and refuses those that are negative or come near an overflow.
 Index checked_product(const Dims& factors);
@@ -131,6 +135,8 @@ void register_op(const Op& op);
 std::vector<Op> rounding_ops();
 std::vector<Op> product_ops();
 std::vector<Op> layer_ops();
+std::vector<Op> row_layer_ops();
+std::vector<Op> attention_ops();
 std::vector<Op> update_ops();
 
 }  // namespace lowprec

@@ -6,11 +6,12 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from scipy.special import expit, logsumexp, softmax
 from scipy.stats import norm
-from support import assert_close, assert_same, normal, q_apart, uneven
+from support import assert_close, assert_same, integers, normal, q_apart, spiky, uneven
 
 from tf_lowprec import DynamicFixedPoint as Fixed
-from tf_lowprec.backend import Backend, Product, State, Update, Window, native, portable
+from tf_lowprec.backend import Backend, Product, Scoring, State, Update, Window, native, portable
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.layers import fused
@@ -269,11 +270,22 @@ def with_gradients(function, inputs, dy):
     return results, tape.gradient(results[0], inputs, tf.constant(dy))
 
 
+def tanh_gelu(x):
+    return x * (1 + np.tanh(np.sqrt(2 / np.pi) * (x + 0.044715 * x**3))) / 2
+
+
+def with_slope(function, x):
+    x = np.float64(x)
+    return function(x), (function(x + 1e-6) - function(x - 1e-6)) / 2e-6
+
+
 # Each activation's values and slopes, and the bits that the native and the portable backend keep.
 ORACLES = {
     "relu": (lambda x: (np.maximum(x, 0), x > 0), (1, 8)),
     "relu6": (lambda x: (np.clip(x, 0, 6), (x > 0) & (x < 6)), (1, 8)),
     "gelu": (lambda x: (x * norm.cdf(x), norm.cdf(x) + x * norm.pdf(x)), (8, 32)),
+    "tanh_gelu": (lambda x: with_slope(tanh_gelu, x), (8, 32)),
+    "silu": (lambda x: with_slope(lambda x: x * expit(x), x), (8, 32)),
 }
 
 
@@ -285,7 +297,10 @@ def test_activate(run, activation):
     if activation.step is None:
         assert_same(found, [y, dy * slope])
     else:  # These inputs lie on the grid of the byte that is kept, or beyond its range.
-        assert_close(found, [y, dy * slope], 1e-6)
+        assert_close(found[0], [y], 1e-6)
+        # SiLU's slope nears 0 and 1 slowly, and is still 3e-4 away at the end of that range.
+        most = {"gelu": 1e-6, "tanh_gelu": 1e-5, "silu": 3e-4}[activation.kernel]
+        assert_close(found[1], [dy * slope], most)
     (y,), _ = with_gradients(lambda x: run.activate(activation, x), [x * np.nan], dy)
     assert np.isnan(y).all()
     assert run.kept_bits(activation) == ORACLES[activation.kernel][1][run is portable]
@@ -321,3 +336,114 @@ def test_batch_norm(run):
         found, [n * gamma + beta, mean, variance, dx, (dy * n).sum((0, 1)), dy.sum((0, 1))]
     )
     assert run.kept_bits("batch_norm") == (16 if run is native else 32)
+
+
+def as_root_bytes(x):
+    """What a native layer keeps of each row: the roots of the magnitudes, in 127 steps."""
+    step = np.abs(x).max(-1, keepdims=True) / 127**2
+    return np.sign(x) * np.rint(np.sqrt(np.abs(x) / step)) ** 2 * step
+
+
+def assert_near(found, right, most):
+    """Compares norms, which a few values that round the other way hardly change."""
+    for a, b in zip(*map(keras.tree.flatten, (found, right)), strict=True):
+        error = float(np.linalg.norm(a - b) / np.linalg.norm(b))
+        assert a.shape == b.shape and error < most
+
+
+@pytest.mark.parametrize("kernel", [None, "gelu", "tanh_gelu", "silu"])
+def test_gate(run, kernel):
+    x, other, dy = 2 * normal(3, 5, 77), uneven(3, 5, 77), normal(3, 5, 77, seed=1)
+    activation = next((known for known in fused.ACTIVATIONS if known.kernel == kernel), None)
+    curve = ORACLES[kernel][0] if kernel else lambda x: (x, 1)
+    kept = as_root_bytes if run is native else np.float64
+    y, gradients = with_gradients(lambda *a: run.gate(activation, *a), [x, other], dy)
+    assert_close(y, [curve(x)[0] * other], 1e-6)
+    values, slopes = curve(kept(x))
+    assert_near(gradients, [dy * kept(other) * slopes, dy * values], 3e-4)
+
+
+@pytest.mark.parametrize("is_centred", [True, False])
+def test_layer_norm(run, is_centred):
+    x, gamma, beta, dy = spiky(6, 5, 77) + 3, normal(77), normal(77, seed=1), normal(6, 5, 77)
+    centred = np.float64(x) - is_centred * np.float64(x).mean(-1, keepdims=True)
+    deviation = np.sqrt(np.mean(centred**2, -1, keepdims=True) + 1e-3)
+    y, gradients = with_gradients(
+        lambda *a: run.layer_norm(*a, 1e-3, is_centred), [x, gamma, beta], dy
+    )
+    assert_close(y, [centred / deviation * gamma + beta], 1e-6)
+    z, g = (as_root_bytes if run is native else np.float64)(centred / deviation), dy * gamma
+    dx = g - is_centred * g.mean(-1, keepdims=True) - z * (g * z).mean(-1, keepdims=True)
+    assert_near(gradients, [dx / deviation, (dy * z).sum((0, 1)), dy.sum((0, 1))], 3e-4)
+    assert run.kept_bits("layer_norm") == (8 if run is native else 32)
+
+
+def test_cross_entropy(run):
+    logits, labels, dy = 10 * normal(9, 2500), integers(2500, 9), normal(9)
+    logits[:, (labels[0] + 1) % 2500] = -np.inf
+    losses = logsumexp(np.float64(logits), 1) - logits[range(9), labels]
+    gradient = (softmax(np.float64(logits), 1) - np.eye(2500)[labels]) * dy[:, None]
+    found = with_gradients(lambda x: run.cross_entropy(x, tf.constant(labels)), [logits], dy)
+    assert_close(found, [losses, gradient], 1e-6)
+    with pytest.raises(tf.errors.InvalidArgumentError, match="outside the valid range"):
+        run.cross_entropy(tf.constant(logits), tf.constant(labels + 2500))
+
+
+QUERIES, KEYS = 70, 83
+CAUSAL = np.tri(QUERIES, KEYS, dtype=bool)[None, None]
+PADDING = (np.arange(KEYS) < np.c_[[KEYS, 0]])[:, None, None]  # The second sample is all padding.
+SCORINGS = {
+    "plain": {},
+    "causal": {"mask": CAUSAL, "fill": -1e9, "dropout": (0.25, np.int32([7, -3]))},
+    "padded": {"mask": PADDING, "fill": -1e30, "keeps": CAUSAL, "gain": 3.0},
+    "biased": {"cap": 2.0, "bias": normal(1, 4, QUERIES, KEYS), "mask": CAUSAL, "fill": -1.0},
+}
+OF_ATTENTION = {
+    "per tensor": (Fixed(8), Fixed(7)),
+    "per row": (Fixed(6, per="row"), Fixed(8, "dithered", per="row")),
+    "outliers": (
+        Fixed(8, per="row", outliers=True),
+        Fixed(8, "dithered", per="row", outliers=True),
+    ),
+}
+
+
+@pytest.mark.parametrize("formats", OF_ATTENTION.values(), ids=OF_ATTENTION)
+@pytest.mark.parametrize("steps", SCORINGS.values(), ids=SCORINGS)
+def test_attention(run, steps, formats):
+    def rounded(x, format):
+        axes, dither = (0, 1, 2) * (format.per == "row"), format.rounding == "dithered"
+        return q_apart(x, axes, format.bits, dither, outliers=format.outliers)
+
+    # Each two heads of the queries share one of the keys.
+    shapes = (2, QUERIES, 4, 24), (2, KEYS, 2, 24), (2, KEYS, 2, 19), (2, QUERIES, 4, 19)
+    given = [normal(*shape, seed=i) for i, shape in enumerate(shapes)]
+    given = [x * np.where(normal(*x.shape, seed=9) > 2.2, 6, 1).astype("float32") for x in given]
+    own = [formats[0]] * 3 + [formats[1]]
+    q, k, v, dy = map(rounded, given, own)
+    k, v = np.repeat(k, 2, 2), np.repeat(v, 2, 2)
+    s, slopes = 2**-5 * np.einsum("bqhd,bkhd->bhqk", q, k), 2**-5
+    if cap := steps.get("cap"):
+        s, slopes = cap * np.tanh(s), slopes * cap / np.cosh(s) ** 2
+    mask, factors = steps.get("mask", True), steps.get("keeps", 1) * steps.get("gain", 1)
+    p = softmax(np.where(mask, s + steps.get("bias", 0), steps.get("fill", 0)), -1)
+    if "dropout" in steps:
+        rate, seed = steps["dropout"]
+        factors = (tf.random.stateless_uniform(s.shape, seed) >= rate).numpy() / (1 - rate)
+    w, dp = rounded(p * factors, formats[0]), np.einsum("bqhd,bkhd->bhqk", dy, v) * factors
+    dbias = (dp - np.sum(dp * p, -1, keepdims=True)) * p * mask
+    ds = rounded(dbias * slopes, formats[1])
+    dk, dv = (np.einsum("bhqk,bqhd->bkhd", *pair) for pair in ((ds, q), (w, dy)))
+    right = [np.einsum("bhqk,bkhd->bqhd", *pair) for pair in ((w, v), (ds, k))]
+    right += [x.reshape(2, KEYS, 2, 2, -1).sum(3) for x in (dk, dv)] + [dbias] * ("bias" in steps)
+
+    tensors = {name: tf.constant(x) for name, x in steps.items() if isinstance(x, np.ndarray)}
+    scoring = Scoring(2**-5, **steps | tensors)
+    *operands, g = (
+        run.split(format, tf.constant(x), Layout.vectors(4))
+        for x, format in zip(given, own, strict=True)
+    )
+    y = run.attend(scoring, operands, formats[0])
+    assert_near(
+        [y, *run.attend_gradient(scoring, operands, g, formats, "bias" in steps)], right, 5e-4
+    )

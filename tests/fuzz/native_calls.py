@@ -19,7 +19,8 @@ MOST_VALUES = 2**18
 EQUATIONS = {"sgd": (0, 4), "momentum": (1, 5), "nesterov": (1, 5)}
 EQUATIONS |= {"adam": (2, 7), "amsgrad": (3, 7), "compact_adam": (2, 7), "compact_amsgrad": (3, 7)}
 # What each activation keeps of a block of 512 values.
-KEPT_BYTES = {"relu": 64, "relu6": 64, "gelu": 512}
+KEPT_BYTES = {"relu": 64, "relu6": 64, "gelu": 512, "tanh_gelu": 512, "silu": 512}
+GATES = ["gelu", "tanh_gelu", "silu", "identity"]
 
 
 class Draw:
@@ -292,6 +293,101 @@ def lowprec_batch_norm_gradient(d):
     by_channel = {name: d.floats(dy.shape[-1:], least=0) for name in ("gamma", "variance", "step")}
     kept = d.integers(dy.shape, "int16")
     return {"dy": dy, "epsilon": d.floats([], least=1e-5), "kept": kept, **by_channel}
+
+
+def rows(d, rank=None):
+    """The shape of a tensor whose last axis is not empty, and the number of its rows."""
+    *shape, columns = d.shape(rank or d.between(1, 4))
+    if columns > MOST_VALUES:
+        raise TooLarge
+    return [*shape, max(columns, 1)], math.prod(shape)
+
+
+@generator
+def lowprec_gate(d):
+    shape, _ = rows(d)
+    return {"x": d.floats(shape), "other": d.floats(shape), "kernel": d.pick(*GATES)}
+
+
+@generator
+def lowprec_gate_gradient(d):
+    shape, count = rows(d)
+    kept = {"codes": d.integers([2, count, shape[-1]], "int8"), "steps": d.floats([2, count, 1])}
+    return {"dy": d.floats(shape), "kernel": d.pick(*GATES), **kept}
+
+
+@generator
+def lowprec_layer_norm(d):
+    shape, _ = rows(d)
+    call = {name: d.floats(shape[-1:]) for name in ("gamma", "beta")}
+    call |= {"epsilon": d.floats([], least=1e-5), "centred": d.between(0, 1)}
+    return call | {"x": d.floats(shape)}
+
+
+@generator
+def lowprec_layer_norm_gradient(d):
+    shape, count = rows(d)
+    call = {"codes": d.integers(shape, "int8"), "scales": d.floats([count, 2])}
+    return call | {"dy": d.floats(shape), "gamma": d.floats(shape[-1:]), "centred": d.between(0, 1)}
+
+
+@generator
+def lowprec_cross_entropy(d):
+    shape, count = rows(d, 2)
+    return {"logits": d.floats(shape), "labels": d.rng.integers(shape[1], size=count)}
+
+
+@generator
+def lowprec_cross_entropy_gradient(d):
+    call = lowprec_cross_entropy(d)
+    scales = np.stack([call["logits"].max(1), d.floats(call["labels"].shape, least=1)], 1)
+    return call | {"scales": scales, "dlosses": d.floats(call["labels"].shape)}
+
+
+def attention_operand(d, name, shape):
+    exponents = d.exponents_for(math.prod(_fitting(shape[:3])))
+    call = {name: d.integers(shape, "int8"), f"{name}_exponents": exponents}
+    return call | {f"{name}_outliers": d.outliers(call[name].size)}
+
+
+def attention_format(d, prefix):
+    per = d.between(0, 1)
+    format = {"bits": d.between(3, 8), "per": per, "dither": d.between(0, 1)}
+    return {prefix + name: x for name, x in (format | {"outliers": per * d.pick(0, 32)}).items()}
+
+
+@generator
+def lowprec_attention(d):
+    (samples, queries, keys), group = d.shape(3, most=2**15), d.pick(1, 1, 3)
+    key_heads, depth, value_depth = (max(n, 1) for n in _fitting(d.shape(3, most=2**10)))
+    if max(key_heads, depth, value_depth) > 2**10:
+        raise TooLarge
+    scores = _fitting([samples, key_heads * group, queries, keys])
+    call = attention_operand(d, "q", [samples, queries, scores[1], depth])
+    call |= attention_operand(d, "k", [samples, keys, key_heads, depth])
+    call |= attention_operand(d, "v", [samples, keys, key_heads, value_depth])
+    _fitting([*scores[:3], value_depth])
+
+    def over_scores():
+        return _fitting(d.pick([0], [*(d.pick(1, n) for n in scores[:3]), keys]))
+
+    def mask():
+        shape = over_scores()
+        if d.chance(0.5) or not math.prod(shape):
+            return d.rng.random(shape) < d.pick(0, 0.1, 0.9)
+        return np.tril(np.ones(shape, bool))
+
+    factors = np.float32([0.125, d.pick(0, 30), d.pick(0, -1e9), d.pick(0, 0.25), 1.5])
+    call["factors"] = factors if d.is_tame or d.chance(0.5) else d.floats([5])
+    call |= {"bias": d.floats(over_scores()), "mask": mask(), "keeps": mask()}
+    return call | {"state": d.integers([3, 2], "int32"), **attention_format(d, "")}
+
+
+@generator
+def lowprec_attention_gradient(d):
+    call = lowprec_attention(d)
+    call |= attention_operand(d, "g", [*call["q"].shape[:3], call["v"].shape[3]])
+    return call | attention_format(d, "gradient_") | {"with_bias": d.between(0, 1)}
 
 
 def holding(d, bits):

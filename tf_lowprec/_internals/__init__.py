@@ -15,6 +15,7 @@ from tf_lowprec._internals.graphs import *
 from tf_lowprec._internals.layers import *
 from tf_lowprec._internals.litert import *
 from tf_lowprec._internals.models import *
+from tf_lowprec._internals.operations import *
 from tf_lowprec._internals.optimizers import *
 from tf_lowprec._internals.tapes import *
 from tf_lowprec._internals.variables import *

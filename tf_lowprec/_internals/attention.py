@@ -1,9 +1,11 @@
 """The inside of Keras's attention layers."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import keras
+import tensorflow as tf
 
 
 class AttentionParts:
@@ -26,6 +28,13 @@ class AttentionParts:
         self.query_projections = [layer._query_dense, layer._output_dense]
         if getattr(layer, "_gate_dense", None) is not None:
             self.query_projections.append(layer._gate_dense)
+
+
+@functools.cache
+def softmax_clears_masked() -> bool:
+    """Whether Keras's Softmax layer gives zeros for a row that is all masked, or equal weights."""
+    with tf.init_scope():
+        return not keras.layers.Softmax(name="trial").call(tf.zeros(2), tf.zeros(2, tf.bool))[0]
 
 
 class AttentionHooks:

@@ -10,6 +10,8 @@ import tensorflow as tf
 from tensorflow.python.framework import kernels
 from tensorflow.python.saved_model import save_context
 
+from tf_lowprec._internals.tapes import tracing_a_step
+
 
 def in_xla() -> bool:
     """Whether the ops being traced will be compiled by XLA."""
@@ -48,7 +50,7 @@ def function_graph() -> tf.Graph | None:
 def scratch_graph() -> Iterator[None]:
     """Traces into a graph that never runs, with Keras's state updates switched off."""
     graph = tf.__internal__.FuncGraph("scratch")
-    with keras.StatelessScope(), keras.SymbolicScope(), graph.as_default():
+    with keras.StatelessScope(), keras.SymbolicScope(), graph.as_default(), tracing_a_step():
         yield
 
 

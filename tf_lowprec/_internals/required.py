@@ -27,9 +27,13 @@ _REQUIRED = {
     "_model_variables_moving_average _checkpoint_adapter _distribution_strategy",
     "tensorflow.python.distribute.distribute_lib": "_push_per_thread_mode _pop_per_thread_mode "
     "_get_default_replica_mode",
-    "tensorflow.python.eager.forwardprop_util": "push_forwardprop_state",
+    "tensorflow.python.eager.forwardprop_util": "push_forwardprop_state pack_tangents",
     "tensorflow.core.protobuf.saved_model_pb2": "SavedModel",
-    "tensorflow.python.eager.record": "record_operation stop_recording could_possibly_record",
+    "tensorflow.python.eager.record": "record_operation stop_recording could_possibly_record "
+    "should_record_backprop",
+    "tensorflow.python.framework.op_callbacks": "add_op_callback remove_op_callback",
+    "tensorflow.python.framework.op_def_registry": "get",
+    "tensorflow:Operation": "_gradient_function",
     "tensorflow.python.framework.func_graph:FuncGraph": "mark_as_unsaveable",
     "tensorflow.python.framework.kernels": "get_registered_kernels_for_op",
     "tensorflow.python.saved_model.save_context": "in_save_context",

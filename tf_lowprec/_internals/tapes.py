@@ -1,6 +1,7 @@
 """Gradient tapes and forward mode."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,6 +13,71 @@ _IN_CONTROL_FLOW = (
     "integer_weights_get_no_gradient_from_a_tape_outside_tf.cond_or_tf.while_loop."
     "Move_the_control_flow_into_a_layer_or_use_the_simulated_engine"
 )
+
+
+# The graph of the step that is being traced, and whether its last gradients are only applied.
+_step: contextvars.ContextVar[tuple[Any, bool]] = contextvars.ContextVar(
+    "step", default=(None, False)
+)
+
+
+@contextlib.contextmanager
+def tracing_a_step(only_applies: bool = False) -> Iterator[None]:
+    """Marks the present graph as one that is not saved, and not differentiated from outside.
+
+    Args:
+        only_applies: Whether no code differentiates a gradient that is taken outside all tapes.
+    """
+    graph = None if tf.executing_eagerly() else tf.compat.v1.get_default_graph()
+    token = _step.set((graph, only_applies))
+    try:
+        yield
+    finally:
+        _step.reset(token)
+
+
+def in_step() -> bool:
+    """Whether ops go straight into a graph that `tracing_a_step` has marked."""
+    return not tf.executing_eagerly() and _step.get()[0] is tf.compat.v1.get_default_graph()
+
+
+def may_be_differentiated() -> bool:
+    """Whether anything may yet ask for the derivative of a gradient that is being computed."""
+    return is_recording() or not (tf.executing_eagerly() or (in_step() and _step.get()[1]))
+
+
+def may_need_gradient(x: tf.Tensor) -> bool:
+    """Whether a gradient may be asked for `x`. In a graph, that is if a float input leads to it."""
+    if tf.executing_eagerly():
+        is_tangent = is_recording() and any(forwardprop_util.pack_tangents([x]).indices)
+        return is_tangent or record.should_record_backprop([x])
+    if record.should_record_backprop([x]):
+        return True
+    seen, rest = set[tf.Operation](), [x.op] if tf.is_symbolic_tensor(x) else []
+    while rest:
+        op = rest.pop()
+        if op.type in ("Placeholder", "ReadVariableOp", "ResourceGather"):
+            return True
+        new = {y.op for y in op.inputs if y.dtype.is_floating or y.dtype == tf.resource} - seen
+        seen |= new
+        rest += new
+    return False
+
+
+def _with_gradient(function: Callable[..., Any], *inputs: tf.Tensor) -> Any:
+    """Does what `tf.custom_gradient` does in a graph, in a fraction of the time.
+
+    That one registers each gradient for good, which a saved function needs, and which would keep
+    the graph in memory.
+    """
+    result, gradient = function(*inputs)
+    results = tf.nest.flatten(result)
+    copies = tf.identity_n([*results, *inputs])
+    copies[0].op._gradient_function = lambda _, *arriving: [
+        *[None] * len(results),
+        *tf.nest.flatten(gradient(*arriving[: len(results)])),
+    ]
+    return tf.nest.pack_sequence_as(result, copies[: len(results)])
 
 
 def custom_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -37,7 +103,7 @@ def custom_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
         is_named = is_inside and any(x.dtype == tf.resource for x in inputs)
         scope = tf.name_scope(_IN_CONTROL_FLOW) if is_named else contextlib.nullcontext()
         with record.stop_recording(), scope:
-            y = tf.custom_gradient(noted)(*inputs)
+            y = _with_gradient(noted, *inputs) if in_step() else tf.custom_gradient(noted)(*inputs)
         record.record_operation("Rounded", tf.nest.flatten(y), list(inputs), backward)
         return y
 

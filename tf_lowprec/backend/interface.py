@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from tensorflow import Tensor
 
+from tf_lowprec.backend.scoring import Scoring
 from tf_lowprec.backend.side_list import Operand
 from tf_lowprec.backend.updates import Updates
 from tf_lowprec.formats.base import Encoded, Format
@@ -115,8 +116,37 @@ class Backend(Updates, Protocol):
         `g`. It is needed only if the format of `x` has outliers.
         """
 
+    def attend(
+        self,
+        scoring: Scoring,
+        operands: tuple[Operand, Operand, Operand],
+        activations: DynamicFixedPoint,
+    ) -> Tensor:
+        """Computes attention from the queries, keys and values, and rounds its weights.
+
+        All formats of attention have up to 8 bits. They are per row, or per tensor and without
+        outliers.
+        """
+
+    def attend_gradient(
+        self,
+        scoring: Scoring,
+        operands: tuple[Operand, Operand, Operand],
+        g: Operand,
+        formats: tuple[DynamicFixedPoint, DynamicFixedPoint],
+        with_bias: bool,
+    ) -> list[Tensor]:
+        """Computes the gradients of the three operands, from that of the result.
+
+        `formats` round the weights, and the gradient of the queries' product with the keys. If
+        `with_bias`, a fourth result is the bias's gradient, in the shape of the scores.
+        """
+
     def activate(self, activation: Activation, x: Tensor) -> Tensor:
         """Applies an elementwise function, and keeps little for its gradient."""
+
+    def gate(self, activation: Activation | None, x: Tensor, other: Tensor) -> Tensor:
+        """Computes `activation(x) * other` for a curved activation or none, and equal shapes."""
 
     def dropout(self, x: Tensor, rate: float, seed: Tensor) -> Tensor:
         """Computes what `tf.nn.experimental.stateless_dropout` does."""
@@ -127,8 +157,18 @@ class Backend(Updates, Protocol):
     def batch_norm(self, x: Tensor, gamma: Tensor, beta: Tensor, epsilon: float) -> list[Tensor]:
         """Normalizes over all axes but the last. Returns the result, the mean and the variance."""
 
+    def layer_norm(
+        self, x: Tensor, gamma: Tensor, beta: Tensor, epsilon: float, is_centred: bool
+    ) -> Tensor:
+        """Normalizes along the last axis. Unless `is_centred`, that is by the root mean square."""
+
+    def cross_entropy(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """Computes the softmax cross-entropy of each row of a matrix, against a class's index."""
+
     def multiplier(self, kind: Kind, formats: Formats) -> str:
         """Names what runs a product of this kind and these formats, for `summary`."""
 
-    def kept_bits(self, kind: Activation | DynamicFixedPoint | Literal["batch_norm"]) -> int:
+    def kept_bits(
+        self, kind: Activation | DynamicFixedPoint | Literal["batch_norm", "layer_norm"]
+    ) -> int:
         """Bounds the bits that a fused layer or `split` keeps of a value, for `memory_report`."""

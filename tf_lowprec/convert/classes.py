@@ -16,7 +16,7 @@ from tf_lowprec import _internals, backend, devices
 from tf_lowprec.convert import float_files, watch
 from tf_lowprec.convert.copier import original_class
 from tf_lowprec.inspection import tree
-from tf_lowprec.layers import fused, hooks, weight_lists
+from tf_lowprec.layers import fused, hooks, recognition, weight_lists
 from tf_lowprec.layers.attach import attach
 from tf_lowprec.layers.plan import ITSELF, Plan
 from tf_lowprec.layers.quantizer import quantizer_of
@@ -51,17 +51,19 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
             return super().fit(*args, **kwargs)
 
     def train_step(self, *args: Any, **kwargs: Any) -> Any:
+        is_stock = getattr(super().train_step, "__func__", None) is keras.Model.train_step
         with backend.never_exported(), contextlib.ExitStack() as stack:
+            stack.enter_context(_internals.tracing_a_step(only_applies=is_stock))
             for tracker in _internals.unbuilt_trackers(self):
                 stack.callback(hooks.replace(tracker, "build", _without_a_second_trace))
             return self._for_workers(super().train_step(*args, **kwargs))
 
     def test_step(self, *args: Any, **kwargs: Any) -> Any:
-        with backend.never_exported():
+        with backend.never_exported(), _internals.tracing_a_step():
             return self._for_workers(super().test_step(*args, **kwargs))
 
     def predict_step(self, *args: Any, **kwargs: Any) -> Any:
-        with backend.never_exported():
+        with backend.never_exported(), _internals.tracing_a_step():
             return super().predict_step(*args, **kwargs)
 
     def export(
@@ -142,6 +144,7 @@ class QuantizedModel(_Converted):
 def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
     model.__class__ = _mixed(QuantizedModel, original_class(model))
     attach(model, dataclasses.replace(plan, by_hand=False, named=plan.named - {ITSELF}))
+    _hook_loss(model)
     return model
 
 
@@ -158,6 +161,12 @@ def _hook_unwrapped(model: keras.Model) -> None:
     fused.hook(layers)
     for graph in filter(tree.is_graph, layers):
         weight_lists.hook(graph)
+        recognition.hook_graph(graph)
+    _hook_loss(model)
+
+
+def _hook_loss(model: keras.Model) -> None:
+    hooks.replace(model, "compute_loss", functools.partial(recognition.with_fused_loss, model))
 
 
 @functools.cache

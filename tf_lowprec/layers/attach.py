@@ -15,8 +15,8 @@ import tensorflow as tf
 from tf_lowprec import _internals, backend
 from tf_lowprec.formats import seeds
 from tf_lowprec.inspection import layouts, normalization, tree
-from tf_lowprec.layers import hooks, remat, rules, saving, weight_lists
-from tf_lowprec.layers.call import Call
+from tf_lowprec.layers import hooks, recognition, record, remat, rules, saving, weight_lists
+from tf_lowprec.layers.call import Call, current
 from tf_lowprec.layers.plan import Plan
 from tf_lowprec.layers.quantizer import QUANTIZER, SEED, LayerQuantizer, quantizer_of
 from tf_lowprec.layers.rules import integer
@@ -56,6 +56,20 @@ def _build(quantizer: LayerQuantizer, own_build: Any, /, *args: Any, **kwargs: A
 
 @tf.autograph.experimental.do_not_convert
 def _call(quantizer: LayerQuantizer, own_call: Any, /, *args: Any, **kwargs: Any) -> Any:
+    if record.present() is None or _is_part_of_its_caller(quantizer):
+        return _run(quantizer, own_call, *args, **kwargs)
+    run = functools.partial(_run, quantizer, own_call)
+    return recognition.between_layers(quantizer, run, *args, **kwargs)
+
+
+def _is_part_of_its_caller(quantizer: LayerQuantizer) -> bool:
+    """Whether the layer's ops belong in the record of its caller, as those of a softmax do."""
+    outer = current()
+    is_alike = outer is not None and outer.precision == quantizer.precision
+    return is_alike and not (rules.rounds(quantizer) or recognition.has_weights(quantizer.layer))
+
+
+def _run(quantizer: LayerQuantizer, own_call: Any, /, *args: Any, **kwargs: Any) -> Any:
     layer, scope = quantizer.layer, weight_scope.active()
     if _computes_in_other_floats(layer):
         raise ValueError(

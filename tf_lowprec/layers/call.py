@@ -1,5 +1,6 @@
 """One call of a converted layer: what its weights read as, and how its tensors are rounded."""
 
+import functools
 import inspect
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, cast
@@ -12,7 +13,7 @@ from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.inspection import layouts
 from tf_lowprec.inspection.tracing import is_float
-from tf_lowprec.layers import hooks
+from tf_lowprec.layers import hooks, recognition, record
 from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.rounding import for_export, on_grid, straight_through
 from tf_lowprec.weights import weight_scope
@@ -97,10 +98,13 @@ class Call(weight_scope.Scope):
     def forward(self, overrides: type | None = None) -> Any:
         """Runs the layer's own `call`, which finds the methods of `overrides` on `self`."""
         layer, own = self.layer, self.own_call
-        if overrides is None or not (inspect.ismethod(own) and own.__self__ is layer):
-            return own(*self.args, **self.kwargs)
-        twin = hooks.twin(layer, hooks.mixed(overrides, cast(Any, type(layer))))
-        return own.__func__(twin, *self.args, **self.kwargs)
+        if overrides is not None and inspect.ismethod(own) and own.__self__ is layer:
+            twin = hooks.twin(layer, hooks.mixed(overrides, cast(Any, type(layer))))
+            own = functools.partial(own.__func__, twin)
+        # If a record is still open, the layer is a part of the code around it.
+        is_recorded = record.present() is None and recognition.may_hold_patterns(layer)
+        patterns = recognition.patterns_for(self.quantizer) if is_recorded else []
+        return record.run(patterns, own, *self.args, **self.kwargs)
 
     # Weights.
 

@@ -7,6 +7,7 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.backend.sparse import Rows
 from tf_lowprec.backend.updates import Gradient
+from tf_lowprec.weights.variables import IntegerWeight, weight_of
 
 
 def float_dtype(variable: Any) -> str:
@@ -18,7 +19,7 @@ def checked(gradient: Any, variable: Any) -> tf.Tensor | tf.IndexedSlices:
     """Casts a gradient for its variable, and refuses one that does not fit."""
     shape, dtype = tf.TensorShape(variable.shape), float_dtype(variable)
     if not isinstance(gradient, tf.IndexedSlices):
-        gradient = tf.cast(tf.convert_to_tensor(gradient), dtype)
+        gradient = tf.cast(_added_in_place(tf.convert_to_tensor(gradient), variable), dtype)
         _check_shape(gradient.shape, variable)
         gradient.set_shape(shape)
         return gradient
@@ -36,6 +37,23 @@ def checked(gradient: Any, variable: Any) -> tf.Tensor | tf.IndexedSlices:
             ids = tf.identity(ids)
     values = tf.reshape(values, [tf.size(ids), *shape[1:]])
     return tf.IndexedSlices(values, tf.reshape(ids, [-1]), tf.constant(tuple(shape), tf.int32))
+
+
+def _added_in_place(gradient: tf.Tensor, variable: Any) -> tf.Tensor:
+    """Rewrites the traced gradient of a tied table, which is a dense one plus some rows.
+
+    A tape makes a second dense tensor of those rows to add them. An integer table's are distinct,
+    so adding them in place gives the same bits.
+    """
+    is_sum = tf.is_symbolic_tensor(gradient) and gradient.op.type == "AddN"
+    if not (is_sum and isinstance(weight_of(variable), IntegerWeight)):
+        return gradient
+    rows = [x.op for x in gradient.op.inputs if x.op.type == "UnsortedSegmentSum"]
+    others = [x for x in gradient.op.inputs if x.op not in rows]
+    if len(rows) != 1 or len(others) != 1 or gradient.graph is not _internals.function_graph():
+        return gradient
+    values, ids, _ = rows[0].inputs
+    return tf.tensor_scatter_nd_add(others[0], ids[..., None], values)
 
 
 def _check_shape(shape: tf.TensorShape, variable: Any) -> None:

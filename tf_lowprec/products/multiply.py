@@ -41,7 +41,7 @@ def multiply(
     Derivatives of the gradient are those of the float product at the rounded operands.
     """
     source, stored, grouping, is_trained = kernel
-    tokens = derivatives.token(x, tf.shape(x)), derivatives.token(source, tf.shape(stored.values))
+    tokens = derivatives.token(x), derivatives.token(source, stored.values)
     w = Encoded(*(None if p is None else grouping.merge(tf.stop_gradient(p)) for p in stored))
     forward = backend.current()
 

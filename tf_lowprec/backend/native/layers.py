@@ -15,12 +15,13 @@ from tf_lowprec.formats import outliers
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 
 _MOST_TAPS = 256  # Pooling keeps the tap that it has chosen in a byte.
+_KEPT_BITS = {"batch_norm": 16, "layer_norm": 8}
 _WINDOW = ("size_h", "size_w", "stride_h", "stride_w", "padding")
 
 
 def kept_bits(kind: Activation | DynamicFixedPoint | str) -> int:
     if not isinstance(kind, DynamicFixedPoint):
-        return kind.kept_bits if isinstance(kind, Activation) else 16
+        return kind.kept_bits if isinstance(kind, Activation) else _KEPT_BITS[kind]
     if not (kind.outliers and covers(kind, 16)):
         return portable.kept_bits(kind)
     return 8 * kind.bulk_dtype.size + 64 // outliers.share(kind.per)
@@ -34,16 +35,11 @@ def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:
 
 def _curved(activation: Activation, x: tf.Tensor) -> tf.Tensor:
     """Gives the kernel's gradient the derivatives of the float function at the rounded input."""
-    shape, sizes, one = x.shape, tf.shape(x), tf.constant(1.0)
-    tokens = derivatives.token(x, sizes), derivatives.token(one, tf.shape(one))
-
-    def in_float(x: tf.Tensor, one: tf.Tensor) -> tf.Tensor:
-        return activation.function(x) * one
+    shape, sizes, tokens = x.shape, tf.shape(x), [derivatives.token(x)]
 
     def decoded(kept: tf.Tensor, sizes: tf.Tensor) -> list[tf.Tensor]:
         codes = tf.reshape(tf.bitcast(kept, tf.int8)[: tf.reduce_prod(sizes)], sizes)
-        x = tf.ensure_shape(tf.cast(codes, tf.float32) * activation.step, shape)
-        return [x, tf.constant(1.0)]
+        return [tf.ensure_shape(tf.cast(codes, tf.float32) * activation.step, shape)]
 
     @_internals.custom_gradient
     def run(x: tf.Tensor) -> Any:
@@ -54,7 +50,9 @@ def _curved(activation: Activation, x: tf.Tensor) -> tf.Tensor:
             dy = tf.convert_to_tensor(dy)
             dx = ops().lowprec_activation_gradient(tf.stop_gradient(dy), kept, activation.kernel)
             operands = (kept, sizes), decoded, tokens
-            return derivatives.as_gradients_of(in_float, [shaped(dx, shape)], dy, *operands)
+            return derivatives.as_gradients_of(
+                activation.function, [shaped(dx, shape)], dy, *operands
+            )
 
         return shaped(y, shape), gradient
 
@@ -77,10 +75,14 @@ def _(op: tf.Operation, arriving: tf.Tensor) -> list[tf.Tensor | None]:
     return [_activation_gradient(op, arriving, op.inputs[1]), None]
 
 
-def dropout(x: tf.Tensor, rate: float, seed: tf.Tensor) -> tf.Tensor:
+def philox_state(seed: tf.Tensor) -> tf.Tensor:
+    """Returns the state from which TensorFlow's stateless ops draw, as the native ops take it."""
     parts = tf.raw_ops.StatelessRandomGetKeyCounter(seed=seed)
-    state = tf.concat([tf.bitcast(part, tf.int32) for part in parts], 0)
-    return shaped(ops().lowprec_dropout(x, state, rate, 1 / (1 - rate)), x.shape)
+    return tf.concat([tf.bitcast(part, tf.int32) for part in parts], 0)
+
+
+def dropout(x: tf.Tensor, rate: float, seed: tf.Tensor) -> tf.Tensor:
+    return shaped(ops().lowprec_dropout(x, philox_state(seed), rate, 1 / (1 - rate)), x.shape)
 
 
 @tf.RegisterGradient("LowprecDropout")
@@ -118,7 +120,7 @@ def _(op: tf.Operation, arriving: tf.Tensor) -> list[tf.Tensor | None]:
 def batch_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) -> list[tf.Tensor]:
     """Normalizes, and keeps a 16-bit copy of `x - mean`. The statistics have no gradient."""
     shape, statistics = x.shape, list[tf.Tensor]()
-    tokens = derivatives.token(x, tf.shape(x)), derivatives.token(gamma, tf.shape(gamma))
+    tokens = derivatives.token(x), derivatives.token(gamma)
 
     def in_float(x: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
         return portable.batch_norm(x, gamma, tf.zeros_like(gamma), epsilon)[0]

@@ -24,7 +24,7 @@ def multiplier(kind: Kind, formats: Formats) -> str:
 def output(product: Product, x: Operand, w: Encoded, bias: tf.Tensor | None) -> tf.Tensor:
     if not (geometry := _geometry(product)):
         return portable.output(product, x, w, bias)
-    y = ops().lowprec_output(*_listed(x), *w, [] if bias is None else bias, **geometry)
+    y = ops().lowprec_output(*listed(x), *w, [] if bias is None else bias, **geometry)
     size = product.window.output_size if product.window else x.values.shape[1:-1]
     channels = (x if product.kind == "depthwise" else w).values.shape[
         0 if product.is_transposed else -1
@@ -35,7 +35,7 @@ def output(product: Product, x: Operand, w: Encoded, bias: tf.Tensor | None) -> 
 def input_gradient(product: Product, g: Operand, w: Encoded, like: tf.Tensor) -> tf.Tensor:
     if not (geometry := _geometry(product)):
         return portable.input_gradient(product, g, w, like)
-    dx = ops().lowprec_input_gradient(*_listed(g), *w, sizes_of(like), **geometry)
+    dx = ops().lowprec_input_gradient(*listed(g), *w, sizes_of(like), **geometry)
     return shaped(dx, like.shape)
 
 
@@ -45,7 +45,7 @@ def weight_gradient(
     if not (geometry := _geometry(product)):
         return portable.weight_gradient(product, x, g, like, unrounded)
     # An op keeps its inputs in memory until it has run, whether or not it reads them.
-    operands: Any = *_listed(x), *_listed(g), unrounded if isinstance(x, Listed) else []
+    operands: Any = *listed(x), *listed(g), unrounded if isinstance(x, Listed) else []
     return shaped(ops().lowprec_weight_gradient(*operands, sizes_of(like), **geometry), like.shape)
 
 
@@ -57,7 +57,7 @@ def of_window(window: Window) -> dict[str, int]:
     return found
 
 
-def _listed(x: Operand) -> tuple[Any, ...]:
+def listed(x: Operand) -> tuple[Any, ...]:
     """Returns the three inputs that an op takes for `x`, with an empty list if it has none."""
     return x if isinstance(x, Listed) else (*x, tf.constant([], tf.int64))
 

@@ -35,7 +35,7 @@ def split_gradient(
 ) -> tuple[Operand, Operand, tf.Tensor]:
     if not covers(format, 16) or g.shape.rank < 2:
         return portable.split_gradient(format, g, x, w, with_sums)
-    options = {"with_sums": int(with_sums), "T": format.bulk_dtype, **_of_format(format)}
+    options = {"with_sums": int(with_sums), "T": format.bulk_dtype, **of_format(format)}
     *parts, sums = ops().lowprec_split_gradient(g, x.exponent, w.exponent, **options)
     exponents = [] if format.per == "tensor" else [None] * g.shape.rank
     for_input = for_weight = _operand(format, parts[:3], g.shape, exponents)
@@ -88,7 +88,8 @@ def _operand(format: Format, parts: Any, shape: Any, exponent_shape: Any) -> Ope
     return Listed(*bulk, shaped(parts[2], [None])) if format.outliers else bulk
 
 
-def _of_format(format: DynamicFixedPoint) -> dict[str, int]:
+def of_format(format: DynamicFixedPoint) -> dict[str, int]:
+    """Returns the attributes that describe a format to the ops."""
     share = outliers.share(format.per) if format.outliers else 0
     flags = {"dither": int(format.rounding == "dithered"), "outliers": share}
     return {"bits": format.bits, "per": _PER[format.per], **flags}
@@ -98,4 +99,4 @@ def _attributes(format: Any, layout: Layout | None, rank: int, bits: int) -> dic
     """Returns the attributes of the rounding ops, or `None` if they do not cover the case."""
     dithers = format.rounding == "dithered"
     found = view(format.per, layout, rank, dithers) if covers(format, bits) else None
-    return found and _of_format(format) | found
+    return found and of_format(format) | found

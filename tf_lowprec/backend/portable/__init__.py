@@ -2,7 +2,17 @@
 
 # ruff: noqa: F401
 
-from tf_lowprec.backend.portable.layers import activate, batch_norm, dropout, kept_bits, max_pool
+from tf_lowprec.backend.portable.attention import attend, attend_gradient
+from tf_lowprec.backend.portable.layers import (
+    activate,
+    batch_norm,
+    cross_entropy,
+    dropout,
+    gate,
+    kept_bits,
+    layer_norm,
+    max_pool,
+)
 from tf_lowprec.backend.portable.products import input_gradient, multiplier, output, weight_gradient
 from tf_lowprec.backend.portable.rounding import round, split, split_gradient
 from tf_lowprec.backend.portable.updates import spread, spread_on_first_step, update

@@ -45,3 +45,18 @@ def batch_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) 
     mean, variance = keras.ops.moments(x, list(range(x.shape.rank - 1)))
     y = keras.ops.batch_normalization(x, mean, variance, -1, beta, gamma, epsilon)
     return [y, mean, variance]
+
+
+def layer_norm(
+    x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float, is_centred: bool
+) -> tf.Tensor:
+    x = x - tf.reduce_mean(x, -1, keepdims=True) if is_centred else x
+    return x * tf.math.rsqrt(tf.reduce_mean(x * x, -1, keepdims=True) + epsilon) * gamma + beta
+
+
+def gate(activation: Activation | None, x: tf.Tensor, other: tf.Tensor) -> tf.Tensor:
+    return (x if activation is None else activation.function(x)) * other
+
+
+def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
+    return tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)

@@ -3,7 +3,7 @@
 They round no result. A new one is a file in this package, and a line in one of the two tables.
 """
 
-import math
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,37 +12,31 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, backend
 from tf_lowprec.formats.precision import FLOAT32, Precision
-from tf_lowprec.layers import hooks
-from tf_lowprec.layers.fused import dropout, gelu, pooling, relu
-
-# With fewer values in a sample there is little to gain, so the layer stays Keras's own.
-_LEAST_SIZE = 1024
+from tf_lowprec.layers import hooks, record
+from tf_lowprec.layers.fused import curved, dropout, pooling, relu
+from tf_lowprec.layers.fused.sizes import is_worth_it, may_keep_bytes
 
 # Elementwise functions, which an `Activation` layer or a converted layer may end in.
-ACTIVATIONS = (relu.RELU, relu.RELU6, gelu.GELU)
+ACTIVATIONS = (relu.RELU, relu.RELU6, curved.GELU, curved.TANH_GELU, curved.SILU)
 # What runs each class of layer. It returns `None` for settings that it does not cover.
 LAYERS: dict[type, Callable[..., tf.Tensor | None]] = {
-    keras.layers.Activation: lambda layer, x: activate(layer.activation, x),
+    keras.layers.Activation: lambda layer, x: (
+        record.apart(activate, layer.activation, x) if activation_for(layer.activation, x) else None
+    ),
     keras.layers.Dropout: dropout.run,
-    keras.layers.ReLU: relu.run,
-    keras.layers.MaxPooling2D: pooling.run,
+    keras.layers.ReLU: functools.partial(record.apart, relu.run),
+    keras.layers.MaxPooling2D: functools.partial(record.apart, pooling.run),
 }
 
 
 def activation_for(
     function: Any, x: tf.Tensor, precision: Precision = FLOAT32
 ) -> backend.Activation | None:
-    """Finds the Keras activation function in the table, if it may be fused in a training step.
-
-    A curved one gets its slope from a rounded input. That suits only gradients of up to 8 bits,
-    and is left to those with outliers, so that other formats keep the results that they had.
-    """
+    """Finds the Keras activation function in the table, if it may be fused in a training step."""
     known = next((known for known in ACTIVATIONS if known.function is function), None)
     if known is None or known.step is None:
         return known
-    gradients = precision.gradients
-    is_coarse = gradients is not None and gradients.outliers and gradients.width <= 8
-    return known if is_coarse and is_worth_it(x) else None
+    return known if may_keep_bytes(precision) and is_worth_it(x) else None
 
 
 def activate(function: Any, x: tf.Tensor, precision: Precision = FLOAT32) -> tf.Tensor:
@@ -54,16 +48,6 @@ def activate(function: Any, x: tf.Tensor, precision: Precision = FLOAT32) -> tf.
     if known and (known.step is None or _internals.is_recording()):
         return backend.current().activate(known, x)
     return x if function is None else function(x)
-
-
-def is_float32(x: Any) -> bool:
-    return isinstance(x, tf.Tensor) and x.dtype == tf.float32
-
-
-def is_worth_it(x: Any) -> bool:
-    """Whether `x` is a float32 tensor whose samples are large enough for a fused layer."""
-    is_plain = is_float32(x) and bool(x.shape.rank)
-    return is_plain and math.prod(n or _LEAST_SIZE for n in x.shape[1:]) >= _LEAST_SIZE
 
 
 @tf.autograph.experimental.do_not_convert

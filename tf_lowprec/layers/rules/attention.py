@@ -1,6 +1,7 @@
 """Attention: the operands of both products are rounded, and so are their results' gradients."""
 
-from typing import Any
+import dataclasses
+from typing import Any, cast
 
 import keras
 import tensorflow as tf
@@ -10,20 +11,27 @@ from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout, sizes_of
 from tf_lowprec.inspection import kinds
 from tf_lowprec.inspection.einsum import letters
-from tf_lowprec.layers.call import Call, running
+from tf_lowprec.layers import record
+from tf_lowprec.layers.call import Call, is_training, running
+from tf_lowprec.layers.fused import dropout
 from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.layers.rules import blocked
 from tf_lowprec.layers.rules.rule import Rule
 from tf_lowprec.layers.rules.weighted import weighted
-from tf_lowprec.products import forms
+from tf_lowprec.products import attention, forms
 from tf_lowprec.products.multiply import Kernel, multiply
 from tf_lowprec.products.roundings import FixedPoint
 
 _MASKED_SCORE = -1e30
 
 
+def is_fused(quantizer: LayerQuantizer) -> bool:
+    """Whether the layer's formats let the backend run its attention as one step."""
+    return quantizer.plan.format_version >= 3 and attention.covers(quantizer.precision)
+
+
 def integer_formats(quantizer: LayerQuantizer) -> Any:
-    """Returns the formats of attention's two products if those multiply mantissas, or else `None`.
+    """Returns the formats of the two products if those multiply mantissas step by step, or `None`.
 
     They need one exponent for each tensor, and no outliers. With finer exponents, those of the
     values would vary along the axis that the second product sums.
@@ -64,37 +72,79 @@ class _ProjectedProducts(_internals.AttentionHooks):
     ) -> Any:
         call = running()
         parts = _internals.AttentionParts(call.layer)
-        projections = parts.query_projections[0], parts.key_projection, parts.value_projection
-        is_plain = parts.is_stock and not (call.masks or call.mode or call.quantizer.probe)
-        integers = is_plain and integer_formats(call.quantizer)
-        in_blocks = parts.is_stock and blocked.has_blocks(call.quantizer)
-
-        def product(equation: str, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-            if integers:
-                return _integer_einsum(equation, a, b, integers)
-            if in_blocks:
-                return blocked.einsum(call, equation, a, b)
-            return call.gradient(tf.einsum(equation, a, b))
-
-        if not (integers or in_blocks):  # Those two kinds of product round their own operands.
-            query, key, value = (
-                call.activation(x, call.masks.get(id(layer)))
-                for x, layer in zip((query, key, value), projections, strict=True)
-            )
-        if not parts.is_stock:
-            output, *rest = original(query, key, value)
-            return call.gradient(output), *rest
-        scores = product(parts.score_equation, query, key) * parts.scale
         wants_scores = call.bound().arguments.get("return_attention_scores")
-        if mask is not None and not (parts.dropout.rate or wants_scores or query.shape.rank != 4):
-            # Keras does the same in this case, so a query with all keys masked takes all alike.
-            while mask.shape.rank < 4:
-                mask = tf.expand_dims(mask, -3)
-            scores, mask = tf.where(tf.cast(mask, tf.bool), scores, _MASKED_SCORE), None
-        scores = parts.softmax(scores, mask)
-        weights = parts.dropout(scores, training=training)
-        weights = weights if integers or in_blocks else call.activation(weights)
-        return product(parts.combine_equation, weights, value), scores
+        if not parts.is_stock:
+            output, *rest = original(*_rounded(call, parts, (query, key, value)))
+            return record.apart(call.gradient, output), *rest
+        is_plain = not (call.mode or call.quantizer.probe or wants_scores)
+        fits = query.shape.rank == 4 and None not in query.shape[2:]
+        is_plain = is_plain and not tf.is_tensor(training) and 0 <= parts.dropout.rate < 1
+        route = _fused if is_plain and fits and is_fused(call.quantizer) else _step_by_step
+        return record.apart(route, call, parts, (query, key, value), mask, training)
+
+
+def _masks(call: Call, parts: _internals.AttentionParts) -> list[tf.Tensor | None]:
+    """Returns the padding masks of the queries, the keys and the values."""
+    projections = parts.query_projections[0], parts.key_projection, parts.value_projection
+    return [call.masks.get(id(layer)) for layer in projections]
+
+
+def _rounded(call: Call, parts: _internals.AttentionParts, operands: Any) -> list[tf.Tensor]:
+    return list(map(call.activation, operands, _masks(call, parts)))
+
+
+def _over_heads(mask: tf.Tensor) -> tf.Tensor:
+    while mask.shape.rank < 4:
+        mask = tf.expand_dims(mask, -3)
+    return tf.cast(mask, tf.bool)
+
+
+def _fused(
+    call: Call, parts: _internals.AttentionParts, operands: Any, mask: Any, training: Any
+) -> tuple[tf.Tensor, None]:
+    """Computes what `_step_by_step` does, and keeps no scores."""
+    scoring, format = backend.Scoring(parts.scale), cast(Any, call.precision.activations)
+    if mask is not None:
+        # With dropout Keras uses its Softmax layer, which may clear a row that is all masked.
+        clears = parts.dropout.rate and _internals.softmax_clears_masked()
+        mask = _over_heads(mask)
+        scoring = scoring._replace(mask=mask, fill=_MASKED_SCORE, keeps=mask if clears else None)
+    if parts.dropout.rate and (is_training() if training is None else training):
+        scoring = scoring._replace(dropout=(parts.dropout.rate, dropout.seed_of(parts.dropout)))
+    if call.masks and format.per == "tensor":
+        # Padding has an exponent of its own. Exponents per row hold those values as they are.
+        operands, format = _rounded(call, parts, operands), dataclasses.replace(format, per="row")
+    return attention.attend(scoring, operands, call.precision, format), None
+
+
+def _step_by_step(
+    call: Call, parts: _internals.AttentionParts, operands: Any, mask: Any, training: Any
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Computes attention in any formats, and returns its scores too."""
+    is_plain = not (call.masks or call.mode or call.quantizer.probe)
+    integers, in_blocks = (
+        is_plain and integer_formats(call.quantizer),
+        blocked.has_blocks(call.quantizer),
+    )
+
+    def product(equation: str, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+        if integers:
+            return _integer_einsum(equation, a, b, integers)
+        if in_blocks:
+            return blocked.einsum(call, equation, a, b)
+        return call.gradient(tf.einsum(equation, a, b))
+
+    # Those two kinds of product round their own operands.
+    query, key, value = operands if integers or in_blocks else _rounded(call, parts, operands)
+    scores = product(parts.score_equation, query, key) * parts.scale
+    wants_scores = call.bound().arguments.get("return_attention_scores")
+    if mask is not None and not (parts.dropout.rate or wants_scores or query.shape.rank != 4):
+        # Keras does the same in this case, so a query with all keys masked takes all alike.
+        scores, mask = tf.where(_over_heads(mask), scores, _MASKED_SCORE), None
+    scores = parts.softmax(scores, mask)
+    weights = parts.dropout(scores, training=training)
+    weights = weights if integers or in_blocks else call.activation(weights)
+    return product(parts.combine_equation, weights, value), scores
 
 
 class _ScoredProducts(_internals.AttentionHooks):

@@ -6,8 +6,8 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import backend
-from tf_lowprec.layers import fused
 from tf_lowprec.layers.call import Call
+from tf_lowprec.layers.fused.sizes import is_worth_it
 from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.layers.rules.rule import Rule
 
@@ -26,7 +26,7 @@ def _takes(quantizer: LayerQuantizer) -> bool:
 
 def is_fused(quantizer: LayerQuantizer, x: Any) -> bool:
     """Whether the backend normalizes this input in a training step, in place of Keras."""
-    layer, is_large = quantizer.layer, _takes(quantizer) and fused.is_worth_it(x)
+    layer, is_large = quantizer.layer, _takes(quantizer) and is_worth_it(x)
     return is_large and layer.trainable and layer.axis in (-1, x.shape.rank - 1)
 
 

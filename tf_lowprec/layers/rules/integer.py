@@ -9,7 +9,7 @@ from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout, sizes_of
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import kinds
-from tf_lowprec.layers import fused, hooks, lora
+from tf_lowprec.layers import hooks, lora, recognition
 from tf_lowprec.layers.call import Call
 from tf_lowprec.layers.plan import ITSELF
 from tf_lowprec.layers.quantizer import LayerQuantizer
@@ -157,11 +157,11 @@ def _product(call: Call) -> Any:
         y += tf.reshape(low_rank.product(form, rounding, x, kernel, *adapters), sizes_of(y))
     y = form.y.unmerge(y)
     if bias is None or inside:
-        return fused.activate(layer.activation, call.watch_gradient(y), call.precision)
+        return recognition.activate(layer.activation, call.watch_gradient(y), call.precision)
     # Where one rounding of the gradient serves both products, the bias has to get that one too.
     rounds_once = not any(format.is_fine for format in formats)
     y = call.gradient(y + bias) if rounds_once else call.watch_gradient(y + bias)
-    return fused.activate(layer.activation, y, call.precision)
+    return recognition.activate(layer.activation, y, call.precision)
 
 
 PRODUCT = Rule(_takes, _product)

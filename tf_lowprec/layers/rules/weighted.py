@@ -10,8 +10,9 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.formats.precision import FLOAT32
 from tf_lowprec.inspection import kinds, tracing, tree
-from tf_lowprec.layers import fused, hooks
+from tf_lowprec.layers import fused, hooks, recognition
 from tf_lowprec.layers.call import Call, running
+from tf_lowprec.layers.fused.sizes import is_float32
 from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.layers.rules.rule import Rule
 
@@ -77,9 +78,9 @@ class _Activation:
     def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         call = running()
         x = call.gradient(x)
-        is_plain = fused.is_float32(x) and not (args or kwargs or call.mode)
+        is_plain = is_float32(x) and not (args or kwargs or call.mode)
         y = (
-            fused.activate(self.own, x, call.precision)
+            recognition.activate(self.own, x, call.precision)
             if is_plain
             else self.own(x, *args, **kwargs)
         )

@@ -1,0 +1,343 @@
+#include "attention/attention.h"
+
+#include <atomic>
+
+#include "attention/words.h"
+#include "base/threads.h"
+#include "nn/functions.h"
+#include "quantize/extra_bits.h"
+#include "quantize/outliers.h"
+#include "simd/reductions.h"
+
+namespace lowprec {
+namespace {
+
+constexpr Index kQueries = 64;       // A block has at most so many.
+constexpr float kNegligible = -1e8;  // A score this low gets a weight of zero beside any other.
+
+// Rounds a matrix of the scores' shape row by row. With one exponent for the whole tensor, a first
+// pass over all heads only looks for the largest magnitude.
+class RowRounder {
+ public:
+  RowRounder(Format format, Index size) : format_(format), size_(size) {
+    if (format.dither) thresholds_ = thresholds_in(Strips({1, 1, size}));
+  }
+
+  [[nodiscard]] bool needs_a_look() const { return format_.per == Per::kTensor; }
+
+  void look(const float* x, Index n) {
+    const std::int32_t top = top_of(x, n);
+    std::int32_t seen = top_;
+    while (seen < top && !top_.compare_exchange_weak(seen, top)) continue;
+  }
+
+  // Turns the first `n` values of a row into mantissas, and returns their step. The rest are zero.
+  float round(float* x, Index n, Index row) const {
+    int exponent = exponent_for(needs_a_look() ? top_.load() : top_of(x, n), format_.bits);
+    const int extra = format_.outliers == 0 ? 0 : extra_bits(x, n, exponent);
+    exponent -= extra;
+    const float inverse = power_of_two(-exponent), limit = largest_mantissa(format_.bits + extra);
+    const std::int32_t *thresholds = thresholds_.data(), first = threshold_at(row, 0, 0);
+    with_flag(format_.dither, [=](auto dither) {
+      LOWPREC_INDEPENDENT
+      for (Index i = 0; i < n; ++i) {
+        const std::int32_t threshold = dither() ? thresholds[i] + first : 0;
+        x[i] = static_cast<float>(wide_mantissa<dither()>(clip(x[i] * inverse, limit), threshold));
+      }
+    });
+    return power_of_two(exponent);
+  }
+
+ private:
+  int extra_bits(const float* x, Index n, int exponent) const {
+    Search search(exponent, format_, size_);
+    while (search.is_open()) {
+      const std::int32_t least = least_of_size(search.least(), format_.bits);
+      int count = 0;
+      for (Index i = 0; i < n; ++i) count += magnitude(x[i]) >= least ? 1 : 0;
+      search.take(count);
+    }
+    return search.found();
+  }
+
+  Format format_;
+  Index size_;
+  std::vector<std::int32_t> thresholds_;
+  std::atomic<std::int32_t> top_{0};
+};
+
+// How far a pass goes. The first two only look for an exponent.
+enum class Pass { kLook, kLookBack, kForward, kBackward };
+
+// What all heads of one pass share.
+struct Job {
+  const Attention& a;
+  const Fixed* dy;
+  float* y;
+  AttentionGradients out;
+  RowRounder of_weights{a.of_weights, a.keys}, of_gradient{a.of_gradient, a.keys};
+};
+
+// Some queries of one head of one sample.
+struct Block {
+  Index sample, head, first, count;
+};
+
+// A thread's memory, and its work on one head of the keys with the heads of queries that share it.
+class Worker {
+ public:
+  void run(Job& job, Pass pass, Index sample, Index key_head) {
+    job_ = &job;
+    pass_ = pass;
+    const Attention& a = job.a;
+    width_ = round_up(a.keys, kPadding);
+    const Index depth = std::max(a.depth, a.value_depth);
+    line_.reserve(std::max({depth, kQueries}));
+    floats_.reserve(4 * width_);
+    factors_.reserve(kQueries * a.keys);
+    const Index first = sample * a.keys * a.key_heads + key_head;
+    read(a.k, first, a.keys, a.key_heads, a.depth, k_);
+    read(a.v, first, a.keys, a.key_heads, a.value_depth, v_);
+    by_keys_.take_transposed(k_);
+    if (goes_back()) by_values_.take_transposed(v_);
+    if (pass == Pass::kForward) over_keys_.take(v_, a.value_depth);
+    if (pass == Pass::kBackward) {
+      over_keys_.take(k_, a.depth);
+      dk_.assign(a.depth * width_, 0);
+      dv_.assign(a.value_depth * width_, 0);
+    }
+    const Index group = a.heads / a.key_heads;
+    const Index size = ceil_div(a.queries, ceil_div(a.queries, kQueries));
+    for (Index head = key_head * group; head < (key_head + 1) * group; ++head) {
+      for (Index query = 0; query < a.queries; query += size)
+        run_block({sample, head, query, std::min(size, a.queries - query)});
+    }
+    if (pass != Pass::kBackward) return;
+    write_transposed(dk_, a.depth, job.out.dk + first * a.depth);
+    write_transposed(dv_, a.value_depth, job.out.dv + first * a.value_depth);
+  }
+
+ private:
+  [[nodiscard]] bool goes_back() const {
+    return pass_ == Pass::kLookBack || pass_ == Pass::kBackward;
+  }
+
+  // Reads `count` vectors of an operand, which lie `stride` vectors apart from the `first`.
+  void read(const Fixed& x, Index first, Index count, Index stride, Index depth, Words& to) {
+    to.reset(count, depth, job_->a.of_weights.outliers != 0);
+    float* const line = line_.data();
+    SideList rest = x.outliers.within(first * depth, count * stride * depth);
+    for (Index r = 0; r < count; ++r) {
+      const Index vector = first + r * stride, at = vector * depth;
+      const auto* bytes = static_cast<const std::int8_t*>(x.mantissas.values.data) + at;
+      each_value(depth, [=](Index i) { line[i] = bytes[i]; });
+      for (; !rest.empty() && rest.first->position() < at + depth; ++rest.first) {
+        if (rest.first->position() >= at)
+          line[rest.first->position() - at] = static_cast<float>(rest.first->mantissa());
+      }
+      to.set(r, line, depth, x.exponents.step(vector));
+    }
+  }
+
+  // Counts the keys up to the last that a query can see, in whole vectors.
+  [[nodiscard]] Index keys_seen(const Block& block, Index r) const {
+    const Attention& a = job_->a;
+    const std::uint8_t* mask = a.mask.row(block.sample, block.head, block.first + r);
+    if (mask == nullptr || !(a.fill <= kNegligible)) return a.keys;
+    Index n = a.keys;
+    for (std::uint64_t eight = 0; n >= 8 && (std::memcpy(&eight, mask + n - 8, 8), eight == 0);)
+      n -= 8;
+    while (n > 0 && mask[n - 1] == 0) --n;
+    return n == 0 ? a.keys : std::min(round_up(n, kPadding), a.keys);
+  }
+
+  void run_block(const Block& block) {
+    const Attention& a = job_->a;
+    std::array<Index, kQueries> seen{};
+    for (Index r = 0; r < block.count; ++r) seen[r] = keys_seen(block, r);
+    const Index most = *std::max_element(seen.begin(), seen.end());
+    const Index first = (block.sample * a.queries + block.first) * a.heads + block.head;
+    const Index room = std::max({kQueries, a.depth, a.value_depth}) + kMaxTileRows;
+    const Index size = room * std::max({width_, k_.columns, v_.columns});
+    read(a.q, first, block.count, a.heads, a.depth, q_);
+    by_keys_.multiply(q_, a.depth, most, sums_.reserve(size), width_);
+    if (goes_back()) {
+      read(*job_->dy, first, block.count, a.heads, a.value_depth, dy_);
+      by_values_.multiply(dy_, a.value_depth, most, other_sums_.reserve(size), width_);
+    }
+    if (a.dropout.rate > 0) {
+      std::fill_n(factors_.data(), block.count * a.keys, 1.0F);
+      drop(a.dropout, score_row(block, 0) * a.keys, block.count * a.keys, factors_.data(),
+           factors_.data());
+    }
+    folded_.reset(block.count, most);
+    weights_.reset(block.count, most, a.of_weights.outliers != 0);
+    gradient_.reset(block.count, most, a.of_gradient.outliers != 0);
+    vectorized([&](auto width) {
+      for (Index r = 0; r < block.count; ++r) run_row(width, block, r, seen[r]);
+    });
+    if (pass_ == Pass::kForward) write(most, a.value_depth, job_->y + first * a.value_depth);
+    if (pass_ != Pass::kBackward) return;
+    write(most, a.depth, job_->out.dq + first * a.depth);
+    add_over_queries(q_, a.depth, gradient_, most, dk_);
+    add_over_queries(dy_, a.value_depth, weights_, most, dv_);
+  }
+
+  [[nodiscard]] Index score_row(const Block& block, Index r) const {
+    return (block.sample * job_->a.heads + block.head) * job_->a.queries + block.first + r;
+  }
+
+  // Takes one query from its first `n` sums to the rows of words that the next products need.
+  template <class Lanes>
+  void run_row(Lanes width, const Block& block, Index r, Index n) {
+    const Attention& a = job_->a;
+    float *p = floats_.data(), *w = p + width_, *g = w + width_, *slopes = g + width_;
+    const Index row = score_row(block, r);
+    softmax(width, block, r, n, p, slopes);
+    drop_weights(block, r, n, p, w);
+    if (pass_ == Pass::kLook) return job_->of_weights.look(w, n);
+    if (pass_ == Pass::kForward) {
+      return folded_.fold(r, w, n, job_->of_weights.round(w, n, row), v_);
+    }
+    if (pass_ == Pass::kLookBack) job_->of_weights.look(w, n);
+    if (pass_ == Pass::kBackward) weights_.set(r, w, n, job_->of_weights.round(w, n, row));
+
+    scaled(other_sums_.data() + r * width_, dy_.steps[r], v_.steps.data(), 1, n, g);
+    drop_weights(block, r, n, g, g);
+    each_of(n, [=](Index i) { w[i] = g[i] * p[i]; });
+    const float mean = sum_of(width, w, n);
+    each_of(n, [=](Index i) { g[i] = (g[i] - mean) * p[i]; });
+    replace_unless(a.mask.row(block.sample, block.head, block.first + r), 0, n, g);
+    if (float* dbias = job_->out.dbias)
+      std::fill_n(std::copy_n(g, n, dbias + row * a.keys), a.keys - n, 0);
+    if (a.cap != 0) each_of(n, [=](Index i) { g[i] *= slopes[i]; });
+    each_of(n, [=, scale = a.scale](Index i) { g[i] *= scale; });
+    if (pass_ == Pass::kLookBack) return job_->of_gradient.look(g, n);
+    const float step = job_->of_gradient.round(g, n, row);
+    gradient_.set(r, g, n, step);
+    folded_.fold(r, g, n, step, k_);
+  }
+
+  // Writes a query's probabilities, and with a cap also the slopes of that.
+  template <class Lanes>
+  void softmax(Lanes width, const Block& block, Index r, Index n, float* p, float* slopes) const {
+    const Attention& a = job_->a;
+    scaled(sums_.data() + r * width_, q_.steps[r], k_.steps.data(), a.scale, n, p);
+    if (a.cap != 0) {
+      each_of(n, [=, cap = a.cap](Index i) {
+        const float t = tangent(p[i]);
+        p[i] = cap * t;
+        slopes[i] = cap * (1 - t * t);
+      });
+    }
+    if (const float* bias = a.bias.row(block.sample, block.head, block.first + r))
+      each_of(n, [=](Index i) { p[i] += bias[i]; });
+    replace_unless(a.mask.row(block.sample, block.head, block.first + r), a.fill, n, p);
+    const float largest = largest_of(p, n);
+    each_of(n, [=](Index i) { p[i] = decay(largest - p[i]); });
+    const float inverse = 1 / sum_of(width, p, n);
+    each_of(n, [=](Index i) { p[i] *= inverse; });
+  }
+
+  // Applies `keeps` and the dropout to a row of weights, or to their gradient.
+  void drop_weights(const Block& block, Index r, Index n, const float* from, float* to) const {
+    const Attention& a = job_->a;
+    if (a.dropout.rate > 0) {
+      each_of(n, [=, own = factors_.data() + r * a.keys](Index i) { to[i] = from[i] * own[i]; });
+    } else {
+      each_of(n, [=, scale = a.dropout.scale](Index i) { to[i] = from[i] * scale; });
+    }
+    replace_unless(a.keeps.row(block.sample, block.head, block.first + r), 0, n, to);
+  }
+
+  template <class Body>
+  static void each_of(Index n, Body body) {
+    LOWPREC_INDEPENDENT
+    for (Index i = 0; i < n; ++i) body(i);
+  }
+
+  static void scaled(const std::int32_t* sums, float step, const float* steps, float scale, Index n,
+                     float* to) {
+    each_of(n, [=](Index i) { to[i] = static_cast<float>(sums[i]) * (step * steps[i]) * scale; });
+  }
+
+  static void replace_unless(const std::uint8_t* mask, float fill, Index n, float* x) {
+    if (mask != nullptr) each_of(n, [=](Index i) { x[i] = mask[i] != 0 ? x[i] : fill; });
+  }
+
+  // Multiplies the folded rows over the first `keys` keys, and writes a vector for each query.
+  void write(Index keys, Index depth, float* out) const {
+    const Index stride = round_up(depth, kPadding), out_stride = job_->a.heads * depth;
+    over_keys_.multiply(folded_, keys, depth, sums_.data(), stride);
+    vectorized([=, sums = sums_.data(), steps = folded_.steps.data(), rows = folded_.rows](auto) {
+      for (Index r = 0; r < rows; ++r) {
+        each_of(depth, [=, step = steps[r]](Index i) {
+          out[r * out_stride + i] = static_cast<float>(sums[r * stride + i]) * step;
+        });
+      }
+    });
+  }
+
+  // Adds `vectors.T @ scores` to `totals`, which have a row for each of the `depth` channels.
+  void add_over_queries(const Words& vectors, Index depth, const Words& scores, Index keys,
+                        std::vector<float>& totals) {
+    const Index count = vectors.rows;
+    folded_.reset(depth, count);
+    for (Index c = 0; c < depth; ++c) {
+      float* const line = line_.data();
+      for (Index r = 0; r < count; ++r)
+        line[r] = static_cast<float>(vectors.row(r)[c]) * vectors.steps[r];
+      folded_.fold(c, line, count, 1, scores);
+    }
+    over_queries_.take(scores, keys);
+    over_queries_.multiply(folded_, count, keys, sums_.data(), width_);
+    vectorized([=, to = totals.data(), sums = sums_.data(), stride = width_](auto /*width*/) {
+      for (Index c = 0; c < depth; ++c) {
+        each_of(keys, [=, at = c * stride, step = folded_.steps[c]](Index i) {
+          to[at + i] += static_cast<float>(sums[at + i]) * step;
+        });
+      }
+    });
+  }
+
+  void write_transposed(const std::vector<float>& totals, Index depth, float* out) const {
+    const Attention& a = job_->a;
+    for (Index key = 0; key < a.keys; ++key) {
+      for (Index c = 0; c < depth; ++c)
+        out[key * a.key_heads * depth + c] = totals[c * width_ + key];
+    }
+  }
+
+  Job* job_ = nullptr;
+  Pass pass_ = Pass::kForward;
+  Index width_ = 0;  // The keys, in whole vectors.
+  Words q_, k_, v_, dy_, folded_, weights_, gradient_;
+  WordPanels by_keys_, by_values_, over_keys_, over_queries_;
+  Buffer<std::int32_t> sums_, other_sums_;
+  Buffer<float> line_, floats_, factors_;
+  std::vector<float> dk_, dv_;
+};
+
+void run(Job& job, Pass pass) {
+  std::vector<Worker> workers(threads());
+  const Index heads = job.a.key_heads;
+  parallel_for(job.a.samples * heads, [&](Index task, int slot) {
+    workers[slot].run(job, pass, task / heads, task % heads);
+  });
+}
+
+}  // namespace
+
+void attend(const Attention& attention, float* y) {
+  Job job{attention, nullptr, y, {}};
+  if (job.of_weights.needs_a_look()) run(job, Pass::kLook);
+  run(job, Pass::kForward);
+}
+
+void attend_gradient(const Attention& attention, const Fixed& dy, AttentionGradients out) {
+  Job job{attention, &dy, nullptr, out};
+  if (job.of_weights.needs_a_look() || job.of_gradient.needs_a_look()) run(job, Pass::kLookBack);
+  run(job, Pass::kBackward);
+}
+
+}  // namespace lowprec

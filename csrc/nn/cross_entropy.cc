@@ -1,0 +1,41 @@
+#include "nn/cross_entropy.h"
+
+#include <cmath>
+
+#include "nn/functions.h"
+#include "nn/rows.h"
+#include "simd/reductions.h"
+
+namespace lowprec {
+
+void cross_entropy(const CrossEntropy& how, float* losses) {
+  const Index n = how.classes;
+  each_row(how.rows, n, [=](auto width, Index row) {
+    const float *logits = how.logits + row * n, largest = largest_of(logits, n);
+    double sum = 0;
+    for (Index first = 0; first < n; first += kStrip) {
+      std::array<float, kStrip> terms;
+      const Index count = std::min<Index>(kStrip, n - first);
+      for (Index i = 0; i < count; ++i) terms[i] = decay(largest - logits[first + i]);
+      sum += sum_of(width, terms.data(), count);
+    }
+    how.scales[2 * row] = largest;
+    how.scales[2 * row + 1] = static_cast<float>(sum);
+    losses[row] = static_cast<float>(std::log(sum) + (double{largest} - logits[how.labels[row]]));
+  });
+}
+
+void cross_entropy_gradient(const CrossEntropy& how, const float* dlosses, float* dlogits) {
+  const Index n = how.classes;
+  each_row(how.rows, n, [=](auto /*width*/, Index row) {
+    const float *logits = how.logits + row * n, largest = how.scales[2 * row];
+    const float inverse = 1 / how.scales[2 * row + 1], factor = dlosses[row] * inverse;
+    const float right = decay(largest - logits[how.labels[row]]) * inverse;
+    float* const out = dlogits + row * n;
+    LOWPREC_INDEPENDENT
+    for (Index i = 0; i < n; ++i) out[i] = decay(largest - logits[i]) * factor;
+    out[how.labels[row]] = (right - 1) * dlosses[row];
+  });
+}
+
+}  // namespace lowprec

@@ -1,0 +1,20 @@
+// The softmax cross-entropy of logits and class indices. It makes no copy of the logits.
+#pragma once
+
+#include "base/types.h"
+
+namespace lowprec {
+
+struct CrossEntropy {
+  Index rows, classes;
+  const float* logits;
+  const std::int64_t* labels;  // Each is below `classes`.
+  float* scales;  // Each row has two: its largest logit, and the sum of `exp(logit - largest)`.
+};
+
+void cross_entropy(const CrossEntropy& how, float* losses);
+
+// `dlogits` may be the logits.
+void cross_entropy_gradient(const CrossEntropy& how, const float* dlosses, float* dlogits);
+
+}  // namespace lowprec

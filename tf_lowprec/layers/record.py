@@ -1,0 +1,204 @@
+"""A record of the ops in a layer's own code, from which a result can be computed in another way.
+
+The ops run or are traced as they stand. `Record.resolved` then makes a second tensor with the same
+meaning, through fused ops. A graph drops whatever only the first one needed.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from tf_lowprec import _internals
+
+DROPOUT = "Dropout"  # This is the type of a node whose inputs are `x`, a rate and a seed.
+# `tf.custom_gradient` ends in one of these. To repeat the ops behind it would lose that gradient.
+BARRIERS = frozenset(["Identity", "IdentityN"])
+_is_repeatable = functools.cache(_internals.is_repeatable)
+_open: contextvars.ContextVar["Record | None"] = contextvars.ContextVar("record", default=None)
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    """One op.
+
+    Attributes:
+        index: Its place in the order in which the ops ran.
+        attribute: Gives an attribute by its name, or `None` for the default.
+        repeat: Runs it on other inputs, if it is no stock op.
+    """
+
+    index: int
+    type: str
+    inputs: Sequence[Any]
+    attribute: Callable[[str], Any]
+    outputs: Sequence[tf.Tensor]
+    repeat: Callable[..., list[tf.Tensor]] | None = None
+
+
+# It returns the first output of the node by another route, or `None` if it does not know one.
+Pattern = Callable[["Record", Node], tf.Tensor | None]
+
+
+class Record:
+    """Notes ops, and rewrites their results by its `patterns`.
+
+    If it starts without any, `is_open_ended` is set, and it is given them as it goes.
+    """
+
+    def __init__(self, patterns: Sequence[Pattern] | None) -> None:
+        self.patterns, self.is_open_ended = patterns or (), patterns is None
+        self._graph = _present_graph()
+        self._nodes: dict[int, Node] = {}
+        self._resolved: dict[int, tf.Tensor] = {}
+        self._is_paused = False
+
+    def is_here(self) -> bool:
+        """Whether ops now go where this record hears of them."""
+        return not self._is_paused and _present_graph() is self._graph
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        before, self._is_paused = self._is_paused, True
+        try:
+            yield
+        finally:
+            self._is_paused = before
+
+    def note(
+        self, type: str, inputs: Sequence[Any], attribute: Any, outputs: Any, repeat: Any = None
+    ) -> None:
+        if not self._is_paused and (repeat or type in BARRIERS or _is_repeatable(type)):
+            node = Node(len(self._nodes), type, list(inputs), attribute, outputs, repeat)
+            self._nodes.update({id(y): node for y in outputs if id(y) not in self._nodes})
+
+    def node_of(self, x: Any, *types: str) -> Node | None:
+        """Returns the op that has made `x`, if it was noted and is of one of the given types."""
+        node = self._nodes.get(id(x))
+        return node if node is not None and (not types or node.type in types) else None
+
+    def readers_of(self, tensors: Sequence[tf.Tensor], type: str) -> list[Node]:
+        """Lists the ops of a type whose first input is one of these tensors."""
+        keys = set(map(id, tensors))
+        return [n for n in self._nodes.values() if n.type == type and id(n.inputs[0]) in keys]
+
+    def substitute(self, x: tf.Tensor, other: tf.Tensor) -> None:
+        """Makes `x` resolve to `other`."""
+        self._resolved[id(x)] = other
+
+    def resolved(self, structure: Any) -> Any:
+        """Returns the tensors of a structure as the patterns compute them."""
+        leaves = keras.tree.flatten(structure)
+        with self.paused():
+            found = list(map(self.resolve, leaves))
+        if all(new is old for new, old in zip(found, leaves, strict=True)):
+            return structure
+        return keras.tree.pack_sequence_as(structure, found)
+
+    def resolve(self, x: Any) -> Any:
+        """Does what `resolved` does for one tensor, while the record is paused."""
+        # A loop takes the place of recursion, because a chain of ops may be long.
+        stack, tried = [x], set()
+        while stack:
+            node = self.node_of(stack[-1])
+            if node is None or id(stack[-1]) in self._resolved:
+                stack.pop()
+            elif node in tried:
+                self._finish(node, self._repeated(node))
+            else:
+                tried.add(node)
+                found = (pattern(self, node) for pattern in self.patterns)
+                if (y := next((y for y in found if y is not None), None)) is not None:
+                    self._finish(node, [y, *node.outputs[1:]])
+                elif node.type not in BARRIERS:
+                    stack += node.inputs
+        return self._resolved.get(id(x), x)
+
+    def transposed(self, x: tf.Tensor, order: Sequence[int]) -> tf.Tensor:
+        """Transposes a tensor that is resolved. Two such steps in a row are merged into one."""
+        if (node := self.node_of(x, "Transposed")) is not None:
+            x, order = node.inputs[0], [node.inputs[1][axis] for axis in order]
+        if list(order) == sorted(order):
+            return x
+        y = tf.transpose(x, order)
+        self._nodes[id(y)] = Node(len(self._nodes), "Transposed", [x, order], lambda _: None, [y])
+        self.substitute(y, y)
+        return y
+
+    def _repeated(self, node: Node) -> Sequence[tf.Tensor]:
+        inputs = [self._resolved.get(id(x), x) for x in node.inputs]
+        if node.type in BARRIERS or all(a is b for a, b in zip(inputs, node.inputs, strict=True)):
+            return node.outputs
+        if node.type == "Transpose" and (order := static_value(node.inputs[1])) is not None:
+            return [self.transposed(inputs[0], order.tolist())]
+        if node.repeat is not None:
+            return node.repeat(*inputs)
+        return _internals.run_op(node.type, inputs, node.attribute)
+
+    def _finish(self, node: Node, outputs: Sequence[tf.Tensor]) -> None:
+        for old, new in zip(node.outputs, outputs, strict=True):
+            self.substitute(old, new)
+            if new is not old:
+                new.set_shape(old.shape)
+                _internals.with_mask(new, _internals.mask_of(old))
+                if (logits := _internals.logits_of(old)) is not None:
+                    _internals.set_logits(new, self.resolve(logits))
+
+
+def present() -> Record | None:
+    """Returns the record that hears of the ops which come next, if there is one."""
+    found = _open.get()
+    return found if found is not None and found.is_here() else None
+
+
+def run(
+    patterns: Sequence[Pattern] | None, function: Callable[..., Any], /, *args: Any, **kwargs: Any
+) -> Any:
+    """Calls a function under a new record, and returns its resolved result.
+
+    Without any pattern nothing is recorded. `None` stands for patterns that are yet to be set.
+    """
+    if patterns is not None and not patterns:
+        return function(*args, **kwargs)
+    record = Record(patterns)
+    token = _open.set(record)
+    try:
+        with _internals.on_each_op(record.note):
+            result = function(*args, **kwargs)
+    finally:
+        _open.reset(token)
+    return record.resolved(result)
+
+
+def apart(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Calls a function on resolved arguments, and keeps its ops out of the present record."""
+    if (record := present()) is None:
+        return function(*args, **kwargs)
+    args, kwargs = record.resolved((args, kwargs))
+    with record.paused():
+        return function(*args, **kwargs)
+
+
+def static_value(x: Any) -> np.ndarray | None:
+    """Returns the value of an op's input, if that is known and takes no gradient."""
+    if not tf.is_tensor(x):
+        return np.asarray(x)
+    if not isinstance(x, tf.Tensor) or (x.dtype.is_floating and _internals.may_need_gradient(x)):
+        return None
+    value = tf.get_static_value(x)
+    return None if value is None else np.asarray(value)
+
+
+def shape_of(x: Any) -> tf.TensorShape:
+    """Returns the static shape of an op's input."""
+    return tf.TensorShape(x.shape if tf.is_tensor(x) else np.shape(x))
+
+
+def _present_graph() -> tf.Graph | None:
+    return None if tf.executing_eagerly() else tf.compat.v1.get_default_graph()
