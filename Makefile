@@ -65,9 +65,9 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-benchmark: hub
+benchmark: hub $(VENV)-pytorch/.ready
 	$(BIN)/python -m benchmarks
-	PYTHONPATH=$(VENV)/hub $(BIN)/python -m benchmarks.hub_steps
+	PYTHONPATH=$(VENV)/hub $(BIN)/python -m benchmarks.hub_steps --pytorch $(VENV)-pytorch/bin/python
 
 pretrained: $(VENV)/.pretrained
 
@@ -93,6 +93,12 @@ $(VENV)/hub: $(READY)
 	rm -rf $@
 	$(BIN)/pip install --quiet --no-deps --target $@ keras==3.15.1 keras-hub==0.32.0 regex \
 		tensorflow-text==2.22.0 sentencepiece tokenizers==0.23.3
+
+# The benchmark's PyTorch arm has an environment of its own.
+$(VENV)-pytorch/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet torch==2.13.0 transformers peft
+	touch $@
 
 $(READY): setup.py $(PINS) $(CORE)
 	$(PYTHON) -m venv $(VENV)

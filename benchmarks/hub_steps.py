@@ -18,7 +18,7 @@ from benchmarks import accuracy_arms, hub, timing, worker
 from tf_lowprec.diagnostics.table import render
 
 WORK = ("smollm2", "smollm2_lora", "distilgpt2", "distilbert", "vit", "resnet50")
-ARMS = ("fp32", "mixed_bfloat16", "outliers", "examples")
+ARMS = ("fp32", "mixed_bfloat16", "pytorch", "outliers", "examples")
 
 
 def photographs() -> np.ndarray:
@@ -41,12 +41,16 @@ def start(work: str, arm: str, _: bool) -> tuple[Any, float]:
     return timing.step_on(model, batch), loaded
 
 
+def started(work: str, arm: str, options: argparse.Namespace) -> worker.Worker:
+    if arm.startswith("pytorch"):
+        mode = worker.Mode(jit=arm == "pytorch_compiled")
+        return worker.Worker(work, arm, mode, "benchmarks.pytorch_steps", options.pytorch)
+    return worker.Worker(work, arm, worker.Mode("oneDNN", "1"), __spec__.name)
+
+
 def rows(options: argparse.Namespace) -> Iterator[dict[str, Any]]:
     for work in options.work:
-        arms = {
-            arm: worker.Worker(work, arm, worker.Mode("oneDNN", "1"), __spec__.name)
-            for arm in dict.fromkeys(["fp32", *options.arms])
-        }
+        arms = {arm: started(work, arm, options) for arm in dict.fromkeys(["fp32", *options.arms])}
         times = timing.medians(arms, options.seconds)
         found = {arm: np.array([times[arm], w.first, w.peak / 2**20]) for arm, w in arms.items()}
         del arms
@@ -59,7 +63,10 @@ def rows(options: argparse.Namespace) -> Iterator[dict[str, Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.hub_steps", description=__doc__)
     parser.add_argument("--work", nargs="+", choices=WORK, default=WORK)
-    parser.add_argument("--arms", nargs="+", choices=ARMS, default=ARMS)
+    parser.add_argument("--arms", nargs="+", choices=[*ARMS, "pytorch_compiled"], default=ARMS)
+    parser.add_argument(
+        "--pytorch", default=".venv-pytorch/bin/python", help="a Python that has PyTorch"
+    )
     parser.add_argument("--seconds", type=float, default=20, help="least time for each comparison")
     print(render(list(rows(parser.parse_args()))))
 

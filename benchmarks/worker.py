@@ -1,14 +1,8 @@
-"""One arm in a process of its own, because oneDNN is chosen at import and memory peaks only once.
-
-The process reports its first steps, and then takes one step for each line that it reads.
-"""
+"""One arm in a process of its own: oneDNN is chosen at import and memory peaks only once."""
 
 import dataclasses
-import gc
-import importlib
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -16,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import keras
-import tensorflow as tf
 
 from benchmarks import arms, workloads
 
@@ -38,10 +31,14 @@ class Worker:
         peak: Bytes above the import, in four steps.
     """
 
-    def __init__(self, work: str, arm: str, mode: Mode, module: str = __name__) -> None:
+    def __init__(
+        self, work: str, arm: str, mode: Mode, module: str = __name__, python: str = sys.executable
+    ) -> None:
         env = {k: v for k, v in os.environ.items() if k != "TF_ENABLE_ONEDNN_OPTS"}
         env |= {"TF_ENABLE_ONEDNN_OPTS": mode.onednn} if mode.onednn else {}
-        line = [sys.executable, "-m", __name__, module, work, arm, str(int(mode.jit))]
+        line = [python, "-m", "benchmarks.stepping", module, work, arm, str(int(mode.jit))]
+        if python != sys.executable:
+            env.pop("PYTHONPATH", None)
         pipe, root = subprocess.PIPE, Path(__file__).parent.parent
         self._process = subprocess.Popen(
             line, stdin=pipe, stdout=pipe, env=env, cwd=root, bufsize=0
@@ -64,37 +61,9 @@ class Worker:
         return line
 
 
-def _peak() -> int:
-    """On Linux, `getrusage` would start from the peak of the parent."""
-    if sys.platform == "darwin":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
-
-
 def start(name: str, arm: str, jit: bool) -> tuple[Any, float]:
     """Makes the step of one of `workloads`. Returns it, and the time at which the model stood."""
     work = (workloads.SPEED | workloads.MEMORY)[name]
     model = work.model(keras)
     built = time.perf_counter()
     return arms.step_for(arm, arms.converted(arm, model), work, jit), built
-
-
-def main(module: str, name: str, arm: str, jit: str) -> None:
-    make = importlib.import_module(module).start
-    tf.zeros(1)
-    floor = _peak()
-    step, begun = make(name, arm, jit == "1")
-    gc.collect()  # The float model.
-    step()
-    first = time.perf_counter() - begun
-    for _ in range(3):
-        step()
-    print(json.dumps([first, _peak() - floor]), flush=True)
-    for _ in sys.stdin:
-        step()
-        print(flush=True)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

@@ -126,6 +126,17 @@ def on_each_op(callback):
         op_callbacks.remove_op_callback(callback)
 
 
+def live_ops(function):
+    """The types of the ops that a function's results need, and those results."""
+    traced = tf.function(function).get_concrete_function()
+    seen, rest = set(), [y.op for y in traced.outputs]
+    while rest:
+        new = {x.op for x in rest.pop().inputs} - seen
+        seen |= new
+        rest += new
+    return {op.type for op in seen}, traced()
+
+
 def products_in(ops):
     """The routes that multiplied among `ops`: "native" or "float"."""
     names = {"LowprecOutput": "native", "float product": "float"}

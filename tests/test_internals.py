@@ -1,13 +1,15 @@
 """The private Keras and TensorFlow behaviour that `_internals` relies on, one test for each use."""
 
+import gc
 import re
+import weakref
 
 import keras
 import pytest
 import tensorflow as tf
 import zoo
 from keras import layers as L
-from support import ROOT, assert_same, mirrored, mlp, normal, run_python
+from support import ROOT, assert_same, mirrored, mlp, normal, ops_run, run_python
 
 from tf_lowprec import _internals
 
@@ -309,3 +311,23 @@ def test_an_optimizer_updates_what_it_is_given_outside_its_strategy():
         assert tf.distribute.get_strategy() is mirrored()
     assert variable.changes == [[-1, -2]]
     assert [copy.numpy().tolist() for copy in optimizer.momentums[0].value.values] == [[-1, -2]] * 2
+
+
+@pytest.mark.parametrize("run", [lambda f: f, tf.function], ids=["eager", "graph"])
+def test_an_op_is_heard_beside_other_listeners_and_can_run_again(run):
+    def body(x):
+        heard = []
+        with ops_run(), _internals.on_each_op(lambda *op: heard.append(op)), ops_run():
+            tf.reduce_sum(x, 1, keepdims=True)
+        ((type, inputs, attribute, _),) = heard
+        assert _internals.is_repeatable(type) and not _internals.is_repeatable("RandomUniform")
+        return _internals.run_op(type, [2 * x, inputs[1]], attribute)
+
+    assert_same(run(body)(tf.ones((2, 3))), [tf.fill((2, 1), 6.0)])
+
+
+def test_a_scratch_graph_is_freed_although_it_has_a_custom_gradient():
+    with _internals.scratch_graph():
+        graph = weakref.ref(tf.nn.silu(tf.ones(2)).graph)
+    gc.collect()
+    assert graph() is None

@@ -7,19 +7,40 @@
 namespace lowprec {
 namespace {
 
-// Adds `factor` times `kCount` values of any type to as many doubles.
-template <int kCount, class T>
-void add_scaled(double factor, const T* from, double* to) {
-  std::array<std::conditional_t<std::is_integral_v<T>, std::int32_t, T>, kCount> values;
-  if constexpr (std::is_same_v<T, std::int8_t>) {
-    Integers<kCount> wide;
-    widen(Width<kCount>{}, from, wide);
-    store(values.data(), wide);
-  } else {
-    std::copy_n(from, kCount, values.begin());
+template <class T>
+void prefetch_beyond(const T* values, Index count) {
+  // NOLINTNEXTLINE(performance-no-int-to-ptr): a pointer may not go past its array's end.
+  __builtin_prefetch(
+      reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(values) + count * sizeof(T)),
+      0, 2);
+}
+
+// Sums each term's value times the `kBlock` values of its line, of any type, in registers.
+template <int kLanes, class Term, class T>
+void sum_blocks(const Term* first, const Term* end, const T* lines, double* out) {
+  using Doubles = typename VectorOf<double, kLanes>::Type;
+  constexpr int kVectors = kBlock / kLanes;
+  Doubles totals[kVectors] = {};
+  for (const Term* term = first; term != end; ++term) {
+    const T* const line = lines + term->line;
+    prefetch_beyond(line, 2 * kBlock);
+    std::array<std::conditional_t<std::is_integral_v<T>, std::int32_t, T>, kBlock> values;
+    if constexpr (std::is_same_v<T, std::int8_t>) {
+      for (int i = 0; i < kBlock; i += 2 * kLanes) {
+        Integers<2 * kLanes> wide;
+        widen(Width<2 * kLanes>{}, line + i, wide);
+        store(values.data() + i, wide);
+      }
+    } else {
+      std::copy_n(line, kBlock, values.begin());
+    }
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) {
+      const auto part = load<kLanes>(values.data() + v * kLanes);
+      totals[v] += __builtin_convertvector(part, Doubles) * term->value;
+    }
   }
-  LOWPREC_INDEPENDENT
-  for (int i = 0; i < kCount; ++i) to[i] += factor * values[i];
+  for (int v = 0; v < kVectors; ++v) store(out + v * kLanes, totals[v]);
 }
 
 // Adds each term's value times its line to `totals`. Four at a time wait for memory together.
@@ -98,9 +119,10 @@ void WeightOutliers::finish_rows(const Sum* sums, const Finish& how, Index colum
     const Index index = row->out / columns_, tap = index / channels_, channel = index % channels_;
     const Index within = channel % kBlock;
     if (scratch.first_row != index - within || scratch.column != column) {
+      if (scratch.tap != tap || scratch.column != column)
+        list_terms(tap, column, how.columns, scratch);
       scratch.first_row = index - within;
-      scratch.column = column;
-      fill_band(tap, channel - within, how.columns, scratch);
+      fill_band(channel - within, scratch);
     }
     const auto bulk = [=, scales = how.scales, scale = double{row->scale}](Index c) {
       return sums[c] * (scale * scales[c]);
@@ -126,26 +148,42 @@ void WeightOutliers::finish_rows(const Sum* sums, const Finish& how, Index colum
   }
 }
 
-// A column's outlier multiplies a block of neighbouring channels at once, which are as many rows.
-void WeightOutliers::fill_band(Index tap, Index channel, Index columns, Scratch& scratch) const {
+void WeightOutliers::list_terms(Index tap, Index column, Index columns, Scratch& scratch) const {
+  scratch.tap = tap;
+  scratch.column = column;
   scratch.touched.clear();
-  scratch.band.clear();
-  const Index first = scratch.column, rows = std::min(kBlock, channels_ - channel);
+  scratch.starts.clear();
+  scratch.of_columns.clear();
+  in_columns_.each(column, column + columns, tap, [&](Index own, double value, Index pixel) {
+    if (scratch.touched.empty() || scratch.touched.back() != own - column) {
+      scratch.touched.push_back(own - column);
+      scratch.starts.push_back(static_cast<Index>(scratch.of_columns.size()));
+    }
+    scratch.of_columns.push_back({value, pixel * channels_});
+  });
+  scratch.starts.push_back(static_cast<Index>(scratch.of_columns.size()));
+  scratch.band.resize(scratch.touched.size());
+}
+
+// A column's outlier multiplies a block of neighbouring channels at once, which are as many rows.
+void WeightOutliers::fill_band(Index channel, Scratch& scratch) const {
+  const Index rows = std::min(kBlock, channels_ - channel);
   with_type(in_columns_.other.type, [&](auto type) {
     const auto* lines = static_cast<const decltype(type)*>(in_columns_.other.data) + channel;
     vectorized([=, &scratch](auto width) {
-      constexpr int kCount = width();
-      in_columns_.each(first, first + columns, tap, [&](Index own, double value, Index pixel) {
-        if (scratch.touched.empty() || scratch.touched.back() != own - first) {
-          scratch.touched.push_back(own - first);
-          scratch.band.emplace_back();
+      for (std::size_t i = 0; i < scratch.touched.size(); ++i) {
+        const Term* const first = scratch.of_columns.data() + scratch.starts[i];
+        const Term* const end = scratch.of_columns.data() + scratch.starts[i + 1];
+        double* const to = scratch.band[i].data();
+        if (rows == kBlock) {
+          sum_blocks<width() / 2>(first, end, lines, to);
+          continue;
         }
-        double* const to = scratch.band.back().data();
-        const auto* line = lines + pixel * channels_;
-        for (Index r = 0; r < kBlock && rows == kBlock; r += kCount)
-          add_scaled<kCount>(value, line + r, to + r);
-        for (Index r = 0; r < rows && rows != kBlock; ++r) to[r] += value * line[r];
-      });
+        std::fill_n(to, rows, 0);
+        for (const Term* term = first; term != end; ++term) {
+          for (Index r = 0; r < rows; ++r) to[r] += term->value * lines[term->line + r];
+        }
+      }
     });
   });
 }

@@ -69,10 +69,13 @@ class WeightOutliers : public Finisher {
 
   // A thread's memory.
   struct alignas(64) Scratch {
-    // What the columns' outliers add to the band of rows from `first_row`, in the block of columns
-    // from `column`. Only the `touched` columns have any.
-    Index first_row = -1, column = -1;
-    std::vector<Index> touched;
+    // The outliers of the block of columns from `column`, at one tap. Only the `touched` columns
+    // have any, and `starts` says where those of each begin.
+    Index column = -1, tap = -1;
+    std::vector<Term> of_columns;
+    std::vector<Index> touched, starts;
+    // What they add to the band of rows from `first_row`.
+    Index first_row = -1;
     std::vector<std::array<double, kBlock>> band;
     std::vector<Term> terms;
     std::vector<double> totals;
@@ -80,7 +83,8 @@ class WeightOutliers : public Finisher {
 
   template <class Sum>
   void finish_rows(const Sum* sums, const Finish& how, Index column, Scratch& scratch) const;
-  void fill_band(Index tap, Index channel, Index columns, Scratch& scratch) const;
+  void list_terms(Index tap, Index column, Index columns, Scratch& scratch) const;
+  void fill_band(Index channel, Scratch& scratch) const;
 
   const ChannelOutliers &in_rows_, &in_columns_;
   Index channels_, columns_;

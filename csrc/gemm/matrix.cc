@@ -292,9 +292,9 @@ class Product {
 
   template <class Sum>
   void add_listed(const Block& block, const Chunk& chunk, int weight, Sum* sums, Index stride,
-                  const Scratch& scratch) const {
+                  Scratch& scratch) const {
     const Panels panels = {scratch.panels.data(), codings_[0], chunk.groups, block.width, panel_};
-    const RowOutlier* first = scratch.outliers.data();
+    RowOutlier* first = scratch.outliers.data();
     add_outliers(first, first + scratch.listed, panels, weight, sums, stride);
   }
 

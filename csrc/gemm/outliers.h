@@ -2,6 +2,8 @@
 // panels.
 #pragma once
 
+#include <utility>
+
 #include "gemm/packing.h"
 #include "simd/vectors.h"
 
@@ -19,44 +21,73 @@ struct Panels {
   Index groups, width, panel;
 };
 
-// Adds `weight` times the outliers' products to `sums`, which are of type int32 or double.
-// The rows of those are `stride` apart.
-template <class Sum>
-void add_outliers(const RowOutlier* first, const RowOutlier* end, Panels right, int weight,
-                  Sum* sums, Index stride) {
-  // Integer lanes are unsigned, because the spare columns of a panel hold anything.
-  using Lane = std::conditional_t<std::is_integral_v<Sum>, std::uint32_t, double>;
+// Adds `weight` times the products of one row's outliers to its sums. A few vectors of `Lane`s stay
+// in registers meanwhile. Integer ones are unsigned, because a panel's spare columns hold anything.
+template <class Lane, int kLanes, class Sum>
+void add_to_row(const RowOutlier* first, const RowOutlier* end, Panels right, int weight,
+                Sum* sums) {
+  using Lanes = typename VectorOf<Lane, kLanes>::Type;
   const int down = 32 - 8 * bytes_of(right.coding);
-  vectorized([=](auto width) {
-    constexpr Index kLanes = width() * sizeof(float) / sizeof(Sum);
-    using Lanes = typename VectorOf<Lane, kLanes>::Type;
-    for (const RowOutlier *one = first, *next = first; one != end; one = next) {
-      while (next != end && next->row == one->row) ++next;
-      // A few vectors of sums stay in registers while a row's outliers are added.
-      const auto add = [=](auto vectors, const std::uint32_t* groups, Index own, Sum* to) {
-        constexpr int kVectors = vectors();
-        Lanes totals[kVectors];
-        for (int v = 0; v < kVectors; ++v) totals[v] = (Lanes)load<kLanes>(to + v * kLanes);
-        for (const RowOutlier* each = one; each != next; ++each) {
-          const Lane factor = static_cast<Lane>(each->mantissa) * weight;
-          const int up = down - 8 * (each->byte & 3);
-          const std::uint32_t* line = groups + (each->byte >> 2) * own;
-#pragma GCC unroll 4
-          for (int v = 0; v < kVectors; ++v) {
-            const auto terms = (Integers<kLanes>)(load<kLanes>(line + v * kLanes) << up) >> down;
-            totals[v] += __builtin_convertvector(terms, Lanes) * factor;
-          }
-        }
-        for (int v = 0; v < kVectors; ++v) store(to + v * kLanes, totals[v]);
-      };
-      for (Index start = 0; start < right.width; start += right.panel) {
-        const Index own = std::min(right.panel, right.width - start);
-        const std::uint32_t* groups = right.data + start * right.groups;
-        Sum* const to = sums + one->row * stride + start;
-        Index c = 0;
-        for (; c + 4 * kLanes <= own; c += 4 * kLanes) add(Width<4>{}, groups + c, own, to + c);
-        for (; c < own; c += kLanes) add(Width<1>{}, groups + c, own, to + c);
+  // The vectors start at `column`, and lie in panels that are `own` columns wide.
+  const auto add = [=](auto vectors, Index column, Index own) {
+    constexpr int kVectors = vectors();
+    std::array<const std::uint32_t*, kVectors> groups;
+    Index within = column % right.panel, start = column - within;
+    for (const std::uint32_t*& one : groups) {
+      one = right.data + start * right.groups + within;
+      if ((within += kLanes) == right.panel) start += std::exchange(within, 0);
+    }
+    Lanes totals[kVectors] = {};
+    for (const RowOutlier* each = first; each != end; ++each) {
+      const auto factor = static_cast<Lane>(each->mantissa);
+      const int up = down - 8 * (each->byte & 3);
+      const Index line = (each->byte >> 2) * own;
+#pragma GCC unroll 8
+      for (int v = 0; v < kVectors; ++v) {
+        const auto terms = (Integers<kLanes>)(load<kLanes>(groups[v] + line) << up) >> down;
+        totals[v] += __builtin_convertvector(terms, Lanes) * factor;
       }
+    }
+    for (int v = 0; v < kVectors; ++v) {
+      Sum* const at = sums + column + v * kLanes;
+      if constexpr (std::is_integral_v<Sum>) {
+        store(at, (Lanes)load<kLanes>(at) + totals[v]);
+      } else {
+        std::array<std::conditional_t<std::is_integral_v<Lane>, std::int32_t, Sum>, kLanes> found;
+        store(found.data(), totals[v]);
+        LOWPREC_INDEPENDENT
+        for (int i = 0; i < kLanes; ++i) at[i] += static_cast<Sum>(found[i]) * weight;
+      }
+    }
+  };
+  if (first == end) return;
+  const Index whole = right.width - right.width % right.panel;
+  Index c = 0;
+  for (; c + 8 * kLanes <= whole; c += 8 * kLanes) add(Width<8>{}, c, right.panel);
+  for (; c + 2 * kLanes <= whole; c += 2 * kLanes) add(Width<2>{}, c, right.panel);
+  for (; c < right.width; c += kLanes)
+    add(Width<1>{}, c, c < whole ? right.panel : right.width - whole);
+}
+
+// Adds `weight` times the outliers' products to `sums`, whose rows are `stride` apart. Those are
+// doubles, or int32s with a weight of 1. The order of a row's outliers may change.
+template <class Sum>
+void add_outliers(RowOutlier* first, RowOutlier* end, Panels right, int weight, Sum* sums,
+                  Index stride) {
+  const Index most_reach = (Index{1} << (32 - 8 * bytes_of(right.coding))) - 1;
+  vectorized([=](auto width) {
+    for (RowOutlier *one = first, *next = first; one != end; one = next) {
+      while (next != end && next->row == one->row) ++next;
+      Sum* const to = sums + one->row * stride;
+      RowOutlier* large = next;
+      // Integers are faster, so they take the outliers whose products together surely fit them.
+      if constexpr (!std::is_integral_v<Sum>) {
+        large = std::partition(one, next, [most = most_reach / (next - one)](RowOutlier each) {
+          return std::abs(each.mantissa) <= most;
+        });
+        add_to_row<double, width() / 2>(large, next, right, weight, to);
+      }
+      add_to_row<std::uint32_t, width()>(one, large, right, weight, to);
     }
   });
 }

@@ -41,3 +41,30 @@ def test_the_first_step_traces_the_model_once(optimizer, engine):
     traces.clear()
     model.train_on_batch(normal(8, 6), integers(4, 8))
     assert len(traces) == 1 and model.optimizer.iterations.numpy() == 1
+
+
+class Block(L.Layer):
+    calls = 0
+
+    def __init__(self, stride=1):
+        super().__init__()
+        self.dense, self.stride = L.Dense(4), stride
+
+    def call(self, x):
+        Block.calls += 1
+        return self.dense(x)[:, :: self.stride]
+
+
+def test_conversion_tries_one_of_several_equal_blocks():
+    def calls_for(blocks):
+        model = keras.Sequential([keras.Input((6, 4)), *(Block() for _ in range(blocks))])
+        Block.calls = 0
+        lp.quantize_model(model)
+        return Block.calls
+
+    assert calls_for(5) - calls_for(1) == 4  # Those are the float trace's.
+
+
+def test_blocks_that_only_look_equal_are_converted():
+    layers = [keras.Input((6, 4)), Block(), Block(stride=2), L.Flatten(), L.Dense(2)]
+    assert lp.quantize_model(keras.Sequential(layers))(normal(3, 6, 4)).shape == (3, 2)

@@ -2,7 +2,7 @@ import keras
 import pytest
 import zoo
 from keras import layers as L
-from support import mlp
+from support import forward_backward, mlp, normal, ops_run
 
 import tf_lowprec as lp
 
@@ -85,3 +85,14 @@ def test_a_native_batch_normalization_keeps_two_bytes_a_value():
         return lp.memory_report(lp.quantize_model(model), 3).bytes["activations"]["stored"]
 
     assert (stored(1000), stored(1024)) == (3 * 1000 * 4, 3 * 1024 * 2)
+
+
+@pytest.mark.native
+@pytest.mark.parametrize("axis, size", [(-1, 1), (1, 4)])
+def test_a_layer_normalization_keeps_a_byte_if_it_is_fused(axis, size):
+    source = keras.Sequential([keras.Input((32, 32)), L.LayerNormalization(axis)])
+    model = lp.quantize_model(source, lp.Precision.with_outliers())
+    assert lp.memory_report(model, 3).bytes["activations"]["stored"] == 3 * 1024 * size
+    with ops_run() as ran:
+        forward_backward(model, normal(3, 32, 32))
+    assert ("LowprecLayerNorm" in ran) == (size == 1)

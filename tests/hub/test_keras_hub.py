@@ -5,7 +5,16 @@ import keras_hub
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import FINE, assert_close, assert_same, floats, integers, normal
+from support import (
+    FINE,
+    assert_close,
+    assert_same,
+    floats,
+    forward_backward,
+    integers,
+    live_ops,
+    normal,
+)
 
 import tf_lowprec as lp
 
@@ -62,6 +71,16 @@ ALL = [bert, gpt2, llama, gemma, t5, vit]
 def test_24_bits_match_float(make):
     model, x, _ = prepared(make)
     assert_close(lp.quantize_model(model, FINE)(x), model(x))
+
+
+@pytest.mark.parametrize("recipe", [lp.Precision, lp.Precision.with_outliers])
+@pytest.mark.parametrize("make", ALL)
+def test_attention_is_integer(make, recipe):
+    source, x, _ = prepared(make)
+    model = lp.quantize_model(source, recipe(), engine="integer")
+    ran, found = live_ops(lambda: forward_backward(model, x)[0])
+    assert "LowprecAttention" in ran and "Softmax" not in ran
+    assert_close(found, [source(x)], 0.1)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from support import assert_same, ops_run
 
 import tf_lowprec as lp
 from benchmarks import hub, outliers
+from tf_lowprec.diagnostics.multiply_adds import integer_share
 
 pytestmark = pytest.mark.slow
 
@@ -51,7 +52,11 @@ def test_a_language_model_keeps_its_predictions(name, table, most):
     model = lp.quantize_model(source, RECIPE, engine="integer", example_inputs=examples)
     assert model.backbone.token_embedding.trainable_weights[0].dtype == table
     assert outliers.divergence(model, tf.nn.log_softmax(source(x)), x) < most
-    assert not warnings_of(model, x, np.roll(x["token_ids"], -1, 1))
+    assert integer_share(model) > 0.999
+    with ops_run() as ran:
+        assert not warnings_of(model, x, np.roll(x["token_ids"], -1, 1))
+    curved = "LowprecGate" if name == "smollm2" else "LowprecActivation"
+    assert ran >= {"LowprecAttentionGradient", "LowprecLayerNormGradient", f"{curved}Gradient"}
 
 
 def test_resnet50_keeps_its_logits_and_an_older_recipe_warns():

@@ -1,12 +1,14 @@
 """Attention, activations, gates and normalization in code that the package did not write."""
 
+import json
+
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers as L
 from keras import ops
-from support import assert_same, forward_backward, integers, normal, ops_run
+from support import assert_same, forward_backward, integers, live_ops, normal, ops_run
 
 import tf_lowprec as lp
 
@@ -117,17 +119,6 @@ OTHERS = {
     ),
 }
 FUSED = {f"Lowprec{name}" for _, name in KNOWN.values()}
-
-
-def live_ops(function):
-    """The types of the ops that a function's results need, and those results."""
-    traced = tf.function(function).get_concrete_function()
-    seen, rest = set(), [y.op for y in traced.outputs]
-    while rest:
-        new = {x.op for x in rest.pop().inputs} - seen
-        seen |= new
-        rest += new
-    return {op.type for op in seen}, traced()
 
 
 def assert_near_float(found, right, most=0.06):
@@ -249,3 +240,31 @@ def test_the_loss_over_many_classes_is_fused(loss):
         assert model.train_on_batch(x, y, weights) == pytest.approx(right, rel=1e-5)
     assert "LowprecCrossEntropyGradient" in ran
     assert own(y, model(x), weights) < right
+
+
+def test_accuracy_reads_the_logits_once():
+    model = lp.quantize_model(keras.Sequential([keras.Input((8,)), L.Dense(30)]), RECIPE)
+    model.compile(lp.LazySGD(), "sparse_categorical_crossentropy", metrics=["accuracy"])
+    x = normal(40, 8)
+    y = np.where(np.arange(40) % 4, np.argmax(model(x), 1), np.argmin(model(x), 1))
+    model.test_on_batch(x, y)
+    model.reset_metrics()
+    step = tf.function(lambda: model.compute_metrics(x, tf.constant(y), model(x)))
+    searches = [
+        op for op in step.get_concrete_function().graph.get_operations() if op.type == "ArgMax"
+    ]
+    (used,) = [op for op in searches if op.outputs[0].consumers()]
+    assert used.inputs[0].op.type != "SelectV2" and step()["accuracy"] == 0.75
+
+
+def test_a_model_of_format_2_keeps_its_attention_in_float():
+    x = keras.Input((LENGTH, WIDTH))
+    y = ops.dot_product_attention(*heads(*(L.Dense(WIDTH)(x) for _ in range(3))))
+    source = keras.Model(x, L.Dense(8)(y))
+    config = keras.saving.serialize_keras_object(lp.quantize_model(source))
+    for version, is_fused in [(3, True), (2, False)]:
+        text = json.dumps(config).replace('"format_version": 3', f'"format_version": {version}')
+        model = keras.saving.deserialize_keras_object(json.loads(text))
+        with ops_run() as ran:
+            model(X)
+        assert ("LowprecAttention" in ran) == is_fused

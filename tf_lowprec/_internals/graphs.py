@@ -7,7 +7,7 @@ from typing import Any
 
 import keras
 import tensorflow as tf
-from tensorflow.python.framework import kernels
+from tensorflow.python.framework import kernels, ops
 from tensorflow.python.saved_model import save_context
 
 from tf_lowprec._internals.tapes import tracing_a_step
@@ -50,8 +50,20 @@ def function_graph() -> tf.Graph | None:
 def scratch_graph() -> Iterator[None]:
     """Traces into a graph that never runs, with Keras's state updates switched off."""
     graph = tf.__internal__.FuncGraph("scratch")
-    with keras.StatelessScope(), keras.SymbolicScope(), graph.as_default(), tracing_a_step():
-        yield
+    try:
+        with keras.StatelessScope(), keras.SymbolicScope(), graph.as_default(), tracing_a_step():
+            yield
+    finally:
+        _forget_custom_gradients(graph)
+
+
+def _forget_custom_gradients(graph: tf.Graph) -> None:
+    """`tf.custom_gradient` registers each gradient for good, which keeps its graph in memory."""
+    for op in graph.get_operations():
+        if op.type == "IdentityN" and "_gradient_op_type" in op.node_def.attr:
+            name = op.get_attr("_gradient_op_type").decode()
+            if name.startswith("CustomGradient-"):
+                ops._gradient_registry._registry.pop(name, None)
 
 
 def captured(graph: tf.Graph) -> dict[int, tf.Tensor]:

@@ -8,7 +8,7 @@ from typing import Any
 import tensorflow as tf
 from tensorflow.python.framework import op_callbacks, op_def_registry
 
-Listener = Callable[[str, Sequence[Any], Callable[[str], Any], Sequence[tf.Tensor]], None]
+Listener = Callable[[str, Sequence[Any], Callable[[str], Any], Sequence[tf.Tensor]], Any]
 
 
 @contextlib.contextmanager
@@ -16,7 +16,8 @@ def on_each_op(listener: Listener) -> Iterator[None]:
     """Calls `listener(type, inputs, attribute, outputs)` after each op that has any.
 
     Ops in other graphs than the present one are left out. `attribute(name)` is the op's attribute,
-    or `None` for the default. Eagerly, an input may be a Python value.
+    or `None` for the default. Eagerly, an input may be a Python value. In a graph, the listener
+    may return tensors to take the place of the outputs.
     """
     own = None if tf.executing_eagerly() else tf.compat.v1.get_default_graph()
 
@@ -27,7 +28,7 @@ def on_each_op(listener: Listener) -> Iterator[None]:
             op = own and own.get_operation_by_name(op_name)
             attribute = op.get_attr if op else _attributes(attrs or ()).get
             if results := outputs or (op and op.outputs):
-                listener(tf.compat.as_str(type), inputs, attribute, results)
+                outputs = listener(tf.compat.as_str(type), inputs, attribute, results) or outputs
         # In a graph, each callback is given what the one before it has returned, even `None`.
         return None if graph is None or outputs is None else list(outputs)
 

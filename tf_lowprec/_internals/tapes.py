@@ -46,6 +46,11 @@ def may_be_differentiated() -> bool:
     return is_recording() or not (tf.executing_eagerly() or (in_step() and _step.get()[1]))
 
 
+def detached(x: tf.Tensor) -> tf.Tensor:
+    """Stands for `tf.stop_gradient` inside `custom_gradient`, and adds an op only if needed."""
+    return tf.stop_gradient(x) if may_be_differentiated() else x
+
+
 def may_need_gradient(x: tf.Tensor) -> bool:
     """Whether a gradient may be asked for `x`. In a graph, that is if a float input leads to it."""
     if tf.executing_eagerly():

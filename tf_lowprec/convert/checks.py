@@ -3,14 +3,19 @@
 The checks trace copies, because tracing runs the user's code, which may change what it runs on.
 """
 
+import contextlib
 from collections.abc import Callable
+from typing import Any
 
 import keras
+import tensorflow as tf
 
 from tf_lowprec import _internals
 from tf_lowprec.convert import trace
 from tf_lowprec.convert.copier import ConversionError
 from tf_lowprec.inspection import tree
+from tf_lowprec.layers import hooks
+from tf_lowprec.layers.quantizer import quantizer_of
 
 _BY_HAND = "Wrapping layers in `QuantizeWrapper` as you build the model needs no copy."
 
@@ -39,10 +44,42 @@ def check_rounding(model: keras.Model, convert: Callable[[], keras.Model]) -> No
     """Tries a conversion of a model that traces in float, if it has other people's layers."""
     if all(type(x).__module__.startswith("keras.") for x in tree.layers_in(model)):
         return
+    converted = convert()
+    # A transformer has many equal blocks, and to trace one of them is enough.
+    with contextlib.suppress(ValueError), _without_repeats(converted):
+        trace.trace(converted, rounding=True)
+        return
     try:
-        trace.trace(convert(), rounding=True)
+        trace.trace(converted, rounding=True)
     except ValueError as error:
         raise ConversionError(
             f"{model.name!r} runs in float, and fails once it is converted. Leave the layer named "
             f"below in float32 with `overrides={{name: None}}`. {error}"
         ) from error
+
+
+def _without_repeats(model: keras.Model) -> contextlib.AbstractContextManager[None]:
+    """Makes a layer return the results of an earlier one, if both they and their calls look alike.
+
+    Other settings may give the two different shapes, so an error in this block proves nothing.
+    """
+    results: dict[Any, Any] = {}
+
+    def once(layer: keras.Layer, own: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        parts = [
+            (type(x), [(w.shape, w.dtype) for w in _internals.own_weights(x)], _formats_of(x))
+            for x in tree.layers_in(layer)
+        ]
+        given = keras.tree.map_structure(
+            lambda x: (x.shape, x.dtype) if tf.is_tensor(x) else x, (args, kwargs)
+        )
+        key = tf.compat.v1.get_default_graph(), repr((parts, given))
+        if key not in results:
+            results[key] = own(*args, **kwargs)
+        return results[key]
+
+    return hooks.around_calls(filter(tree.children, tree.layers_in(model)), once)
+
+
+def _formats_of(layer: keras.Layer) -> Any:
+    return getattr(quantizer_of(layer), "precision", None)

@@ -20,6 +20,7 @@ from tf_lowprec.layers import fused, hooks, recognition, weight_lists
 from tf_lowprec.layers.attach import attach
 from tf_lowprec.layers.plan import ITSELF, Plan
 from tf_lowprec.layers.quantizer import quantizer_of
+from tf_lowprec.layers.recognition import metrics
 
 _register = keras.saving.register_keras_serializable
 _NOT_COMPILED = (
@@ -77,11 +78,11 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
             )
         return super().export(filepath, format, *args, **kwargs)
 
-    def _for_workers(self, metrics: Any) -> Any:
+    def _for_workers(self, logs: Any) -> Any:
         """Gives the metrics a first axis, along which Keras averages those of several workers."""
         if not _internals.has_several_workers(self.distribute_strategy):
-            return metrics
-        return keras.tree.map_structure(lambda x: tf.expand_dims(x, 0), metrics)
+            return logs
+        return keras.tree.map_structure(lambda x: tf.expand_dims(x, 0), logs)
 
     def __reduce__(self) -> Any:
         # Pickle cannot import a class that was made at run time. Any model class can load the data.
@@ -144,7 +145,7 @@ class QuantizedModel(_Converted):
 def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
     model.__class__ = _mixed(QuantizedModel, original_class(model))
     attach(model, dataclasses.replace(plan, by_hand=False, named=plan.named - {ITSELF}))
-    _hook_loss(model)
+    _hook_steps(model)
     return model
 
 
@@ -162,10 +163,11 @@ def _hook_unwrapped(model: keras.Model) -> None:
     for graph in filter(tree.is_graph, layers):
         weight_lists.hook(graph)
         recognition.hook_graph(graph)
-    _hook_loss(model)
+    _hook_steps(model)
 
 
-def _hook_loss(model: keras.Model) -> None:
+def _hook_steps(model: keras.Model) -> None:
+    hooks.replace(model, "compute_metrics", metrics.with_plain_argmax)
     hooks.replace(model, "compute_loss", functools.partial(recognition.with_fused_loss, model))
 
 

@@ -18,7 +18,8 @@ from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import FLOAT32
 from tf_lowprec.inspection import kinds, layouts
 from tf_lowprec.layers import fused, rules
-from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
+from tf_lowprec.layers.fused import sizes
+from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of, quantizers_in
 from tf_lowprec.layers.rules import batch_norm, integer
 from tf_lowprec.optimizers.base import LazyOptimizer
 from tf_lowprec.optimizers.sgd import LazySGD
@@ -69,8 +70,8 @@ class _Item:
         ideal = math.ceil(count * (self.format.width if self.format else 32) / 8)
         stored = math.ceil(self.stored_size * self.count)
         stored += 4 * self.exponents if self.stored_size < 4 else 0
-        sizes = 4 * plain, 2 * plain, ideal + self.exponents, stored
-        return dict(zip(COLUMNS, sizes, strict=True))
+        cells = 4 * plain, 2 * plain, ideal + self.exponents, stored
+        return dict(zip(COLUMNS, cells, strict=True))
 
 
 def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = None) -> MemoryReport:
@@ -176,6 +177,8 @@ def _tensors(traced: trace.Trace, batch_size: int, chosen: backend.Backend) -> I
                 size = chosen.kept_bits(cast(Any, precision.activations)) / 8 if on_integers else 4
                 if quantizer and batch_norm.is_fused(quantizer, x):
                     size = chosen.kept_bits("batch_norm") / 8
+                elif quantizer and _is_fused_layer_norm(quantizer, x):
+                    size = chosen.kept_bits("layer_norm") / 8
                 yield item(x, record, "activations", precision.activations, size)
         activation = getattr(layer, "activation", None) or keras.activations.linear
         for y in results:
@@ -188,6 +191,15 @@ def _tensors(traced: trace.Trace, batch_size: int, chosen: backend.Backend) -> I
                 kept = chosen.kept_bits(known) / 8 if known else 4
                 flagged = item(y, record, "activations", None, kept)
                 yield dataclasses.replace(flagged, only_stored=True)
+
+
+def _is_fused_layer_norm(quantizer: LayerQuantizer, x: tf.Tensor) -> bool:
+    """Knows Keras's own two classes. Any other normalization counts as keeping floats."""
+    layer = quantizer.layer
+    if type(layer) not in (keras.layers.LayerNormalization, keras.layers.RMSNormalization):
+        return False
+    is_last = keras.tree.flatten(layer.axis) in ([-1], [x.shape.rank - 1])
+    return is_last and sizes.may_keep_bytes(quantizer.precision) and sizes.is_worth_it(x)
 
 
 def _repeats(traced: trace.Trace) -> dict[int, Any]:

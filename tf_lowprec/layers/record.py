@@ -75,7 +75,8 @@ class Record:
         self, type: str, inputs: Sequence[Any], attribute: Any, outputs: Any, repeat: Any = None
     ) -> None:
         if not self._is_paused and (repeat or type in BARRIERS or _is_repeatable(type)):
-            node = Node(len(self._nodes), type, list(inputs), attribute, outputs, repeat)
+            # The lists are copied, because the op's caller may go on to change them.
+            node = Node(len(self._nodes), type, list(inputs), attribute, list(outputs), repeat)
             self._nodes.update({id(y): node for y in outputs if id(y) not in self._nodes})
 
     def node_of(self, x: Any, *types: str) -> Node | None:

@@ -57,7 +57,7 @@ def attend(
         rounded: Any = tuple(
             forward.split(of_operands or formats[0], x, _VECTORS) for x in inputs[:3]
         )
-        bias = list(map(tf.stop_gradient, inputs[3:]))
+        bias = list(map(_internals.detached, inputs[3:]))
         fixed = scoring._replace(bias=bias[0]) if bias else scoring
         y = forward.attend(fixed, rounded, formats[0])
         shape = y.shape

@@ -42,7 +42,8 @@ def multiply(
     """
     source, stored, grouping, is_trained = kernel
     tokens = derivatives.token(x), derivatives.token(source, stored.values)
-    w = Encoded(*(None if p is None else grouping.merge(tf.stop_gradient(p)) for p in stored))
+    parts = (p if p is None or p.dtype.is_integer else tf.stop_gradient(p) for p in stored)
+    w = Encoded(*(None if p is None else grouping.merge(p) for p in parts))
     forward = backend.current()
 
     def in_float(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
@@ -53,13 +54,13 @@ def multiply(
 
     @_internals.custom_gradient
     def run(x: tf.Tensor, _: tf.Tensor, *bias: tf.Tensor) -> Any:
-        rounded, kept = rounding.for_output(forward, tf.stop_gradient(x), w)
-        y = forward.output(product, *rounded, tf.stop_gradient(bias[0]) if bias else None)
+        rounded, kept = rounding.for_output(forward, _internals.detached(x), w)
+        y = forward.output(product, *rounded, _internals.detached(bias[0]) if bias else None)
         shape = y.shape
 
         def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
             chosen, dy = backend.for_gradient(forward), tf.convert_to_tensor(dy)
-            g = tf.stop_gradient(dy)
+            g = _internals.detached(dy)
             g.set_shape(shape)
             for_input, for_weight, db = rounding.for_gradients(chosen, g, *kept, bool(bias))
             dx = chosen.input_gradient(product, *for_input, like=kept[0].values)

@@ -43,12 +43,12 @@ def _curved(activation: Activation, x: tf.Tensor) -> tf.Tensor:
 
     @_internals.custom_gradient
     def run(x: tf.Tensor) -> Any:
-        y, kept = ops().lowprec_activation(tf.stop_gradient(x), kernel=activation.kernel)
+        y, kept = ops().lowprec_activation(_internals.detached(x), kernel=activation.kernel)
         shaped(kept, [None])
 
         def gradient(dy: tf.Tensor) -> list[tf.Tensor]:
             dy = tf.convert_to_tensor(dy)
-            dx = ops().lowprec_activation_gradient(tf.stop_gradient(dy), kept, activation.kernel)
+            dx = ops().lowprec_activation_gradient(_internals.detached(dy), kept, activation.kernel)
             operands = (kept, sizes), decoded, tokens
             return derivatives.as_gradients_of(
                 activation.function, [shaped(dx, shape)], dy, *operands
@@ -127,13 +127,13 @@ def batch_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) 
 
     @_internals.custom_gradient
     def run(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> Any:
-        x, gamma, beta = map(tf.stop_gradient, (x, gamma, beta))
+        x, gamma, beta = map(_internals.detached, (x, gamma, beta))
         y, mean, variance, step, kept = ops().lowprec_batch_norm(x, gamma, beta, epsilon)
         statistics.extend(shaped(part, gamma.shape) for part in (mean, variance))
 
         def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
             dy = tf.convert_to_tensor(dy)
-            given = tf.stop_gradient(dy), gamma, epsilon, variance, step, kept
+            given = _internals.detached(dy), gamma, epsilon, variance, step, kept
             exact = ops().lowprec_batch_norm_gradient(*given)
             exact = list(map(shaped, exact, (shape, gamma.shape, gamma.shape)))
             operands = (kept, step, gamma), decoded, tokens

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 import tensorflow as tf
 
+from tf_lowprec import _internals
 from tf_lowprec.backend import portable
 from tf_lowprec.backend.native.library import ops, shaped
 from tf_lowprec.backend.portable.rounding import rounds_once
@@ -20,13 +21,13 @@ def round(format: Format, x: tf.Tensor, threshold: Any, layout: Layout | None) -
     found = threshold is None and _attributes(format, layout, x.shape.rank, 24)
     if not found:
         return portable.round(format, x, threshold, layout)
-    return shaped(ops().lowprec_round(tf.stop_gradient(x), **found), x.shape)
+    return shaped(ops().lowprec_round(_internals.detached(x), **found), x.shape)
 
 
 def split(format: Format, x: tf.Tensor, layout: Layout) -> Operand:
     if not (found := _attributes(format, layout, x.shape.rank, 16)):
         return portable.split(format, x, layout)
-    parts = ops().lowprec_split(tf.stop_gradient(x), T=cast(Any, format).bulk_dtype, **found)
+    parts = ops().lowprec_split(_internals.detached(x), T=cast(Any, format).bulk_dtype, **found)
     return _operand(format, parts, x.shape, format.exponent_shape(x.shape, layout))
 
 

@@ -17,11 +17,11 @@ def gate(activation: Activation | None, x: tf.Tensor, other: tf.Tensor) -> tf.Te
 
     @_internals.custom_gradient
     def run(x: tf.Tensor, other: tf.Tensor) -> Any:
-        y, *kept = ops().lowprec_gate(tf.stop_gradient(x), tf.stop_gradient(other), kernel)
+        y, *kept = ops().lowprec_gate(_internals.detached(x), _internals.detached(other), kernel)
 
         def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
             dy = tf.convert_to_tensor(dy)
-            exact = ops().lowprec_gate_gradient(tf.stop_gradient(dy), *kept, kernel)
+            exact = ops().lowprec_gate_gradient(_internals.detached(dy), *kept, kernel)
 
             def decoded(codes: tf.Tensor, steps: tf.Tensor) -> list[tf.Tensor]:
                 both = tf.unstack(_from_root_bytes(codes, steps), 2)
@@ -50,12 +50,14 @@ def layer_norm(
 
     @_internals.custom_gradient
     def run(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> Any:
-        x, gamma, beta = map(tf.stop_gradient, (x, gamma, beta))
+        x, gamma, beta = map(_internals.detached, (x, gamma, beta))
         y, *parts = ops().lowprec_layer_norm(x, gamma, beta, epsilon, int(is_centred))
 
         def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
             dy, kept = tf.convert_to_tensor(dy), (gamma, *parts)
-            exact = ops().lowprec_layer_norm_gradient(tf.stop_gradient(dy), *kept, int(is_centred))
+            exact = ops().lowprec_layer_norm_gradient(
+                _internals.detached(dy), *kept, int(is_centred)
+            )
             exact = list(map(shaped, exact, (shape, gamma.shape, gamma.shape)))
             return derivatives.as_gradients_of(in_float, exact, dy, kept, decoded, tokens)
 
@@ -72,13 +74,13 @@ def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
 
     @_internals.custom_gradient
     def run(logits: tf.Tensor) -> Any:
-        logits = tf.stop_gradient(logits)
+        logits = _internals.detached(logits)
         losses, scales = ops().lowprec_cross_entropy(logits, labels)
 
         def gradient(dy: tf.Tensor) -> list[tf.Tensor]:
             dy = tf.convert_to_tensor(dy)
             exact = ops().lowprec_cross_entropy_gradient(
-                logits, labels, scales, tf.stop_gradient(dy)
+                logits, labels, scales, _internals.detached(dy)
             )
             exact = [shaped(exact, logits.shape)]
             return derivatives.as_gradients_of(in_float, exact, dy, [logits], lambda x: [x], tokens)

@@ -54,7 +54,7 @@ def may_hold_patterns(operation: keras.Operation) -> bool:
         graph = _internals.graph_of(operation)
         parts = operation.layers if graph is None else graph.operations
         return any(may_hold_patterns(part) for part in parts if not has_weights(part))
-    is_stock = type(operation).__module__.startswith("keras.src.layers.")
+    is_stock = isinstance(operation, keras.Layer) and operation.__module__.startswith("keras.")
     return not is_stock or isinstance(operation, _WORTH_A_LOOK)
 
 
