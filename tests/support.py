@@ -126,15 +126,16 @@ def on_each_op(callback):
         op_callbacks.remove_op_callback(callback)
 
 
-def live_ops(function):
+def live_ops(function, x=None, specs=None):
     """The types of the ops that a function's results need, and those results."""
-    traced = tf.function(function).get_concrete_function()
+    given = [] if x is None else [keras.tree.map_structure(tf.constant, x)]
+    traced = tf.function(function).get_concrete_function(*[specs] * len(given))
     seen, rest = set(), [y.op for y in traced.outputs]
     while rest:
-        new = {x.op for x in rest.pop().inputs} - seen
+        new = {y.op for y in rest.pop().inputs} - seen
         seen |= new
         rest += new
-    return {op.type for op in seen}, traced()
+    return {op.type for op in seen}, traced(*given)
 
 
 def products_in(ops):

@@ -50,8 +50,8 @@ class Block(L.Layer):
         super().__init__()
         self.dense, self.stride = L.Dense(4), stride
 
-    def call(self, x):
-        Block.calls += 1
+    def call(self, x, training=False):
+        Block.calls += bool(training)
         return self.dense(x)[:, :: self.stride]
 
 

@@ -80,7 +80,14 @@ def test_attention_is_integer(make, recipe):
     model = lp.quantize_model(source, recipe(), engine="integer")
     ran, found = live_ops(lambda: forward_backward(model, x)[0])
     assert "LowprecAttention" in ran and "Softmax" not in ran
-    assert_close(found, [source(x)], 0.1)
+    assert np.linalg.norm(found[0] - source(x)) < 0.12 * np.linalg.norm(source(x))
+    # The sizes may also be unknown, as they are in `fit`.
+    specs = keras.tree.map_structure(
+        lambda a: tf.TensorSpec((None, None, *a.shape[2:]), a.dtype), x
+    )
+    ran, again = live_ops(lambda x: model.predict_step((x,)), x, specs)
+    assert "LowprecAttention" in ran and "Softmax" not in ran
+    assert_close(again, found[0], 0.02)
 
 
 @pytest.mark.parametrize(

@@ -57,11 +57,11 @@ def by_matmul(_, *operands):
     return tf.transpose(tf.nn.softmax(tf.matmul(q, k, transpose_b=True) / 4) @ v, [0, 2, 1, 3])
 
 
-def grouped(_, *operands):
+def grouped(einsum, _, *operands):
     q, k, v = heads(*operands)
     q = tf.reshape(q, (-1, LENGTH, 2, 2, WIDTH // 4))
-    weights = tf.nn.softmax(tf.einsum("btkgh,bskh->bkgts", q, k[:, :, :2]) / 4)
-    return tf.einsum("bkgts,bskh->btkgh", weights, v[:, :, :2])
+    weights = tf.nn.softmax(einsum("btkgh,bskh->bkgts", q, k[:, :, :2]) / 4)
+    return einsum("bkgts,bskh->btkgh", weights, v[:, :, :2])
 
 
 def repeated(_, *operands):
@@ -85,7 +85,8 @@ def reversing(x):
 
 KNOWN = {
     "matmul": (by_matmul, "Attention"),
-    "grouped": (grouped, "Attention"),
+    "grouped": (lambda *x: grouped(tf.einsum, *x), "Attention"),
+    "grouped by keras": (lambda *x: grouped(ops.einsum, *x), "Attention"),
     "repeated": (repeated, "Attention"),
     "keras": (lambda _, *x: ops.dot_product_attention(*heads(*x), is_causal=True), "Attention"),
     "one head": (lambda _, q, k, v: ops.softmax(q @ ops.swapaxes(k, 1, 2) / 8) @ v, "Attention"),
@@ -263,7 +264,7 @@ def test_a_model_of_format_2_keeps_its_attention_in_float():
     source = keras.Model(x, L.Dense(8)(y))
     config = keras.saving.serialize_keras_object(lp.quantize_model(source))
     for version, is_fused in [(3, True), (2, False)]:
-        text = json.dumps(config).replace('"format_version": 3', f'"format_version": {version}')
+        text = json.dumps(config).replace('"arithmetic": 3', f'"arithmetic": {version}')
         model = keras.saving.deserialize_keras_object(json.loads(text))
         with ops_run() as ran:
             model(X)

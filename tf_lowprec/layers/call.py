@@ -235,4 +235,7 @@ def broadcast_mask(mask: Any, x: tf.Tensor) -> tf.Tensor | None:
         return None
     if not mask.shape.is_compatible_with(x.shape[: mask.shape.rank]):
         return None
+    # An attention mask over free lengths would seem to fit the channels.
+    if mask.shape.rank == x.shape.rank > 0 and mask.shape[-1] != x.shape[-1]:
+        return None
     return tf.cast(mask, tf.bool)[(..., *[None] * (x.shape.rank - mask.shape.rank))]

@@ -39,12 +39,12 @@ class _Operand(NamedTuple):
 
 def attention(attend: Attend, record: Record, node: Node) -> tf.Tensor | None:
     """A pattern for the second product of attention, which `attend` then computes."""
-    second = _operands(node)
+    second = _operands(record, node)
     for weights, v, result in (second, [second[1], second[0], second[2]]) if second else ():
         after, softmax = _way_back(record, weights.x, _AFTER_SOFTMAX, {"Softmax"})
         if softmax is None:
             continue
-        ends = {*_PRODUCTS, "Transpose"}
+        ends = {*_PRODUCTS, "Reshape", "Transpose"}
         before, product = _way_back(record, softmax.inputs[0], _BEFORE_SOFTMAX, ends)
         first = product and _first_operands(record, product, weights.letters)
         axes = first and _Axes.of(first[0], first[1], v, weights.letters, result.letters)
@@ -55,8 +55,10 @@ def attention(attend: Attend, record: Record, node: Node) -> tf.Tensor | None:
     return None
 
 
-def _operands(node: Node) -> list[_Operand]:
+def _operands(record: Record, node: Node) -> list[_Operand]:
     """Returns the two operands and the result of a product of float32 tensors, or else nothing."""
+    if node.type == "Reshape":
+        return _with_rows_apart(record, node)
     tensors = [*node.inputs, node.outputs[0]]
     if node.type not in _PRODUCTS or len(tensors) != 3:
         return []
@@ -76,6 +78,29 @@ def _operands(node: Node) -> list[_Operand]:
         elided = unused[len(unused) - (x.shape.rank - len(part.replace("...", ""))) :]
         found.append(_Operand(x, part.replace("...", elided)))
     return found if all(len(set(own)) == len(own) for _, own in found) else []
+
+
+def _with_rows_apart(record: Record, node: Node) -> list[_Operand]:
+    """Does what `_operands` does where two axes were merged for a product, and are split again.
+
+    Keras writes the einsums of grouped queries in this way.
+    """
+    product = record.node_of(node.inputs[0], *_PRODUCTS)
+    found = _operands(record, product) if product else []
+    if not found or (merging := record.node_of(found[0].x, "Reshape")) is None:
+        return []
+    (a, b, y), whole, result = found, merging.inputs[0], node.outputs[0]
+    if a.letters[:-1] != y.letters[:-1] or len(a.letters) < 3 or a.letters[-2] in b.letters:
+        return []
+    if not _same_sizes(shape_of(whole)[:-1], result.shape[:-1]):
+        return []
+    for apart, merged in ((whole.shape, a.x.shape), (result.shape, y.x.shape)):
+        if not _same_sizes(apart[:-3] + apart[-1:], merged[:-2] + merged[-1:]):
+            return []
+        if None in apart[1:-2] or None in merged[1:-2]:
+            return []
+    first, last = (f"{own[:-2]}+{own[-2:]}" for own in (a.letters, y.letters))
+    return [_Operand(whole, first), b, _Operand(result, last)]
 
 
 def _way_back(
@@ -100,7 +125,7 @@ def _same_sizes(a: tf.TensorShape, b: tf.TensorShape) -> bool:
 def _first_operands(record: Record, node: Node, letters: str) -> list[_Operand]:
     """Returns the queries and the keys, in the letters that the second product gives the scores."""
     scores = _untransposed(record, _Operand(node.outputs[0], letters))
-    operands = _operands(record.node_of(scores.x) or node)
+    operands = _operands(record, record.node_of(scores.x) or node)
     if not operands:
         return []
     names = dict(zip(operands[2].letters, scores.letters, strict=True))
