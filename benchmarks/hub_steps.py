@@ -35,7 +35,7 @@ def start(work: str, arm: str, _: bool) -> tuple[Any, float]:
     if work.endswith("_lora"):
         model.backbone.enable_lora(8)
     loaded, adam = time.perf_counter(), keras.optimizers.Adam
-    if arm in ("outliers", "examples"):
+    if arm in accuracy_arms.PRECISIONS and arm != "fp32":
         model, adam = accuracy_arms.converted(model, arm, batch[0]), lp.LazyAdam.compact
     model.compile(adam(1e-6), keras.losses.SparseCategoricalCrossentropy(True), jit_compile=False)
     return timing.step_on(model, batch), loaded
@@ -63,7 +63,9 @@ def rows(options: argparse.Namespace) -> Iterator[dict[str, Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.hub_steps", description=__doc__)
     parser.add_argument("--work", nargs="+", choices=WORK, default=WORK)
-    parser.add_argument("--arms", nargs="+", choices=[*ARMS, "pytorch_compiled"], default=ARMS)
+    parser.add_argument(
+        "--arms", nargs="+", choices=[*ARMS, "per_channel", "pytorch_compiled"], default=ARMS
+    )
     parser.add_argument(
         "--pytorch", default=".venv-pytorch/bin/python", help="a Python that has PyTorch"
     )
