@@ -1,6 +1,8 @@
 """`example_inputs` finds the layers whose rounding spoils the outputs, and widens those."""
 
+import gc
 import re
+import weakref
 
 import keras
 import numpy as np
@@ -156,3 +158,23 @@ def test_a_subclassed_model_with_a_cell_an_embedding_and_a_data_set(engine):
 def test_examples_of_no_use_are_refused(examples, message):
     with pytest.raises(ValueError, match=message):
         lp.quantize_model(with_a_raw_column(), RECIPE, example_inputs=examples)
+
+
+def test_large_examples_are_measured_in_parts_and_no_pass_is_kept():
+    sizes, results = [], []
+
+    def noted(x):
+        if tf.executing_eagerly():
+            assert sum(result() is not None for result in results) <= 2
+            sizes.append(len(x))
+            results.append(weakref.ref(x))
+        return x
+
+    layers = [L.Conv1D(4, 64, 64), L.Lambda(noted), L.BatchNormalization(), L.Conv1D(8, 1)]
+    source = keras.Sequential([keras.Input((2**16, 4)), *layers])
+    gc.disable()
+    try:
+        lp.quantize_model(source, RECIPE, example_inputs=normal(8, 2**16, 4))
+    finally:
+        gc.enable()
+    assert set(sizes) == {2} and len(sizes) == 2 * 2 * 4

@@ -11,6 +11,8 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import keras
@@ -30,6 +32,8 @@ from tf_lowprec.weights.weight_scope import Mode, Scope
 _DRAWS, _MOST_PROJECTIONS = 32, 8
 # An output with this many channels may be logits, of which only the differences matter.
 _LEAST_CLASSES = 8
+# A pass takes about so many input values at once. An id counts as the vector that it becomes.
+_MOST_VALUES, _ID_WIDTH = 2**19, 1024
 ROUNDED = Mode(lambda weight: weight.on_grid(), rounds_activations=True)
 
 
@@ -107,11 +111,11 @@ def by_layer(
     rng, error = np.random.default_rng(0), _Error(name)
     squares: dict[int, float] = collections.defaultdict(float)
     work: dict[int, float] = collections.defaultdict(float)
-    for batch in batches:
-        recorder = _Recorder(rounded, work)
+    for batch in (part for whole in batches for part in _in_parts(model, whole)):
+        found, recorder = _outputs(model, rounded, batch, name), _Recorder(rounded, work)
         with hooks.around_calls(layers, recorder.call), recorder.tape:
             outputs = _outputs(model, exact, batch, name)
-        error.add(outputs, _outputs(model, rounded, batch, name))
+        error.add(outputs, found)
         for _ in range(projections):
             signs = [
                 tf.cast(rng.integers(2, size=y.shape, dtype="int8") * 2 - 1, y.dtype)
@@ -119,10 +123,27 @@ def by_layer(
             ]
             for key, square in recorder.squares(outputs, signs):
                 squares[key] += square / projections
+        recorder.forget()
     # The first order overshoots where a change is large, as when batch normalization magnifies it.
     # So the layers' changes are scaled down to add up to no more than the real one.
     scale = min(error.relative() ** 2 / (sum(squares.values()) or 1), 1 / error.size)
     return Effects({key: math.sqrt(square * scale) for key, square in squares.items()}, work)
+
+
+def _in_parts(model: keras.Model, batch: Any) -> list[Any]:
+    """Cuts a batch of large samples into parts, because a tape keeps every float that it sees."""
+    leaves = keras.tree.flatten(batch)
+    is_fixed = any(x.shape[0] for x in getattr(model, "inputs", None) or ())
+    if is_fixed or not all(isinstance(x, tf.Tensor | np.ndarray) and x.ndim for x in leaves):
+        return [batch]
+    values = max(
+        math.prod(x.shape[1:]) * (_ID_WIDTH if "int" in str(x.dtype) and x.ndim == 2 else 1)
+        for x in leaves
+    )
+    # Batch statistics need two samples.
+    parts = min(math.ceil(len(leaves[0]) * values / _MOST_VALUES), len(leaves[0]) // 2)
+    ends = np.linspace(0, len(leaves[0]), max(parts, 1) + 1).astype(int).tolist()
+    return [keras.tree.map_structure(itemgetter(slice(*own)), batch) for own in pairwise(ends)]
 
 
 @dataclasses.dataclass
@@ -202,6 +223,10 @@ class _Recorder:
         self._work[id(layer)] += sum(_work(layer, y, args) for y in results[:1])
         self.tape.watch(results)
         return result
+
+    def forget(self) -> None:
+        """Frees the pass's tensors now. The tape is in a cycle, which would keep them for long."""
+        del self.tape, self._noted
 
     def squares(self, outputs: list[tf.Tensor], signs: list[tf.Tensor]) -> list[tuple[int, float]]:
         """Projects the outputs on `signs`. Returns each layer's id with its squared change there.
