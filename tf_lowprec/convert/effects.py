@@ -33,7 +33,7 @@ _DRAWS, _MOST_PROJECTIONS = 32, 8
 # An output with this many channels may be logits, of which only the differences matter.
 _LEAST_CLASSES = 8
 # A pass takes about so many input values at once. An id counts as the vector that it becomes.
-_MOST_VALUES, _ID_WIDTH = 2**19, 1024
+_MOST_VALUES, _ID_WIDTH = 2**19, 2048
 ROUNDED = Mode(lambda weight: weight.on_grid(), rounds_activations=True)
 
 
