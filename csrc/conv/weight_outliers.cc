@@ -9,14 +9,13 @@ namespace {
 
 template <class T>
 void prefetch_beyond(const T* values, Index count) {
+  const auto address = reinterpret_cast<std::uintptr_t>(values) + count * sizeof(T);
   // NOLINTNEXTLINE(performance-no-int-to-ptr): a pointer may not go past its array's end.
-  __builtin_prefetch(
-      reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(values) + count * sizeof(T)),
-      0, 2);
+  __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);
 }
 
 // Sums each term's value times the `kBlock` values of its line, of any type, in registers.
-template <int kLanes, class Term, class T>
+template <Index kLanes, class Term, class T>
 void sum_blocks(const Term* first, const Term* end, const T* lines, double* out) {
   using Doubles = typename VectorOf<double, kLanes>::Type;
   constexpr int kVectors = kBlock / kLanes;
@@ -26,7 +25,7 @@ void sum_blocks(const Term* first, const Term* end, const T* lines, double* out)
     prefetch_beyond(line, 2 * kBlock);
     std::array<std::conditional_t<std::is_integral_v<T>, std::int32_t, T>, kBlock> values;
     if constexpr (std::is_same_v<T, std::int8_t>) {
-      for (int i = 0; i < kBlock; i += 2 * kLanes) {
+      for (Index i = 0; i < kBlock; i += 2 * kLanes) {
         Integers<2 * kLanes> wide;
         widen(Width<2 * kLanes>{}, line + i, wide);
         store(values.data() + i, wide);

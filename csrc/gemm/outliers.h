@@ -23,7 +23,7 @@ struct Panels {
 
 // Adds `weight` times the products of one row's outliers to its sums. A few vectors of `Lane`s stay
 // in registers meanwhile. Integer ones are unsigned, because a panel's spare columns hold anything.
-template <class Lane, int kLanes, class Sum>
+template <class Lane, Index kLanes, class Sum>
 void add_to_row(const RowOutlier* first, const RowOutlier* end, Panels right, int weight,
                 Sum* sums) {
   using Lanes = typename VectorOf<Lane, kLanes>::Type;
