@@ -9,15 +9,13 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec.export import serving_function, signature, stock_ops, trial
+from tf_lowprec.export import adapters, serving_function, signature, stock_ops, trial
 from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.export.decoded import DecodedWeights
 from tf_lowprec.export.warmup import first_sample, write_warmup
-from tf_lowprec.export.weights import entries
+from tf_lowprec.export.weights import Entry, entries
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.variables import Weight
-
-_TOLERANCE = 0.02  # Of the relative error. Layers in bfloat16 come near it, and a fault is far off.
 
 
 def export_saved_model(
@@ -31,8 +29,8 @@ def export_saved_model(
 ) -> None:
     """Writes a SavedModel that holds each weight once, as integers, and needs only stock ops.
 
-    The weights are decoded once, when the model is loaded. The export answers a request in a
-    session before it appears at `path`, whole or not at all.
+    The weights are decoded once, when the model is loaded, and LoRA's adapters are merged then. The
+    export answers a request in a session before it appears at `path`, whole or not at all.
 
     Args:
         model: A converted or hand-wrapped model, on either engine.
@@ -56,21 +54,7 @@ def export_saved_model(
     request = None if example_inputs is None else signature.request(specs, example_inputs)
     dynamic = activations == "dynamic"
     with staged(path, overwrite) as directory:
-        root = tf.Module()
-        root.decoded = DecodedWeights(weights)
-        root.stored, root.exponents = root.decoded.stored, root.decoded.exponents
-
-        def serve(inputs: serving_function.Tensors) -> serving_function.Tensors:
-            values = root.decoded.read()
-            mode = weight_scope.Mode(lambda weight: values[id(weight)], dynamic)
-            outputs = serving_function.infer(model, mode, specs, inputs)
-            stock_ops.keep_grouped_convolutions_apart(tf.compat.v1.get_default_graph())
-            return outputs
-
-        traced = serving_function.trace(serve, specs)
-        graph_def = traced.graph.as_graph_def()
-        stock_ops.check(graph_def)
-        serving_function.save(root, model, traced, specs, directory)
+        graph_def = _write(directory, model, weights, specs, dynamic)
         # The last bit of a sum can move a rounded activation by a step, and so every later one.
         is_repeatable = not (dynamic or trial.is_random(graph_def))
         if warmup := _try(directory, model, specs, request, is_repeatable):
@@ -80,6 +64,31 @@ def export_saved_model(
             f"TF-Serving only loads directories named by a version number, such as {path / '1'}.",
             stacklevel=2,
         )
+
+
+def _write(
+    directory: Path, model: keras.Model, weights: list[Entry], specs: Any, dynamic: bool
+) -> Any:
+    """Traces and saves the model. Returns the graph that answers a request."""
+    root, adapted, names = tf.Module(), adapters.adapted_in(model), []
+
+    def serve(inputs: serving_function.Tensors) -> serving_function.Tensors:
+        values = root.decoded.values()
+        mode = weight_scope.Mode(lambda weight: values[id(weight)], dynamic)
+        with adapters.switched_off(adapted):
+            results = serving_function.run(model, mode, specs, inputs)
+        stock_ops.keep_grouped_convolutions_apart(tf.compat.v1.get_default_graph())
+        outputs = signature.named_outputs(model, results)
+        names.append(keras.tree.pack_sequence_as(results, list(outputs)))
+        return outputs
+
+    with DecodedWeights(weights, adapted) as root.decoded:
+        traced = serving_function.trace(serve, specs)
+        graph_def = traced.graph.as_graph_def()
+        stock_ops.check(graph_def)
+        root.serve = serving_function.endpoint(traced, specs, names[-1])
+        serving_function.save(root, model, traced, specs, directory)
+    return graph_def
 
 
 def _checked_path(path: str | os.PathLike[str], overwrite: bool) -> Path:
@@ -113,12 +122,6 @@ def _try(
             f"inputs. Pass `example_inputs`.",
             stacklevel=3,
         )
-    elif (
-        compare
-        and (error := trial.error(answer, trial.expected(model, specs, request))) > _TOLERANCE
-    ):
-        raise ValueError(
-            f"The export of {model.name!r} answers with a relative error of {error:.2g} in a stock "
-            f"TensorFlow session, and is not published."
-        )
+    elif compare:
+        trial.require_close(answer, model, specs, request, "a stock TensorFlow session")
     return warmup

@@ -19,13 +19,17 @@ Tensors = dict[str, tf.Tensor]
 
 def infer(model: keras.Model, mode: weight_scope.Mode, specs: Any, inputs: Tensors) -> Tensors:
     """Runs the model in a mode. It takes the inputs by name, and returns the outputs by name."""
+    return signature.named_outputs(model, run(model, mode, specs, inputs))
+
+
+def run(model: keras.Model, mode: weight_scope.Mode, specs: Any, inputs: Tensors) -> Any:
+    """Does what `infer` does, but returns the outputs in the model's own structure."""
     flat = [inputs[spec.name] for spec in keras.tree.flatten(specs)]
     with weight_scope.Scope(mode):
         results = model(keras.tree.pack_sequence_as(specs, flat), training=False)
-    return {
-        name: tf.cast(y, tf.float32) if y.dtype in (tf.float16, tf.bfloat16) else y
-        for name, y in signature.named_outputs(model, results).items()
-    }
+    return keras.tree.map_structure(
+        lambda y: tf.cast(y, tf.float32) if y.dtype in (tf.float16, tf.bfloat16) else y, results
+    )
 
 
 def trace(function: Callable[[Tensors], Tensors], specs: Any) -> Any:
@@ -40,6 +44,21 @@ def trace(function: Callable[[Tensors], Tensors], specs: Any) -> Any:
         for argument, spec in zip(names, keras.tree.flatten(specs), strict=True)
     }
     return tf.function(serve, autograph=False).get_concrete_function(**arguments)
+
+
+def endpoint(traced: Any, specs: Any, outputs: Any) -> Any:
+    """Wraps `traced` as Keras's `serve`, which takes and returns the model's own structures.
+
+    `outputs` has the outputs' names in their structure.
+    """
+
+    def serve(inputs: Any) -> Any:
+        flat = keras.tree.flatten(inputs)
+        results = traced(**dict(zip(_argument_names(specs), flat, strict=True)))
+        return keras.tree.map_structure(results.get, outputs)
+
+    unnamed = keras.tree.map_structure(lambda spec: tf.TensorSpec(spec.shape, spec.dtype), specs)
+    return tf.function(serve, [unnamed], autograph=False)
 
 
 def save(root: tf.Module, model: keras.Model, traced: Any, specs: Any, directory: Path) -> None:

@@ -18,6 +18,7 @@ Arrays = dict[str, np.ndarray]
 # For axes of no fixed size, in the order that they are tried.
 _FREE_SIZES = (8, 32, 1, 64, 128, 224, 256, 1024)
 _RANDOM = re.compile("Random|TruncatedNormal|Multinomial")
+_TOLERANCE = 0.02  # Of the relative error. Layers in bfloat16 come near it, and a fault is far off.
 
 
 def expected(model: keras.Model, specs: Any, request: Arrays) -> Arrays:
@@ -75,6 +76,15 @@ def error(got: Arrays, wanted: Arrays) -> float:
             y, other = np.asarray(y, float)[finite], np.asarray(got[name], float)[finite]
             errors.append(float(np.linalg.norm(other - y)) / max(float(np.linalg.norm(y)), 1e-6))
     return np.inf if np.isnan(errors).any() else max(errors)
+
+
+def require_close(got: Arrays, model: keras.Model, specs: Any, request: Arrays, where: str) -> None:
+    """Raises unless `got`, which the runtime `where` gave, is the model's own answer."""
+    if (found := error(got, expected(model, specs, request))) > _TOLERANCE:
+        raise ValueError(
+            f"The export of {model.name!r} answers with a relative error of {found:.2g} in "
+            f"{where}, and is not published."
+        )
 
 
 def reason(failure: Exception) -> str:

@@ -12,6 +12,7 @@ import tensorflow as tf
 from tf_lowprec import _internals, _versioning
 from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.formats import blocks
+from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.bits import BIAS
 from tf_lowprec.inspection import tree
 from tf_lowprec.layers.quantizer import quantizer_of
@@ -42,40 +43,60 @@ class Entry:
         """Whether it has an exponent for each channel, row or block."""
         return np.ndim(self.exponent) > 0
 
+    @property
+    def size(self) -> int:
+        return self.values.shape.num_elements()
+
+    def numbers(self, values: tf.Tensor) -> tf.Tensor:
+        """Returns the float32 numbers that `values` of this kind stand for, before any scaling."""
+        if self.table is not None:
+            values = tf.gather(self.table, tf.cast(values, tf.int32))
+        return tf.cast(values, tf.float32)
+
+    def decoded(self) -> tf.Tensor:
+        exponent = None if self.exponent is None else tf.constant(self.exponent)
+        return Encoded(self.numbers(self.values), exponent).decoded()
+
 
 def entries(model: keras.Model) -> list[Entry]:
-    """Lists every variable once, as `layer/variable`. Refuses a model not worth exporting."""
+    """Encodes each of `variables`."""
+    return [entry_of(name, variable) for name, variable in variables(model).items()]
+
+
+def variables(model: keras.Model) -> dict[str, keras.Variable]:
+    """Finds every variable once, as `layer/variable`. Refuses a model not worth exporting."""
     if not isinstance(model, keras.Layer):
         raise ValueError(f"`model` must be a Keras model. Received: model={model!r}")
-    found: dict[int, Entry] = {}
-    names: set[str] = set()
+    found: dict[str, keras.Variable] = {}
+    seen: set[int] = set()
     for ancestors, layer in tree.walk(model):
         quantizer = quantizer_of(layer)
         for variable in _internals.own_weights(layer) + _internals.own_state(layer):
             weight = weight_of(variable)
             variable = variable if weight is None else weight
-            if id(variable) in found or (quantizer and quantizer.added(variable)):
+            if id(variable) in seen or (quantizer and quantizer.added(variable)):
                 continue
             name = f"{display_name(ancestors, layer)}/{variable.name}"
-            while name in names:
+            while name in found:
                 name += "_"
-            names.add(name)
-            found[id(variable)] = _entry(name, variable)
-    if not any(isinstance(e.variable, Weight) and e.variable.format for e in found.values()):
+            seen.add(id(variable))
+            found[name] = variable
+    if not any(isinstance(variable, Weight) and variable.format for variable in found.values()):
         raise ValueError(
             f"Model {model.name!r} has no quantized weights. Convert it with `quantize_model`, "
             f"and build it, before exporting."
         )
-    return list(found.values())
+    return found
 
 
-def _entry(name: str, variable: keras.Variable) -> Entry:
+def entry_of(name: str, variable: keras.Variable, on_grid: tf.Tensor | None = None) -> Entry:
+    """Encodes a variable. For a weight, other values that are `on_grid` can replace its own."""
     if not isinstance(variable, Weight):
         return Entry(name, variable, tf.convert_to_tensor(variable))
     format = variable.format
     if format is None or format.exponent_shape(variable.shape, variable.layout) is None:
-        return Entry(name, variable, variable.on_grid())
-    stored = format.split(variable.stored(), layout=variable.layout)
+        return Entry(name, variable, variable.on_grid() if on_grid is None else on_grid)
+    stored = format.split(variable.stored() if on_grid is None else on_grid, layout=variable.layout)
     if not stored.is_finite():
         raise ValueError(f"Weight {name!r} holds NaN or infinity, and cannot be exported.")
     table = format.code_values

@@ -28,6 +28,13 @@ def is_enabled(layer: keras.Layer) -> bool:
     return bool(getattr(layer, "lora_enabled", False))
 
 
+def merges_as_keras(layer: keras.Layer) -> bool:
+    """Whether the layer has adapters, which Keras's own `kernel` or `embeddings` merges."""
+    getters = (getattr(type(layer), name, None) for name in ("kernel", "embeddings"))
+    modules = [getter.fget.__module__ for getter in getters if isinstance(getter, property)]
+    return is_enabled(layer) and bool(modules) and all(m.startswith("keras.") for m in modules)
+
+
 def is_adapter(variable: keras.Variable) -> bool:
     return variable.name.startswith("lora_")
 
@@ -101,11 +108,7 @@ def _merged(
     adapters: list[np.ndarray],
     scale: float | None,
 ) -> np.ndarray:
-    """Returns `kernel + scale * a @ b` on the grid of `variable`.
-
-    The saved kernel lies on the grid, so rounding to nearest would drop every change below half a
-    step. Where that is much of the change, dithering keeps it on average.
-    """
+    """Returns `kernel + scale * a @ b` on the grid of `variable`."""
     if scale is None:
         warnings.warn(
             f"The file holds LoRA adapters for {layer.name!r} and does not say how they are "
@@ -115,10 +118,19 @@ def _merged(
             stacklevel=2,
         )
     merged = tf.constant(kernel + (1 if scale is None else scale) * np.matmul(*adapters), "float32")
+    return rounded(variable, tf.constant(kernel), merged).numpy()
+
+
+def rounded(variable: keras.Variable, kernel: tf.Tensor, merged: tf.Tensor) -> tf.Tensor:
+    """Puts `merged`, which is `kernel` plus the adapters' change, on the grid of `variable`.
+
+    The kernel lies on the grid, so rounding to nearest would drop every change below half a step.
+    Where that is much of the change, dithering keeps it on average.
+    """
     weight = weight_of(variable)
     if weight is None or weight.format is None:
-        return merged.numpy()
-    rounded = on_grid(merged, weight.format, layout=weight.layout)
-    if lost_writes.keeps_less_than(_ENOUGH, tf.constant(kernel), merged, rounded):
-        rounded = on_grid(merged, weight.format.unbiased(), layout=weight.layout)
-    return rounded.numpy()
+        return merged
+    nearest = on_grid(merged, weight.format, layout=weight.layout)
+    if lost_writes.keeps_less_than(_ENOUGH, kernel, merged, nearest):
+        return on_grid(merged, weight.format.unbiased(), layout=weight.layout)
+    return nearest
