@@ -248,17 +248,17 @@ def test_damaged_files(stage, sound, cases, monkeypatch):
     """
     model, weights, converted, samples, calibrated, quantized = sound
     monkeypatch.setattr(quantizing._internals, "calibrated", lambda *_: calibrated)
-    monkeypatch.setattr(quantizing.edges, "in_float", lambda *_: set())
+    monkeypatch.setattr(quantizing.edges, "in_float", lambda *_: (set(), set()))
     for rng in cases(40):
         content = converted.content if stage == "float" else quantized
         damaged = (with_wrong_field if rng.random() < 0.6 else with_wrong_bytes)(rng, content)
         try:
             if stage == "float":
                 given = dataclasses.replace(converted, content=damaged)
-                result, _ = building.rewritten(given, model, weights, [])
+                result, *_ = building.rewritten(given, model, weights, [])
             else:
                 monkeypatch.setattr(quantizing._internals, "quantized", lambda *_, d=damaged: d)
-                result, _ = building.rewritten(converted, model, weights, samples)
+                result, *_ = building.rewritten(converted, model, weights, samples)
         except ValueError as refusal:
             assert str(refusal).startswith("The converter's file is damaged: ")
         else:

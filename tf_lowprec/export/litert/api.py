@@ -8,7 +8,9 @@ from typing import Any
 import keras
 
 from tf_lowprec.export.atomic import local, staged
-from tf_lowprec.export.weights import entries
+from tf_lowprec.export.weights import variables
+
+_TYPES = ("float32", "int8", "uint8")
 
 
 def export_litert(
@@ -16,35 +18,49 @@ def export_litert(
     path: str | os.PathLike[str],
     *,
     calibration_inputs: Any = None,
+    input_type: str = "float32",
+    output_type: str = "float32",
     input_signature: Any = None,
     overwrite: bool = False,
 ) -> None:
     """Writes a LiteRT (TFLite) file of built-in ops, whose int8 weights are the trained mantissas.
 
     The file is run once, and appears at `path` whole or not at all. A warning names each layer that
-    it cannot hold or compute as integers. This needs the `litert` extra.
+    it cannot hold or compute as integers. LoRA's adapters are merged into their kernels, which are
+    rounded anew. This needs the `litert` extra.
 
     Args:
         model: A converted or hand-wrapped model, on either engine.
         path: The file to write, such as `"digits.tflite"`.
         calibration_inputs: A few hundred typical samples, as `model.predict` takes them: arrays in
             the structure of the inputs, or a data set or generator of batches. With them the file
-            is integer throughout, between float inputs and outputs. Without them the runtime
-            quantizes activations as it goes.
+            computes in integers. Without them the runtime quantizes activations as it goes.
+        input_type: What the model's float inputs become: `"float32"`, or with `calibration_inputs`
+            `"int8"` or `"uint8"`. The file holds their scales and zero points. An op that would
+            then need floats is named in a `ValueError`.
+        output_type: Likewise, for the float outputs.
         input_signature: `tf.TensorSpec`s in the structure of the inputs, to use instead of the
             model's own.
         overwrite: Whether to replace an existing file.
     """
+    for name, value in [("input_type", input_type), ("output_type", output_type)]:
+        if not (isinstance(value, str) and value in _TYPES):
+            raise ValueError(
+                f"`{name}` must be 'float32', 'int8' or 'uint8'. Received: {name}={value!r}"
+            )
+        if value != "float32" and calibration_inputs is None:
+            raise ValueError(f"`{name}={value!r}` needs `calibration_inputs`, to find the scales.")
     if importlib.util.find_spec("ai_edge_litert") is None:
         raise ImportError("export_litert needs ai-edge-litert: pip install 'tf_lowprec[litert]'")
     from tf_lowprec.export.litert.building import build
+    from tf_lowprec.export.litert.ends import Types
 
     path = local(path)
     if path.is_dir():
         raise IsADirectoryError(f"`path` must name a file, and {path} is a directory.")
-    weights = entries(model)
+    found, types = variables(model), Types(input_type, output_type)
     with staged(path, overwrite) as target:
-        content, notes = build(model, weights, calibration_inputs, input_signature)
+        content, notes = build(model, found, calibration_inputs, input_signature, types)
         for note in notes:  # If warnings are errors, nothing is published.
             warnings.warn(note, stacklevel=2)
         target.write_bytes(content)

@@ -22,13 +22,11 @@ _NOTABLE_CHANNEL_ERROR = 0.3  # Of one channel, relative to its standard deviati
 _LEAST_SPREADS = {"SOFTMAX": 0.2, "LOGISTIC": 0.05}
 
 
-def notes(
-    content: bytes, model: keras.Model, converted: Converted, samples: list[Arrays]
-) -> list[str]:
+def notes(model: keras.Model, converted: Converted, samples: list[Arrays]) -> list[str]:
     """Says where the file is far from the model. An integer file comes with its `samples`."""
-    graph = File(content).main
+    graph = File(converted.content).main
     requests = _requests(graph, model, converted.specs, samples)
-    got = list(answers(content, requests))
+    got = list(answers(converted.content, requests))
     wanted = _expected(model, converted.specs, requests)
     if np.inf in map(trial.error, got, wanted):
         raise ValueError("The converted file answers with NaN, or in the wrong shape.")
@@ -37,7 +35,7 @@ def notes(
     error = trial.error(_joined(got), _joined(wanted))
     found = [report.of_error(error, bool(samples))] if error > _NOTABLE_ERROR else []
     for name, index in zip(converted.outputs, graph.graph.outputs, strict=True):
-        if samples and graph.dtype(index) == "float32":
+        if samples and (graph.dtype(index) == "float32" or graph.scales(index) is not None):
             last = graph.upstream([index], stop=PRODUCTS)
             least = max((_LEAST_SPREADS.get(graph.kind(op), 0) for op in last), default=0)
             found += _of_channels(name, [a[name] for a in got], [a[name] for a in wanted], least)

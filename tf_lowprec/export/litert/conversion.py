@@ -2,9 +2,11 @@
 
 import contextlib
 import dataclasses
+import gc
+import math
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +23,12 @@ from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.variables import Weight
 
 _MOST_UNROLLED = 128
+_MOST_BYTES = 2**31  # A flatbuffer's offsets have 31 bits.
 
 
 @dataclasses.dataclass(frozen=True)
 class Converted:
-    """A float file. Its `specs` may have a fixed batch size where the model's had none."""
+    """A file, at first a float one. Its `specs` may fix a batch size that the model left free."""
 
     content: bytes
     specs: Any
@@ -35,8 +38,18 @@ class Converted:
     notes: list[str]
 
 
+def check_size(variables: Iterable[keras.Variable]) -> None:
+    """Refuses a model whose float file, which comes before the int8 one, would be too large."""
+    if 4 * (count := sum(math.prod(variable.shape) for variable in variables)) >= _MOST_BYTES:
+        raise ValueError(
+            f"The model has {count:,} weights, and `export_litert` takes fewer than "
+            f"{_MOST_BYTES // 4:,}: it starts from a float32 file, and the limit of that format is "
+            f"2 GB. Export the model in parts, or use `export_saved_model`."
+        )
+
+
 def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bool) -> Converted:
-    flat, notes, outputs = keras.tree.flatten(specs), list[str](), list[str]()
+    flat, notes = keras.tree.flatten(specs), list[str]()
     recurrent = [x for x in tree.layers_in(model) if isinstance(x, keras.layers.RNN)]
     looping = [x for x in recurrent if not x.unroll and not _can_unroll(x, flat)]
     if looping and any(spec.shape[0] is None for spec in flat):
@@ -52,41 +65,56 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
             f"length of at most {_MOST_UNROLLED} steps, or leave out `calibration_inputs`."
         )
 
-    claimed = [entry.variable for entry in weights if isinstance(entry.variable, Weight)]
-    values = {id(weight): weight.on_grid().numpy() for weight in claimed}
     formats = {} if is_integer else front.formats(model)
+    with tempfile.TemporaryDirectory() as directory:
+        with _unrolled([x for x in recurrent if not x.unroll and x not in looping]):
+            graph_def, nodes, results = _save(Path(directory), model, weights, specs, formats)
+        gc.collect()  # The trace holds the float weights, and the converter needs their room.
+        content = _run_converter(Path(directory))
+    provenance = Provenance(graph_def, nodes, results)
+    return Converted(content, specs, list(results), provenance, trial.is_random(graph_def), notes)
+
+
+def _save(
+    directory: Path, model: keras.Model, weights: list[Entry], specs: Any, formats: dict[int, Any]
+) -> tuple[Any, dict[str, int], dict[str, str]]:
+    """Writes a float SavedModel, and returns the arguments of its `Provenance`.
+
+    The weights are variables, because every copy of a graph would copy constants too.
+    """
+    claimed = [entry for entry in weights if isinstance(entry.variable, Weight)]
+    variables = {id(e.variable): tf.Variable(e.decoded(), trainable=False) for e in claimed}
     nodes: dict[str, int] = {}
+    outputs: list[str] = []
 
     def serve(inputs: serving_function.Tensors) -> serving_function.Tensors:
-        constants = {key: tf.constant(array) for key, array in values.items()}
-        nodes.update({x.op.name: key for key, x in constants.items() if x.shape.rank > 1})
-        results = serving_function.infer(model, _mode(constants, formats), specs, inputs)
+        values = {key: tf.convert_to_tensor(variable) for key, variable in variables.items()}
+        nodes.update({x.op.name: key for key, x in values.items() if x.shape.rank > 1})
+        results = serving_function.infer(model, _mode(values, formats), specs, inputs)
         outputs[:] = results
         return results
 
-    with tempfile.TemporaryDirectory() as name:
-        with _unrolled([x for x in recurrent if not x.unroll and x not in looping]):
-            traced = serving_function.trace(serve, specs)
-        directory = Path(name)
-        serving_function.save(tf.Module(), model, traced, specs, directory)
-        with rewriting.opened(directory) as meta:
-            rewriting.allow_inlining(meta)
-            rewriting.expand_for_new_axes(meta)
-            rewriting.broadcast_channels_first_biases(meta)
-        content = _run_converter(directory)
-    graph_def = traced.graph.as_graph_def()
-    results = {name: y.op.name for name, y in traced.structured_outputs.items()}
-    provenance = Provenance(graph_def, nodes, results)
-    return Converted(content, specs, outputs, provenance, trial.is_random(graph_def), notes)
+    traced = serving_function.trace(serve, specs)
+    serving_function.save(tf.Module(), model, traced, specs, directory)
+    variables.clear()
+    with rewriting.opened(directory) as meta:
+        rewriting.allow_inlining(meta)
+        rewriting.expand_for_new_axes(meta)
+        rewriting.broadcast_channels_first_biases(meta)
+    results = {name: traced.structured_outputs[name].op.name for name in outputs}
+    return traced.graph.as_graph_def(), nodes, results
 
 
-def _mode(constants: dict[int, tf.Tensor], formats: dict[int, Any]) -> weight_scope.Mode:
-    """Weights are constants, and only the layers with `formats` round their inputs."""
+def _mode(values: dict[int, tf.Tensor], formats: dict[int, Any]) -> weight_scope.Mode:
+    """Weights read as `values`, and only the layers with `formats` round their inputs."""
+
+    def read(weight: Weight) -> tf.Tensor:
+        return values[id(weight)] if id(weight) in values else weight.stored()  # A merged adapter.
 
     def inputs(layer: keras.Layer, x: Any) -> Any:
         return front.rounded(x, formats[id(layer)]) if id(layer) in formats else x
 
-    return weight_scope.Mode(lambda weight: constants[id(weight)], False, inputs)
+    return weight_scope.Mode(read, False, inputs)
 
 
 def _can_unroll(layer: keras.layers.RNN, inputs: list[tf.TensorSpec]) -> bool:

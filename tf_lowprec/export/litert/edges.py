@@ -1,8 +1,8 @@
 """Chooses the ops at either end of an integer file that must stay in float32.
 
 An int8 tensor has one scale. That ruins raw features of different sizes before they are normalized,
-and an output that joins boxes with scores. The file's inputs and outputs are float32 anyway, so
-such ops can run just before the first `QUANTIZE` or just after the last `DEQUANTIZE`.
+and an output that joins boxes with scores. Where the file's inputs and outputs are float32, such
+ops can run just before the first `QUANTIZE` or just after the last `DEQUANTIZE`.
 
 `center_inputs` and `in_float` take a calibrated file: a float one with each activation's range.
 """
@@ -90,13 +90,14 @@ def _can_take_offset(graph: Graph, op: Any) -> bool:
     return not is_padded and all(graph.constant(i) is not None for i in op.inputs[1:] if i >= 0)
 
 
-def in_float(content: bytes, samples: list[Arrays]) -> set[str]:
-    """The names of the results of the ops that must stay in float32."""
+def in_float(content: bytes, samples: list[Arrays]) -> tuple[set[str], set[str]]:
+    """Names the results of the ops that need float32: those at the front, and those at the end."""
     file = File(content)
     graph = file.main
-    ops = graph.upstream(_spoiled(content, samples), stop=("GATHER",))
-    ops += _tail(graph, _too_coarse(file, list(answers(content, samples))))
-    return {graph.name(y) for op in ops for y in op.outputs}
+    front = graph.upstream(_spoiled(content, samples), stop=("GATHER",))
+    tail = _tail(graph, _too_coarse(file, list(answers(content, samples))))
+    first, last = ({graph.name(y) for op in ops for y in op.outputs} for ops in (front, tail))
+    return first, last
 
 
 def _front(graph: Graph) -> list[Any]:

@@ -133,7 +133,7 @@ class Graph:
         return validation.TYPES.get(self.tensors[index].type)
 
     def constant(self, index: int) -> np.ndarray | None:
-        """The stored values of a constant that is float32 or a signed integer."""
+        """The stored values of a constant that is float32 or an integer of at most 32 bits."""
         data = None if index < 0 else self.model.buffers[self.tensors[index].buffer].data
         if data is None or (dtype := self.dtype(index)) is None:
             return None
@@ -160,10 +160,14 @@ class Graph:
         parameters.min, parameters.max = np.array([low], np.float32), np.array([high], np.float32)
 
     def store(self, index: int, values: np.ndarray) -> None:
-        buffer, tensor = schema.BufferT(), self.tensors[index]
+        buffer = schema.BufferT()
         buffer.data = np.frombuffer(values.tobytes(), np.uint8)
-        tensor.buffer, tensor.type = len(self.model.buffers), _CODES[values.dtype.name]
+        self.tensors[index].buffer = len(self.model.buffers)
+        self.set_dtype(index, values.dtype.name)
         self.model.buffers.append(buffer)
+
+    def set_dtype(self, index: int, dtype: str) -> None:
+        self.tensors[index].type = _CODES[dtype]
 
     def set_scales(self, index: int, scales: Any, axis: int = 0, zero: int = 0) -> None:
         parameters = self.tensors[index].quantization = schema.QuantizationParametersT()

@@ -8,7 +8,7 @@ import numpy as np
 
 from tf_lowprec import _internals
 from tf_lowprec.export import trial
-from tf_lowprec.export.litert import calibration, edges
+from tf_lowprec.export.litert import calibration, edges, ends
 from tf_lowprec.export.litert.flatbuffer import KERNELS, File, Graph
 from tf_lowprec.export.litert.interpreter import answers
 
@@ -30,14 +30,16 @@ class Quantized:
     Attributes:
         origins: For each op that the float file has too, that file's op.
         edges: The ops that were kept in float32 on purpose.
+        forced: The ops that would be among those, were the inputs and outputs float32.
     """
 
     file: File
     origins: dict[Any, Any]
     edges: set[Any]
+    forced: list[ends.Op]
 
 
-def quantized(file: File, samples: list[trial.Arrays]) -> Quantized:
+def quantized(file: File, samples: list[trial.Arrays], types: ends.Types) -> Quantized:
     """Calibrates and quantizes `file`, which is of no further use afterwards."""
     for graph in file.graphs:
         _as_multiplications(graph)
@@ -47,8 +49,12 @@ def quantized(file: File, samples: list[trial.Arrays]) -> Quantized:
     edges.center_inputs(calibrated.main)
     _widen_dead_ranges(calibrated.main)
     content = calibrated.packed()
-    in_float = edges.in_float(content, calibration.some(samples, _EDGE_TRIALS))
-    result = Quantized(File(_internals.quantized(content, sorted(in_float))), {}, set())
+    del calibrated
+    front, tail = edges.in_float(content, calibration.some(samples, _EDGE_TRIALS))
+    barred = set().union(*(x for x, t in zip((front, tail), types, strict=True) if t != "float32"))
+    in_float = (front | tail) - barred
+    forced = [ends.Op(*labels[x][1:]) for x in sorted(barred) if x in labels]
+    result = Quantized(File(_internals.quantized(content, sorted(in_float))), {}, set(), forced)
     for graph in result.file.graphs:
         for op in graph.ops:
             if op.outputs and _label(graph, op.outputs[0]) in in_float:

@@ -28,7 +28,7 @@ class Provenance:
 
     Args:
         graph_def: The traced graph.
-        weights: The weight that each `Const` node holds, by the node's name.
+        weights: The weight that a node reads, by the node's name.
         outputs: The node that makes each output, by the output's name.
     """
 

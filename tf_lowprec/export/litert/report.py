@@ -6,11 +6,11 @@ from typing import Any
 import keras
 import numpy as np
 
+from tf_lowprec.export.litert import ends
 from tf_lowprec.export.litert.flatbuffer import File
 from tf_lowprec.export.litert.mantissas import MOST_BITS, Trained
 from tf_lowprec.inspection import tree
 
-_BETWEEN_TYPES = ("QUANTIZE", "DEQUANTIZE")
 _MOST_LISTED = 12
 
 
@@ -51,18 +51,39 @@ def _reason(weight: Trained, is_integer: bool) -> str:
 
 def of_float_ops(file: File, model: keras.Model, edges: set[Any]) -> list[str]:
     """Names the layers that an integer file computes in float32, apart from the ops of `edges`."""
-    names = {layer.name for layer in tree.layers_in(model) if layer is not model}
-    found: dict[str, set[str]] = {}
+    found = []
     for graph in file.graphs:
         for op in graph.ops:
             sides = [[i for i in side if i >= 0] for side in (op.inputs, op.outputs)]
             is_float = all(any(graph.dtype(i) == "float32" for i in side) for side in sides)
-            if is_float and graph.kind(op) not in _BETWEEN_TYPES and op not in edges:
-                path = graph.name(op.outputs[0]).split(";")[0]
-                found.setdefault(_layer_in(path, names), set()).add(graph.kind(op))
-    listed = ", ".join(f"{name!r} ({', '.join(sorted(ops))})" for name, ops in found.items())
-    note = f"LiteRT has no integer kernel for part of {listed}. That runs in float32."
+            if is_float and graph.kind(op) not in ends.CONVERSIONS and op not in edges:
+                found.append(ends.Op.of(graph, op))
+    note = f"LiteRT has no integer kernel for part of {listed(model, found)}. That runs in float32."
     return [note] if found else []
+
+
+def of_obstacles(ops: str, types: ends.Types) -> str:
+    return (
+        f"A file with {types} cannot be written, because LiteRT needs float32 for part of {ops}. "
+        f"Change those layers, or leave both types at 'float32'."
+    )
+
+
+def of_forced_ops(ops: str, types: ends.Types, note: str) -> str:
+    return (
+        f"A file with {types} is not written, because {ops} would lose too much in 8 bits. Do that "
+        f"work outside the model, or leave that end at 'float32'. The check found: {note}"
+    )
+
+
+def listed(model: keras.Model, ops: list[ends.Op]) -> str:
+    """Lists the kinds of these ops, by the layer that each comes from."""
+    names = {layer.name for layer in tree.layers_in(model) if layer is not model}
+    found: dict[str, set[str]] = {}
+    for kind, result in ops:
+        path = result.decode(errors="replace").split(";")[0]
+        found.setdefault(_layer_in(path, names), set()).add(kind)
+    return ", ".join(f"{name!r} ({', '.join(sorted(kinds))})" for name, kinds in found.items())
 
 
 def _layer_in(path: str, names: set[str]) -> str:

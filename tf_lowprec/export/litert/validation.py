@@ -7,7 +7,8 @@ import numpy as np
 from ai_edge_litert import schema_py_generated as schema
 
 OP_NAMES = {code: name for name, code in vars(schema.BuiltinOperator).items() if name.isupper()}
-TYPES = {getattr(schema.TensorType, n.upper()): n for n in ("float32", "int32", "int16", "int8")}
+_TYPE_NAMES = ("float32", "int32", "int16", "int8", "uint8")
+TYPES = {getattr(schema.TensorType, name.upper()): name for name in _TYPE_NAMES}
 # The ops that the rewrite changes: how many inputs each needs, and the class of its options.
 _OPS = {
     "FULLY_CONNECTED": (2, schema.FullyConnectedOptionsT),
