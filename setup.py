@@ -27,6 +27,7 @@ EXAMPLES = [
     "tensorboard>=2.19",
 ]
 LITERT = ["ai-edge-litert>=2.4.1"]  # 2.0.2 miscomputes an integer transformer under XNNPACK.
+ONNX = ["tf2onnx>=1.17", "onnxruntime>=1.32"]
 DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "gfloat>=0.5", "build"]
 DEV += ["ruff>=0.17", "mypy>=2.0", "import-linter>=2.6"]
 
@@ -171,6 +172,6 @@ setup(
         "absl-py>=1.0",
         "h5py>=3.11",
     ],
-    extras_require={"examples": EXAMPLES, "litert": LITERT, "dev": DEV},
+    extras_require={"examples": EXAMPLES, "litert": LITERT, "onnx": ONNX, "dev": DEV},
     entry_points={"console_scripts": ["tf-lowprec = _tf_lowprec_command:main"]},
 )

@@ -9,6 +9,7 @@ from tf_lowprec.diagnostics.comparison import compare as compare
 from tf_lowprec.diagnostics.memory import memory_report as memory_report
 from tf_lowprec.diagnostics.monitor import PrecisionMonitor as PrecisionMonitor
 from tf_lowprec.diagnostics.summary import summary as summary
+from tf_lowprec.export import onnx as _onnx  # noqa: F401  # It serves `model.export`.
 from tf_lowprec.export.litert.api import export_litert as export_litert
 from tf_lowprec.export.saved_model import export_saved_model as export_saved_model
 from tf_lowprec.export.weights import save_fixed_point as save_fixed_point

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import traceback
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +22,17 @@ def in_xla() -> bool:
 def is_saving() -> bool:
     """Whether `tf.saved_model.save` is under way."""
     return save_context.in_save_context()
+
+
+def in_onnx_export() -> bool:
+    """Whether Keras's own ONNX export is tracing. Only the call stack shows it.
+
+    A function inside that trace does not count, because its own trace may be used again.
+    """
+    if (graph := function_graph()) is None or not graph.building_function:
+        return False
+    frames = () if graph.outer_graph.building_function else traceback.walk_stack(None)
+    return any(frame.f_globals.get("__name__") == "keras.src.export.onnx" for frame, _ in frames)
 
 
 def forbid_saving(reason: str) -> None:

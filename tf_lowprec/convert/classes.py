@@ -23,6 +23,8 @@ from tf_lowprec.layers.quantizer import quantizer_of
 from tf_lowprec.layers.recognition import metrics
 
 _register = keras.saving.register_keras_serializable
+# What `export` calls in place of Keras, by format. The `export` package, above this one, fills it.
+EXPORTERS: dict[str, Any] = {}
 _NOT_COMPILED = (
     "You must call `compile()` before using the model. A converted model starts uncompiled: any "
     "optimizer, loss and metrics, such as those of a keras-hub task, stay with the float model. "
@@ -70,7 +72,9 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
     def export(
         self, filepath: Any, format: str = "tf_saved_model", *args: Any, **kwargs: Any
     ) -> Any:
-        """Exports as Keras does, but refuses LiteRT, which has no ops for the rounding."""
+        """Exports as Keras does. ONNX gets integer weights, and LiteRT is left to its own call."""
+        if format in EXPORTERS:
+            return EXPORTERS[format](self, filepath, *args, **kwargs)
         if format == "litert":
             raise ValueError(
                 "Keras's LiteRT export cannot take a quantized model. Use "

@@ -78,6 +78,8 @@ def _run(quantizer: LayerQuantizer, own_call: Any, /, *args: Any, **kwargs: Any)
         )
     _claim_new_parts(quantizer)
     mode = scope.mode if scope else weight_scope.FLOAT if quantizer.plan.by_hand else None
+    if mode is None and _internals.in_onnx_export():  # Of a plain model. ONNX cannot round.
+        mode = weight_scope.CONSTANTS
     if mode is not None and args:
         args = mode.inputs(layer, args[0]), *args[1:]
     guard = backend.guarding_exports() if mode is None else contextlib.nullcontext()

@@ -41,6 +41,13 @@ class Mode:
         return op.device
 
 
+def _constant(weight: keras.Variable) -> tf.Tensor:
+    with tf.init_scope():
+        values = weight.on_grid().numpy()
+    return tf.constant(values)
+
+
+CONSTANTS = Mode(_constant, rounds_activations=False)
 FLOAT = Mode(lambda weight: weight.stored(), rounds_activations=False)
 ON_GRID = Mode(lambda weight: weight.on_grid(), rounds_activations=False)
 
