@@ -156,6 +156,25 @@ def test_a_table_of_one_column_with_an_exponent_for_each_row(calibrated, tmp_pat
     assert error(path, model, x) < 0.02
 
 
+def test_the_rows_that_a_fixed_length_takes_of_a_table_of_positions(tmp_path):
+    class Positions(L.Layer):
+        def build(self, shape):
+            self.table = self.add_weight((32, shape[-1]), name="table")
+
+        def call(self, x):
+            return x + self.table[2 : 2 + x.shape[1]]
+
+    model = keras.Sequential([keras.Input((5, 8)), Positions(name="positions")])
+    model.layers[0].table.assign(uneven(32, 8))
+    model, path = lp.quantize_model(model, PER_CHANNEL), tmp_path / "model.tflite"
+    with no_warning():
+        lp.export_litert(model, path)
+    ((values, _),) = constants(path)
+    wanted = trained(model, tmp_path)["positions/table/mantissa"][2:7]
+    np.testing.assert_array_equal(values.reshape(5, 8), wanted)
+    assert error(path, model, normal(3, 5, 8)) < 1e-6
+
+
 class TiedHead(L.Layer):
     def __init__(self, table):
         super().__init__()

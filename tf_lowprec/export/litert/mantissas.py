@@ -104,6 +104,24 @@ def find(values: np.ndarray, weights: list[Trained], usual_axis: int | None) -> 
     for _, weight, apart, part in sorted(options, key=lambda option: option[0]):
         if found := _recovered(values, apart, measured(apart), part, weight):
             return found
+    return next(filter(None, (_rows_of(weight, values) for weight in weights)), None)
+
+
+def _rows_of(weight: Trained, values: np.ndarray) -> Found | None:
+    """`values` as neighbouring rows of a table, as a fixed length takes of a table of positions.
+
+    Such a slice cuts through channels that are columns, so their largest mantissas may be missing.
+    """
+    table, steps = weight.mantissas, 2.0 ** np.atleast_2d(weight.entry.exponent)
+    if table.ndim != 2 or values.shape[-1] != table.shape[1] or len(steps) > 1:
+        return None
+    rows = values.reshape(-1, table.shape[1]) / steps
+    for start in np.flatnonzero((table == rows[0]).all(1))[:_MOST_STARTS]:
+        if np.array_equal(part := table[start : start + len(rows)], rows):
+            scales = steps[0] if np.ptp(steps) else steps[0, :1]
+            return Found(
+                weight, part.reshape(values.shape), scales, (values.ndim - 1) * (len(scales) > 1)
+            )
     return None
 
 
