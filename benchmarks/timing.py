@@ -10,18 +10,22 @@ import tensorflow as tf
 from benchmarks.workloads import Workload
 
 
-def medians(steps: Mapping[Any, Callable[[], Any]], seconds: float) -> dict[Any, float]:
+def medians(
+    steps: Mapping[Any, Callable[[], Any]],
+    seconds: float,
+    clock: Callable[[], float] = time.perf_counter,
+) -> dict[Any, float]:
     """The median time of each step, over rounds that take about `seconds` together."""
     for step in steps.values():
         step()
         step()
     times: dict[Any, list[float]] = {name: [] for name in steps}
-    end = time.perf_counter() + seconds
-    while time.perf_counter() < end or min(map(len, times.values())) < 3:
+    end = clock() + seconds
+    while clock() < end or min(map(len, times.values())) < 3:
         for name, step in steps.items():
-            start = time.perf_counter()
+            start = clock()
             step()
-            times[name].append(time.perf_counter() - start)
+            times[name].append(clock() - start)
     return {name: statistics.median(values) for name, values in times.items()}
 
 
