@@ -12,6 +12,16 @@ def keep_input_scales_out_of_kernels(converter: Any) -> None:
     converter._experimental_disable_fuse_mul_and_fc = True
 
 
+def skip_repacking(converter: Any) -> None:
+    """Makes a converter return its float file as it is first written.
+
+    It would pack the file twice more, to share equal buffers and to add metadata, and each time
+    hold four copies of the weights.
+    """
+    converter.exclude_conversion_metadata = True
+    converter._optimize_tflite_model = lambda content, *_, **__: content
+
+
 def calibrated(content: bytes, samples: list[list[Any]]) -> bytes:
     """A float file with the range of each activation added.
 

@@ -1,10 +1,12 @@
 """Runs the stock converter on a model's decoded weights."""
 
 import contextlib
+import ctypes
 import dataclasses
 import gc
 import math
 import re
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -69,7 +71,6 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
     with tempfile.TemporaryDirectory() as directory:
         with _unrolled([x for x in recurrent if not x.unroll and x not in looping]):
             graph_def, nodes, results = _save(Path(directory), model, weights, specs, formats)
-        gc.collect()  # The trace holds the float weights, and the converter needs their room.
         content = _run_converter(Path(directory))
     provenance = Provenance(graph_def, nodes, results)
     return Converted(content, specs, list(results), provenance, trial.is_random(graph_def), notes)
@@ -138,10 +139,19 @@ def _unrolled(layers: list[keras.layers.RNN]) -> Iterator[None]:
 def _run_converter(directory: Path) -> bytes:
     converter = tf.lite.TFLiteConverter.from_saved_model(str(directory))
     _internals.keep_input_scales_out_of_kernels(converter)
+    _internals.skip_repacking(converter)
+    _release_memory()  # The trace held the float weights, and so did the converter's own load.
     try:
         return converter.convert()
     except Exception as failure:  # Its `ConverterError` is private, and derives from no other.
         raise ValueError(f"LiteRT cannot convert the model: {_cause(failure)}") from None
+
+
+def _release_memory() -> None:
+    """Frees what is unreachable. glibc would keep it in pieces that the converter cannot use."""
+    gc.collect()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _cause(failure: Exception) -> str:
