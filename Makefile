@@ -102,5 +102,5 @@ $(VENV)-pytorch/.ready:
 
 $(READY): setup.py $(PINS) $(CORE)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint $(PINS) --editable ".[examples,litert,dev]"
+	$(BIN)/pip install --quiet --constraint $(PINS) --editable ".[examples,litert,onnx,dev]"
 	touch $@
