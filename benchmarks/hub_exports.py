@@ -2,21 +2,22 @@
 
 Each export has a process of its own. Its peak memory is above what the process held just before,
 and all times are CPU time. Agreement is with the converted Keras model, and in brackets with
-Keras's export of its float copy. This needs Linux.
+Keras's export of its float copy. The stock converter starts from that export, whose time is not
+counted again. This needs Linux.
 """
 
 import argparse
 import ctypes
 import functools
 import gc
+import importlib
 import json
-import math
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -25,64 +26,81 @@ from ai_edge_litert.interpreter import Interpreter
 
 import tf_lowprec as lp
 from benchmarks import fortunes, hub, minilm, timing
-from benchmarks.litert import stock_file
 from tf_lowprec.diagnostics.table import render
 
-# The number of test samples of each model. Each token of a language model's sample is a case.
-SAMPLES = {"distilbert": 300, "vit": 100, "resnet50": 200, "smollm2": 25, "smollm2_lora": 25}
-# Each arm's file, and whether it starts from the converted model or from its float copy.
-ARMS = {
-    "keras": ("keras", False),
-    "saved_model": ("1", True),
-    "stock_int8": ("stock.tflite", False),
-    "litert": ("ours.tflite", True),
+
+class Work(NamedTuple):
+    """How a model is fine-tuned and tested. Each token of a language model's sample is a case."""
+
+    steps: int
+    rate: float
+    tests: int
+
+
+WORK = {
+    "distilbert": Work(30, 5e-5, 200),
+    "vit": Work(3, 1e-5, 64),
+    "resnet50": Work(3, 1e-4, 200),
+    "smollm2": Work(3, 3e-5, 16),
+    "distilbert_lora": Work(30, 1e-3, 100),
 }
+# Each arm's file.
+ARMS = {"keras": "keras", "saved_model": "1", "stock_int8": "stock.tflite", "litert": "ours.tflite"}
 TOPICS = ["science", "computers", "politics", "food", "sports"]
+# A class of ImageNet for each of CIFAR-10's, so that the pretrained head can stay.
+IMAGENET_CLASSES = np.array([404, 817, 13, 281, 352, 153, 32, 339, 510, 867])
 LENGTH, BATCH = 64, 8
 
 
-def task(name: str, options: argparse.Namespace) -> tuple[keras.Model, Any, np.ndarray, Any]:
+def task(name: str, folder: Path) -> tuple[keras.Model, Any, np.ndarray, Any]:
     """Loads a model. Returns it, training inputs with their labels, and test inputs."""
     keras.utils.set_random_seed(0)
-    count, tests = BATCH * options.steps, SAMPLES[name]
+    count, tests = BATCH * WORK[name].steps, WORK[name].tests
     if name in hub.IMAGE_MODELS:
-        x, y = hub.cifar10(options.data_dir, "train", count)
-        test, _ = hub.cifar10(options.data_dir, "test", tests)
-        return hub.image_model(name, 10), hub.photographs(x, 224), y, hub.photographs(test, 224)
-    if name == "distilbert":
-        pairs = [(text, i) for i, topic in enumerate(TOPICS) for text in fortunes.sayings(topic)]
-        order = np.random.default_rng(0).permutation(len(pairs))[: count + tests]
-        texts, y = zip(*(pairs[i] for i in order), strict=True)
-        x = minilm.token_ids(texts, LENGTH)
-        return hub.distilbert(len(TOPICS), LENGTH), x[:count], np.array(y[:count]), x[count:]
-    model = hub.language_model("smollm2")
+        (x, y), (test, _) = hub.cifar10(folder, "train", count), hub.cifar10(folder, "test", tests)
+        x, test = (hub.photographs(images, 224) for images in (x, test))
+        return hub.image_model(name), x, IMAGENET_CLASSES[y], test
+    if name == "smollm2":
+        test, _ = hub.passages(name, ["politics"], tests, LENGTH)
+        return hub.language_model(name), *hub.passages(name, ["science"], count, LENGTH), test
+    y, texts = np.arange(count + tests) % len(TOPICS), list(map(fortunes.sayings, TOPICS))
+    x = minilm.token_ids([texts[topic][i // len(TOPICS)] for i, topic in enumerate(y)], LENGTH)
+    model = hub.distilbert(len(TOPICS), LENGTH)
     if name.endswith("_lora"):
-        model.backbone.enable_lora(8)
-    test, _ = hub.passages("smollm2", ["politics"], tests, LENGTH)
-    return model, *hub.passages("smollm2", ["science"], count, LENGTH), test
+        model.layers[-1].backbone.enable_lora(8)
+    return model, x[:count], y[:count], x[count:]
 
 
-def converted(name: str, model: keras.Model, x: Any) -> keras.Model:
-    """Converts a model. Only ResNet-50 has layers that need the 16 bits which examples give."""
-    examples, recipe = x[:BATCH] if name == "resnet50" else None, lp.Precision.with_outliers()
+def converted(model: keras.Model, examples: Any = None) -> keras.Model:
+    recipe = lp.Precision.with_outliers()
     return lp.quantize_model(model, recipe, engine="integer", example_inputs=examples)
 
 
 def fine_tune(name: str, options: argparse.Namespace) -> None:
-    """Saves the fine-tuned weights, test inputs, and the model's answers."""
-    (model, x, y, test), folder = task(name, options), options.out / name
-    model, rate = converted(name, model, x), 3e-4 if name in ("resnet50", "smollm2_lora") else 3e-5
+    """Saves the fine-tuned model, test inputs, and the model's answers."""
+    (model, x, y, test), folder = task(name, options.data_dir), options.out / name
+    # Only ResNet-50 has layers that need the 16 bits which examples give.
+    (folder / "count.json").write_text(str(model.count_params()))
+    model = converted(model, x[:4] if name == "resnet50" else None)
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    model.compile(lp.LazyAdam(rate), loss, metrics=["accuracy"], jit_compile=False)
-    print(name, model.fit(x, y, BATCH, verbose=0, shuffle=False).history)
-    model.save_weights(folder / "tuned.weights.h5")
+    model.compile(lp.LazyAdam(WORK[name].rate), loss, jit_compile=False)
+    model.fit(x, y, BATCH, verbose=0, shuffle=False)
+    answers = model.predict(test, 4, verbose=0)
+    model.compile(None, loss)  # This leaves the optimizer's state out of the file.
+    if name in hub.IMAGE_MODELS:
+        model.save(folder / "tuned.keras")
+    else:
+        model.save_weights(folder / "tuned.weights.h5")
     np.savez(folder / "inputs.npz", **(test if isinstance(test, dict) else {"x": test}))
-    np.save(folder / "answers.npy", model.predict(test, 5, verbose=0))
+    np.save(folder / "answers.npy", answers)
 
 
 def fine_tuned(name: str, options: argparse.Namespace) -> keras.Model:
-    """Builds the model anew, because keras-hub's configs leave out LoRA and Llama's tied table."""
-    model = converted(name, *task(name, options)[:2])
+    """Text models are built anew: keras-hub's configs leave out LoRA and Llama's tied table."""
+    if name in hub.IMAGE_MODELS:
+        importlib.import_module("keras_hub")  # It registers its classes.
+        return keras.saving.load_model(options.out / name / "tuned.keras", compile=False)
+    model = converted(task(name, options.data_dir)[0])
     model.load_weights(options.out / name / "tuned.weights.h5")
     return model
 
@@ -92,26 +110,40 @@ def resident(field: str) -> int:
     return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(field))
 
 
+def writer(name: str, arm: str, options: argparse.Namespace) -> Callable[[Path], Any]:
+    if arm == "stock_int8":
+        return stock_int8
+    model = fine_tuned(name, options)
+    if arm == "keras":
+        return functools.partial(lp.dequantize_model(model).export, verbose=False)
+    write = lp.export_litert if arm == "litert" else lp.export_saved_model
+    return functools.partial(write, model, overwrite=True)
+
+
+def stock_int8(path: Path) -> None:
+    """Converts Keras's export, because `from_keras_model` fails on a dictionary of inputs."""
+    source = str(path.with_name(ARMS["keras"]))
+    if path.parent.name == "smollm2":  # The converter has no op for its mask at a free length.
+        loaded, spec = tf.saved_model.load(source), tf.TensorSpec((1, LENGTH), "int32")
+        serve = tf.function(lambda **inputs: loaded.serve(inputs), autograph=False)
+        fixed = serve.get_concrete_function(token_ids=spec, padding_mask=spec)
+        converter = tf.lite.TFLiteConverter.from_concrete_functions([fixed], loaded)
+    else:
+        converter = tf.lite.TFLiteConverter.from_saved_model(source, ["serving_default"])
+    converter.optimizations = [tf.lite.Optimize.DEFAULT]
+    path.write_bytes(converter.convert())
+
+
 def export(name: str, arm: str, options: argparse.Namespace) -> None:
     """Writes an arm's file, and beside it what that cost and what the file answers."""
-    model, path = fine_tuned(name, options), options.out / name / ARMS[arm][0]
-    model = model if ARMS[arm][1] else lp.dequantize_model(model)
-    count = sum(
-        math.prod(weight.shape) for weight in model.weights if "exponent" not in weight.name
-    )
+    write, path = writer(name, arm, options), options.out / name / ARMS[arm]
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)  # Memory that is free already would hide some of the peak.
     Path("/proc/self/clear_refs").write_text("5")  # This resets the peak.
     floor, start = resident("VmRSS"), time.process_time()
-    if arm == "keras":
-        model.export(path, verbose=False)
-    elif arm == "stock_int8":
-        path.write_bytes(stock_file(model, True, None))
-    else:
-        write = lp.export_litert if arm == "litert" else lp.export_saved_model
-        write(model, path, overwrite=True)
-    costs = [time.process_time() - start, (resident("VmHWM") - floor) / count]
-    del model
+    write(path)
+    costs = [time.process_time() - start, resident("VmHWM") - floor]
+    del write
     run = runner(path)
     np.save(path.with_name(f"{arm}.npy"), [run(request) for request in requests(path.parent)])
     path.with_name(f"{arm}.json").write_text(json.dumps(costs))
@@ -150,7 +182,8 @@ def runner(path: Path) -> Callable[[dict[str, np.ndarray]], np.ndarray]:
 
 def rows(name: str, folder: Path, seconds: float) -> Iterator[dict[str, Any]]:
     rounded, plain = (np.load(folder / f"{stem}.npy") for stem in ("answers", "keras"))
-    paths, request = {arm: folder / file for arm, (file, _) in ARMS.items()}, requests(folder)[0]
+    paths, request = {arm: folder / file for arm, file in ARMS.items()}, requests(folder)[0]
+    count = json.loads((folder / "count.json").read_text())
     steps = {arm: functools.partial(runner(path), request) for arm, path in paths.items()}
     times = timing.medians(steps, seconds, time.process_time)
     for arm, path in paths.items():
@@ -163,21 +196,22 @@ def rows(name: str, folder: Path, seconds: float) -> Iterator[dict[str, Any]]:
             "model": name,
             "arm": arm,
             "MB": f"{size / 1e6:.1f}",
+            "over float32": f"{size / (4 * count):.3f}",
             "export, s": f"{took:.1f}",
-            "peak, bytes a weight": f"{peak:.1f}",
+            "peak, bytes a weight": f"{peak / count:.1f}",
             "ms": f"{times[arm] * 1e3:.1f}",
             "top-1": "{:.1%} ({:.1%})".format(*agreements),
+            "classes": len(np.unique(rounded.argmax(-1))),
             "error": "{:.4f} ({:.4f})".format(*errors),
         }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.hub_exports", description=__doc__)
-    parser.add_argument("--work", nargs="+", choices=SAMPLES, default=list(SAMPLES))
+    parser.add_argument("--work", nargs="+", choices=WORK, default=list(WORK))
     parser.add_argument("--data_dir", type=Path, default=Path("data"))
     parser.add_argument("--out", type=Path, default=Path("runs/exports"), help="results are reused")
-    parser.add_argument("--steps", type=int, default=10, help="of fine-tuning")
-    parser.add_argument("--seconds", type=float, default=10, help="least time for the latencies")
+    parser.add_argument("--seconds", type=float, default=6, help="least time for the latencies")
     parser.add_argument("--stage", help=argparse.SUPPRESS)
     options = parser.parse_args()
     for name in options.work:
