@@ -70,7 +70,8 @@ import ctypes, pathlib, keras, tf_lowprec as lp
 def resident(field):
     return 1024 * int(pathlib.Path("/proc/self/status").read_text().split(field)[1].split()[0])
 
-layers = [keras.layers.Embedding(8192, 1024), *(keras.layers.Dense(1024, "relu") for _ in range(16))]
+layers = [keras.layers.Embedding(8192, 1024)]
+layers += [keras.layers.Dense(1024, "relu") for _ in range(16)]
 model = keras.Sequential([keras.Input((4,), dtype="int32"), *layers])
 count = model.count_params()
 model = lp.quantize_model(model, lp.Precision.with_outliers(), engine="integer", classifier=None)
