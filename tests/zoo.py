@@ -2,6 +2,7 @@
 
 import keras
 import numpy as np
+import tensorflow as tf
 from keras import layers as L
 from keras import ops
 from support import integers, normal
@@ -148,6 +149,24 @@ def convolutional():
     layers = [L.Conv2D(4, 3), L.BatchNormalization(), L.ReLU(), L.Conv2D(4, 2, groups=2)]
     head = [L.Flatten(), L.Dropout(0.3), L.Dense(3)]
     return keras.Sequential([keras.Input((6, 6, 2)), *layers, *head]), normal(3, 6, 6, 2)
+
+
+class FixedPositions(L.Layer):
+    """Keeps its ids as a tensor, as keras-hub's ViT does. A trace captures so large a one."""
+
+    def build(self, shape):
+        with tf.init_scope():
+            self.ids = tf.range(shape[1])[None]
+        self.table = L.Embedding(*shape[1:], name="positions")
+        self.table.build(None)
+
+    def call(self, x):
+        return x + self.table(self.ids)
+
+
+def with_fixed_positions():
+    front = L.Dense(4, "tanh")
+    return keras.Sequential([keras.Input((200, 3)), front, FixedPositions()]), normal(2, 200, 3)
 
 
 MODELS = {

@@ -175,6 +175,16 @@ def test_the_rows_that_a_fixed_length_takes_of_a_table_of_positions(tmp_path):
     assert error(path, model, normal(3, 5, 8)) < 1e-6
 
 
+def test_a_table_that_is_looked_up_by_ids_which_a_layer_keeps(tmp_path):
+    model, x = zoo.with_fixed_positions()
+    model, path = lp.quantize_model(model, PER_CHANNEL, classifier=None), tmp_path / "model.tflite"
+    with no_warning():
+        lp.export_litert(model, path)
+    (table,) = [v for k, v in trained(model, tmp_path).items() if k.endswith("embeddings/mantissa")]
+    assert holds(path, table[None])
+    assert error(path, model, x) < 1e-5
+
+
 class TiedHead(L.Layer):
     def __init__(self, table):
         super().__init__()

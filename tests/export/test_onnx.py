@@ -63,6 +63,13 @@ def test_every_kind_of_model(kind, tmp_path):
     assert_close(answers(path, x), lp.dequantize_model(model)(x), 1e-5)
 
 
+def test_a_tensor_that_a_layer_keeps_is_no_input(tmp_path):
+    model, x = zoo.with_fixed_positions()
+    model = lp.quantize_model(model, classifier=None)
+    model.export(path := tmp_path / "m.onnx", format="onnx", verbose=False)
+    assert_close(answers(path, x), lp.dequantize_model(model)(x), 1e-5)
+
+
 def test_a_plain_model_around_converted_parts_gives_a_float_file(engine, tmp_path):
     inner = keras.Sequential([keras.Input((8,)), L.Dense(8), L.ReLU(), L.Dense(3)])
     parts = [lp.QuantizeWrapper(L.Dense(8), engine=engine), lp.quantize_model(inner, engine=engine)]

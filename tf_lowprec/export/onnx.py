@@ -104,10 +104,13 @@ def _converted(
 
     function = tf.function(serve, autograph=False)
     with _inlining():
-        graph_def = function.get_concrete_function(*flat).graph.as_graph_def()
+        traced = function.get_concrete_function(*flat).graph
     handlers = {"Erfc": (_erfc, [])}
     file, _ = tf2onnx.convert.from_function(function, flat, opset, custom_op_handlers=handlers)
     graph = file.graph
+    # tf2onnx also makes an input of each tensor that a layer keeps as an attribute.
+    names = {x.name for x in graph.input}
+    stored |= {inner.name: x for x, inner in traced.captures if inner.name in names}
     inputs = [x for x in graph.input if x.name not in stored]
     results = sorted(graph.output, key=lambda y: outputs.index(y.name))
     for side, kept in [(graph.input, inputs), (graph.output, results)]:
@@ -115,7 +118,7 @@ def _converted(
         side.extend(kept)
     for name, x in stored.items():
         graph.initializer.append(onnx.numpy_helper.from_array(x.numpy(), name))
-    return file.SerializeToString(), trial.is_random(graph_def)
+    return file.SerializeToString(), trial.is_random(traced.as_graph_def())
 
 
 @contextlib.contextmanager

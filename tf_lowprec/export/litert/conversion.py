@@ -70,15 +70,17 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
     formats = {} if is_integer else front.formats(model)
     with tempfile.TemporaryDirectory() as directory:
         with _unrolled([x for x in recurrent if not x.unroll and x not in looping]):
-            graph_def, nodes, results = _save(Path(directory), model, weights, specs, formats)
+            graph_def, nodes, results, captured = _save(
+                Path(directory), model, weights, specs, formats
+            )
         content = _run_converter(Path(directory))
-    provenance = Provenance(graph_def, nodes, results)
+    provenance = Provenance(graph_def, nodes, results, captured)
     return Converted(content, specs, list(results), provenance, trial.is_random(graph_def), notes)
 
 
 def _save(
     directory: Path, model: keras.Model, weights: list[Entry], specs: Any, formats: dict[int, Any]
-) -> tuple[Any, dict[str, int], dict[str, str]]:
+) -> tuple[Any, dict[str, int], dict[str, str], list[str]]:
     """Writes a float SavedModel, and returns the arguments of its `Provenance`.
 
     The weights are variables, because every copy of a graph would copy constants too.
@@ -103,7 +105,8 @@ def _save(
         rewriting.expand_for_new_axes(meta)
         rewriting.broadcast_channels_first_biases(meta)
     results = {name: traced.structured_outputs[name].op.name for name in outputs}
-    return traced.graph.as_graph_def(), nodes, results
+    captured = [x.op.name for x in traced.graph.internal_captures if x.dtype != tf.resource]
+    return traced.graph.as_graph_def(), nodes, results, captured
 
 
 def _mode(values: dict[int, tf.Tensor], formats: dict[int, Any]) -> weight_scope.Mode:

@@ -30,13 +30,17 @@ class Provenance:
         graph_def: The traced graph.
         weights: The weight that a node reads, by the node's name.
         outputs: The node that makes each output, by the output's name.
+        captured: The placeholders that stand for fixed tensors.
     """
 
-    def __init__(self, graph_def: Any, weights: dict[str, int], outputs: dict[str, str]) -> None:
+    def __init__(
+        self, graph_def: Any, weights: dict[str, int], outputs: dict[str, str], captured: list[str]
+    ) -> None:
         self._by_name: dict[str, set[int]] = collections.defaultdict(set)
         self._products: set[str] = set()
         functions = {function.signature.name: function for function in graph_def.library.function}
-        known = {name: _Value(frozenset([key]), True) for name, key in weights.items()}
+        known = dict.fromkeys(captured, _Value(frozenset(), True))
+        known |= {name: _Value(frozenset([key]), True) for name, key in weights.items()}
         self._follow(graph_def.node, known, functions)
         for name, node in outputs.items():
             self._by_name[name] |= known[node].weights

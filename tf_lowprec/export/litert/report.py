@@ -18,6 +18,8 @@ def of_weights(weights: list[Trained], is_integer: bool) -> list[str]:
     """Names the weights whose mantissas the file does not hold."""
     reasons: dict[str, list[str]] = {}
     for weight in weights:
+        if not is_integer and weight.mantissas.size == weight.mantissas.shape[-1]:
+            continue  # A single row, such as a class token, is as small and as exact as a bias.
         if weight.mantissas.any() and not any(_holds(other, weight) for other in weights):
             reasons.setdefault(_reason(weight, is_integer), []).append(weight.entry.name)
     fate = "rounded anew to 8 bits" if is_integer else "stored as float32"
