@@ -105,7 +105,7 @@ def _converted(
     function = tf.function(serve, autograph=False)
     with _inlining():
         traced = function.get_concrete_function(*flat).graph
-    handlers = {"Erfc": (_erfc, [])}
+    handlers: dict[str, Any] = {"Erfc": (_erfc, [])}
     file, _ = tf2onnx.convert.from_function(function, flat, opset, custom_op_handlers=handlers)
     graph = file.graph
     # tf2onnx also makes an input of each tensor that a layer keeps as an attribute.
