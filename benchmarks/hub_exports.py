@@ -39,7 +39,7 @@ class Work(NamedTuple):
 
 WORK = {
     "distilbert": Work(30, 5e-5, 200),
-    "vit": Work(3, 1e-5, 64),
+    "vit": Work(3, 1e-5, 256),
     "resnet50": Work(3, 1e-4, 200),
     "smollm2": Work(3, 3e-5, 16),
     "distilbert_lora": Work(30, 1e-3, 100),
