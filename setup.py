@@ -31,6 +31,9 @@ ONNX = ["tf2onnx>=1.17", "onnxruntime>=1.32"]
 DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "gfloat>=0.5", "build"]
 DEV += ["ruff>=0.17", "mypy>=2.0", "import-linter>=2.6"]
 
+# keras-hub 0.32 works with neither Keras 3.16.0 nor tokenizers 1.0, and does not say so itself.
+HUB = ["keras-hub>=0.32", "keras<3.16", "tokenizers<1", "huggingface_hub", "safetensors"]
+
 # Each of these files serves one instruction set, and is left out if the compiler lacks that set.
 INSTRUCTION_SETS = {"avx2", "avx512", "vnni256", "vnni512", "arm_dot"}
 
@@ -171,7 +174,8 @@ setup(
         "numpy>=2.0",
         "absl-py>=1.0",
         "h5py>=3.11",
+        "rich>=14.2",
     ],
-    extras_require={"examples": EXAMPLES, "litert": LITERT, "onnx": ONNX, "dev": DEV},
+    extras_require={"examples": EXAMPLES, "litert": LITERT, "onnx": ONNX, "hub": HUB, "dev": DEV},
     entry_points={"console_scripts": ["tf-lowprec = _tf_lowprec_command:main"]},
 )

@@ -32,8 +32,12 @@ def classifier_bits(num_classes: int, alpha: float = 0.5) -> int:
 
         bits > log2(num_classes - 1) + log2(2 / alpha)
 
-    >>> [classifier_bits(n) for n in (10, 58, 65, 1000)]
+    >>> [lp.classifier_bits(n) for n in (10, 58, 65, 1000)]
     [6, 8, 9, 12]
+
+    Args:
+        num_classes: The number of the softmax's outputs.
+        alpha: How much of a sample's gradient may round away, where its largest value is 1.
     """
     if not isinstance(num_classes, numbers.Integral) or num_classes < 2:
         raise ValueError(
@@ -117,7 +121,7 @@ def traces(
         models = [part for part in parts if isinstance(part, keras.Model)]
         others = [part for part in parts if not isinstance(part, keras.Model)]
         if advice and any(kinds.is_dense_like(x) for part in others for x in tree.layers_in(part)):
-            warnings.warn(f"{advice} {error}", stacklevel=4)
+            warnings.warn(f"{advice} {error}", stacklevel=5)
         return [traced for part in models for traced in traces(part, advice)]
     check(traced)
     return [traced]

@@ -19,7 +19,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, progress
 from tf_lowprec.formats.base import Format
 from tf_lowprec.inspection import layouts, tree
 from tf_lowprec.inspection.tracing import is_float
@@ -71,7 +71,7 @@ def total(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode, na
     The model does not change. `name` is that of the argument which the batches came from.
     """
     error = _Error(name)
-    for batch in batches:
+    for batch in progress.counted(batches, "measuring the outputs"):
         error.add(*(_outputs(model, mode, batch, name) for mode in (exact, rounded)))
     return error.relative()
 
@@ -111,7 +111,8 @@ def by_layer(
     rng, error = np.random.default_rng(0), _Error(name)
     squares: dict[int, float] = collections.defaultdict(float)
     work: dict[int, float] = collections.defaultdict(float)
-    for batch in (part for whole in batches for part in _in_parts(model, whole)):
+    parts = [part for whole in batches for part in _in_parts(model, whole)]
+    for batch in progress.counted(parts, "measuring each layer"):
         found, recorder = _outputs(model, rounded, batch, name), _Recorder(rounded, work)
         with hooks.around_calls(layers, recorder.call), recorder.tape:
             outputs = _outputs(model, exact, batch, name)

@@ -7,7 +7,7 @@ from typing import Any
 
 import keras
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, progress
 from tf_lowprec.convert import checks, class_count, classes, sensitive
 from tf_lowprec.convert import dither as dithering
 from tf_lowprec.convert import overrides as override_rules
@@ -26,6 +26,7 @@ _NO_DITHER = (
 )
 
 
+@progress.shown("Converting")
 def quantize_model(
     model: keras.Model,
     precision: Precision = INT8,
@@ -44,7 +45,7 @@ def quantize_model(
 
     >>> layers = [keras.Input((4,)), keras.layers.Dense(8), keras.layers.Dense(100)]
     >>> model = keras.Sequential(layers)
-    >>> [str(layer.precision) for layer in quantize_model(model).layers]
+    >>> [str(layer.precision) for layer in lp.quantize_model(model).layers]
     ['int8 / int8 / int8', 'int16 / int16 / int16']
 
     Args:
@@ -144,7 +145,16 @@ def quantize_model(
 
 
 def dequantize_model(model: keras.Model) -> keras.Model:
-    """Returns a plain, uncompiled float32 copy of a converted model, with the trained values."""
+    """Returns a plain, uncompiled float32 copy of a converted model, with the trained values.
+
+    >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3)])
+    >>> plain = lp.dequantize_model(lp.quantize_model(model, engine="integer"))
+    >>> [weight.dtype for weight in plain.weights]
+    ['float32', 'float32']
+
+    Args:
+        model: A result of `quantize_model`, or a model with layers that were wrapped by hand.
+    """
     _check_built(model)
     return Copier(model)(model)
 

@@ -39,7 +39,7 @@ def warn_of_starved_channels(layers: dict[str, tuple[keras.Layer, Format | None]
         f"{', '.join(listed)}. Convert with `Precision.with_outliers()` and `example_inputs`, "
         f"which has the weights of `Precision.per_channel()`, or give these layers more weight "
         f"bits in `overrides`.",
-        stacklevel=3,
+        stacklevel=4,
     )
 
 

@@ -10,7 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, backend
+from tf_lowprec import _internals, backend, progress
 from tf_lowprec.convert import class_count, effects
 from tf_lowprec.convert.heads import Head
 from tf_lowprec.convert.model import dequantize_model, quantize_model
@@ -31,6 +31,7 @@ _ACTIVATIONS_SHARE = 1 / 3
 _BATCH_SIZE = 32
 
 
+@progress.hidden()  # It has a bar of its own, which counts the passes.
 def choose_precision(
     model: keras.Model, inputs: Any, *, tolerance: float, verbose: bool = True
 ) -> dict[str, Precision]:
@@ -39,6 +40,13 @@ def choose_precision(
     Each layer gets weights per channel, of 2 to 16 bits. Activations and gradients are those of
     `Precision.per_channel()` if the tolerance allows, and otherwise of `Precision.with_outliers()`,
     with as many more activation bits as it needs. It takes about twenty passes over `inputs`.
+
+    >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3, name="head")])
+    >>> x = np.random.default_rng(0).normal(size=(32, 4))
+    >>> overrides = lp.choose_precision(model, x, tolerance=0.05, verbose=False)
+    >>> overrides["head"].weights.bits < 8
+    True
+    >>> small = lp.quantize_model(model, overrides=overrides)
 
     Args:
         model: A built float model. It is left as it is.
@@ -177,6 +185,7 @@ class _Judge:
     def __init__(self, plain: keras.Model, batches: list[Any], passes: int, verbose: bool) -> None:
         self.batches = batches
         self.progress = keras.utils.Progbar(passes, verbose=int(verbose), unit_name="pass")
+        self.progress.update(0)
         run = _traced(plain)
         self._wanted = [run(batch) for batch in batches]
         arrays = keras.tree.flatten(self._wanted)

@@ -13,7 +13,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, progress
 from tf_lowprec.convert import effects, findings
 from tf_lowprec.diagnostics import plot
 from tf_lowprec.diagnostics.differences import Difference, float_arrays
@@ -31,7 +31,7 @@ _BATCH_SIZE = 32
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison:
-    """Errors are relative L2 errors.
+    """What `compare` returns. Errors are relative L2 errors.
 
     Attributes:
         rows: A dict for each layer, the one that adds the most first. `added` is the error of its
@@ -91,6 +91,12 @@ def compare(
     Both models run in inference, and neither changes. The text ends with what `fit` would warn of,
     as far as that needs no gradient.
 
+    >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3, name="head")])
+    >>> x = np.random.default_rng(0).normal(size=(32, 4))
+    >>> result = lp.compare(model, lp.quantize_model(model), x, print_fn=None)
+    >>> result.rows[0]["layer"], result.error < 0.05
+    ('head', True)
+
     Args:
         float_model: The model before conversion. After training, pass `dequantize_model(converted)`
             to see what the rounding of activations alone does.
@@ -123,18 +129,20 @@ def compare(
         return y
 
     batches = batches_of(inputs, "inputs", _BATCH_SIZE)
-    for batch in batches:
-        got = _run(converted, batch, {p.converted: functools.partial(remember, p) for p in pairs})
-        wanted = _run(float_model, batch, {p.plain: functools.partial(measure, p) for p in pairs})
-        outputs.add(got, wanted)
-        for a, b in zip(got, wanted, strict=True):
-            if a.ndim > 1 and a.shape[-1] > 1:
-                a, b = a[b.any(-1)].astype(float), b[b.any(-1)].astype(float)
-                norms = np.linalg.norm(a, axis=-1) * np.linalg.norm(b, axis=-1)
-                cosines.extend((a * b).sum(-1) / np.maximum(norms, 1e-300))
-                matches.extend(a.argmax(-1) == b.argmax(-1))
-        for pair in pairs:
-            pair.outputs.clear()
+    with progress.shown("Comparing"):
+        for batch in progress.counted(batches, "running both models"):
+            remembering = {p.converted: functools.partial(remember, p) for p in pairs}
+            measuring = {p.plain: functools.partial(measure, p) for p in pairs}
+            got, wanted = _run(converted, batch, remembering), _run(float_model, batch, measuring)
+            outputs.add(got, wanted)
+            for a, b in zip(got, wanted, strict=True):
+                if a.ndim > 1 and a.shape[-1] > 1:
+                    a, b = a[b.any(-1)].astype(float), b[b.any(-1)].astype(float)
+                    norms = np.linalg.norm(a, axis=-1) * np.linalg.norm(b, axis=-1)
+                    cosines.extend((a * b).sum(-1) / np.maximum(norms, 1e-300))
+                    matches.extend(a.argmax(-1) == b.argmax(-1))
+            for pair in pairs:
+                pair.outputs.clear()
     rows = [_row(place, pair) for place, pair in enumerate(finished.values(), 1)]
     rows.sort(key=lambda row: -math.inf if math.isnan(row["added"]) else -row["added"])
     means = [float(np.mean(values)) if values else None for values in (cosines, matches)]

@@ -1,0 +1,69 @@
+"""Shows on a terminal that long work is going on, in one line that vanishes when it is done."""
+
+import contextlib
+import contextvars
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+T = TypeVar("T")
+
+# This sets the detail of the running work's line. Outside such work it is `None`.
+_report = contextvars.ContextVar[Callable[[str], None] | None]("report", default=None)
+
+
+@contextlib.contextmanager
+def shown(title: str) -> Iterator[None]:
+    """Shows the title and a running clock on standard error, if that is a terminal.
+
+    Work inside other work gets no line of its own. This is also a decorator, and then adds one to
+    the `stacklevel` that a warning needs.
+    """
+    if _report.get() is not None or not (sys.stderr and sys.stderr.isatty()):
+        yield
+        return
+    text = TextColumn("{task.description}", markup=False)
+    display = Progress(
+        SpinnerColumn("line"),
+        TimeElapsedColumn(),
+        text,
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,  # It may be a file, and what is printed has to get there.
+        refresh_per_second=4,
+    )
+    task = display.add_task(title, total=None)
+
+    def report(detail: str) -> None:
+        display.update(task, description=f"{title}: {detail}" if detail else title, refresh=True)
+
+    with display, _reporting(report):
+        yield
+
+
+@contextlib.contextmanager
+def hidden() -> Iterator[None]:
+    """Shows nothing of the work in the block, for a caller that reports its own progress."""
+    with _reporting(lambda detail: None):
+        yield
+
+
+def counted(batches: Sequence[T], stage: str) -> Iterator[T]:
+    """Yields the batches, and counts them on the line of the running work, if there is one."""
+    report = _report.get() or (lambda detail: None)
+    for number, batch in enumerate(batches, 1):
+        report(f"{stage}, batch {number} of {len(batches)}")
+        yield batch
+    report("")
+
+
+@contextlib.contextmanager
+def _reporting(report: Callable[[str], None]) -> Iterator[None]:
+    token = _report.set(report)
+    try:
+        yield
+    finally:
+        _report.reset(token)
