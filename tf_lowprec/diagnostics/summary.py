@@ -9,6 +9,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend
+from tf_lowprec.diagnostics import overview
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.precision import FLOAT32, describe
 from tf_lowprec.inspection import kinds, tree
@@ -23,58 +24,91 @@ from tf_lowprec.weights.variables import weight_of
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
-    """What `summary` returns. `rows` has a dict for each layer, keyed by the column names."""
+    """What `summary` returns. As a string, it is the text that was printed.
+
+    Attributes:
+        rows: A dict for each layer, with the keys `layer`, `type`, `weights`, `activations`,
+            `gradients`, `engine`, `kernel`, `bytes` and `note`.
+        stored_bytes: The sum of their bytes.
+    """
 
     rows: list[dict[str, Any]]
-    _obstacle: str = ""  # It says why no native kernel runs.
+    _text: str = ""
 
     @property
     def stored_bytes(self) -> int:
         return sum(row["bytes"] for row in self.rows)
 
     def __str__(self) -> str:
-        obstacle = self._obstacle
-        route = f"The slow route is in use, because {obstacle}.\n" if obstacle else ""
-        return f"{render(self.rows)}\n{route}Stored: {self.stored_bytes:,} bytes"
+        return self._text
 
     def __repr__(self) -> str:
         return f"<Summary of {len(self.rows)} layers, {self.stored_bytes:,} bytes>"
 
 
-def summary(model: keras.Model, print_fn: Callable[[str], Any] | None = print) -> Summary:
-    """Prints and returns a table of the layers, with the reason for anything left in float.
+def summary(
+    model: keras.Model, print_fn: Callable[[str], Any] | None = print, *, every_layer: bool = False
+) -> Summary:
+    """Prints and returns a model's bytes, its integer share, what stays in float, and its formats.
+
+    >>> model = keras.Sequential([keras.Input((64,)), keras.layers.Dense(10)])
+    >>> report = lp.summary(lp.quantize_model(model, engine="integer"), print_fn=None)
+    >>> report.rows[0]["weights"], report.stored_bytes
+    ('int8', 658)
 
     Args:
         model: Any Keras model or layer.
         print_fn: Takes the text. `None` prints nothing.
+        every_layer: Whether to print a wide table with a row for each layer. Otherwise the text
+            fits 100 columns, and layers that repeat share a line. `rows` always has every layer.
     """
-    rows, counted, obstacle = [], set(), backend.obstacle_in(model)
+    entries = list(_entries(model))
+    rows = [entry.row for entry in entries]
+    stored = sum(row["bytes"] for row in rows)
+    as_float = sum(entry.float_bytes for entry in entries)
+    lines = list(overview.totals(stored, as_float, None, backend.obstacle_in(model)))
+    lines += ["", render(rows)] if every_layer else overview.grouped(entries)
+    result = Summary(rows, "\n".join(lines))
+    if print_fn is not None:
+        print_fn(str(result))
+    return result
+
+
+def _entries(model: keras.Model) -> Iterator[overview.Entry]:
+    counted: set[int] = set()
     for ancestors, layer in tree.walk(model):
         variables = _internals.own_weights(layer) + _internals.own_state(layer)
         if isinstance(layer, QuantizeWrapper) or (tree.is_graph(layer) and not variables):
             continue
         quantizer = quantizer_of(layer)
         formats = quantizer.precision if quantizer and rules.rounds(quantizer) else FLOAT32
-        rows.append(
-            {
-                "layer": display_name(ancestors, layer),
-                "type": type(layer).__name__,
-                "weights": describe(quantizer.weight_format if quantizer else None)
-                if variables
-                else "-",
-                "activations": describe(formats.activations),
-                "gradients": describe(formats.gradients),
-                "engine": _engine(quantizer),
-                "kernel": _kernel(quantizer, backend.for_model(model)),
-                "bytes": sum(stored_bytes(v) for v in variables if id(v) not in counted),
-                "note": "; ".join(_notes(layer, quantizer)),
-            }
-        )
+        own = [v for v in variables if id(v) not in counted]
         counted |= set(map(id, variables))
-    result = Summary(rows, obstacle)
-    if print_fn is not None:
-        print_fn(str(result))
-    return result
+        notes = list(_notes(layer, quantizer))
+        row = {
+            "layer": display_name(ancestors, layer),
+            "type": type(layer).__name__,
+            "weights": describe(quantizer.weight_format if quantizer else None)
+            if variables
+            else "-",
+            "activations": describe(formats.activations),
+            "gradients": describe(formats.gradients),
+            "engine": _engine(quantizer),
+            "kernel": _kernel(quantizer, backend.for_model(model)),
+            "bytes": sum(map(stored_bytes, own)),
+            "note": "; ".join(notes),
+        }
+        if (
+            variables
+            and quantizer
+            and quantizer.weight_format
+            and quantizer.plan.engine != "integer"
+        ):
+            notes.append("the simulated engine stores float32; pass `engine='integer'`")
+        # The float model has no exponents and no seeds for rounding.
+        added = {id(v) for v in _internals.own_state(layer) if quantizer and quantizer.added(v)}
+        values = sum(math.prod(v.shape) for v in own if id(v) not in added)
+        yield overview.Entry(row, notes, 4 * values)
 
 
 def stored_bytes(variable: keras.Variable) -> int:
