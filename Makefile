@@ -17,7 +17,7 @@ SANITIZED = FUZZ_LIBRARY=build/native/here/library.so \
 	UBSAN_OPTIONS=print_stacktrace=1
 
 .PHONY: demo test test-slow test-oldest test-hub test-native fuzz lint lint-native benchmark
-.PHONY: test-stock test-gpu pretrained efficientnet hub fine-tune
+.PHONY: test-stock test-gpu pretrained efficientnet hub fine-tune docs
 
 demo: $(READY)
 	$(BIN)/tf-lowprec demo
@@ -39,7 +39,7 @@ test-gpu: $(READY)
 test-oldest:
 	$(MAKE) test VENV=$(VENV)-oldest PINS=.ci/oldest.txt
 
-# It downloads pretrained models.
+# It downloads pretrained models, and runs the README's example and the tutorials too.
 test-hub: hub
 	PYTHONPATH=$(VENV)/hub $(BIN)/pytest -q -n 2 --dist worksteal tests/hub
 
@@ -65,6 +65,11 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# It writes docs/reference.md and the site in build/site, and fails on a broken link.
+docs: $(VENV)/.docs
+	$(BIN)/python tools/reference.py
+	$(BIN)/mkdocs build
+
 benchmark: hub $(VENV)-pytorch/.ready
 	$(BIN)/python -m benchmarks
 	PYTHONPATH=$(VENV)/hub $(BIN)/python -m benchmarks.hub_steps --pytorch $(VENV)-pytorch/bin/python
@@ -81,6 +86,10 @@ fine-tune: pretrained
 # What downloads and reads networks from the Hugging Face Hub.
 $(VENV)/.pretrained: $(READY)
 	$(BIN)/pip install --quiet --constraint $(PINS) huggingface_hub safetensors tokenizers
+	touch $@
+
+$(VENV)/.docs: $(READY)
+	$(BIN)/pip install --quiet --constraint $(PINS) mkdocs
 	touch $@
 
 # A third party's copy of EfficientNet-Lite0's weights, for a test and for benchmarks.

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -154,6 +155,11 @@ def mlp(*widths, inputs=6):
     hidden = [keras.layers.Dense(w, "relu", name=f"hidden{i}") for i, w in enumerate(widths[:-1])]
     head = keras.layers.Dense(widths[-1], name="head")
     return keras.Sequential([keras.Input((inputs,), name="x"), *hidden, head])
+
+
+def python_blocks(page):
+    """The code of a Markdown page, block by block."""
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 def run_python(*args, cwd=None, **environment):

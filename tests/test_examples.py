@@ -1,15 +1,14 @@
-"""Runs the scripts in examples/, and the Python blocks of the README and the docs."""
+"""Runs the scripts in examples/, and the Python blocks of the docs."""
 
 import re
 import runpy
 import sys
 
 import pytest
-from support import ROOT, run_python
+from support import ROOT, python_blocks, run_python
 
-PAGES = [
-    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
-]
+# The README and the tutorials are run by tests/hub/test_tutorials.py.
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if python_blocks(page)]
 SCRIPTS = sorted(p.name for p in ROOT.glob("examples/*.py") if p.name != "multi_worker.py")
 
 
@@ -39,21 +38,9 @@ def test_two_workers_stay_identical_and_match_one_device(engine):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
-    """A page's blocks run in order. Each starts with a small float model and its data."""
-    import keras
-    from sklearn.datasets import load_digits
-
+    """A page's blocks run in order, after the one that defines the float model and its data."""
     monkeypatch.chdir(tmp_path)
-    x, y = load_digits(return_X_y=True)
-    layers = [
-        keras.layers.Dense(32, "relu", name="stem"),
-        keras.layers.Dense(10, "softmax", name="head"),
-    ]
-    names = {
-        "x": x.astype("float32") / 16,
-        "y": y,
-        "keras_model": keras.Sequential([keras.Input((64,)), *layers]),
-    }
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+    names = {}
+    for block in [python_blocks(ROOT / "docs/getting-started.md")[0], *python_blocks(page)]:
         exec(block, names)
     assert "lp" in names

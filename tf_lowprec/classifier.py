@@ -23,6 +23,13 @@ class ClassifierBitWidth(keras.callbacks.Callback):
 
     `quantize_model` has applied the rule already. This covers hand-wrapped and reloaded models.
 
+    >>> head = lp.QuantizeWrapper(keras.layers.Dense(1000, "softmax"))
+    >>> model = keras.Sequential([keras.Input((4,)), head])
+    >>> model.compile(lp.LazySGD(), "sparse_categorical_crossentropy", run_eagerly=True)
+    >>> _ = model.fit(np.ones((2, 4)), np.arange(2), callbacks=[lp.ClassifierBitWidth()], verbose=0)
+    >>> print(head.precision)
+    int16 / int16 / int16
+
     Args:
         alpha: The rule's tolerance. See `classifier_bits`.
         action: What to do about a narrow classifier: `"widen"`, `"raise"` or `"warn"`. Integer

@@ -23,7 +23,7 @@ def quantize(x: Any, format: FormatLike, gradient: FormatLike = None) -> tf.Tens
     the dtype of `x`. An integer tensor comes back as it is. A stochastic format draws from Keras's
     global seed.
 
-    >>> quantize([1.0, -0.3], 8).numpy().tolist()
+    >>> lp.quantize([1.0, -0.3], 8).numpy().tolist()
     [1.0, -0.296875]
 
     Args:

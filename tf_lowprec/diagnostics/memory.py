@@ -33,10 +33,13 @@ COLUMNS = ("fp32", "int16", "ideal", "stored")
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class MemoryReport:
-    """`bytes[kind][column]`, with the kind `"total"` last. Print it for a table.
+    """What `memory_report` returns. Print it for a table.
 
-    The columns are `fp32` and `int16` (everything at that width, no accumulators), `ideal` (every
-    tensor packed at its format's width) and `stored` (the dtypes that this package uses).
+    Attributes:
+        bytes: `bytes[kind][column]`, with the kind `"total"` last. The columns are `fp32` and
+            `int16` (everything at that width, no accumulators), `ideal` (every tensor packed at its
+            format's width) and `stored` (the dtypes that this package uses).
+        optimizer: The name of the optimizer whose state was counted.
     """
 
     bytes: dict[str, dict[str, int]]
@@ -79,6 +82,11 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
 
     Activations are the inputs of the layers that compute. Gradients are those of the weights and of
     those layers' outputs.
+
+    >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3, name="head")])
+    >>> report = lp.memory_report(lp.quantize_model(model, engine="integer"), batch_size=32)
+    >>> report.bytes["weights"]
+    {'fp32': 60, 'int16': 30, 'ideal': 15, 'stored': 15}
 
     Args:
         model: A built model. Its optimizer decides the state; without one, `LazySGD` with momentum.

@@ -41,6 +41,14 @@ class PrecisionMonitor(keras.callbacks.Callback):
     Every `interval` steps, a second copy of the training step runs in place of the first. It does
     the same arithmetic and also takes the measurements.
 
+    >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3, name="head")])
+    >>> x = np.random.default_rng(0).normal(size=(32, 4))
+    >>> model, monitor = lp.quantize_model(model), lp.PrecisionMonitor(interval=2)
+    >>> model.compile(lp.LazySGD(), "mse")
+    >>> _ = model.fit(x, x[:, :3], batch_size=8, callbacks=[monitor], verbose=0)
+    >>> [(record["step"], record["layer"]) for record in monitor.records]
+    [(0, 'head'), (2, 'head')]
+
     Args:
         log_dir: Where to write TensorBoard summaries, if anywhere.
         interval: Steps between samples.

@@ -28,12 +28,12 @@ class DynamicFixedPoint(Format):
     Values that share an exponent with NaN or infinity get the exponent 128, and decode as
     non-finite.
 
-    >>> mantissa, exponent = DynamicFixedPoint(8).encode([1.0, -0.3, 0.0234375])
+    >>> mantissa, exponent = lp.DynamicFixedPoint(8).encode([1.0, -0.3, 0.0234375])
     >>> mantissa.numpy().tolist(), int(exponent)
     ([64, -19, 2], -6)
-    >>> DynamicFixedPoint(8, per="row").encode([[1.0, -0.3], [0.0, 40.0]])[1].numpy().tolist()
+    >>> lp.DynamicFixedPoint(8, per="row").encode([[1.0, -0.3], [0.0, 40.0]])[1].numpy().tolist()
     [[-6], [-1]]
-    >>> DynamicFixedPoint(8, outliers=True).encode([0.5, -0.3, 0.1, 300.0])[0].numpy().tolist()
+    >>> lp.DynamicFixedPoint(8, outliers=True).encode([0.5, -0.3, 0.1, 300.0])[0].numpy().tolist()
     [32, -19, 6, 19200]
 
     Args:
@@ -98,14 +98,14 @@ class DynamicFixedPoint(Format):
         return not self.is_fine and super().ignores_shape
 
     def encode(self, x: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        """The integer mantissas of `x`, and int32 exponents that broadcast against them."""
+        """Returns the integer mantissas of `x`, and int32 exponents that broadcast against them."""
         x = tf.cast(tf.convert_to_tensor(x, dtype_hint=tf.float32), tf.float32)
         threshold = noise(seeds.global_seed(), tf.shape(x)) if self.stochastic else None
         mantissa, exponent = self.split(x, threshold)
         return mantissa, exponent
 
     def decode(self, mantissa: Any, exponent: Any) -> tf.Tensor:
-        """`mantissa * 2 ** exponent` in float32."""
+        """Returns `mantissa * 2 ** exponent` in float32."""
         return float_bits.decode(mantissa, tf.cast(exponent, tf.int32))
 
     def round(

@@ -23,7 +23,7 @@ class FloatingPoint(Format):
 
     bfloat16 is `FloatingPoint(8, 7)`, float16 is `(5, 10)` and float8_e5m2 is `(5, 2)`.
 
-    >>> FloatingPoint(5, 2).round(tf.constant([0.3, 1e5])).numpy().tolist()
+    >>> lp.quantize([0.3, 1e5], lp.FloatingPoint(5, 2)).numpy().tolist()
     [0.3125, inf]
 
     Args:

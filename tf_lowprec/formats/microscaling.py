@@ -52,7 +52,7 @@ class Microscaling(Format):
     `high` is the exponent of the largest element. A block with NaN or infinity becomes all NaN. In
     `quantize` the blocks run along the last axis, and in a layer along the one that a product sums.
 
-    >>> Microscaling("fp4_e2m1").round(tf.constant([7.0, 1.25, -0.3, 0.2])).numpy().tolist()
+    >>> lp.quantize([7.0, 1.25, -0.3, 0.2], lp.Microscaling("fp4_e2m1")).numpy().tolist()
     [6.0, 1.0, -0.5, 0.0]
 
     Args:

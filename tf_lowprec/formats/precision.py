@@ -49,8 +49,13 @@ class Precision:
 
     Each is a format, an int for `DynamicFixedPoint` of that many bits, or `None` for float32.
 
-    >>> print(Precision(weights=4, gradients=None))
+    >>> print(lp.Precision(weights=4, gradients=None))
     int4 / int8 / float32
+
+    Args:
+        weights: The format of kernels, tables and biases.
+        activations: That of a layer's inputs.
+        gradients: That of the gradients of its result and of its weights.
     """
 
     weights: Format | None
@@ -66,12 +71,15 @@ class Precision:
 
     @classmethod
     def per_channel(cls, bits: int = 8) -> Self:
-        """Weights per channel, activations per row, and gradients per row and dithered.
+        """Makes the recipe of weights per channel, and activations and dithered gradients per row.
 
         A sample's result is independent of its batch. For an existing model, see `with_outliers`.
 
-        >>> print(Precision.per_channel())
+        >>> print(lp.Precision.per_channel())
         int8 per channel / int8 per row / int8 per row dithered
+
+        Args:
+            bits: The width of all three formats.
         """
         return cls(
             DynamicFixedPoint(bits, per="channel"),
@@ -81,13 +89,16 @@ class Precision:
 
     @classmethod
     def with_outliers(cls, bits: int = 8) -> Self:
-        """`per_channel`, with outliers in activations and gradients.
+        """Makes `per_channel`'s recipe, with outliers in activations and gradients.
 
         This is the recipe for an existing model, together with `example_inputs`. One large value no
         longer sets the step for everything beside it.
 
-        >>> print(Precision.with_outliers().activations)
+        >>> print(lp.Precision.with_outliers().activations)
         int8 per row with outliers
+
+        Args:
+            bits: The width of all three formats.
         """
         return cls(
             DynamicFixedPoint(bits, per="channel"),

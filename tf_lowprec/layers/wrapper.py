@@ -36,7 +36,7 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
     wrapper has the layer's name, takes the same arguments, and reads and writes its attributes.
     A normalization layer is rounded if it is `layer` itself, and not if it lies inside.
 
-    >>> wrapper = QuantizeWrapper(keras.layers.Dense(2), engine="integer")
+    >>> wrapper = lp.QuantizeWrapper(keras.layers.Dense(2), engine="integer")
     >>> _ = wrapper(tf.ones((1, 3)))
     >>> [v.dtype for v in wrapper.trainable_variables], wrapper.kernel.dtype
     (['int8', 'int8'], 'float32')

@@ -66,6 +66,13 @@ class LazyAdam(LazyOptimizer):
 
     `u` goes through the lazy update. The slots hold `m` and `sqrt(v)`.
 
+    >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3, name="head")])
+    >>> model = lp.quantize_model(model, engine="integer")
+    >>> model.compile(lp.LazyAdam(0.001, weight_decay=0.01), "mse")
+    >>> model.optimizer.build(model.trainable_variables)
+    >>> [v.dtype for v in model.optimizer.variables if v.ndim == 2]
+    ['int16', 'int16', 'int16']
+
     Args:
         learning_rate: A float, a schedule or a callable.
         beta_1: The decay of the first moment.
@@ -118,6 +125,8 @@ class LazyAdam(LazyOptimizer):
 
         With int8 weights that is four bytes a parameter. The moments are one-byte floats, and all
         three are rounded so that they are right on average.
+
+        >>> optimizer = lp.LazyAdam.compact(5e-5, weight_decay=0.01)
 
         Args:
             learning_rate: A float, a schedule or a callable.

@@ -36,7 +36,7 @@ class LazySGD(LazyOptimizer):
     `u` goes through the lazy update. Each variable's format comes from its wrapper.
 
     >>> w = keras.Variable([1.0])
-    >>> optimizer = LazySGD(2.0**-10, weight_bits=8)  # A sixteenth of a weight step.
+    >>> optimizer = lp.LazySGD(2.0**-10, weight_bits=8)  # A sixteenth of a weight step.
     >>> for _ in range(64):
     ...     optimizer.apply([tf.constant([-1.0])], [w])
     >>> w.numpy().tolist()

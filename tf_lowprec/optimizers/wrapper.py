@@ -42,7 +42,7 @@ class Lazy(LazyState):
     rounds by a threshold of its own, so that updates which add up to a quarter of a step move a
     quarter of the weights.
 
-    >>> optimizer = Lazy(keras.optimizers.Lion(1e-4, weight_decay=0.1))
+    >>> optimizer = lp.Lazy(keras.optimizers.Lion(1e-4, weight_decay=0.1))
     >>> optimizer.learning_rate is optimizer.inner_optimizer.learning_rate
     True
 
