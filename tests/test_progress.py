@@ -52,6 +52,12 @@ def test_a_comparison_leaves_its_table_on_standard_output(on_terminal, capsys):
     assert "Outputs: error" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("export", [lp.export_saved_model, lp.export_litert])
+def test_an_export_shows_that_it_is_running(export, on_terminal, tmp_path):
+    model = lp.quantize_model(mlp(8, 3))
+    assert "Exporting" in on_terminal(lambda: export(model, tmp_path / "1"))
+
+
 def test_a_silent_search_shows_nothing_of_its_conversions(on_terminal):
     def search():
         lp.choose_precision(mlp(8, 3), normal(8, 6), tolerance=0.1, verbose=False)

@@ -3,6 +3,7 @@
 import re
 
 import keras
+import pytest
 from keras import layers as L
 from support import mlp
 
@@ -69,6 +70,28 @@ def test_it_leads_with_the_bytes_beside_those_of_the_float_model():
     assert text.startswith(f"Stored: {stored} bytes, {stored / size:.2f} of float32's {size}\n")
     assert "simulated" not in text
     assert "the simulated engine stores float32" in str(lp.summary(lp.quantize_model(model), None))
+
+
+@pytest.mark.native
+def test_the_integer_share_comes_second():
+    text, _ = text_of(mlp(8, 3), overrides={"head": None})
+    assert text.splitlines()[1].startswith(f"Integer: {6 * 8 / (6 * 8 + 8 * 3):.1%} of the")
+
+
+@pytest.mark.native
+@pytest.mark.parametrize("bits", [8, 16])
+def test_attention_is_called_native_only_where_the_share_says_so(bits):
+    x = keras.Input((5, 8))
+    model = keras.Model(x, L.MultiHeadAttention(2, 4)(x, x))
+    converted = lp.quantize_model(model, lp.Precision.with_outliers(bits), engine="integer")
+    report = lp.summary(converted, None)
+    row, is_integer = report.rows[0], "Integer: 100.0%" in str(report)
+    assert row["kernel"].startswith("native") == (not row["note"]) == is_integer == (bits == 8)
+
+
+def test_a_layer_without_a_kernel_runs_in_float32_beside_outliers_too():
+    _, report = text_of(keras.Sequential([keras.Input((4, 4, 2)), L.Conv2DTranspose(2, 2)]))
+    assert report.rows[0]["kernel"] == "float32"
 
 
 def test_each_widened_layer_has_its_measured_change():

@@ -137,3 +137,11 @@ def test_generates_what_float_generates(make, engine):
 def test_a_tied_embedding_is_stored_as_integers(make):
     model = lp.quantize_model(make()[0], engine="integer")
     assert [w.dtype for w in model.backbone.token_embedding.trainable_weights] == ["int8"]
+
+
+def test_the_summary_of_a_deep_language_model_fits_a_screen():
+    sizes = SIZES | {"num_layers": 12, "num_query_heads": 2, "num_key_value_heads": 1}
+    source = M.LlamaCausalLM(M.LlamaBackbone(**sizes))
+    model = lp.quantize_model(source, lp.Precision.with_outliers(), engine="integer")
+    lines = str(lp.summary(model, None)).splitlines()
+    assert len(lines) <= 30 and max(map(len, lines)) <= 100

@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, backend
 from tf_lowprec.diagnostics import overview
+from tf_lowprec.diagnostics.multiply_adds import integer_share
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.precision import FLOAT32, describe
 from tf_lowprec.inspection import kinds, tree
@@ -51,6 +52,8 @@ def summary(
 ) -> Summary:
     """Prints and returns a model's bytes, its integer share, what stays in float, and its formats.
 
+    The share is counted in one call on a made-up sample, and is left out if the model refuses that.
+
     >>> model = keras.Sequential([keras.Input((64,)), keras.layers.Dense(10)])
     >>> report = lp.summary(lp.quantize_model(model, engine="integer"), print_fn=None)
     >>> report.rows[0]["weights"], report.stored_bytes
@@ -66,7 +69,9 @@ def summary(
     rows = [entry.row for entry in entries]
     stored = sum(row["bytes"] for row in rows)
     as_float = sum(entry.float_bytes for entry in entries)
-    lines = list(overview.totals(stored, as_float, None, backend.obstacle_in(model)))
+    lines = list(
+        overview.totals(stored, as_float, integer_share(model), backend.obstacle_in(model))
+    )
     lines += ["", render(rows)] if every_layer else overview.grouped(entries)
     result = Summary(rows, "\n".join(lines))
     if print_fn is not None:
@@ -130,10 +135,26 @@ def _kernel(quantizer: LayerQuantizer | None, chosen: backend.Backend) -> str:
         return f"lookup, {chosen.multiplier('matrix', quantizer.precision.formats)}"
     if isinstance(layer, keras.layers.Embedding):
         return "lookup"
+    if kinds.is_projected_attention(layer) and _is_fused_attention(quantizer):
+        _, activations, gradients = quantizer.precision.formats
+        return chosen.multiplier("matrix", (activations, activations, gradients))
     if kinds.is_projected_attention(layer) and (formats := attention.integer_formats(quantizer)):
         return chosen.multiplier("batched", formats)
-    kind = forms.kind_of(layer) if integer.multiplies_mantissas(quantizer) else "other"
-    return chosen.multiplier(kind, quantizer.precision.formats)
+    if not integer.multiplies_mantissas(quantizer):
+        return "float32"  # The layer's own code runs, on the rounded operands.
+    return chosen.multiplier(forms.kind_of(layer), quantizer.precision.formats)
+
+
+def _is_fused_attention(quantizer: LayerQuantizer) -> bool:
+    layer = quantizer.layer
+    is_stock = layer.built and _internals.AttentionParts(layer).is_stock
+    return is_stock and attention.is_fused(quantizer)
+
+
+def _unless_recognized(quantizer: LayerQuantizer | None) -> str:
+    """Qualifies a note on other people's code, in which attention is found only when it runs."""
+    is_sought = quantizer is not None and attention.is_fused(quantizer)
+    return ", unless recognized as attention" if is_sought else ""
 
 
 def _notes(layer: keras.Layer, quantizer: LayerQuantizer | None) -> Iterator[str]:
@@ -154,7 +175,7 @@ def _notes(layer: keras.Layer, quantizer: LayerQuantizer | None) -> Iterator[str
     elif _internals.own_state(layer):
         yield "left in float: its weights were created as not trainable"
     elif tree.children(layer):
-        yield "ops between its layers run in float"
+        yield f"ops between its layers run in float{_unless_recognized(quantizer)}"
     else:
         yield "no weights: runs in float between rounded layers"
 
@@ -181,12 +202,14 @@ def _rounded_notes(layer: keras.Layer, quantizer: LayerQuantizer) -> Iterator[st
         and layer.built
         and not _internals.AttentionParts(layer).is_stock
     ):
-        yield "custom attention: its probabilities stay in float"
+        yield f"custom attention: its probabilities stay in float{_unless_recognized(quantizer)}"
     if lora.is_enabled(layer) and integer.multiplies_mantissas(quantizer):
         yield "LoRA's second adapter is multiplied in float"
     is_integer = quantizer.plan.engine == "integer"
     if is_integer and not quantizer.stores_integers and integer.multiplies_mantissas(quantizer):
         yield "no integer kernel is stored: floats on the grid are multiplied as mantissas"
-    elif is_integer:
+    elif is_integer and not (
+        kinds.is_projected_attention(layer) and _is_fused_attention(quantizer)
+    ):
         obstacle = integer.obstacle_at(quantizer) or integer.product_obstacle(quantizer.precision)
         yield from filter(None, [obstacle])

@@ -9,6 +9,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from tf_lowprec import progress
 from tf_lowprec.export import adapters, serving_function, signature, stock_ops, trial
 from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.export.decoded import DecodedWeights
@@ -53,7 +54,7 @@ def export_saved_model(
     specs = signature.input_specs(model, input_signature, example_inputs)
     request = None if example_inputs is None else signature.request(specs, example_inputs)
     dynamic = activations == "dynamic"
-    with staged(path, overwrite) as directory:
+    with progress.shown("Exporting a SavedModel"), staged(path, overwrite) as directory:
         graph_def = _write(directory, model, weights, specs, dynamic)
         # The last bit of a sum can move a rounded activation by a step, and so every later one.
         is_repeatable = not (dynamic or trial.is_random(graph_def))

@@ -7,6 +7,7 @@ from typing import Any
 
 import keras
 
+from tf_lowprec import progress
 from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.export.weights import variables
 
@@ -59,7 +60,7 @@ def export_litert(
     if path.is_dir():
         raise IsADirectoryError(f"`path` must name a file, and {path} is a directory.")
     found, types = variables(model), Types(input_type, output_type)
-    with staged(path, overwrite) as target:
+    with progress.shown("Exporting to LiteRT"), staged(path, overwrite) as target:
         content, notes = build(model, found, calibration_inputs, input_signature, types)
         for note in notes:  # If warnings are errors, nothing is published.
             warnings.warn(note, stacklevel=2)
