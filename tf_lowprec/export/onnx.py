@@ -16,6 +16,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from tf_lowprec import progress
 from tf_lowprec.convert import classes
 from tf_lowprec.export import serving_function, signature, trial
 from tf_lowprec.export.atomic import local, staged
@@ -49,7 +50,7 @@ def export_onnx(
     _refuse_state(model)
     given = input_signature and keras.tree.map_structure(_as_spec, input_signature)
     specs = signature.input_specs(model, given, None)
-    with staged(path, overwrite=True) as target:
+    with progress.shown("Exporting to ONNX"), staged(path, overwrite=True) as target:
         weights = [entry_of(*pair) for pair in claimed.items()]
         content, is_random = _converted(model, weights, specs, opset_version)
         _try(content, model, specs, is_random)
