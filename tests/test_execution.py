@@ -124,6 +124,7 @@ def test_per_channel_replicas_stay_identical_and_restore_a_tied_table(engine, tm
         assert_same(copies, copies[:1] * 4)
 
 
+@pytest.mark.slow
 def test_stochastic_weights_are_the_same_on_every_replica(engine):
     format = lp.DynamicFixedPoint(8, "stochastic")
     with mirrored().scope():

@@ -51,9 +51,8 @@ def devices(model):
     return {v.value.device for v in model.weights + model.optimizer.variables}
 
 
-@pytest.mark.parametrize(
-    "case", ["per_channel", *(pytest.param(c, marks=pytest.mark.slow) for c in list(CASES)[1:])]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
 def test_fit_predict_and_saving_give_the_bits_of_one_device(case, engine, backend, tmp_path):
     right = trained(case, engine)
     with int32_apart():

@@ -50,6 +50,7 @@ def test_nearest_at_inference_and_random_in_training(engine):
     assert not np.array_equal(random(x, training=True), random(x, training=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format", [FIXED, SMALL_FLOAT])
 def test_training_is_reproducible_and_resumes(format, engine, tmp_path):
     x, y = normal(8, 6), normal(8, 4)
