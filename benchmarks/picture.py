@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 DOCS = Path(__file__).parent.parent / "docs"
 PICTURE = DOCS / "images" / "hub-models.png"
 RECIPE = "INT8 with examples"  # This is the arm that the README's example shows.
+LONGEST = 1.7  # A longer bar is cut, or the others would be too short to compare.
 COLOURS = {
     "FP32": "#bbbbbb",
     "mixed_bfloat16": "#e6b566",
@@ -58,12 +59,12 @@ def draw(axes: Any, panel: Panel) -> None:
     for place, bars in enumerate(panel.values()):
         for i, (arm, (length, label)) in enumerate(bars.items()):
             y = place + (i - (len(bars) - 1) / 2) * height
-            bar = axes.barh(y, length, 0.92 * height, color=COLOURS[arm], label=arm)
-            axes.bar_label(bar, [label], padding=2, fontsize=8)
+            bar = axes.barh(y, min(length, LONGEST), 0.92 * height, color=COLOURS[arm], label=arm)
+            axes.bar_label(bar, [label + ", cut" * (length > LONGEST)], padding=2, fontsize=8)
     axes.set_yticks(range(len(panel)), [name.replace(" (", "\n(") for name in panel], fontsize=9)
     axes.set_xticks([])
     axes.tick_params(left=False)
-    axes.margins(x=0.18, y=0.02)
+    axes.margins(x=0.25, y=0.02)
     axes.invert_yaxis()
     axes.spines[["top", "right", "bottom"]].set_visible(False)
 
