@@ -33,11 +33,20 @@ class Scoring(NamedTuple):
         s = scores * self.scale
         s = s if self.cap is None else self.cap * tf.tanh(s)
         s = s if self.bias is None else s + self.bias
-        weights = tf.nn.softmax(s if self.mask is None else tf.where(self.mask, s, self.fill))
+        s = s if self.mask is None else tf.where(self.mask, s, self.fill)
+        weights = renormalized(tf.nn.softmax(s))
         if self.dropout is not None:
             weights = tf.nn.experimental.stateless_dropout(weights, *self.dropout)
         weights = weights if self.gain is None else weights * self.gain
         return weights if self.keeps is None else tf.where(self.keeps, weights, 0.0)
+
+
+def renormalized(weights: tf.Tensor) -> tf.Tensor:
+    """Divides a softmax's result by its sum, so that a query with one key gives it exactly 1.
+
+    TensorFlow's softmax may give 0.99999994, which has a smaller exponent and rounds to 127/128.
+    """
+    return weights / tf.maximum(tf.stop_gradient(tf.reduce_sum(weights, -1, keepdims=True)), 0.5)
 
 
 def scores_of(q: tf.Tensor, k: tf.Tensor) -> tf.Tensor:

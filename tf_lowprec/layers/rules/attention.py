@@ -7,6 +7,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend
+from tf_lowprec.backend.scoring import renormalized
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout, sizes_of
 from tf_lowprec.inspection import kinds
@@ -142,6 +143,9 @@ def _step_by_step(
         # Keras does the same in this case, so a query with all keys masked takes all alike.
         scores, mask = tf.where(_over_heads(mask), scores, _MASKED_SCORE), None
     scores = parts.softmax(scores, mask)
+    is_rounded = call.mode is None or call.mode.rounds_activations
+    if is_rounded and is_fused(call.quantizer) and query.shape.rank == 4:
+        scores = renormalized(scores)  # The weights must round as they do in `_fused`.
     weights = parts.dropout(scores, training=training)
     weights = weights if integers or in_blocks else call.activation(weights)
     return product(parts.combine_equation, weights, value), scores
