@@ -35,6 +35,17 @@ def in_onnx_export() -> bool:
     return any(frame.f_globals.get("__name__") == "keras.src.export.onnx" for frame, _ in frames)
 
 
+@contextlib.contextmanager
+def inlining_functions() -> Iterator[None]:
+    """Makes each `tf.function` run its Python in place, eagerly or in the trace around it."""
+    before = tf.config.functions_run_eagerly()
+    tf.config.run_functions_eagerly(True)
+    try:
+        yield
+    finally:
+        tf.config.run_functions_eagerly(before)
+
+
 def forbid_saving(reason: str) -> None:
     """Makes `tf.saved_model.save` refuse the function being traced, and any that calls it."""
     graph = function_graph()

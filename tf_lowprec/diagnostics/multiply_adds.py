@@ -47,12 +47,14 @@ def _counted(model: keras.Model, x: Any) -> list[int]:
         read = [] if type in ("Shape", "Size", "Rank") else inputs
         ops.append((set(map(id, outputs)), set(map(id, read)), work))
 
-    with contextlib.ExitStack() as stack:
-        stack.callback(tf.config.run_functions_eagerly, tf.config.functions_run_eagerly())
-        tf.config.run_functions_eagerly(True)
-        stack.enter_context(warnings.catch_warnings(action="ignore"))
-        with backend.as_in_steps_of(model), keras.StatelessScope(), _internals.on_each_op(note):
-            outputs = model(x, training=False)
+    with (
+        _internals.inlining_functions(),
+        warnings.catch_warnings(action="ignore"),
+        backend.as_in_steps_of(model),
+        keras.StatelessScope(),
+        _internals.on_each_op(note),
+    ):
+        outputs = model(x, training=False)
     needed, total = set(map(id, keras.tree.flatten(outputs))), np.zeros(2, np.int64)
     for made, read, work in reversed(ops):
         if needed & made:

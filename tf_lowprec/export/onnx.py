@@ -4,19 +4,17 @@ tf2onnx would fold a constant's decoding into a float constant. So it gets the m
 steps as inputs, and they become the file's initializers afterwards.
 """
 
-import contextlib
 import importlib.util
 import math
 import os
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import progress
+from tf_lowprec import _internals, progress
 from tf_lowprec.convert import classes
 from tf_lowprec.export import serving_function, signature, trial
 from tf_lowprec.export.atomic import local, staged
@@ -104,7 +102,8 @@ def _converted(
         return results
 
     function = tf.function(serve, autograph=False)
-    with _inlining():
+    # tf2onnx cannot open a function that Keras compiles with XLA.
+    with _internals.inlining_functions():
         traced = function.get_concrete_function(*flat).graph
     handlers: dict[str, Any] = {"Erfc": (_erfc, [])}
     file, _ = tf2onnx.convert.from_function(function, flat, opset, custom_op_handlers=handlers)
@@ -120,17 +119,6 @@ def _converted(
     for name, x in stored.items():
         graph.initializer.append(onnx.numpy_helper.from_array(x.numpy(), name))
     return file.SerializeToString(), trial.is_random(traced.as_graph_def())
-
-
-@contextlib.contextmanager
-def _inlining() -> Iterator[None]:
-    """Traces inner functions in place. tf2onnx cannot open one that Keras compiles with XLA."""
-    before = tf.config.functions_run_eagerly()
-    tf.config.run_functions_eagerly(True)
-    try:
-        yield
-    finally:
-        tf.config.run_functions_eagerly(before)
 
 
 def _refuse_state(model: keras.Model) -> None:
