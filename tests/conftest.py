@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 
@@ -43,6 +44,14 @@ def pytest_sessionstart(session):
         pytest.exit("TensorFlow sees no GPU, so nothing was tested. See docs/gpus.md.", 1)
     # The oracles expect float32 products, and TensorFloat-32 keeps only 11 bits of each operand.
     tf.config.experimental.enable_tensor_float_32_execution(False)
+
+
+def pytest_collection_finish():
+    # Tracing makes many objects, and each full collection would walk all of TensorFlow's modules
+    # again. Leaving those out, and collecting less often, takes a tenth off the suite's time.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 def skip_without_native():
