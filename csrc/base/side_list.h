@@ -34,6 +34,14 @@ struct SideList {
     const Outlier* start = std::lower_bound(first, last, position, before);
     return {start, std::lower_bound(start, last, position + count, before)};
   }
+  // Does what `within` does, and drops them and all before them. It suits ranges that follow each
+  // other.
+  SideList take(Index position, Index count) {
+    if (!empty() && first->position() < position) first = within(position, 0).first;
+    const Outlier* const start = first;
+    while (!empty() && first->position() < position + count) ++first;
+    return {start, first};
+  }
 };
 
 // Outliers as parallel tasks find them, with a list for each task.

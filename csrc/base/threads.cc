@@ -45,10 +45,17 @@ void wait_briefly(Condition condition) {
   while (!condition() && std::chrono::steady_clock::now() < end) std::this_thread::yield();
 }
 
+// Each slot starts on a stretch of the tasks of its own, and then helps with the others. So tasks
+// that are neighbours mostly share a thread, and what it has packed or cached.
 struct Job {
+  struct alignas(64) Stretch {
+    std::atomic<Index> taken{0};
+  };
+
   const std::function<void(Index, int)>& body;
   Index tasks;
-  std::atomic<Index> next{0};
+  std::vector<Stretch> stretches;
+  std::atomic<bool> is_open{true};
   std::atomic<int> helping{0};
   int slots = 1;
   std::atomic<bool> failed{false};
@@ -56,12 +63,18 @@ struct Job {
 
   void work(int slot) {
     const FlushToZero flush;
+    const auto count = static_cast<Index>(stretches.size());
     in_a_task = true;
     try {
-      for (Index task = next++; task < tasks; task = next++) body(task, slot);
+      for (Index turn = 0; turn < count && is_open; ++turn) {
+        const Index i = (slot + turn) % count;
+        const Index first = tasks * i / count, end = tasks * (i + 1) / count;
+        for (Index task = 0; (task = first + stretches[i].taken++) < end;) body(task, slot);
+      }
     } catch (...) {
       if (!failed.exchange(true)) error = std::current_exception();
     }
+    is_open = false;
     in_a_task = false;
   }
 };
@@ -102,7 +115,7 @@ class Pool {
 
   Job* open_job() {
     for (Job* job : jobs_) {
-      if (busy_ < limit && job->slots < limit && job->next < job->tasks) return job;
+      if (busy_ < limit && job->slots < limit && job->is_open) return job;
     }
     return nullptr;
   }
@@ -158,7 +171,7 @@ void parallel_for(Index tasks, const std::function<void(Index, int)>& body) {
     for (Index task = 0; task < tasks; ++task) body(task, 0);
     return;
   }
-  Job job{body, tasks};
+  Job job{body, tasks, std::vector<Job::Stretch>(std::min<Index>(tasks, threads()))};
   pool().run(job);
   if (job.error) std::rethrow_exception(job.error);
 }

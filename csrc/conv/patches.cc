@@ -1,6 +1,7 @@
 #include "conv/patches.h"
 
 #include "base/threads.h"
+#include "gemm/word_row.h"
 
 namespace lowprec {
 namespace {
@@ -28,15 +29,33 @@ Bordered::Bordered(const Fixed& images, RowCoding how, Index samples, Window h, 
   const int zero = coding == Coding::kOffsetBytes ? 128 : 0;
   const Index left = std::clamp<Index>(-w.first, 0, w.size);
   const Index right = std::clamp<Index>(w.stored - w.first, left, w.size);
-  in_ranges(samples * h.size, lines_per_task(line_), [&](Index first, Index end) {
+  // A sample of one pixel is a row of the product, and shares its values with no other row.
+  const bool takes_in =
+      coding == Coding::kWords && !images.mantissas.is_wide() && h.size == 1 && w.size == 1;
+  const Index per_task = lines_per_task(line_);
+  OutliersByTask moved(ceil_div(samples * h.size, per_task));
+  in_ranges(samples * h.size, per_task, [&](Index first, Index end) {
+    std::vector<Outlier>& own = moved[first / per_task];
+    SideList rest = images.outliers;
     for (Index i = first, sample = i / h.size, y = i % h.size; i < end; ++i) {
+      const Index start = bytes_to(sample, y, left);
       std::uint8_t* line = data + bytes_to(sample, y, 0);
       const Index source = h.first + y, inside = source >= 0 && source < h.stored ? right : left;
       const Index offset = ((sample * h.stored + source) * w.stored + w.first + left) * channels;
+      const Index count = (inside - left) * channels;
       std::memset(line, zero, left * pixel_);
-      recode(images.mantissas, offset, (inside - left) * channels, coding, line + left * pixel_);
+      recode(images.mantissas, offset, count, coding, data + start);
       const Index last = ++y == h.size ? sample_ - (y - 1) * line_ : line_;
       std::memset(line + inside * pixel_, zero, last - inside * pixel_);
+      if (const SideList listed = count > 0 ? rest.take(offset, count) : SideList{};
+          !listed.empty()) {
+        WordRow row(data + start, takes_in ? count : 0);
+        for (const Outlier one : listed) {
+          const Index at = one.position() - offset;
+          if (!(takes_in && row.take(at, one.mantissa())))
+            own.emplace_back(start + at * bytes_of(coding), one.mantissa());
+        }
+      }
       if (y == h.size) {
         y = 0;
         ++sample;
@@ -44,23 +63,7 @@ Bordered::Bordered(const Fixed& images, RowCoding how, Index samples, Window h, 
     }
   });
   if (coding == Coding::kSmallBytes) small_bytes_.extract(data, size, 4, how.limit);
-  if (images.outliers.empty()) return;
-  OutliersByTask moved(1);
-  moved[0].reserve(images.outliers.end() - images.outliers.begin());
-  // The outliers of a line all move by as much, so only the first of each needs a division.
-  const Index length = w.stored * channels, inside = (w.first + left) * channels;
-  Index start = -length, bytes = kAbsent;
-  for (const Outlier one : images.outliers) {
-    if (one.position() >= start + length) {
-      const Index line = one.position() / length, y = line % h.stored - h.first;
-      start = line * length;
-      bytes = y >= 0 && y < h.size ? bytes_to(line / h.stored, y, left) : kAbsent;
-    }
-    const Index offset = one.position() - start - inside;
-    if (bytes != kAbsent && offset >= 0 && offset < (right - left) * channels)
-      moved[0].emplace_back(bytes + offset * bytes_of(coding), one.mantissa());
-  }
-  outliers_.assign(moved, size);
+  if (!images.outliers.empty()) outliers_.assign(moved, size);
 }
 
 Interleaved::Interleaved(const Geometry& geometry, Mantissas x, Mantissas gradient)

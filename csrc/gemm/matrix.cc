@@ -3,6 +3,7 @@
 #include "base/buffer.h"
 #include "base/threads.h"
 #include "gemm/outliers.h"
+#include "gemm/word_row.h"
 #include "simd/cpu.h"
 
 namespace lowprec {
@@ -74,7 +75,9 @@ class Product {
     codings_ = {words ? Coding::kWords : Coding::kBytes};
     if (left.is_wide && wide) codings_ = {Coding::kLowWords, Coding::kHighWords};
     // An int32 holds 510 products of 2^15 and 2^7, or 256 of 2^15 and 255.
-    const Index most = left.is_wide && wide ? 128 : left.is_wide || wide ? 255 : kChunkGroups;
+    const Index most = left.is_wide && wide   ? 128
+                       : left.is_wide || wide ? kWordGroups
+                                              : kChunkGroups;
     chunks_ = chunks_of(left, most);
     divide();
   }
@@ -149,7 +152,7 @@ class Product {
     for (Index r = 0; r < block.rows; r += tiles_.rows) {
       const Index count = std::min<Index>(tiles_.rows, block.rows - r);
       const Row* rows = scratch.rows.data() + r;
-      multiply_rows(block, chunks_[0], rows, count, scratch);
+      multiply_rows(block, chunks_[0], rows, count, true, scratch);
       if (takes_outliers(block, chunks_[0], rows, count, scratch)) {
         finish_rows(scratch.sums.data(), block, rows, count, scratch.slot);
         continue;
@@ -174,7 +177,7 @@ class Product {
         for (Index r = 0; r < block.rows; r += tiles_.rows) {
           const Index count = std::min<Index>(tiles_.rows, block.rows - r);
           const Row* rows = scratch.rows.data() + r;
-          multiply_rows(block, chunks_[i], rows, count, scratch);
+          multiply_rows(block, chunks_[i], rows, count, ends, scratch);
           const bool is_whole = takes_outliers(block, chunks_[i], rows, count, scratch);
           for (Index k = 0; k < count; ++k) {
             accumulate(scratch.sums.data() + k * block.width, weight, starts,
@@ -210,14 +213,16 @@ class Product {
     for (Index c = 0; c < block.width; ++c) start[c] = -sums[c];
   }
 
+  // If the sum `ends` here, the result's memory is fetched while the tiles run.
   void multiply_rows(const Block& block, const Chunk& chunk, const Row* rows, Index count,
-                     Scratch& scratch) const {
+                     bool ends, Scratch& scratch) const {
     Rows starts;
     for (Index r = 0; r < kMaxTileRows; ++r) starts[r] = left_.data + rows[r < count ? r : 0].left;
     multiply_panels(
         block, chunk.groups,
         {starts.data(), chunk.runs.data(), static_cast<Index>(chunk.runs.size()), left_.step,
-         scratch.panels.data(), scratch.start.data(), scratch.sums.data(), block.width});
+         scratch.panels.data(), scratch.start.data(), scratch.sums.data(), block.width},
+        rows, ends ? count : 0);
     for (Index r = 0; r < count && left_.coding == Coding::kSmallBytes; ++r) {
       add_large_bytes(block, chunk, rows[r], scratch.sums.data() + r * block.width, scratch);
     }
@@ -303,9 +308,15 @@ class Product {
     return static_cast<unsigned>(std::min(columns, panel_)) >> __builtin_ctz(tiles_.lanes);
   }
 
-  void multiply_panels(const Block& block, Index groups, Tile tile) const {
+  void multiply_panels(const Block& block, Index groups, Tile tile, const Row* fetched = nullptr,
+                       Index count = 0) const {
     const Tiles::ByWidth& by_width = terms_in(left_.coding) == 2 ? tiles_.words : tiles_.bytes;
     for (Index rest = block.width;; rest -= panel_) {
+      const Index first = block.width - rest, end = std::min(first + panel_, block.columns);
+      for (const Row* row = fetched; row != fetched + count; ++row) {
+        for (Index c = first; c < end; c += kCacheLine / sizeof(float))
+          __builtin_prefetch(result_.data + row->out + block.column + c, 0, 2);
+      }
       by_width[vectors_in(rest) - 1](tile);
       if (rest <= panel_) return;
       tile.panel += panel_ * groups;

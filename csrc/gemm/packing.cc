@@ -45,7 +45,7 @@ Vector load(const Mantissas& from, Index offset) {
   constexpr Index kSize = sizeof(Vector{}[0]), kLanes = sizeof(Vector) / kSize;
   const char* data = static_cast<const char*>(from.values.data);
   Vector vector{};
-  if (offset >= 0 && offset + kLanes <= from.size) {
+  if (__builtin_expect(offset >= 0 && offset + kLanes <= from.size, 1)) {
     std::memcpy(&vector, data + offset * kSize, sizeof vector);
     return vector;
   }
@@ -169,6 +169,14 @@ void transpose(const Packing how, Index first, Index columns, std::uint32_t* to,
   for (Index g = 0; g < how.groups;) {
     const Index* terms = how.terms + g * kTerms;
     const bool is_block = side_by_side(g);
+    // Too many columns are read in turn for the CPU to foresee. So each line of them fetches its
+    // counterpart among the next as many columns.
+    if (is_block && g * kTerms * bytes_of(how.from.values.type) % kCacheLine == 0) {
+      for (Index c = columns; c < 2 * columns; ++c) {
+        const Index at = terms[0] + (first + c) * how.stride;
+        if (at < how.from.size) __builtin_prefetch(how.from.values.from(at).data, 0, 2);
+      }
+    }
     for (Index c = 0; c < columns; c += is_block ? 4 : 1) {
       if (is_block) {
         transpose_block<kCoding>(how, terms[0] + (first + c) * how.stride, to + g * to_stride + c,
@@ -226,7 +234,7 @@ void pack(const Packing& how, Index first_column, Index columns, Index width, st
 // neighbours, a band of lines goes into all panels before the next is read.
 void pack_panels(const Packing& how, Index first_column, Index columns, Index width, Index panel,
                  std::uint32_t* to) {
-  constexpr Index kBand = 8, kCacheLine = 64;
+  constexpr Index kBand = 8;
   const Index band = how.stride == 1 && width > panel ? kBand : how.groups;
   const Index terms = terms_in(how.coding), per_line = kCacheLine / bytes_of(how.from.values.type);
   for (Index g = 0; g < how.groups; g += band) {

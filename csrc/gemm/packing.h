@@ -5,6 +5,8 @@
 
 namespace lowprec {
 
+constexpr Index kCacheLine = 64;
+
 // The ways in which a group of 32 bits can hold its terms.
 enum class Coding {
   kBytes,

@@ -169,6 +169,13 @@ void check_long_sums() {
                               Geometry{20000, {}, {}, 20, 5}})
       compare(g, false, {}, {kAny, kHighest, kAny}, {127, 127, 127}, {most, most});
   }
+  // Rows of words take in outliers, up to what an int32 holds beside the largest weights.
+  for (const Index top : {1, 40, 63, 127}) {
+    for (const Index most : {999, 9000, 32767}) {
+      compare({2, {}, {}, 1530, 1100}, false, {false, true, false}, {kHighest, kLowest, kHighest},
+              {top, 127, top}, {most, most});
+    }
+  }
   compare({70, {}, {}, 2100, 70}, false, {}, {kFewLarge, kAny, kFewLarge});
   const Axis axis = {5, 5, 3, 1, 1, 1};
   compare({4, axis, axis, 65, 66}, false, {}, {kFewLarge, kAny, kFewLarge});
