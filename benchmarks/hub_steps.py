@@ -18,7 +18,10 @@ from benchmarks import accuracy_arms, hub, timing, worker
 from tf_lowprec.diagnostics.table import render
 
 WORK = ("smollm2", "smollm2_lora", "distilgpt2", "distilbert", "vit", "resnet50")
+LONG = "distilgpt2_long"  # It has ten times the tokens, as 5 x 1,024.
 ARMS = ("fp32", "mixed_bfloat16", "pytorch", "outliers", "examples")
+# `on_batch` is `outliers` through `train_on_batch`.
+OTHER_ARMS = ("per_channel", "on_batch", "pytorch_compiled")
 
 
 def photographs() -> np.ndarray:
@@ -30,14 +33,20 @@ def photographs() -> np.ndarray:
 def start(work: str, arm: str, _: bool) -> tuple[Any, float]:
     """Loads a model and compiles it. Returns its step, and the time at which it was loaded."""
     keras.config.set_dtype_policy(arm if arm == "mixed_bfloat16" else "float32")
-    model, batch = hub.model_and_batch(work.removesuffix("_lora"), photographs)
+    name = work.partition("_")[0]
+    model, batch = hub.model_and_batch(name, photographs)
+    if work == LONG:
+        batch = hub.passages(name, ["science"], 5, 1024)
     assert model.compute_dtype == keras.config.dtype_policy().compute_dtype
     if work.endswith("_lora"):
         model.backbone.enable_lora(8)
     loaded, adam = time.perf_counter(), keras.optimizers.Adam
-    if arm in accuracy_arms.PRECISIONS and arm != "fp32":
-        model, adam = accuracy_arms.converted(model, arm, batch[0]), lp.LazyAdam.compact
+    if arm not in ("fp32", "mixed_bfloat16"):
+        recipe = "outliers" if arm == "on_batch" else arm
+        model, adam = accuracy_arms.converted(model, recipe, batch[0]), lp.LazyAdam.compact
     model.compile(adam(1e-6), keras.losses.SparseCategoricalCrossentropy(True), jit_compile=False)
+    if arm == "on_batch":
+        return lambda: model.train_on_batch(*batch), loaded
     return timing.step_on(model, batch), loaded
 
 
@@ -62,10 +71,8 @@ def rows(options: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.hub_steps", description=__doc__)
-    parser.add_argument("--work", nargs="+", choices=WORK, default=WORK)
-    parser.add_argument(
-        "--arms", nargs="+", choices=[*ARMS, "per_channel", "pytorch_compiled"], default=ARMS
-    )
+    parser.add_argument("--work", nargs="+", choices=[*WORK, LONG], default=WORK)
+    parser.add_argument("--arms", nargs="+", choices=[*ARMS, *OTHER_ARMS], default=ARMS)
     parser.add_argument(
         "--pytorch", default=".venv-pytorch/bin/python", help="a Python that has PyTorch"
     )

@@ -22,6 +22,7 @@ from transformers import (
 WORK: dict[str, Any] = {
     "smollm2": (LlamaForCausalLM, "HuggingFaceTB/SmolLM2-135M", (4, 128), (4, 128)),
     "distilgpt2": (GPT2LMHeadModel, "distilbert/distilgpt2", (4, 128), (4, 128)),
+    "distilgpt2_long": (GPT2LMHeadModel, "distilbert/distilgpt2", (5, 1024), (5, 1024)),
     "distilbert": (
         DistilBertForSequenceClassification,
         "distilbert/distilbert-base-uncased",
