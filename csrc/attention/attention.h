@@ -4,24 +4,12 @@
 // computes them again.
 #pragma once
 
+#include "base/broadcast.h"
 #include "conv/products.h"
 #include "nn/dropout.h"
 #include "quantize/rounding.h"
 
 namespace lowprec {
-
-// A tensor that broadcasts against the scores, [samples, heads, queries, keys], but for its last
-// axis. Its data may be null.
-template <class T>
-struct OverScores {
-  const T* data;
-  std::array<Index, 3> strides;
-
-  [[nodiscard]] const T* row(Index sample, Index head, Index query) const {
-    if (data == nullptr) return nullptr;
-    return data + sample * strides[0] + head * strides[1] + query * strides[2];
-  }
-};
 
 // q: [samples, queries, heads, depth]. k: [samples, keys, key_heads, depth]. v has `value_depth` in
 // place of k's depth, and so has the result in place of q's. No size is zero, and `key_heads`
@@ -30,8 +18,9 @@ struct Attention {
   Index samples, queries, keys, heads, key_heads, depth, value_depth;
   Fixed q, k, v;
   float scale, cap, fill;  // A cap of zero is none.
-  OverScores<float> bias;
-  OverScores<std::uint8_t> mask, keeps;
+  // These three broadcast against the scores, [samples, heads, queries, keys].
+  Broadcast<float> bias;
+  Broadcast<std::uint8_t> mask, keeps;
   Dropout dropout;
   // A format that is per tensor has no outliers.
   Format of_weights, of_gradient;

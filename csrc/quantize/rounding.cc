@@ -1,5 +1,7 @@
 #include "quantize/rounding.h"
 
+#include <optional>
+
 #include "base/buffer.h"
 #include "quantize/extra_bits.h"
 #include "quantize/outliers.h"
@@ -124,8 +126,9 @@ OutliersByTask quantize(const float* x, Shape shape, Format format, Target out,
 }
 
 void split_gradient(const float* g, Shape shape, Format format, Exponents of_input,
-                    Exponents of_weight, Rounded& for_input, Rounded* for_weight, float* sums) {
-  const bool once = for_weight == nullptr;
+                    Exponents of_weight, bool once, Rounded& for_input, Rounded* for_weight,
+                    float* sums) {
+  const bool twice = for_weight != nullptr;
   if (once && sums == nullptr) {
     quantize(g, shape, format, for_input.mantissas, for_input.exponents);
     return;
@@ -137,23 +140,24 @@ void split_gradient(const float* g, Shape shape, Format format, Exponents of_inp
     return Format{format.bits, per, format.dither, format.outliers == 0 ? 0 : share};
   };
   Rounder by_row(strips, with(Per::kRow), for_input.mantissas, {}, relative(of_weight));
-  Rounder by_channel(strips, with(Per::kChannel), (once ? &for_input : for_weight)->mantissas,
-                     relative(of_input));
+  std::optional<Rounder> by_channel;
+  if (twice)
+    by_channel.emplace(strips, with(Per::kChannel), for_weight->mantissas, relative(of_input));
   ChannelSums totals(strips);
   strips.sweep([&](const Strip& strip) {
     by_row.look(g, strip);
-    if (!once) by_channel.look(g, strip);
+    if (twice) by_channel->look(g, strip);
   });
   by_row.settle(for_input.exponents);
-  if (!once) by_channel.settle(for_weight->exponents);
+  if (twice) by_channel->settle(for_weight->exponents);
   const Values summed = once ? for_input.mantissas.values() : Values{g, Type::kFloat};
   strips.sweep([&](const Strip& strip) {
     by_row.write(g, strip);
-    if (!once) by_channel.write(g, strip);
+    if (twice) by_channel->write(g, strip);
     if (sums != nullptr) add_strip(summed.from(strip.offset), totals.of(strip), strip.size);
   });
   for_input.outliers = std::move(by_row.outliers);
-  if (!once) for_weight->outliers = std::move(by_channel.outliers);
+  if (twice) for_weight->outliers = std::move(by_channel->outliers);
   if (sums == nullptr) return;
   const float step = once ? power_of_two(*for_input.exponents) : 1;
   for (const double total : totals.totals()) *sums++ = static_cast<float>(total) * step;

@@ -28,10 +28,11 @@ struct Rounded {
 };
 
 // Rounds the gradient at a product's result, as `Backend.split_gradient` describes in
-// tf_lowprec/backend/interface.py. If one rounding serves both backward products, `for_weight` is
-// null. `sums` may be null too.
+// tf_lowprec/backend/interface.py. With `once`, one rounding serves both backward products.
+// `for_weight` is null then, and if it is not wanted. `sums` may be null too.
 void split_gradient(const float* g, Shape shape, Format format, Exponents of_input,
-                    Exponents of_weight, Rounded& for_input, Rounded* for_weight, float* sums);
+                    Exponents of_weight, bool once, Rounded& for_input, Rounded* for_weight,
+                    float* sums);
 
 // Returns the dither's threshold at a position, in 65536ths.
 constexpr std::int32_t threshold_at(Index row, Index pixel, Index channel) {

@@ -19,15 +19,8 @@ Fixed operand(OpRun& run, int index, const Dims& dims) {
 }
 
 template <class T>
-OverScores<T> over_scores(const Tensor& x, tf::DataType type, const Dims& scores) {
-  if (x.size == 0) return {};
-  Dims wanted = scores;
-  for (int axis = 0; axis < 3; ++axis)
-    wanted[axis] = x.of_rank(4).dims[axis] == 1 ? 1 : scores[axis];
-  OverScores<T> found = {static_cast<const T*>(x.shaped(wanted).data_of(type)), {}};
-  for (Index axis = 2, stride = scores[3]; axis >= 0; stride *= wanted[axis--])
-    found.strides[axis] = wanted[axis] == 1 ? 0 : stride;
-  return found;
+Broadcast<T> over_scores(const Tensor& x, tf::DataType type, const Dims& scores) {
+  return x.size == 0 ? Broadcast<T>{} : x.broadcast<T>(type, scores);
 }
 
 Format format_of(const OpRun& run, const std::string& prefix) {

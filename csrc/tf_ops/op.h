@@ -8,6 +8,7 @@
 #include <string>
 #include <vector>
 
+#include "base/broadcast.h"
 #include "conv/products.h"
 #include "nn/dropout.h"
 #include "quantize/rounding.h"
@@ -54,6 +55,16 @@ class Tensor {
   [[nodiscard]] SideList side_list(Index values) const;
   // Merges its axes into three: rows before `pixels_from`, and channels from `channels_from` on.
   [[nodiscard]] Shape view(Index pixels_from, Index channels_from) const;
+  // Returns the tensor as one that broadcasts against these four sizes, and has all of the last.
+  template <class T>
+  [[nodiscard]] Broadcast<T> broadcast(tf::DataType type, Dims against) const {
+    for (int axis = 0; axis < 3; ++axis)
+      against[axis] = of_rank(4).dims[axis] == 1 ? 1 : against[axis];
+    Broadcast<T> found = {static_cast<const T*>(shaped(against).data_of(type)), {}};
+    for (Index axis = 2, stride = size == 0 ? 0 : dims[3]; axis >= 0; stride *= dims[axis--])
+      found.strides[axis] = dims[axis] == 1 ? 0 : stride;
+    return found;
+  }
 
   Dims dims;
   Index size = 0;

@@ -36,7 +36,7 @@ void split(OpRun& run) {
 
 // The gradient's first axis has its rows, and its last the channels. If all exponents are per
 // tensor and there are no outliers, one rounding serves both backward products, and `for_weight`
-// stays empty.
+// stays empty. It does so with `input_only` too.
 void split_gradient_op(OpRun& run) {
   const Tensor g = run.input(0), of_input = run.input(1), of_weight = run.input(2);
   require(g.dims.size() >= 2, "the gradient must have at least 2 axes");
@@ -44,19 +44,20 @@ void split_gradient_op(OpRun& run) {
   const bool per_tensor = run.per() == Per::kTensor, with_sums = run.flag("with_sums");
   const bool once =
       per_tensor && of_input.dims.empty() && of_weight.dims.empty() && share_of(run) == 0;
+  const bool twice = !run.flag("input_only") && !once;
   const auto rounded = [&](int index, const Dims& dims, std::size_t axis) {
     Dims exponents(per_tensor ? 0 : g.dims.size(), 1);
     if (!per_tensor) exponents[axis] = g.dims[axis];
     return Rounded{run.output(index, dims).target(), run.output(index + 1, exponents).integers()};
   };
   Rounded for_input = rounded(0, g.dims, 0);
-  Rounded for_weight = rounded(3, once ? Dims{0} : g.dims, g.dims.size() - 1);
+  Rounded for_weight = rounded(3, twice ? g.dims : Dims{0}, g.dims.size() - 1);
   const Format format = format_of(run, for_input.mantissas.type);
   float* sums = run.output(6, {with_sums ? shape.channels : 0}).floats();
-  if (once) *for_weight.exponents = 0;
+  if (!twice) std::fill_n(for_weight.exponents, per_tensor ? 1 : shape.channels, 0);
   split_gradient(g.floats(), shape, format, of_input.exponents(shape.rows),
-                 of_weight.exponents(shape.channels), for_input, once ? nullptr : &for_weight,
-                 with_sums ? sums : nullptr);
+                 of_weight.exponents(shape.channels), once, for_input,
+                 twice ? &for_weight : nullptr, with_sums ? sums : nullptr);
   put_outliers(run, 2, for_input.outliers);
   put_outliers(run, 5, for_weight.outliers);
 }
@@ -78,7 +79,7 @@ std::vector<Op> rounding_ops() {
        {"g: float", "x_exponents: int32", "kernel_exponents: int32"},
        {"for_input: T", "row_exponents: int32", "row_outliers: int64", "for_weight: T",
         "channel_exponents: int32", "channel_outliers: int64", "sums: float"},
-       joined(format, {"with_sums: int", type}),
+       joined(format, {"with_sums: int", "input_only: int = 0", type}),
        split_gradient_op},
   };
 }

@@ -1,8 +1,9 @@
-// The ops of the fused layers that work along the last axis: gates, layer normalization and the
-// cross-entropy.
+// The ops of the fused layers that work along the last axis: gates, layer normalization,
+// rotary embeddings and the cross-entropy.
 #include "nn/cross_entropy.h"
 #include "nn/gate.h"
 #include "nn/layer_norm.h"
+#include "nn/rotation.h"
 #include "tf_ops/op.h"
 
 namespace lowprec {
@@ -55,6 +56,16 @@ void layer_norm_gradient_op(OpRun& run) {
                       run.output(2, {columns}).floats());
 }
 
+void rotate_op(OpRun& run) {
+  const Tensor y = run.output_over(0, 0), x = run.input(0).of_rank(4);
+  const Dims& dims = x.dims;
+  require(dims[3] % 2 == 0, "the last axis must have an even size");
+  const auto table = [&](int index) { return run.input(index).broadcast<float>(tf::kFloat, dims); };
+  const Rotation how = {
+      {dims[0], dims[1], dims[2], dims[3]}, table(1), table(2), run.flag("transposed")};
+  if (x.size > 0) rotate(how, x.floats(), y.floats());
+}
+
 CrossEntropy cross_entropy_of(const Tensor& logits, const Tensor& labels) {
   const auto [rows, classes] = matrix_of(logits.of_rank(2));
   const auto* ids = static_cast<const std::int64_t*>(labels.shaped({rows}).data_of(tf::kInt64));
@@ -105,6 +116,11 @@ std::vector<Op> row_layer_ops() {
        {"dx: float", "dgamma: float", "dbeta: float"},
        centred,
        layer_norm_gradient_op},
+      {"LowprecRotate",
+       {"x: float", "cosines: float", "sines: float"},
+       {"y: float"},
+       {"transposed: int"},
+       rotate_op},
       {"LowprecCrossEntropy",
        {"logits: float", "labels: int64"},
        {"losses: float", "scales: float"},

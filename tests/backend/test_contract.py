@@ -86,10 +86,12 @@ def test_split_gradient_once(run):
     assert_same(sums, np.float32(right.sum((0, 1))))
 
 
+@pytest.mark.parametrize("apart", [False, True])
 @pytest.mark.parametrize("per", ["tensor", "row"])
-def test_split_gradient_for_each_product(run, per):
+def test_split_gradient_for_each_product(run, per, apart):
     g, x, w = uneven(5, 4, 19), encoded(uneven(5, 4, 3), "row"), encoded(uneven(3, 19), "channel")
-    found = run.split_gradient(Fixed(8, "dithered", per=per), tf.constant(g), x, w, True)
+    format = Fixed(8, "dithered", per=per)
+    found = tf.function(lambda: run.split_gradient(format, tf.constant(g), x, w, True, apart))()
     rows, channels = ((0,), (2,)) if per == "row" else ((), ())
     assert_same(found[0].decoded(), np.float32(q_apart(g * steps(w), rows, 8, True, 4)))
     assert_same(found[1].decoded(), np.float32(q_apart(g * steps(x), channels, 8, True, 4)))
@@ -376,6 +378,17 @@ def test_layer_norm(run, is_centred):
     dx = g - is_centred * g.mean(-1, keepdims=True) - z * (g * z).mean(-1, keepdims=True)
     assert_near(gradients, [dx / deviation, (dy * z).sum((0, 1)), dy.sum((0, 1))], 3e-4)
     assert run.kept_bits("layer_norm") == (8 if run is native else 32)
+
+
+@pytest.mark.parametrize("leading", [(1, 5, 1), (3, 1, 2)])
+def test_rotate(run, leading):
+    x, dy = normal(3, 5, 2, 38), normal(3, 5, 2, 38, seed=1)
+    cosines, sines = (normal(*leading, 38, seed=seed) for seed in (2, 3))
+    turn = np.kron(np.float32([[0, 1], [-1, 0]]), np.eye(19, dtype="float32"))
+    tables = tf.constant(cosines), tf.constant(sines)
+    y, gradients = with_gradients(lambda x: run.rotate(x, *tables), [x], dy)
+    assert_same(y, [x * cosines + x @ turn * sines])
+    assert_same(gradients, [dy * cosines + (dy * sines) @ turn.T])
 
 
 def test_cross_entropy(run):

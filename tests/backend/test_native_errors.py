@@ -44,6 +44,7 @@ CALLS = {
     "activation_gradient": ([f(2, 3), f(64, dtype="uint8")], {"kernel": "relu6"}),
     "batch_norm": ([f(2, 3), f(3), f(3), f()], {}),
     "batch_norm_gradient": ([f(2, 3), f(3), f(), f(3), f(3), f(2, 3, dtype="int16")], {}),
+    "rotate": ([f(2, 3, 2, 4), f(1, 3, 1, 4), f(2, 3, 1, 4)], {"transposed": 0}),
     "max_pool": ([f(2, 4, 4, 3)], WINDOW),
     "as_chosen": (
         [f(2, 2, 2, 3), f(2, 2, 2, 3, dtype="uint8"), np.int32([2, 4, 4, 3])],

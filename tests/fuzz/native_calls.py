@@ -158,6 +158,7 @@ def lowprec_split_gradient(d):
     return call | {
         "x_exponents": d.exponents_for(rows),
         "kernel_exponents": d.exponents_for(channels),
+        "input_only": d.pick(0, 0, 1),
     }
 
 
@@ -329,6 +330,16 @@ def lowprec_layer_norm_gradient(d):
     shape, count = rows(d)
     call = {"codes": d.integers(shape, "int8"), "scales": d.floats([count, 2])}
     return call | {"dy": d.floats(shape), "gamma": d.floats(shape[-1:]), "centred": d.between(0, 1)}
+
+
+@generator
+def lowprec_rotate(d):
+    (*leading, half), _ = rows(d, 4)
+    tables = {
+        name: d.floats([*(d.pick(1, n) for n in leading), 2 * half])
+        for name in ("cosines", "sines")
+    }
+    return {"x": d.floats([*leading, 2 * half]), "transposed": d.between(0, 1), **tables}
 
 
 @generator

@@ -11,6 +11,8 @@ from keras import ops
 from support import assert_same, forward_backward, integers, live_ops, normal, ops_run
 
 import tf_lowprec as lp
+from tf_lowprec.layers import record
+from tf_lowprec.layers.recognition.rotary import rotation
 
 pytestmark = pytest.mark.native
 
@@ -69,6 +71,17 @@ def repeated(_, *operands):
     return ops.dot_product_attention(q, *(ops.repeat(x[:, :, :2], 2, 2) for x in shared))
 
 
+def rotary(join, x, sines=None, order=1, axis=-1):
+    (x,), angles = heads(x), tf.constant(normal(LENGTH, 1, WIDTH // 4, seed=2))
+    first, second = ops.split(x, 2, axis)[::order]
+    sines = ops.sin(angles) if sines is None else sines
+    return x * ops.cos(angles) + sines * join([-second, first], ops.shape(x))
+
+
+def stacked(axis):
+    return lambda halves, shape: ops.reshape(ops.stack(halves, axis), shape)
+
+
 def layer_norm(layer, x, *_):
     mean, variance = ops.moments(x, -1, keepdims=True)
     return (x - mean) * ops.rsqrt(variance + 1e-5) * layer.vector
@@ -115,11 +128,15 @@ OTHERS = {
     "reversed gate": lambda _, x, *__: x * reversing(ops.sigmoid(x)),
     "norm over positions": lambda _, x, *__: x * ops.rsqrt(ops.mean(x * x, 1, keepdims=True)),
     "epsilon outside": lambda _, x, *__: x / (ops.sqrt(ops.mean(x * x, -1, keepdims=True)) + 0.1),
+    "interleaved rotary": lambda _, x, *__: rotary(stacked(-1), x),
+    "rotary in place": lambda _, x, *__: rotary(stacked(-2), x, order=-1),
+    "rotary over heads": lambda _, x, *__: rotary(stacked(-2), x, axis=2),
+    "learned rotary": lambda layer, x, *_: rotary(stacked(-2), x, layer.vector[: WIDTH // 4]),
     "fixed norm": lambda _, x, *__: (
         x * ops.stop_gradient(ops.rsqrt(ops.mean(x * x, -1, keepdims=True)))
     ),
 }
-FUSED = {f"Lowprec{name}" for _, name in KNOWN.values()}
+FUSED = {f"Lowprec{name}" for _, name in KNOWN.values()} | {"LowprecRotate"}
 
 
 def assert_near_float(found, right, most=0.06):
@@ -149,12 +166,52 @@ def test_a_known_computation_runs_as_one_op(name):
     assert not ran & {"Softmax", "Einsum", "BatchMatMulV2", "MatMul", "Sigmoid", "Tanh", "Mean"}
 
 
+@pytest.mark.parametrize("join", [stacked(-2), lambda halves, _: ops.concatenate(halves, -1)])
+def test_a_rotary_embedding_runs_as_one_op(join):
+    ran = compared(model_of(lambda _, x, *__: rotary(join, x)))
+    assert ran & FUSED == {"LowprecRotate"} and not ran & {"Neg", "Split"}
+
+
+def test_rotary_tables_may_have_more_samples_than_the_input():
+    def turned(x, sines):
+        first, second = tf.split(x, 2, -1)
+        return x * (1 - sines) + tf.concat([-second, first], -1) * sines
+
+    def fused(both):
+        with tf.GradientTape():
+            return record.run([rotation], turned, both[0], tf.cast(both[1], "float32"))
+
+    given = [normal(1, 16, 4, 16), integers(5, 3, 16, 1, 16).astype("int32")]
+    specs = [tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in given]
+    ran, found = live_ops(fused, given, specs)
+    assert "LowprecRotate" in ran
+    assert_same(found, turned(given[0], np.float32(given[1])))
+
+
+def test_keys_and_values_are_read_before_they_are_repeated():
+    assert "Tile" not in compared(model_of(repeated))
+
+
+@pytest.mark.parametrize(
+    "spread",
+    [lambda x: tf.tile(x[:, :, :2], [1, 1, 2, 1]), lambda x: ops.repeat(x[:, :, :1], 4, 2)]
+    + [lambda x: ops.repeat(x[:, ::2], 2, 1)],
+    ids=["in turn", "fewer", "positions"],
+)
+def test_values_that_are_repeated_in_another_way_stay_so(spread):
+    def attention(_, *operands):
+        q, k, v = heads(*operands)
+        return ops.dot_product_attention(q, ops.repeat(k[:, :, :2], 2, 2), spread(v))
+
+    assert compared(model_of(attention)) >= {"LowprecAttention", "Tile"}
+
+
 @pytest.mark.parametrize("name", OTHERS)
 def test_any_other_stays_as_it_is_written(name):
     assert not compared(model_of(OTHERS[name])) & FUSED
 
 
-@pytest.mark.parametrize("name", ["keras", "learned bias", "swiglu", "layer norm"])
+@pytest.mark.parametrize("name", ["keras", "repeated", "learned bias", "swiglu", "layer norm"])
 def test_an_eager_call_gives_what_a_graph_does(name):
     model = lp.quantize_model(model_of(KNOWN[name][0]), RECIPE, engine="integer")
     with ops_run() as ran:

@@ -68,6 +68,8 @@ def test_the_frozen_kernel_is_neither_decoded_nor_differentiated(name):
         for kind in ("Output", "InputGradient", "WeightGradient")
     ]
     assert counts == [2, 2, 1]
+    roundings = [op.get_attr("input_only") for op in ops if op.type == "LowprecSplitGradient"]
+    assert sorted(roundings) == [0, 1]
 
 
 def test_a_stock_optimizer_trains_the_adapters_and_the_export_holds_them(tmp_path):

@@ -82,7 +82,13 @@ class Backend(Updates, Protocol):
         """
 
     def split_gradient(
-        self, format: DynamicFixedPoint, g: Tensor, x: Operand, w: Encoded, with_sums: bool
+        self,
+        format: DynamicFixedPoint,
+        g: Tensor,
+        x: Operand,
+        w: Encoded,
+        with_sums: bool,
+        apart: bool = False,
     ) -> tuple[Operand, Operand, Tensor]:
         """Rounds the gradient `g` of `f(x, w)` for the input's product and for the weight's.
 
@@ -94,7 +100,8 @@ class Backend(Updates, Protocol):
             for the weight:  round_per_channel(g * 2**(ex - max(ex)))
 
         Rows are indices of the first axis, and channels of the last. If `with_sums`, the third
-        result is the bias's gradient: each channel's sum of the one rounding, or else of `g`.
+        result is the bias's gradient: each channel's sum of the one rounding, or else of `g`. If
+        `apart`, a graph that does not read the rounding for the weight does not compute it.
         """
 
     def output(self, product: Product, x: Operand, w: Encoded, bias: Tensor | None) -> Tensor:
@@ -161,6 +168,13 @@ class Backend(Updates, Protocol):
         self, x: Tensor, gamma: Tensor, beta: Tensor, epsilon: float, is_centred: bool
     ) -> Tensor:
         """Normalizes along the last axis. Unless `is_centred`, that is by the root mean square."""
+
+    def rotate(self, x: Tensor, cosines: Tensor, sines: Tensor) -> Tensor:
+        """Computes `x * cosines + concat([-b, a]) * sines`, where `x` is `concat([a, b])`.
+
+        All three have four axes, and `a` and `b` are the halves of the last. The tables broadcast
+        to `x` along the others, and take no gradient.
+        """
 
     def cross_entropy(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Computes the softmax cross-entropy of each row of a matrix, against a class's index."""

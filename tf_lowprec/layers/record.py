@@ -196,6 +196,12 @@ def static_value(x: Any) -> np.ndarray | None:
     return None if value is None else np.asarray(value)
 
 
+def is_axis(x: Any, axis: int, rank: int) -> bool:
+    """Whether an op's input or attribute is known to name this axis, from either end."""
+    value = static_value(x)
+    return value is not None and value.size == 1 and value.item() in (axis, axis - rank)
+
+
 def shape_of(x: Any) -> tf.TensorShape:
     """Returns the static shape of an op's input."""
     return tf.TensorShape(x.shape if tf.is_tensor(x) else np.shape(x))

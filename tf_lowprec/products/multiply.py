@@ -62,7 +62,9 @@ def multiply(
             chosen, dy = backend.for_gradient(forward), tf.convert_to_tensor(dy)
             g = _internals.detached(dy)
             g.set_shape(shape)
-            for_input, for_weight, db = rounding.for_gradients(chosen, g, *kept, bool(bias))
+            for_input, for_weight, db = rounding.for_gradients(
+                chosen, g, *kept, bool(bias), is_trained
+            )
             dx = chosen.input_gradient(product, *for_input, like=kept[0].values)
             dw = chosen.weight_gradient(product, *for_weight, like=w.values, unrounded=g)
             dw = grouping.unmerge(rounding.of_weight_gradient(chosen, dw))

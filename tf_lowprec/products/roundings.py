@@ -34,10 +34,19 @@ class FixedPoint:
         return rounded, rounded
 
     def for_gradients(
-        self, backend: Backend, g: tf.Tensor, x: Operand, w: Encoded, has_bias: bool
+        self,
+        backend: Backend,
+        g: tf.Tensor,
+        x: Operand,
+        w: Encoded,
+        has_bias: bool,
+        is_trained: bool,
     ) -> tuple[Pair, Pair, Any]:
         """Returns the operands of the two backward products, and the bias's gradient."""
-        for_input, for_weight, sums = backend.split_gradient(self.gradients, g, x, w, has_bias)
+        is_frozen = self.kernel_layout is not None and not is_trained
+        for_input, for_weight, sums = backend.split_gradient(
+            self.gradients, g, x, w, has_bias, is_frozen
+        )
         return (for_input, w), (x, for_weight), sums
 
     def of_weight_gradient(self, backend: Backend, dw: tf.Tensor) -> tf.Tensor:
@@ -62,7 +71,13 @@ class Blocks:
         return _rounded(self.output, x, w.values), (Encoded(x), w)
 
     def for_gradients(
-        self, backend: Backend, g: tf.Tensor, x: Operand, w: Encoded, has_bias: bool
+        self,
+        backend: Backend,
+        g: tf.Tensor,
+        x: Operand,
+        w: Encoded,
+        has_bias: bool,
+        is_trained: bool,
     ) -> tuple[Pair, Pair, Any]:
         for_weight = _rounded(self.weight_gradient, g, x.values)[::-1]
         return _rounded(self.input_gradient, g, w.values), for_weight, None

@@ -1,5 +1,6 @@
 """Rounds to dynamic fixed point with the native ops."""
 
+import functools
 from typing import Any, cast
 
 import tensorflow as tf
@@ -32,16 +33,23 @@ def split(format: Format, x: tf.Tensor, layout: Layout) -> Operand:
 
 
 def split_gradient(
-    format: DynamicFixedPoint, g: tf.Tensor, x: Operand, w: Encoded, with_sums: bool
+    format: DynamicFixedPoint,
+    g: tf.Tensor,
+    x: Operand,
+    w: Encoded,
+    with_sums: bool,
+    apart: bool = False,
 ) -> tuple[Operand, Operand, tf.Tensor]:
     if not covers(format, 16) or g.shape.rank < 2:
         return portable.split_gradient(format, g, x, w, with_sums)
     options = {"with_sums": int(with_sums), "T": format.bulk_dtype, **of_format(format)}
-    *parts, sums = ops().lowprec_split_gradient(g, x.exponent, w.exponent, **options)
+    run = functools.partial(ops().lowprec_split_gradient, g, x.exponent, w.exponent, **options)
+    apart = apart and not tf.executing_eagerly()
+    *parts, sums = run(input_only=int(apart))
     exponents = [] if format.per == "tensor" else [None] * g.shape.rank
     for_input = for_weight = _operand(format, parts[:3], g.shape, exponents)
     if not rounds_once(format, x, w):
-        for_weight = _operand(format, parts[3:], g.shape, exponents)
+        for_weight = _operand(format, (run() if apart else parts)[3:6], g.shape, exponents)
     return for_input, for_weight, shaped(sums, g.shape[-1:] if with_sums else [0])
 
 

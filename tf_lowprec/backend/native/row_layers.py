@@ -66,6 +66,17 @@ def layer_norm(
     return run(x, gamma, beta)
 
 
+def rotate(x: tf.Tensor, cosines: tf.Tensor, sines: tf.Tensor) -> tf.Tensor:
+    return shaped(ops().lowprec_rotate(x, cosines, sines, transposed=0), x.shape)
+
+
+@tf.RegisterGradient("LowprecRotate")
+def _(op: tf.Operation, dy: tf.Tensor) -> list[tf.Tensor | None]:
+    """The op is linear in `x`, so its gradient is the transposed op."""
+    dy, transposed = tf.convert_to_tensor(dy), 1 - op.get_attr("transposed")
+    return [shaped(ops().lowprec_rotate(dy, *op.inputs[1:], transposed), dy.shape), None, None]
+
+
 def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
     labels, tokens = tf.cast(labels, tf.int64), (derivatives.token(logits),)
 

@@ -12,6 +12,7 @@ from tf_lowprec.backend.portable.layers import (
     kept_bits,
     layer_norm,
     max_pool,
+    rotate,
 )
 from tf_lowprec.backend.portable.products import input_gradient, multiplier, output, weight_gradient
 from tf_lowprec.backend.portable.rounding import round, split, split_gradient

@@ -58,5 +58,10 @@ def gate(activation: Activation | None, x: tf.Tensor, other: tf.Tensor) -> tf.Te
     return (x if activation is None else activation.function(x)) * other
 
 
+def rotate(x: tf.Tensor, cosines: tf.Tensor, sines: tf.Tensor) -> tf.Tensor:
+    first, second = tf.split(x, 2, -1)
+    return x * cosines + tf.concat([-second, first], -1) * sines
+
+
 def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
     return tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)

@@ -28,7 +28,12 @@ def split(format: Format, x: tf.Tensor, layout: Layout) -> Encoded:
 
 
 def split_gradient(
-    format: DynamicFixedPoint, g: tf.Tensor, x: Operand, w: Encoded, with_sums: bool
+    format: DynamicFixedPoint,
+    g: tf.Tensor,
+    x: Operand,
+    w: Encoded,
+    with_sums: bool,
+    apart: bool = False,
 ) -> tuple[Encoded, Encoded, tf.Tensor]:
     layout, others = Layout.samples(g.shape.rank), list(range(g.shape.rank - 1))
     if rounds_once(format, x, w):

@@ -18,12 +18,12 @@ from tf_lowprec.inspection import tree
 from tf_lowprec.layers import fused, hooks, record
 from tf_lowprec.layers.fused import sizes
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of, quantizers_in
-from tf_lowprec.layers.recognition import attention, formulas
+from tf_lowprec.layers.recognition import attention, formulas, rotary
 from tf_lowprec.products import attention as products
 from tf_lowprec.rounding import for_export, on_grid
 from tf_lowprec.weights import weight_scope
 
-_FORMULAS = formulas.activation, formulas.gate, formulas.normalization
+_FORMULAS = formulas.activation, formulas.gate, formulas.normalization, rotary.rotation
 # These are Keras's own layers whose ops may be all or part of a known computation.
 _WORTH_A_LOOK = (
     keras.layers.Activation,

@@ -13,6 +13,7 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.backend import Scoring
 from tf_lowprec.formats.layout import sizes_of
+from tf_lowprec.layers.recognition.repeats import unrepeated
 from tf_lowprec.layers.record import DROPOUT, Node, Record, shape_of, static_value
 
 _PRODUCTS = frozenset(["Einsum", "BatchMatMul", "BatchMatMulV2", "BatchMatMulV3"])
@@ -237,6 +238,24 @@ def _is_all_true(record: Record, x: Any) -> bool:
     return value is not None and bool(value.all())
 
 
+def _before_repeats(record: Record, axes: _Axes) -> list[_Operand]:
+    """Returns the keys and values as they were before `tf.repeat` gave them the queries' heads.
+
+    It returns nothing unless both were repeated alike.
+    """
+    if len(axes.heads) != 1 or axes.key_heads != axes.heads:
+        return []
+    found, counts = [], set()
+    for x, letters in (_untransposed(record, operand) for operand in (axes.k, axes.v)):
+        axis = letters.index(axes.heads)
+        if (source := unrepeated(record, x, axis)) is None:
+            return []
+        found.append(_Operand(source, letters))
+        counts.add((source.shape[axis], x.shape[axis]))
+    heads = axes.q.x.shape[axes.q.letters.index(axes.heads)]
+    return found if len(counts) == 1 and counts.pop()[1] == heads else []
+
+
 def _attended(
     attend: Attend,
     record: Record,
@@ -253,7 +272,11 @@ def _attended(
 
     of_queries = f"{axes.samples}{axes.query}{axes.heads}_"
     q = arranged(axes.q, of_queries)
-    k, v = (arranged(x, f"{axes.samples}{axes.key}{axes.key_heads}_") for x in (axes.k, axes.v))
+    shared = _before_repeats(record, axes)
+    k, v = (
+        arranged(x, f"{axes.samples}{axes.key}{axes.key_heads}_")
+        for x in shared or (axes.k, axes.v)
+    )
     samples, queries, *heads, _ = sizes_of(q)
     keys = sizes_of(k)[1]
     # A float product that is read for its shape alone would still have to be computed.
@@ -278,7 +301,7 @@ def _attended(
         x = tf.broadcast_to(x, [first, *own, rows, columns])
         return tf.reshape(x, [first, math.prod(own), rows, columns])
 
-    key_heads = heads[: len(axes.key_heads)]
+    key_heads = [k.shape[2]] if shared else heads[: len(axes.key_heads)]
     operands = [merged(q, queries, heads), merged(k, keys, key_heads), merged(v, keys, key_heads)]
     y = attend(_scoring(record, before, after, over_scores), operands)
     y = y if len(heads) == 1 else tf.reshape(y, [samples, queries, *heads, v.shape[-1]])
