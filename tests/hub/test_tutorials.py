@@ -41,8 +41,10 @@ def test_number_formats(run):
 
 
 def test_readme(run):
-    good, bad = re.search(r"positive: \[(\S+) +(\S+) *\]", run("README.md")).groups()
+    output = run("README.md")
+    good, bad = re.search(r"positive: \[(\S+) +(\S+) *\]", output).groups()
     assert float(good) > 0.6 and float(bad) < 0.4
+    assert "is deprecated" not in output
 
 
 def test_text_classifier(run):

@@ -1,6 +1,7 @@
 """Puts a request to an export before it is published."""
 
 import contextlib
+import inspect
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -54,8 +55,10 @@ def made_up_request(model: keras.Model, specs: Any) -> Arrays | None:
 def served(directory: Path) -> Iterator[Callable[[Arrays], Arrays]]:
     """Loads a SavedModel as TF-Serving does, into a session, and on the CPU."""
     config = tf.compat.v1.ConfigProto(device_count={"GPU": 0})
+    # The loader's wrapper only prints a deprecation notice, which the user could do nothing about.
+    load = inspect.unwrap(tf.compat.v1.saved_model.load)
     with tf.compat.v1.Session(graph=tf.Graph(), config=config) as session:
-        entry = tf.compat.v1.saved_model.load(session, ["serve"], str(directory)).signature_def
+        entry = load(session, ["serve"], str(directory)).signature_def
         inputs, outputs = entry[SIGNATURE].inputs, entry[SIGNATURE].outputs
         fetches = {name: output.name for name, output in outputs.items() if output.name}
         yield lambda request: session.run(fetches, {inputs[k].name: x for k, x in request.items()})
