@@ -121,14 +121,17 @@ def test_augmentation_yields_every_shift_and_mirror_and_nothing_else():
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        (b"(640, 8, 8, 1)", b"(640, 4, 8, 1)"),  # NumPy alone would stop before the checksum.
+        (rb"\(640, 8,", b"(640, 4,"),  # NumPy alone would stop before the checksum.
         (b"\x93NUMPY", b"\x93NUMPI"),
-        (b"PK\1\2-\3-\0\0", b"PK\1\2-\3-\0\x20"),  # A flag that `zipfile` does not implement.
+        # A flag that `zipfile` does not implement. The versions before it depend on Python's.
+        (b"(PK\1\2....)\0", rb"\1 "),
     ],
 )
 def test_a_damaged_header_is_refused(tmp_path, digits, old, new):
     np.savez(path := tmp_path / "data.npz", **digits)
-    path.write_bytes(path.read_bytes().replace(old, new, 1))
+    damaged, changes = re.subn(old, new, path.read_bytes(), count=1)
+    assert changes == 1
+    path.write_bytes(damaged)
     with pytest.raises(UserError, match="data.npz is truncated, damaged"):
         load_source("data.npz", tmp_path)
 
