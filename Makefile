@@ -41,7 +41,7 @@ test-oldest:
 
 # It downloads pretrained models, and runs the README's example and the tutorials too.
 test-hub: hub
-	PYTHONPATH=$(VENV)/hub $(BIN)/pytest -q -n 2 --dist worksteal tests/hub
+	PYTHONPATH=$(abspath $(VENV)/hub) $(BIN)/pytest -q -n 2 --dist worksteal tests/hub
 
 # These two need the Debian packages that .ci/run names.
 test-native:
