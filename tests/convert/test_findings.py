@@ -91,6 +91,7 @@ def test_fit_warns_once_and_names_the_layer_and_the_cure(make, precision, text):
     assert not warnings_of(lambda: model.fit(x, y, 512, verbose=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make, batch_size, epochs, least",
     [
@@ -115,6 +116,7 @@ def test_example_inputs_cure_spoiled_outputs():
     assert not fitted(lp.quantize_model(source, RECIPE, example_inputs=x), loss, x, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"steps_per_execution": 3}, {"run_eagerly": True}], ids=str
 )

@@ -18,6 +18,7 @@ def test_matches_the_float_model_at_24_bits(name):
     assert_close(forward_backward(converted, x), forward_backward(model, x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.MODELS)
 def test_engines_agree_and_the_copy_trains_saves_and_dequantizes(name, tmp_path):
     model, x = zoo.MODELS[name]()

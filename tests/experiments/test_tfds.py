@@ -66,6 +66,7 @@ def examples(split, seed):
         return [(x.tobytes(), y) for x, y in split.read(32, seed).unbatch().as_numpy_iterator()]
 
 
+@pytest.mark.slow
 def test_a_prepared_data_set_streams_and_trains(
     prepared, digits, tmp_path, command, train_arguments
 ):

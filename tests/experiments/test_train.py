@@ -25,6 +25,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_reported_accuracies_are_those_of_the_saved_models(
     command, train_arguments, tmp_path, digits
 ):

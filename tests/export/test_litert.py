@@ -194,6 +194,7 @@ class TiedHead(L.Layer):
         return keras.ops.matmul(x, keras.ops.transpose(self.table.embeddings))
 
 
+@pytest.mark.slow
 @both_modes
 @pytest.mark.parametrize("precision", [lp.Precision(), PER_CHANNEL], ids=["tensor", "channel"])
 def test_a_transformer_with_masks_and_a_tied_table(precision, calibrated, tmp_path):

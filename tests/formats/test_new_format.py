@@ -4,6 +4,7 @@ import dataclasses
 
 import keras
 import numpy as np
+import pytest
 import tensorflow as tf
 import zoo
 from support import assert_close, assert_same, floats, mlp, normal
@@ -51,6 +52,7 @@ class PowersOfTwo(Format):
         return self._base.widened(need, bits)
 
 
+@pytest.mark.slow
 def test_it_trains_resumes_reports_and_exports(tmp_path):
     x, y = normal(16, 6), normal(16, 3, seed=1)
     model = lp.quantize_model(mlp(8, 3), lp.Precision(PowersOfTwo()), engine="integer")

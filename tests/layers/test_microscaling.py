@@ -113,10 +113,8 @@ def test_the_lazy_update_conserves_updates_while_exponents_change(element):
     assert len(tops) >= 3 and np.array_equal(mx(kernel.numpy(), element, 0), kernel.numpy())
 
 
-@pytest.mark.parametrize(
-    "rounding",
-    ["nearest", *(pytest.param(r, marks=pytest.mark.slow) for r in ("stochastic", "dithered"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("rounding", ["nearest", "stochastic", "dithered"])
 def test_it_learns_and_resumes_exactly(rounding, tmp_path):
     x = normal(64, 40)
     y = x[:, :1] - x[:, 1:2]

@@ -149,6 +149,7 @@ def test_sparse_updates_are_adam_on_the_named_rows(engine, precision, name, tole
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision, name", CASES)
 def test_other_rows_keep_their_weights_and_their_momentum(backend, precision, name):
     model, optimizer = table(precision), MAKERS[name](sparse_updates=True)
