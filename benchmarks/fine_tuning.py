@@ -58,20 +58,31 @@ def topics_task(_: argparse.Namespace) -> Task:
 
 
 def images_task(options: argparse.Namespace) -> Task:
-    """EfficientNet-Lite0 on CIFAR-10 at 128 x 128, from a linear head fitted to its features.
+    """EfficientNet-Lite0 on CIFAR-10 at 128 x 128, from a fitted head."""
+    train, test = (
+        hub.cifar10(options.data_dir, *part) for part in [("train", 2048), ("test", 5000)]
+    )
+    return from_fitted_head(options, lambda: efficientnet.features(128), train, test, epochs=3)
+
+
+def from_fitted_head(
+    options: argparse.Namespace,
+    features: Callable[[], keras.Model],
+    train: Examples,
+    test: Examples,
+    epochs: int,
+) -> Task:
+    """Fine-tunes a network of `features` with a linear head that was fitted to them beforehand.
 
     Batch normalization is frozen, as is usual in fine-tuning, unless `--batch_statistics` is given.
     """
     from sklearn.linear_model import LogisticRegression
 
-    train, test = (
-        hub.cifar10(options.data_dir, *part) for part in [("train", 2048), ("test", 5000)]
-    )
-    vectors = efficientnet.features(128).predict(train[0], BATCH_SIZE, verbose=0)
+    vectors = features().predict(train[0], BATCH_SIZE, verbose=0)
     linear = LogisticRegression(C=0.01, max_iter=1000).fit(vectors, train[1])
 
     def build() -> keras.Model:
-        body, head = efficientnet.features(128), keras.layers.Dense(10, name="head")
+        body, head = features(), keras.layers.Dense(10, name="head")
         model = keras.Model(body.input, head(body.output))
         head.set_weights([linear.coef_.T, linear.intercept_])
         for layer in model.layers:
@@ -85,7 +96,7 @@ def images_task(options: argparse.Namespace) -> Task:
         )
         return f"{100 * np.mean(scores.argmax(1) == test[1][:1000]):.1f}%"
 
-    return Task(build, train, test, 1e-4, 3, fidelity)
+    return Task(build, train, test, 1e-4, epochs, fidelity)
 
 
 def distilbert_task(_: argparse.Namespace) -> Task:
@@ -96,12 +107,30 @@ def distilbert_task(_: argparse.Namespace) -> Task:
     )
 
 
+def enlarged(options: argparse.Namespace, size: int, count: int) -> list[Examples]:
+    """Returns `count` CIFAR-10 images to train on and 5,000 to test on, as ResNet-50 takes them."""
+    parts = (hub.cifar10(options.data_dir, *part) for part in [("train", count), ("test", 5000)])
+    return [(hub.photographs(x, size), y) for x, y in parts]
+
+
 def resnet50_task(options: argparse.Namespace, size: int = 128, count: int = 2048) -> Task:
     """ResNet-50 with a new head on enlarged CIFAR-10 images, training its batch normalization."""
-    parts = (hub.cifar10(options.data_dir, *part) for part in [("train", count), ("test", 5000)])
-    train, test = ((hub.photographs(x, size), y) for x, y in parts)
+    train, test = enlarged(options, size, count)
     rate = keras.optimizers.schedules.CosineDecay(1e-3, count // BATCH_SIZE)
     return Task(lambda: hub.image_model("resnet50", 10), train, test, rate, 1)
+
+
+def resnet50_fitted_task(options: argparse.Namespace) -> Task:
+    """ResNet-50 on CIFAR-10 at 64 x 64, from a fitted head."""
+
+    def features() -> keras.Model:
+        body = hub.image_model("resnet50").backbone
+        return keras.Model(body.input, keras.layers.GlobalAveragePooling2D()(body.output))
+
+    train, test = enlarged(options, 64, 5120)
+    task = from_fitted_head(options, features, train, test, epochs=1)
+    rate = keras.optimizers.schedules.CosineDecay(task.learning_rate, 5120 // BATCH_SIZE)
+    return dataclasses.replace(task, learning_rate=rate)
 
 
 TASKS: dict[str, Callable[[argparse.Namespace], Task]] = {
@@ -110,6 +139,7 @@ TASKS: dict[str, Callable[[argparse.Namespace], Task]] = {
 }
 TASKS |= {"distilbert": distilbert_task, "resnet50": resnet50_task}
 TASKS["resnet50_small"] = functools.partial(resnet50_task, size=64, count=5120)
+TASKS["resnet50_fitted"] = resnet50_fitted_task
 
 
 def fine_tune(task: Task, arm: str, seed: int, out: Path | None) -> float:
