@@ -57,12 +57,17 @@ def topics_task(_: argparse.Namespace) -> Task:
     return Task(build, (x[:1920], y[:1920]), (x[1920:], y[1920:]), 2e-5, 3, fidelity)
 
 
+def cifar10(options: argparse.Namespace, count: int) -> list[Examples]:
+    """Returns `count` CIFAR-10 images to train on and 5,000 to test on."""
+    return [hub.cifar10(options.data_dir, *part) for part in [("train", count), ("test", 5000)]]
+
+
 def images_task(options: argparse.Namespace) -> Task:
     """EfficientNet-Lite0 on CIFAR-10 at 128 x 128, from a fitted head."""
-    train, test = (
-        hub.cifar10(options.data_dir, *part) for part in [("train", 2048), ("test", 5000)]
+    train, test = cifar10(options, 2048)
+    return from_fitted_head(
+        options, lambda: efficientnet.features(128), train, test, 1e-4, epochs=3
     )
-    return from_fitted_head(options, lambda: efficientnet.features(128), train, test, epochs=3)
 
 
 def from_fitted_head(
@@ -70,6 +75,7 @@ def from_fitted_head(
     features: Callable[[], keras.Model],
     train: Examples,
     test: Examples,
+    learning_rate: Any,
     epochs: int,
 ) -> Task:
     """Fine-tunes a network of `features` with a linear head that was fitted to them beforehand.
@@ -96,7 +102,7 @@ def from_fitted_head(
         )
         return f"{100 * np.mean(scores.argmax(1) == test[1][:1000]):.1f}%"
 
-    return Task(build, train, test, 1e-4, epochs, fidelity)
+    return Task(build, train, test, learning_rate, epochs, fidelity)
 
 
 def distilbert_task(_: argparse.Namespace) -> Task:
@@ -108,9 +114,8 @@ def distilbert_task(_: argparse.Namespace) -> Task:
 
 
 def enlarged(options: argparse.Namespace, size: int, count: int) -> list[Examples]:
-    """Returns `count` CIFAR-10 images to train on and 5,000 to test on, as ResNet-50 takes them."""
-    parts = (hub.cifar10(options.data_dir, *part) for part in [("train", count), ("test", 5000)])
-    return [(hub.photographs(x, size), y) for x, y in parts]
+    """Returns the images of `cifar10` as ResNet-50 takes them."""
+    return [(hub.photographs(x, size), y) for x, y in cifar10(options, count)]
 
 
 def resnet50_task(options: argparse.Namespace, size: int = 128, count: int = 2048) -> Task:
@@ -128,9 +133,8 @@ def resnet50_fitted_task(options: argparse.Namespace) -> Task:
         return keras.Model(body.input, keras.layers.GlobalAveragePooling2D()(body.output))
 
     train, test = enlarged(options, 64, 5120)
-    task = from_fitted_head(options, features, train, test, epochs=1)
-    rate = keras.optimizers.schedules.CosineDecay(task.learning_rate, 5120 // BATCH_SIZE)
-    return dataclasses.replace(task, learning_rate=rate)
+    rate = keras.optimizers.schedules.CosineDecay(1e-4, len(train[1]) // BATCH_SIZE)
+    return from_fitted_head(options, features, train, test, rate, epochs=1)
 
 
 TASKS: dict[str, Callable[[argparse.Namespace], Task]] = {
