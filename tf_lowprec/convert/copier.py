@@ -36,10 +36,14 @@ class Copier:
         model: The model to be copied.
         wrap: Called as `wrap(original, copy)` for the layers of a Sequential or Functional model.
             What it returns takes the copy's place in the graph.
+
+    Attributes:
+        variables: Each copied variable, with the value that it started from.
     """
 
     def __init__(self, model: keras.Layer, wrap: Wrap | None = None) -> None:
         self._wrap = wrap
+        self.variables: list[tuple[keras.Variable, tf.Tensor]] = []
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._placed: dict[int, Any] = {}
         self._weights = {id(w) for x in tree.layers_in(model) for w in _internals.own_weights(x)}
@@ -142,6 +146,8 @@ class Copier:
         new = _internals.variable_like(old, value, watched=watched)
         new.regularizer, new.constraint = self(old.regularizer), self(old.constraint)
         new.overwrite_with_gradient = old.overwrite_with_gradient
+        # It is read back, because among several workers a variable starts from the first one's.
+        self.variables.append((new, tf.convert_to_tensor(_internals.raw(new))))
         return new
 
     def _container(self, old: Any) -> Any:

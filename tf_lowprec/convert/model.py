@@ -19,6 +19,7 @@ from tf_lowprec.inspection import kinds, normalization, tree
 from tf_lowprec.inspection.batches import batches_of
 from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
 from tf_lowprec.layers.wrapper import display_name, refuse_converted, wrap
+from tf_lowprec.weights.variables import Weight
 
 _NO_DITHER = (
     "`dither='auto'` cannot find the layers that need it. Give dithered gradients in `overrides` "
@@ -65,7 +66,8 @@ def quantize_model(
         example_inputs: A few typical samples, as `model.predict` takes them. A layer whose rounding
             alone changes the outputs on them by over 4% gets 16-bit weights and activations, unless
             `overrides` covers it. A tied head's table keeps its narrow weights if those change them
-            by at most 6%. `summary` names those layers.
+            by at most 6%. `summary` names those layers. Each trainable kernel also keeps two bits
+            of what was rounded off, until `LazyAdam` or `LazySGD` starts from them.
     """
     checked_precision(precision)
     checked_engine(engine)
@@ -133,7 +135,10 @@ def quantize_model(
         ):
             precisions[id(layer)], reasons[id(layer)] = revised, reason
     trial.cache_clear()
-    converted = convert()(model)
+    copier = convert()
+    for variable, floats in copier.variables if examples else ():
+        if isinstance(variable, Weight):
+            variable.keep_remainder(floats)
     warn_of_starved_channels(
         {
             display_name(ancestors, layer): (layer, precisions[id(layer)].weights)
@@ -141,7 +146,7 @@ def quantize_model(
             if kinds.computes(layer) and not normalization.is_normalization(layer)
         }
     )
-    return converted
+    return copier(model)
 
 
 def dequantize_model(model: keras.Model) -> keras.Model:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import keras
 import numpy as np
@@ -13,6 +13,7 @@ from tf_lowprec import _internals, _versioning, backend
 from tf_lowprec.backend.sparse import Rows
 from tf_lowprec.backend.updates import Gradient
 from tf_lowprec.formats.base import Encoded, Format
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import FormatLike, as_stored_format
 from tf_lowprec.optimizers import gradients, hyperparameters, migration, replicas
 from tf_lowprec.optimizers.state import (
@@ -26,7 +27,7 @@ from tf_lowprec.optimizers.state import (
 )
 from tf_lowprec.optimizers.thresholds import state_threshold
 from tf_lowprec.optimizers.update import DESCENT, OVERWRITE, Equations, Scalar, exact_weight
-from tf_lowprec.weights.variables import weight_of
+from tf_lowprec.weights.variables import Weight, weight_of
 
 
 class LazyOptimizer(LazyState):
@@ -37,6 +38,7 @@ class LazyOptimizer(LazyState):
     """
 
     _hyperparameters: tuple[str, ...] = ()
+    _from_remainders: set[int]
 
     def __init__(
         self,
@@ -57,6 +59,8 @@ class LazyOptimizer(LazyState):
         self._state_format = as_stored_format(state_bits, "state_bits")
         self._unclaimed_format = as_stored_format(weight_bits, "weight_bits")
         self._spread_start = True
+        # These are the ids of the variables whose accumulators were built from their remainders.
+        object.__setattr__(self, "_from_remainders", set())
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A config holds the value of such a variable, so a reloaded optimizer would have one less.
@@ -92,8 +96,28 @@ class LazyOptimizer(LazyState):
         return backend.for_updates().spread(self._update_of(variable), weight)
 
     def _first_accumulator(self, variable: Any) -> Encoded | None:
+        if not self._starts_spread(variable):
+            return None
+        remainder = cast(Weight, weight_of(variable)).remainder
         with tf.init_scope():
-            return self._spread(variable) if self._starts_spread(variable) else None
+            spread = self._spread(variable)
+            if remainder is None:
+                return spread
+            self._from_remainders.add(id(variable))
+            return remainder.narrow(spread, self.accumulator_bits)
+
+    def _start_accumulators(self, variables: Sequence[Any]) -> None:
+        """Fits the accumulators to weights that may have been loaded since `build`."""
+        kept = [v for v in variables if id(v) in self._from_remainders]
+        self._restart_accumulators([v for v in variables if id(v) not in self._from_remainders])
+        # A remainder is a share of a step, which suits any weight once it has that weight's step.
+        for variable in kept:
+            (values, exponent), accumulator, _ = self._state(variable)
+            if exponent is None:
+                format = cast(DynamicFixedPoint, self._format_of(variable))
+                exponent = format.exponent(replicas.first(values), layout_of(variable))
+            finer = replicas.first(exponent) - (self.accumulator_bits - 1)
+            replicas.assign(cast(Encoded, accumulator).exponent, finer)
 
     def _restart_accumulators(self, variables: Sequence[Any]) -> None:
         """Spreads the accumulators anew, for the weights and formats as they are now."""
@@ -167,11 +191,13 @@ class LazyOptimizer(LazyState):
     def _update_all(self, grads: list[Gradient], variables: list[Any], by_rows: list[bool]) -> None:
         # Weights may have been loaded since `build`, so the first step spreads the accumulators
         # anew. Each update does that itself, so that no gradient is held until all are spread. That
-        # leaves those without a gradient, and those that the monitor reads before their update.
+        # leaves those without a gradient, those that the monitor reads before their update, and
+        # those that start from a remainder.
         itself = {id(v) for v in variables if self._starts_spread(v) and not probe_of(v)}
+        itself -= self._from_remainders
         others = [v for v in self._known_variables() if id(v) not in itself]
         if any(map(self._starts_spread, others)):
-            tf.cond(self.iterations == 0, lambda: self._restart_accumulators(others), lambda: None)
+            tf.cond(self.iterations == 0, lambda: self._start_accumulators(others), lambda: None)
         coefficients = functools.cache(functools.partial(self._for_step, self.learning_rate))
         clipped = self._clipped(list(map(gradients.values_of, grads)))
         finite = []

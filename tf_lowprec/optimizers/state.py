@@ -98,6 +98,9 @@ class LazyState(_internals.OptimizerAccess):
         super().build(updatable(variables))
         self._first_slot = len(self.variables)
         self._build_slots()
+        for weight in map(weight_of, variables):
+            if weight is not None:
+                weight.remainder = None
 
     def _build_slots(self) -> None:
         variables = self._known_variables()

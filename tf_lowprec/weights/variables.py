@@ -19,6 +19,7 @@ from tf_lowprec.formats.precision import Precision
 from tf_lowprec.rounding import on_grid
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.lost_writes import LostWrites
+from tf_lowprec.weights.remainders import Remainder, remainder_of
 
 _USE_THE_VIEW = "the layer's own float attribute, such as `layer.kernel`"
 
@@ -39,10 +40,15 @@ class Owner(Protocol):
 
 
 class Weight(keras.Variable):
-    """A float32 variable that a converted layer has claimed."""
+    """A float32 variable that a converted layer has claimed.
+
+    Attributes:
+        remainder: What conversion rounded off, until an optimizer takes it or the weight is set.
+    """
 
     owner: Owner
     layout: Layout
+    remainder: Remainder | None = None
     _lost_writes: LostWrites
 
     @classmethod
@@ -101,8 +107,16 @@ class Weight(keras.Variable):
     def _split(self, value: tf.Tensor) -> Encoded:
         return backend.current().split(cast(Format, self.format), value, self.layout)
 
+    def keep_remainder(self, floats: tf.Tensor) -> None:
+        """Notes where the floats lay that a trainable kernel of up to 8 bits was rounded from."""
+        format = self.format
+        is_coarse = isinstance(format, DynamicFixedPoint) and format.bits <= 8
+        if is_coarse and self.trainable and self.ndim > 1:
+            self.remainder = remainder_of(floats, self._split(floats))
+
     def store(self, value: Any) -> Any:
         """Writes a value that comes from a file or is on the grid already. Returns what is held."""
+        self.remainder = None
         return super().assign(value)
 
     def assign(self, value: Any) -> Any:
@@ -233,7 +247,8 @@ class Mantissa(_internals.RestoresAnyDtype):
         return value
 
     def assign(self, value: Any) -> Any:
-        return super().assign(self.checked(value))
+        value, self.weight.remainder = self.checked(value), None
+        return super().assign(value)
 
     def assign_add(self, value: Any) -> Any:
         return self.assign(keras.ops.add(self.value, value))
