@@ -3,6 +3,7 @@
 #include "base/buffer.h"
 #include "base/threads.h"
 #include "gemm/outliers.h"
+#include "gemm/spans.h"
 #include "gemm/word_row.h"
 #include "simd/cpu.h"
 
@@ -17,6 +18,8 @@ constexpr Index kBlockColumns = 512;
 constexpr Index kBlockRows = 1024;
 constexpr Index kLeastRows = 96;       // With fewer rows, packing takes much of the time.
 constexpr Index kLeastWork = 1 << 16;  // Fewer groups times columns are not worth a thread.
+// Spans pay for being measured if each row and each column is used so many times.
+constexpr Index kLeastSpanColumns = 128, kLeastSpanRows = 32;
 
 // Mantissas that add up to this, each times a byte, fit an int32 beside the sum of a chunk.
 constexpr Index kMostReach = (1 << 24) - 4 * kChunkGroups * 128 - 1;
@@ -25,12 +28,15 @@ constexpr Index kMostReach = (1 << 24) - 4 * kChunkGroups * 128 - 1;
 struct Chunk {
   std::vector<Run> runs;
   Index first_group = 0, groups = 0;
+  std::vector<Run> spans{};  // These are the runs again, if the product goes by spans.
+  Index first_span = 0;
 };
 
 std::vector<Chunk> chunks_of(const Left& left, Index most) {
   Index total = 0;
   for (const Run& run : left.runs) total += run.groups;
-  const Index size = ceil_div(total, std::max<Index>(ceil_div(total, most), 1));
+  const Index even = ceil_div(total, std::max<Index>(ceil_div(total, most), 1));
+  const Index size = std::min(round_up(even, kSpanGroups), most);
   std::vector<Chunk> chunks(1);
   for (Run run : left.runs) {
     while (run.groups > 0) {
@@ -45,8 +51,8 @@ std::vector<Chunk> chunks_of(const Left& left, Index most) {
 }
 
 struct Scratch {
-  Buffer<std::uint32_t> panels;
-  Buffer<std::int32_t> sums, start;
+  Buffer<std::uint32_t> panels, panel_sums;
+  Buffer<std::int32_t> sums, start, panel_sizes;
   Buffer<double> totals;
   Buffer<Index> terms;
   Buffer<Row> rows;
@@ -80,6 +86,7 @@ class Product {
                                               : kChunkGroups;
     chunks_ = chunks_of(left, most);
     divide();
+    if (!words && tiles_.spans[0] != nullptr) measure_rows();
   }
 
   void run() {
@@ -140,6 +147,32 @@ class Product {
     row_blocks_ = ceil_div(left_.rows, block_rows_);
   }
 
+  // Cuts the sum into spans if that pays, and finds their sizes in the rows of each tile.
+  void measure_rows() {
+    Index whole = 0, all = 0;
+    for (const Run& run : left_.runs) {
+      whole += run.groups - run.groups % kSpanGroups;
+      all += run.groups;
+    }
+    if (right_.columns < kLeastSpanColumns || left_.rows < kLeastSpanRows || 4 * whole <= 3 * all)
+      return;
+    for (Chunk& chunk : chunks_) {
+      chunk.spans = spans_of(chunk.runs, left_.step);
+      chunk.first_span = std::exchange(spans_, spans_ + static_cast<Index>(chunk.spans.size()));
+    }
+    row_sizes_.resize(ceil_div(left_.rows, tiles_.rows) * spans_);
+    in_ranges(left_.rows, kBlock * tiles_.rows, [&](Index first, Index end) {
+      std::array<Row, kBlock * kMaxTileRows> rows{};
+      left_.locate(first, end - first, rows.data());
+      for (const Chunk& chunk : chunks_) {
+        for (Index r = first; r < end; ++r) {
+          measure_row(left_.data + rows[r - first].left, chunk.spans, left_.step, offset_,
+                      &row_sizes_[r / tiles_.rows * spans_ + chunk.first_span]);
+        }
+      }
+    });
+  }
+
   [[nodiscard]] Block block_of(Index task) const {
     const Index row = task % row_blocks_ * block_rows_;
     const Index column = task / row_blocks_ % column_blocks_ * block_columns_;
@@ -152,7 +185,7 @@ class Product {
     for (Index r = 0; r < block.rows; r += tiles_.rows) {
       const Index count = std::min<Index>(tiles_.rows, block.rows - r);
       const Row* rows = scratch.rows.data() + r;
-      multiply_rows(block, chunks_[0], rows, count, true, scratch);
+      multiply_rows(block, chunks_[0], r, count, true, scratch);
       if (takes_outliers(block, chunks_[0], rows, count, scratch)) {
         finish_rows(scratch.sums.data(), block, rows, count, scratch.slot);
         continue;
@@ -177,7 +210,7 @@ class Product {
         for (Index r = 0; r < block.rows; r += tiles_.rows) {
           const Index count = std::min<Index>(tiles_.rows, block.rows - r);
           const Row* rows = scratch.rows.data() + r;
-          multiply_rows(block, chunks_[i], rows, count, ends, scratch);
+          multiply_rows(block, chunks_[i], r, count, ends, scratch);
           const bool is_whole = takes_outliers(block, chunks_[i], rows, count, scratch);
           for (Index k = 0; k < count; ++k) {
             accumulate(scratch.sums.data() + k * block.width, weight, starts,
@@ -200,11 +233,19 @@ class Product {
     std::int32_t* start = scratch.start.reserve(block.width);
     std::int32_t* sums = scratch.sums.reserve(tiles_.rows * block.width);
     std::fill_n(start, block.width, 0);
-    const bool is_small = left_.coding == Coding::kSmallBytes;
-    if (!(is_small || left_.coding == Coding::kOffsetBytes) || chunk.groups == 0) return;
+    if (const auto spans = static_cast<Index>(chunk.spans.size()); spans > 0) {
+      std::int32_t* sizes = scratch.panel_sizes.reserve(spans * ceil_div(block.width, panel_));
+      std::uint32_t* halves = scratch.panel_sums.reserve(spans * block.width);
+      for (Index c = 0; c < block.width; c += panel_, sizes += spans) {
+        measure_panel(panels + c * chunk.groups, std::min(panel_, block.width - c), chunk.spans,
+                      sizes, halves + c * spans);
+      }
+      return;
+    }
+    if (offset_ == 0 || chunk.groups == 0) return;
     // Starts each sum below zero by what the offset will add to it.
     std::array<std::uint8_t, 4> offsets{};
-    offsets.fill(is_small ? left_.small_bytes->limit() : 128);
+    offsets.fill(offset_);
     Rows rows;
     rows.fill(offsets.data());
     const Run all = {0, chunk.groups};
@@ -214,15 +255,21 @@ class Product {
   }
 
   // If the sum `ends` here, the result's memory is fetched while the tiles run.
-  void multiply_rows(const Block& block, const Chunk& chunk, const Row* rows, Index count,
-                     bool ends, Scratch& scratch) const {
+  void multiply_rows(const Block& block, const Chunk& chunk, Index first, Index count, bool ends,
+                     Scratch& scratch) const {
+    const Row* rows = scratch.rows.data() + first;
     Rows starts;
     for (Index r = 0; r < kMaxTileRows; ++r) starts[r] = left_.data + rows[r < count ? r : 0].left;
-    multiply_panels(
-        block, chunk.groups,
-        {starts.data(), chunk.runs.data(), static_cast<Index>(chunk.runs.size()), left_.step,
-         scratch.panels.data(), scratch.start.data(), scratch.sums.data(), block.width},
-        rows, ends ? count : 0);
+    Spans spans{};
+    if (spans_ > 0) {
+      spans = {&row_sizes_[(block.row + first) / tiles_.rows * spans_ + chunk.first_span],
+               scratch.panel_sizes.data(), scratch.panel_sums.data(), offset_};
+    }
+    const std::vector<Run>& runs = spans_ > 0 ? chunk.spans : chunk.runs;
+    multiply_panels(block, chunk.groups,
+                    {starts.data(), runs.data(), static_cast<Index>(runs.size()), left_.step,
+                     scratch.panels.data(), scratch.start.data(), scratch.sums.data(), block.width},
+                    spans, rows, ends ? count : 0);
     for (Index r = 0; r < count && left_.coding == Coding::kSmallBytes; ++r) {
       add_large_bytes(block, chunk, rows[r], scratch.sums.data() + r * block.width, scratch);
     }
@@ -308,8 +355,8 @@ class Product {
     return static_cast<unsigned>(std::min(columns, panel_)) >> __builtin_ctz(tiles_.lanes);
   }
 
-  void multiply_panels(const Block& block, Index groups, Tile tile, const Row* fetched = nullptr,
-                       Index count = 0) const {
+  void multiply_panels(const Block& block, Index groups, Tile tile, Spans spans = {},
+                       const Row* fetched = nullptr, Index count = 0) const {
     const Tiles::ByWidth& by_width = terms_in(left_.coding) == 2 ? tiles_.words : tiles_.bytes;
     for (Index rest = block.width;; rest -= panel_) {
       const Index first = block.width - rest, end = std::min(first + panel_, block.columns);
@@ -317,7 +364,13 @@ class Product {
         for (Index c = first; c < end; c += kCacheLine / sizeof(float))
           __builtin_prefetch(result_.data + row->out + block.column + c, 0, 2);
       }
-      by_width[vectors_in(rest) - 1](tile);
+      if (spans_ > 0) {
+        tiles_.spans[vectors_in(rest) - 1](tile, spans);
+        spans.panel_sizes += tile.run_count;
+        spans.panel_sums += tile.run_count * std::min(rest, panel_);
+      } else {
+        by_width[vectors_in(rest) - 1](tile);
+      }
       if (rest <= panel_) return;
       tile.panel += panel_ * groups;
       tile.start += panel_;
@@ -347,8 +400,13 @@ class Product {
   const bool has_outliers_ = left_.outliers != nullptr && !left_.outliers->empty();
   const Tiles& tiles_ = tiles();
   const Index panel_ = Index{tiles_.lanes} * tiles_.vectors;
+  const int offset_ = left_.coding == Coding::kSmallBytes    ? left_.small_bytes->limit()
+                      : left_.coding == Coding::kOffsetBytes ? 128
+                                                             : 0;
   std::vector<Coding> codings_;
   std::vector<Chunk> chunks_;
+  Index spans_ = 0;                      // It stays zero unless the product goes by spans.
+  std::vector<std::int32_t> row_sizes_;  // For each tile of rows, the size of each span.
   Index block_rows_ = 0, block_columns_ = 0, row_blocks_ = 0, column_blocks_ = 0, slices_ = 1;
 };
 

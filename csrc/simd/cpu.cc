@@ -63,6 +63,27 @@ bool agrees(const Tiles& tiles, bool words, int vectors, std::uint32_t seed) {
   return sums == right;
 }
 
+// Compares one span of each width with the tile's own sums in 32 bits.
+bool adds_spans(const Tiles& tiles, int vectors) {
+  if (tiles.spans[0] == nullptr) return true;
+  const Index width = Index{vectors} * tiles.lanes;
+  std::mt19937 random(vectors);
+  std::vector<std::uint8_t> left(8 * kSpanGroups + kMaxTileRows);
+  for (auto& byte : left) byte = random() & 7;
+  std::vector<std::uint32_t> panel(2 * kSpanGroups * width), unused(2 * width);
+  for (auto& group : panel) group = random();
+  std::array<const std::uint8_t*, kMaxTileRows> rows{};
+  for (int r = 0; r < tiles.rows; ++r) rows[r] = left.data() + r;
+  const std::array<Run, 2> runs = {{{0, kSpanGroups}, {4 * kSpanGroups, kSpanGroups}}};
+  const std::array<std::int32_t, 2> sizes = {0, 1 << 15};
+  std::vector<std::int32_t> start(width, 7), sums(tiles.rows * width), right(sums.size());
+  Tile tile = {rows.data(), runs.data(), 2, 4, panel.data(), start.data(), sums.data(), width};
+  tiles.spans[vectors - 1](tile, {sizes.data(), sizes.data(), unused.data(), 0});
+  tile.sums = right.data();
+  tiles.bytes[vectors - 1](tile);
+  return sums == right;
+}
+
 bool adds_terms(const Tiles& tiles, int vectors) {
   const Index width = Index{vectors} * tiles.lanes;
   std::mt19937 random(vectors);
@@ -117,7 +138,7 @@ std::vector<InstructionSet> supported_sets() {
 
 bool agrees_with_scalar(const Tiles& tiles) {
   for (int vectors = 1; vectors <= tiles.vectors; ++vectors) {
-    if (!adds_terms(tiles, vectors)) return false;
+    if (!adds_terms(tiles, vectors) || !adds_spans(tiles, vectors)) return false;
     for (std::uint32_t seed = 0; seed < 2; ++seed) {
       if (!agrees(tiles, false, vectors, seed) || !agrees(tiles, true, vectors, seed)) return false;
     }
@@ -135,7 +156,19 @@ Index run_tiles() {
     rows.fill(reinterpret_cast<const std::uint8_t*>(zeros.data()));
     const Run run = {0, kGroups};
     const Tile tile = {rows.data(), &run, 1, 4, zeros.data(), sums.data(), &sums[kWidth], kWidth};
-    for (Index i = 0; i < kRepeats; ++i) all.bytes[all.vectors - 1](tile);
+    std::array<Run, kGroups / kSpanGroups> spans{};
+    for (std::size_t s = 0; s < spans.size(); ++s)
+      spans[s] = {static_cast<Index>(s) * 4 * kSpanGroups, kSpanGroups};
+    Tile in_spans = tile;
+    in_spans.runs = spans.data();
+    in_spans.run_count = spans.size();
+    for (Index i = 0; i < kRepeats; ++i) {
+      if (const auto narrow = all.spans[all.vectors - 1]) {
+        narrow(in_spans, {sums.data(), sums.data(), zeros.data(), 0});
+      } else {
+        all.bytes[all.vectors - 1](tile);
+      }
+    }
   });
   return kTasks * kRepeats * kGroups * 4 * all.rows * all.vectors * all.lanes;
 }

@@ -31,6 +31,7 @@ inline void check(bool holds, const char* what) {
 
 void check_products(int cases);
 void check_long_sums();
+void check_spans(InstructionSet kernels);
 void check_rounding(int cases);
 // A hash of what the float kernels give, which no vector width or number of threads may change.
 std::size_t float_results();

@@ -33,6 +33,9 @@ int main() {
     broken = *kernels.tiles;
     broken.terms.fill([](const Terms&) {});
     check(!agrees_with_scalar(broken), "that check finds missing outliers");
+    broken = *kernels.tiles;
+    broken.spans.fill([](const Tile&, const Spans&) {});
+    check(!agrees_with_scalar(broken), "that check finds wrong spans");
     use(kernels);
     set_threads(hashes.size() % 2 == 0 ? 3 : 1);
     random_bits.seed(0);
@@ -42,6 +45,7 @@ int main() {
     random_bits.seed(hashes.size());
     check_products(120);
     check_long_sums();
+    check_spans(kernels);
   }
   std::printf("%d passed, %d failed\n", passed, failed);
   return failed == 0 ? 0 : 1;

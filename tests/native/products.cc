@@ -1,6 +1,8 @@
 // The three products against plain loops over int64.
 #include "conv/products.h"
 
+#include <atomic>
+
 #include "check.h"
 
 namespace lowprec::test {
@@ -186,6 +188,40 @@ void check_long_sums() {
     for (const Fill fill : {kHighest, kLowest})
       compare({7, {}, {}, 300, 300}, false, {}, {kAny, fill, kAny}, {rows, top, rows});
   }
+}
+
+void check_spans(InstructionSet kernels) {
+  if (kernels.tiles->spans[0] == nullptr) return;
+  static const Tiles* own;
+  static std::array<std::atomic<Index>, 2> ran;  // They count the spans in 32 bits and in 16.
+  own = kernels.tiles;
+  Tiles counting = *own;
+  counting.spans[1] = [](const Tile& tile, const Spans& spans) {
+    for (Index s = 0; s < tile.run_count && tile.runs[s].groups == kSpanGroups; ++s)
+      ++ran[spans.row_sizes[s] * spans.panel_sizes[s] <= kMostSpanProduct ? 1 : 0];
+    own->spans[1](tile, spans);
+  };
+  use({&counting, kernels.lanes});
+  const auto runs = [](bool wide, bool narrow) {
+    const bool found_wide = ran[0].exchange(0) > 0, found_narrow = ran[1].exchange(0) > 0;
+    check(found_wide == wide && found_narrow == narrow, "the spans have the expected width");
+  };
+  // Equal values reach the bound: 32 products of 32 and 32 are just too much for 16 bits.
+  for (const Fill fill : {kHighest, kLowest}) {
+    const Geometry g = {128, {}, {}, 128, 136};
+    compare(g, false, {}, {fill, kHighest, fill}, {31, 32, 31});
+    runs(false, true);
+    compare(g, false, {}, {fill, kHighest, fill}, {32, 32, 32});
+    runs(true, false);
+  }
+  // Random values lie on both sides of it, in chunks, partial spans and a convolution's runs.
+  const Axis axis = {8, 8, 3, 1, 1, 1};
+  for (const Geometry& g : {Geometry{33, {}, {}, 2250, 131}, Geometry{333, {}, {}, 150, 140, true},
+                            Geometry{1, axis, axis, 70, 128}}) {
+    compare(g, false, {}, {kFewLarge, kAny, kNotNegative}, {90, 50, 45}, {999, 999});
+    runs(true, true);
+  }
+  use(kernels);
 }
 
 }  // namespace lowprec::test

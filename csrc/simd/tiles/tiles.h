@@ -31,6 +31,16 @@ struct Tile {
   Index sums_stride;
 };
 
+// What a tile needs to add up stretches of its sums in 16 bits. Its runs are then such spans, and
+// gemm/spans.h explains their sizes. The results are those of the rows less their offset.
+struct Spans {
+  const std::int32_t *row_sizes, *panel_sizes;
+  const std::uint32_t* panel_sums;  // For each span and column, the sum of each half of the groups.
+  int offset;
+};
+constexpr Index kSpanGroups = 16;
+constexpr std::int32_t kMostSpanProduct = 32767 * 32767 / (16 * 16);
+
 // One term of a row: the index of its group, and that group with its magnitude alone in it.
 struct Term {
   std::uint32_t index, group;
@@ -58,6 +68,8 @@ struct Tiles {
   RowBytes row_bytes;
   ByWidth bytes, words;
   std::array<void (*)(const Terms&), kMaxTileVectors> terms;
+  // Only an instruction set that gains by spans has these.
+  std::array<void (*)(const Tile&, const Spans&), kMaxTileVectors> spans{};
 };
 
 extern const Tiles kScalarTiles, kAvx2Tiles, kAvx512Tiles, kVnni256Tiles, kVnni512Tiles, kDotTiles;
