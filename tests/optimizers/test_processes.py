@@ -45,17 +45,30 @@ import hashlib, keras, numpy as np, tensorflow as tf, tf_lowprec as lp
 strategy = tf.distribute.MultiWorkerMirroredStrategy()
 x = np.random.default_rng(0).integers(40, size=(64, 2), dtype="int32")
 data = tf.data.Dataset.from_tensor_slices((x, np.float32(x[:, :1] % 2))).batch(16)
-for make in (lambda: lp.Lazy(keras.optimizers.Lion(0.003, weight_decay=0.1)),
-             lambda: lp.LazyAdam.compact(0.01, sparse_updates=True)):
-    with strategy.scope():
-        layers = [keras.layers.Embedding(50, 8), keras.layers.Flatten(), keras.layers.Dense(1)]
-        model = keras.Sequential([keras.Input((2,), dtype="int32"), *layers])
-        model = lp.quantize_model(model, lp.Precision.per_channel(), engine="integer")
-        model.compile(make(), "mse")
+
+def build():
+    layers = [keras.layers.Embedding(50, 8), keras.layers.Flatten(), keras.layers.Dense(1)]
+    return keras.Sequential([keras.Input((2,), dtype="int32"), *layers])
+
+def train(model):
     losses = model.fit(data, epochs=15, shuffle=False, verbose=0).history["loss"]
     assert losses[-1] < losses[0] / 5, losses
     state = b"".join(v.numpy().tobytes() for v in model.weights + model.optimizer.variables)
     print(hashlib.sha256(state).hexdigest())
+
+for make in (lambda: lp.Lazy(keras.optimizers.Lion(0.003, weight_decay=0.1)),
+             lambda: lp.LazyAdam.compact(0.01, sparse_updates=True)):
+    with strategy.scope():
+        model = lp.quantize_model(build(), lp.Precision.per_channel(), engine="integer")
+        model.compile(make(), "mse")
+    train(model)
+
+own = build()  # Outside the scope, each worker draws other floats.
+with strategy.scope():
+    model = lp.quantize_model(own, lp.Precision.with_outliers(), engine="integer", example_inputs=x)
+    model.compile(lp.LazyAdam(0.01), "mse")
+train(model)
+assert model.optimizer._from_remainders
 """
 
 
@@ -77,4 +90,4 @@ def test_two_workers_learn_and_end_on_the_same_bits():
         for worker in workers:
             worker.kill()
     assert [worker.returncode for worker in workers] == [0, 0]
-    assert len(printed[0]) == 2 and printed[0] == printed[1]
+    assert len(printed[0]) == 3 and printed[0] == printed[1]

@@ -49,7 +49,7 @@ class Effects(NamedTuple):
     work: dict[int, float]
 
 
-def with_weights(floats: dict[int, keras.Variable]) -> Mode:
+def with_weights(floats: dict[int, Any]) -> Mode:
     """Makes the mode in which nothing is rounded, and weights read as these, by the weight's id."""
     return Mode(lambda weight: tf.cast(floats[id(weight)], tf.float32), rounds_activations=False)
 

@@ -66,8 +66,8 @@ def revised(
         precisions: Those of the layers that may change, as the copy has them.
         tables: The layers whose weights are wide only for a tied head, with their narrow formats.
     """
-    trial, floats = copier(model), {id(copier(v)): v for v in model.variables}
-    in_float = effects.with_weights(floats)
+    trial = copier(model)
+    in_float = effects.with_weights({id(variable): value for variable, value in copier.variables})
     wider = {
         id(copier(layer)): Precision(wide(own.weights), wide(own.activations), own.gradients)
         for layer, own in precisions.items()
