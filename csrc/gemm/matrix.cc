@@ -20,6 +20,8 @@ constexpr Index kLeastRows = 96;       // With fewer rows, packing takes much of
 constexpr Index kLeastWork = 1 << 16;  // Fewer groups times columns are not worth a thread.
 // Spans pay for being measured if each row and each column is used so many times.
 constexpr Index kLeastSpanColumns = 128, kLeastSpanRows = 32;
+// Beside a right operand with a larger mean square, such as uniform random weights, few would fit.
+constexpr double kMostSpanSquare = 40 * 40;
 
 // Mantissas that add up to this, each times a byte, fit an int32 beside the sum of a chunk.
 constexpr Index kMostReach = (1 << 24) - 4 * kChunkGroups * 128 - 1;
@@ -155,6 +157,8 @@ class Product {
       all += run.groups;
     }
     if (right_.columns < kLeastSpanColumns || left_.rows < kLeastSpanRows || 4 * whole <= 3 * all)
+      return;
+    if (right_.mantissas.sample_mean([](int value) { return value * value; }) > kMostSpanSquare)
       return;
     for (Chunk& chunk : chunks_) {
       chunk.spans = spans_of(chunk.runs, left_.step);

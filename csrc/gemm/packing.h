@@ -31,6 +31,20 @@ struct Mantissas {
 
   [[nodiscard]] bool is_wide() const { return values.type == Type::kInt16; }
   [[nodiscard]] bool has_negatives() const;
+
+  // Estimates the mean of a function of the bytes from a sample. It is zero for a tiny tensor.
+  template <class Function>
+  [[nodiscard]] double sample_mean(Function function) const {
+    constexpr Index kSample = 1024, kStride = 104729;
+    const auto* bytes = static_cast<const std::int8_t*>(values.data);
+    const Index count = std::min(size / 16, kSample), stride = kStride % std::max<Index>(size, 1);
+    Index total = 0;
+    for (Index i = 0, at = 0; i < count; ++i) {
+      total += function(bytes[at]);
+      at += at + stride < size ? stride : stride - size;
+    }
+    return count == 0 ? 0 : static_cast<double>(total) / static_cast<double>(count);
+  }
 };
 
 // Copies `count` values from `offset` on into a coding. With `kAbsent` it writes zeros.

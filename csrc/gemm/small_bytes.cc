@@ -21,16 +21,7 @@ int SmallBytes::limit_beside(Mantissas other) {
 }
 
 double SmallBytes::share_beyond(int limit, Mantissas values) {
-  constexpr Index kSample = 1024, kStride = 104729;
-  const auto* bytes = static_cast<const std::int8_t*>(values.values.data);
-  const Index count = std::min(values.size / 16, kSample),
-              stride = kStride % std::max<Index>(values.size, 1);
-  double large = 0;
-  for (Index i = 0, at = 0; i < count; ++i) {
-    large += bytes[at] > limit || bytes[at] < -limit ? 1 : 0;
-    at += at + stride < values.size ? stride : stride - values.size;
-  }
-  return count == 0 ? 0 : large / static_cast<double>(count);
+  return values.sample_mean([=](int value) { return std::abs(value) > limit ? 1 : 0; });
 }
 
 void SmallBytes::extract(std::uint8_t* data, Index size, Index step, int limit) {
