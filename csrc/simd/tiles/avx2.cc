@@ -14,6 +14,11 @@ struct Avx2 : Lanes<Int32x8> {
     const auto pairs = _mm256_maddubs_epi16((__m256i)a, (__m256i)b);
     return held(sums + (Vector)_mm256_madd_epi16(pairs, _mm256_set1_epi16(1)));
   }
+  // Does what `bytes` does, into two sums of 16 bits in each lane.
+  LOWPREC_TARGET static Vector narrow_bytes(Vector sums, Vector a, Vector b) {
+    const auto pairs = _mm256_maddubs_epi16((__m256i)a, (__m256i)b);
+    return held((Vector)_mm256_add_epi16((__m256i)sums, pairs));
+  }
   LOWPREC_TARGET static Vector words(Vector sums, Vector a, Vector b) {
     return held(sums + (Vector)_mm256_madd_epi16((__m256i)a, (__m256i)b));
   }
@@ -40,21 +45,8 @@ template <int kVectors, bool kNarrow>
   Index at = span.offset;
 #pragma GCC unroll 16
   for (Index g = 0; g < (kNarrow ? kSpanGroups : span.groups); ++g, at += step) {
-    Vector right[kVectors];
-#pragma GCC unroll 2
-    for (int v = 0; v < kVectors; ++v) right[v] = Avx2::load(panel + (g * kVectors + v) * kLanes);
-#pragma GCC unroll 8
-    for (int r = 0; r < Avx2::kRows; ++r) {
-      std::uint32_t group = 0;
-      std::memcpy(&group, rows[r] + at, sizeof group);
-      const Vector left = Vector{} + group;
-#pragma GCC unroll 2
-      for (int v = 0; v < kVectors; ++v) {
-        const auto pairs = _mm256_maddubs_epi16((__m256i)left, (__m256i)right[v]);
-        sums[r][v] = kNarrow ? Avx2::held((Vector)_mm256_add_epi16((__m256i)sums[r][v], pairs))
-                             : Avx2::bytes(sums[r][v], left, right[v]);
-      }
-    }
+    add_group<Avx2, kNarrow ? Avx2::narrow_bytes : Avx2::bytes>(sums, rows.data(), at,
+                                                                panel + g * kVectors * kLanes);
   }
 #pragma GCC unroll 8
   for (int r = 0; r < Avx2::kRows; ++r, out += stride) {

@@ -8,6 +8,26 @@
 
 namespace lowprec {
 
+// Multiplies the group at the byte `at` of each row by one line of a panel, and adds the products
+// to `sums` with `kAdd`.
+template <class Isa, auto kAdd, class Vector, int kVectors>
+[[gnu::always_inline]] LOWPREC_TARGET inline void add_group(Vector (&sums)[Isa::kRows][kVectors],
+                                                            const std::uint8_t* const* rows,
+                                                            Index at, const std::uint32_t* line) {
+  constexpr Index kLanes = sizeof(Vector) / 4;
+  Vector right[kVectors];
+#pragma GCC unroll 4
+  for (int v = 0; v < kVectors; ++v) right[v] = Isa::load(line + v * kLanes);
+#pragma GCC unroll 8
+  for (int r = 0; r < Isa::kRows; ++r) {
+    std::uint32_t group = 0;
+    std::memcpy(&group, rows[r] + at, sizeof group);
+    const Vector left = Vector{} + group;
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) sums[r][v] = kAdd(sums[r][v], left, right[v]);
+  }
+}
+
 template <class Isa, bool kWords, int kVectors>
 LOWPREC_TARGET void multiply_tile(const Tile& tile) {
   using Vector = typename Isa::Vector;
@@ -26,20 +46,7 @@ LOWPREC_TARGET void multiply_tile(const Tile& tile) {
     const std::uint32_t* const end = panel + run->groups * kVectors * kLanes;
     Index at = run->offset;
     do {
-      Vector right[kVectors];
-#pragma GCC unroll 4
-      for (int v = 0; v < kVectors; ++v) right[v] = Isa::load(panel + v * kLanes);
-#pragma GCC unroll 8
-      for (int r = 0; r < Isa::kRows; ++r) {
-        std::uint32_t group = 0;
-        std::memcpy(&group, rows[r] + at, sizeof group);
-        const Vector left = Vector{} + group;
-#pragma GCC unroll 4
-        for (int v = 0; v < kVectors; ++v) {
-          sums[r][v] = kWords ? Isa::words(sums[r][v], left, right[v])
-                              : Isa::bytes(sums[r][v], left, right[v]);
-        }
-      }
+      add_group<Isa, kWords ? Isa::words : Isa::bytes>(sums, rows, at, panel);
       at += step;
       panel += kVectors * kLanes;
     } while (panel != end);
