@@ -289,18 +289,23 @@ class Product {
       left_.small_bytes->in_run(row.left + run.offset, run.groups, [&](Index term, int value) {
         const Term one = {static_cast<std::uint32_t>(first_group + (term >> 2)),
                           static_cast<std::uint32_t>(std::abs(value)) << (8 * (term & 3))};
-        negative[-1] = *end = one;  // A branch on the sign would often be mispredicted.
+        // It is written to both ends, since a branch on the sign would often be mispredicted.
+        negative[-1] = one;
+        *end = one;
         negative -= value < 0 ? 1 : 0;
         end += value < 0 ? 0 : 1;
       });
       first_group += run.groups;
     }
-    Terms terms = {negative, middle, end, scratch.panels.data(), sums};
-    for (Index rest = block.width; rest > 0 && negative != end; rest -= panel_) {
-      tiles_.terms[vectors_in(rest) - 1](terms);
-      terms.panel += std::min(rest, panel_) * chunk.groups;
-      terms.sums += std::min(rest, panel_);
-    }
+    if (negative == end) return;
+    const Index whole = block.width / panel_, rest = block.width % panel_;
+    Terms terms = {negative, middle, end, scratch.panels.data(), whole, chunk.groups, sums};
+    tiles_.terms[tiles_.vectors - 1](terms);
+    if (rest == 0) return;
+    terms.panels += whole * panel_ * chunk.groups;
+    terms.sums += whole * panel_;
+    terms.count = 1;
+    tiles_.terms[vectors_in(rest) - 1](terms);
   }
 
   // Lists the outliers of a tile's rows in the scratch, and adds them to its sums if an int32

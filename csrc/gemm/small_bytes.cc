@@ -3,8 +3,39 @@
 #include <array>
 
 #include "base/threads.h"
+#include "simd/vectors.h"
 
 namespace lowprec {
+namespace {
+
+// A stretch of up to `kMarks` bytes, with a bit for each that is beyond the limit.
+constexpr Index kMarks = 64;
+struct Marked {
+  Index start;
+  std::uint64_t marks;
+};
+
+// Raises the bytes from `first` to `end` by `limit`, and lists the stretches that have any beyond
+// it. Returns how many those are.
+Index raise(std::uint8_t* data, Index first, Index end, std::uint8_t limit, Marked* marked) {
+  const auto top = static_cast<std::uint8_t>(2 * limit);
+  Index count = 0;
+  for (Index start = first; start < end; start += kMarks) {
+    std::uint64_t marks = 0;
+#pragma GCC unroll 4
+    for (Index i = 0; i < kMarks; i += 16) {
+      if (start + i == end) break;
+      const auto raised = load<16>(data + start + i) + limit;
+      store(data + start + i, raised);
+      marks |= as_bits(raised > top) << i;
+    }
+    marked[count] = {start, marks};
+    count += marks != 0 ? 1 : 0;
+  }
+  return count;
+}
+
+}  // namespace
 
 int SmallBytes::limit_beside(Mantissas other) {
   constexpr Index kPart = 1 << 12;
@@ -25,29 +56,30 @@ double SmallBytes::share_beyond(int limit, Mantissas values) {
 }
 
 void SmallBytes::extract(std::uint8_t* data, Index size, Index step, int limit) {
-  using Bytes = std::uint8_t __attribute__((vector_size(16)));
-  const auto offset = static_cast<std::uint8_t>(limit), top = static_cast<std::uint8_t>(2 * limit);
-  limit_ = limit;
   constexpr Index kPart = 1 << 17;
+  const auto offset = static_cast<std::uint8_t>(limit);
+  limit_ = limit;
   shift_ = __builtin_ctzll(step);
   steps_ = ceil_div(size, step);
   OutliersByTask found(ceil_div(size, kPart));
-  parallel_for(static_cast<Index>(found.size()), [&](Index part, int /*slot*/) {
-    const Index end = std::min(size, (part + 1) * kPart);
-    for (Index first = part * kPart; first < end; first += 16) {
-      Bytes block;
-      std::memcpy(&block, data + first, 16);
-      block += offset;
-      std::memcpy(data + first, &block, 16);
-      const auto halves = bit_cast<std::array<std::uint64_t, 2>>((block > top) & 1);
-      if ((halves[0] | halves[1]) == 0) continue;
-      for (Index half = 0; half < 2; ++half) {
-        for (std::uint64_t bits = halves[half]; bits != 0; bits &= bits - 1) {
-          const Index at = first + 8 * half + __builtin_ctzll(bits) / 8;
-          found[part].emplace_back(key_of(at), static_cast<std::int8_t>(data[at] - offset));
-          data[at] = offset;
-        }
+  in_ranges(size, kPart, [&](Index first, Index end) {
+    std::vector<Outlier>& own = found[first / kPart];
+    std::array<Marked, kPart / kMarks> marked;
+    Index count = raise(data, first, end, offset, marked.data());
+    own.reserve(2 * count);
+    // Each round takes one byte from every stretch that has any left. A loop over each stretch's
+    // own bytes would end on a mispredicted branch.
+    while (count > 0) {
+      Index kept = 0;
+      for (Index i = 0; i < count; ++i) {
+        const auto [start, marks] = marked[i];
+        const Index at = start + __builtin_ctzll(marks);
+        own.emplace_back(key_of(at), static_cast<std::int8_t>(data[at] - offset));
+        data[at] = offset;
+        marked[kept] = {start, marks & (marks - 1)};
+        kept += (marks & (marks - 1)) != 0 ? 1 : 0;
       }
+      count = kept;
     }
   });
   beyond_.assign(found, steps_ * step);

@@ -17,7 +17,6 @@ void move(const Piece& piece, const float* decrements, int n) {
     LOWPREC_INDEPENDENT
     for (int i = 0; i < n; ++i) {
       const float theta = weight.get(i), u = decrements[i] + theta * decay;
-      const bool pruned = (magnitude(theta) | magnitude(u)) == 0;
       if constexpr (Weight::kWrites) {
         const float steps = weight.in_steps(i, theta), whole = nearest(steps);
         const float to_fine = weight.in_steps(i, scale);
@@ -26,7 +25,7 @@ void move(const Piece& piece, const float* decrements, int n) {
         const float fine = near + __builtin_ceilf(rest - thresholds.share(i));
         const float change = kStaggered ? __builtin_ceilf(fine * inverse - lasting.share(i))
                                         : nearest(fine * inverse);
-        const float mantissa = pruned ? 0 : clip(whole + change, weight.limit);
+        const float mantissa = unless_pruned(theta, u, clip(whole + change, weight.limit));
         weight.put(i, mantissa);
         acc.put(i, clip((mantissa - whole) * scale - fine, acc.limit));
       } else {

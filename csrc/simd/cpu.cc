@@ -87,14 +87,16 @@ bool adds_spans(const Tiles& tiles, int vectors) {
 bool adds_terms(const Tiles& tiles, int vectors) {
   const Index width = Index{vectors} * tiles.lanes;
   std::mt19937 random(vectors);
-  std::vector<std::uint32_t> panel(3 * width);
+  constexpr Index kPanels = 9;  // Some of them go together, and one alone.
+  std::vector<std::uint32_t> panel(kPanels * 3 * width);
   for (auto& group : panel) group = random();
   std::array<Term, 3> terms = {{{2, 127}, {0, 65 << 8}, {1, 100U << 24}}};
-  std::vector<std::int32_t> sums(width, 7);
-  tiles.terms[vectors - 1]({terms.data(), &terms[1], terms.data() + 3, panel.data(), sums.data()});
-  for (Index c = 0; c < width; ++c) {
+  std::vector<std::int32_t> sums(kPanels * width, 7);
+  tiles.terms[vectors - 1](
+      {terms.data(), &terms[1], terms.data() + 3, panel.data(), kPanels, 3, sums.data()});
+  for (Index c = 0; c < kPanels * width; ++c) {
     const auto at = [&](Index g, int t) {
-      return static_cast<std::int8_t>(panel[g * width + c] >> (8 * t));
+      return static_cast<std::int8_t>(panel[(c / width * 3 + g) * width + c % width] >> (8 * t));
     };
     if (sums[c] != 7 - 127 * at(2, 0) + 65 * at(0, 1) + 100 * at(1, 3)) return false;
   }

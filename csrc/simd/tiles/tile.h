@@ -60,25 +60,42 @@ LOWPREC_TARGET void multiply_tile(const Tile& tile) {
   }
 }
 
-template <class Isa, int kVectors>
-LOWPREC_TARGET void add_terms(const Terms& terms) {
+// Adds the terms' products for `kPanels` panels, from the panel `first` on.
+template <class Isa, int kVectors, int kPanels>
+[[gnu::always_inline]] LOWPREC_TARGET inline void add_to_panels(const Terms& terms, Index first) {
   using Vector = typename Isa::Vector;
-  constexpr Index kLanes = sizeof(Vector) / 4;
-  Vector sums[kVectors] = {};
+  constexpr Index kLanes = sizeof(Vector) / 4, kWidth = kVectors * kLanes;
+  const Index size = terms.groups * kWidth;
+  Vector sums[kPanels * kVectors] = {};
   const Term* term = terms.negative;
+#pragma GCC unroll 2
   for (const Term* end : {terms.positive, terms.end}) {
     for (; term != end; ++term) {
-      const std::uint32_t* groups = terms.panel + Index{term->index} * kVectors * kLanes;
-#pragma GCC unroll 4
-      for (int v = 0; v < kVectors; ++v)
-        sums[v] = Isa::bytes(sums[v], Vector{} + term->group, Isa::load(groups + v * kLanes));
+      const std::uint32_t* line = terms.panels + first * size + term->index * kWidth;
+#pragma GCC unroll 8
+      for (int v = 0; v < kPanels * kVectors; ++v) {
+        const Vector right = Isa::load(line + v / kVectors * size + v % kVectors * kLanes);
+        sums[v] = Isa::bytes(sums[v], Vector{} + term->group, right);
+      }
     }
-#pragma GCC unroll 4
-    for (int v = 0; v < kVectors; ++v) sums[v] = -sums[v];
+#pragma GCC unroll 8
+    for (Vector& one : sums) one = -one;
   }
-#pragma GCC unroll 4
-  for (int v = 0; v < kVectors; ++v)
-    Isa::store(terms.sums + v * kLanes, Isa::load(terms.sums + v * kLanes) - sums[v]);
+  std::int32_t* const out = terms.sums + first * kWidth;
+#pragma GCC unroll 8
+  for (int v = 0; v < kPanels * kVectors; ++v)
+    Isa::store(out + v * kLanes, Isa::load(out + v * kLanes) - sums[v]);
+}
+
+// A row has few terms, so several panels go through its loop at once.
+template <class Isa, int kVectors>
+LOWPREC_TARGET void add_terms(const Terms& given) {
+  constexpr int kPanels = 8 / kVectors;
+  const Terms terms = given;
+  Index first = 0;
+  for (; first + kPanels <= terms.count; first += kPanels)
+    add_to_panels<Isa, kVectors, kPanels>(terms, first);
+  for (; first < terms.count; ++first) add_to_panels<Isa, kVectors, 1>(terms, first);
 }
 
 // What every `Isa` with `V` for its vector shares.

@@ -49,7 +49,8 @@ struct Term {
 // Scattered terms of one row, to be added to its sums. Those before `positive` count negatively.
 struct Terms {
   Term *negative, *positive, *end;
-  const std::uint32_t* panel;
+  const std::uint32_t* panels;  // There are `count` of them, with `groups` lines each.
+  Index count, groups;
   std::int32_t* sums;
 };
 
