@@ -6,7 +6,16 @@ import pytest
 import stored
 import tensorflow as tf
 from keras import layers as L
-from support import assert_close, assert_same, integers, mlp, normal, ops_run, products_in
+from support import (
+    assert_close,
+    assert_same,
+    floats,
+    integers,
+    mlp,
+    normal,
+    ops_run,
+    products_in,
+)
 
 import tf_lowprec as lp
 
@@ -106,3 +115,28 @@ def test_a_tied_head_trains_in_integers_saves_and_exports(examples, tmp_path):
         lp.export_saved_model(model, tmp_path / activations / "1", activations=activations)
         serve = tf.saved_model.load(tmp_path / activations / "1").signatures["serving_default"]
         assert_close(list(serve(tf.constant(IDS)).values()), right(IDS), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "jit, op", [(False, "ScatterNdNonAliasingAdd"), (True, "TensorScatterAdd")]
+)
+def test_the_rows_of_a_lookup_are_added_to_the_heads_gradient_in_place(jit, op):
+    """The tape's own sum is the oracle. It is also returned, so it shows any write to its input."""
+    models = [lp.quantize_model(tied(), RECIPE, engine="integer") for _ in range(2)]
+    tables = [model.get_layer("tokens").trainable_variables for model in models]
+    optimizers = [lp.LazySGD(0.5), lp.LazySGD(0.5)]
+    optimizers[0].build(tables[0])
+
+    @tf.function(jit_compile=jit)
+    def step():
+        with tf.GradientTape() as tape:
+            loss = LOGITS(IDS[::-1], models[0](IDS))
+        gradients = tape.gradient(loss, tables[0])
+        optimizers[0].apply(gradients, tables[0])
+        return gradients
+
+    with ops_run() as ran:
+        gradients = step()
+    assert op in ran and not np.array_equal(*(floats(model)[0] for model in models))
+    optimizers[1].apply(gradients, tables[1])
+    assert_same(*map(floats, models))

@@ -53,7 +53,12 @@ def _added_in_place(gradient: tf.Tensor, variable: Any) -> tf.Tensor:
     if len(rows) != 1 or len(others) != 1 or gradient.graph is not _internals.function_graph():
         return gradient
     values, ids, _ = rows[0].inputs
-    return tf.tensor_scatter_nd_add(others[0], ids[..., None], values)
+    if _internals.in_xla():
+        return tf.tensor_scatter_nd_add(others[0], ids[..., None], values)
+    # On a CPU that op always copies. This one, which XLA lacks, reuses an input that is free.
+    return tf.raw_ops.ScatterNdNonAliasingAdd(
+        input=others[0], indices=ids[..., None], updates=values
+    )
 
 
 def _check_shape(shape: tf.TensorShape, variable: Any) -> None:
