@@ -160,7 +160,10 @@ def test_examples_of_no_use_are_refused(examples, message):
         lp.quantize_model(with_a_raw_column(), RECIPE, example_inputs=examples)
 
 
-def test_large_examples_are_measured_in_parts_and_no_pass_is_kept():
+@pytest.mark.parametrize(
+    "middle, size, passes", [(L.BatchNormalization, 2, 2 * 2 * 4), (L.Identity, 1, 2 * 8)]
+)
+def test_large_examples_are_measured_in_parts_and_no_pass_is_kept(middle, size, passes):
     sizes, results = [], []
 
     def noted(x):
@@ -170,11 +173,11 @@ def test_large_examples_are_measured_in_parts_and_no_pass_is_kept():
             results.append(weakref.ref(x))
         return x
 
-    layers = [L.Conv1D(4, 64, 64), L.Lambda(noted), L.BatchNormalization(), L.Conv1D(8, 1)]
+    layers = [L.Conv1D(4, 64, 64), L.Lambda(noted), middle(), L.Conv1D(8, 1)]
     source = keras.Sequential([keras.Input((2**16, 4)), *layers])
     gc.disable()
     try:
         lp.quantize_model(source, RECIPE, example_inputs=normal(8, 2**16, 4))
     finally:
         gc.enable()
-    assert set(sizes) == {2} and len(sizes) == 2 * 2 * 4
+    assert set(sizes) == {size} and len(sizes) == passes

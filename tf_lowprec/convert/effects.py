@@ -33,7 +33,7 @@ _DRAWS, _MOST_PROJECTIONS = 32, 8
 # An output with this many channels may be logits, of which only the differences matter.
 _LEAST_CLASSES = 8
 # A pass takes about so many input values at once. An id counts as the vector that it becomes.
-_MOST_VALUES, _ID_WIDTH = 2**19, 2048
+_MOST_VALUES, _ID_WIDTH = 2**18, 2048
 ROUNDED = Mode(lambda weight: weight.on_grid(), rounds_activations=True)
 
 
@@ -92,7 +92,7 @@ def on_batch_statistics(model: keras.Model) -> Iterator[bool]:
 
     Calling the model with `training=True` would also turn on dropout, and its noise.
     """
-    norms = [x for x in tree.layers_in(model) if isinstance(x, keras.layers.BatchNormalization)]
+    norms = _batch_norms(model)
     with hooks.around_calls(norms, lambda _, own, x, **kw: own(x, **kw | {"training": True})):
         yield any(layer.trainable for layer in norms)
 
@@ -131,6 +131,10 @@ def by_layer(
     return Effects({key: math.sqrt(square * scale) for key, square in squares.items()}, work)
 
 
+def _batch_norms(model: keras.Model) -> list[keras.Layer]:
+    return [x for x in tree.layers_in(model) if isinstance(x, keras.layers.BatchNormalization)]
+
+
 def _in_parts(model: keras.Model, batch: Any) -> list[Any]:
     """Cuts a batch of large samples into parts, because a tape keeps every float that it sees."""
     leaves = keras.tree.flatten(batch)
@@ -141,9 +145,11 @@ def _in_parts(model: keras.Model, batch: Any) -> list[Any]:
         math.prod(x.shape[1:]) * (_ID_WIDTH if "int" in str(x.dtype) and x.ndim == 2 else 1)
         for x in leaves
     )
-    # Batch statistics need two samples.
-    parts = min(math.ceil(len(leaves[0]) * values / _MOST_VALUES), len(leaves[0]) // 2)
-    ends = np.linspace(0, len(leaves[0]), max(parts, 1) + 1).astype(int).tolist()
+    # Batch statistics need two samples and gain from more, so their parts are twice as large.
+    count, least = len(leaves[0]), 2 if _batch_norms(model) else 1
+    size = least * max(_MOST_VALUES // max(values, 1), 1)
+    parts = min(math.ceil(count / size), count // least)
+    ends = np.linspace(0, count, max(parts, 1) + 1).astype(int).tolist()
     return [keras.tree.map_structure(itemgetter(slice(*own)), batch) for own in pairwise(ends)]
 
 

@@ -23,7 +23,7 @@ _TABLE_LIMIT = 0.06
 # If the other layers together still change the outputs by `_ENOUGH`, some of them are widened too,
 # within `_MOST_WORK` of the multiply-adds in all. Each must cause `_LEAST_SHARE` of that squared
 # change, and `_UNDUE` times its share of their multiply-adds.
-_ENOUGH, _MOST_WORK, _LEAST_SHARE, _UNDUE = 0.02, 0.125, 0.03, 2
+_ENOUGH, _MOST_WORK, _LEAST_SHARE, _UNDUE = 0.02, 0.15, 0.03, 2
 BATCH_SIZE = 8
 TIED_TABLE = "widened: a tied head's table; `example_inputs` can show that fewer bits are enough"
 
