@@ -25,7 +25,8 @@ tf.config.set_logical_device_configuration(
 # What stock Keras 3.10 cannot do itself, and patterns for the tests that need it.
 NOT_IN_KERAS_3_10 = {
     "has no such layer": r"ReversibleEmbedding|reversible_embedding|TernaryDense|narrow_tied_head"
-    r"|outputs_or_tokens.*untied|a_tied_table_takes|so_does_naming_no_classifier|a_tied_head_trains",
+    r"|outputs_or_tokens.*untied|a_tied_table_takes|so_does_naming_no_classifier|a_tied_head_trains"
+    r"|rows_of_a_lookup_are_added",
     "convolves only channels last on a CPU": r"near_float\[\w+-channels_first"
     r"|would_compile_with_xla|channels_first_layers",
     "does not reset its global seed generator": r"follows_the_keras_seed",
