@@ -118,11 +118,13 @@ def enlarged(options: argparse.Namespace, size: int, count: int) -> list[Example
     return [(hub.photographs(x, size), y) for x, y in cifar10(options, count)]
 
 
-def resnet50_task(options: argparse.Namespace, size: int = 128, count: int = 2048) -> Task:
+def resnet50_task(
+    options: argparse.Namespace, size: int = 128, count: int = 2048, epochs: int = 1
+) -> Task:
     """ResNet-50 with a new head on enlarged CIFAR-10 images, training its batch normalization."""
     train, test = enlarged(options, size, count)
-    rate = keras.optimizers.schedules.CosineDecay(1e-3, count // BATCH_SIZE)
-    return Task(lambda: hub.image_model("resnet50", 10), train, test, rate, 1)
+    rate = keras.optimizers.schedules.CosineDecay(1e-3, epochs * count // BATCH_SIZE)
+    return Task(lambda: hub.image_model("resnet50", 10), train, test, rate, epochs)
 
 
 def resnet50_fitted_task(options: argparse.Namespace) -> Task:
@@ -143,6 +145,7 @@ TASKS: dict[str, Callable[[argparse.Namespace], Task]] = {
 }
 TASKS |= {"distilbert": distilbert_task, "resnet50": resnet50_task}
 TASKS["resnet50_small"] = functools.partial(resnet50_task, size=64, count=5120)
+TASKS["resnet50_long"] = functools.partial(resnet50_task, epochs=3)
 TASKS["resnet50_fitted"] = resnet50_fitted_task
 
 
