@@ -16,22 +16,22 @@ void move_rounded(const Piece& piece, const Part& accumulator, const float* decr
     LOWPREC_INDEPENDENT
     for (int i = 0; i < n; ++i) {
       const float theta = weight.get(i), u = decrements[i] + theta * decay;
-      const bool pruned = (magnitude(theta) | magnitude(u)) == 0;
       if constexpr (kTwoTerms) {  // `low` collects what the subtraction in `high` has lost.
         const float high = theta - u, taken = high - theta;
         const float low = ((theta - (high - taken)) - (u + taken)) - acc.get(i);
         if constexpr (Weight::kWrites) {
           const float a = weight.in_steps(i, high), b = weight.in_steps(i, low);
           const float guess = nearest(a + b);
-          const float mantissa = pruned ? 0 : clip(guess - nearest((guess - a) - b), weight.limit);
+          const float rounded = guess - nearest((guess - a) - b);
+          const float mantissa = unless_pruned(theta, u, clip(rounded, weight.limit));
           weight.put(i, mantissa);
           acc.put(i, clip(nearest(((mantissa - a) - b) * (fine + 1)), fine));
         } else {
-          weight.raise(i, pruned ? 0 : high + low);
+          weight.raise(i, unless_pruned(theta, u, high + low));
         }
       } else if constexpr (Weight::kWrites) {
         const float target = weight.in_steps(i, (theta - acc.get(i)) - u);
-        const float mantissa = pruned ? 0 : clip(nearest(target), weight.limit);
+        const float mantissa = unless_pruned(theta, u, clip(nearest(target), weight.limit));
         weight.put(i, mantissa);
         acc.put(i, clip(nearest((mantissa - target) * (fine + 1)), fine));
       } else {
