@@ -4,6 +4,7 @@ import contextlib
 import os
 import platform
 import re
+import runpy
 import shutil
 import sys
 import sysconfig
@@ -154,9 +155,12 @@ class BuildCore(build_ext):
         shutil.copyfile(built.with_suffix(".log"), core.with_suffix(".log"))
 
 
+# Importing the package would load TensorFlow, so the version is read from its file.
+VERSION = runpy.run_path(str(Path(__file__).parent / "tf_lowprec/_versioning.py"))["VERSION"]
+
 setup(
     name="tf_lowprec",
-    version="0.1.0",
+    version=VERSION,
     description="Train Keras models in INT8, with no float master copy.",
     long_description=Path(__file__).with_name("README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",

@@ -1,8 +1,7 @@
-"""The arithmetics that the accuracy benchmarks compare. INT8 runs on the integer engine."""
+"""The arithmetics that the accuracy benchmarks compare. `int8` is the bare call."""
 
 import argparse
 import dataclasses
-import functools
 from typing import Any
 
 import keras
@@ -17,11 +16,10 @@ def _microscaling(element: str, rounding: str = "nearest") -> lp.Precision:
 
 
 PRECISIONS = {
-    "fp32": None,
     "per_channel": PER_CHANNEL,
     "outliers": lp.Precision.with_outliers(),
     "examples": lp.Precision.with_outliers(),  # With `example_inputs`.
-    "default": lp.Precision(),
+    "paper": lp.Precision(),
     "wide_front": PER_CHANNEL,  # With 16-bit activations in the first `FRONT` layers with a kernel.
     "mxint8": _microscaling("int8"),
     "mxfp8": _microscaling("fp8_e4m3"),
@@ -30,18 +28,19 @@ PRECISIONS = {
     "mxfp4_lazy": _microscaling("fp4_e2m1"),
 }
 WITHOUT_LAZY_UPDATE = ("mxfp4", "mxfp4_stochastic")
+ARMS = ("fp32", "int8", *PRECISIONS)
 FRONT = 6
 
 
 def add_arguments(parser: argparse.ArgumentParser, seeds: list[int]) -> None:
-    parser.add_argument("--arms", nargs="+", choices=PRECISIONS, default=["fp32", "per_channel"])
+    parser.add_argument("--arms", nargs="+", choices=ARMS, default=["fp32", "int8"])
     parser.add_argument("--seeds", nargs="*", type=int, default=seeds)
 
 
 def converted(model: keras.Model, arm: str, examples: Any = None, **options: Any) -> keras.Model:
+    if arm not in PRECISIONS:
+        return model if arm == "fp32" else lp.quantize_model(model, **options)
     precision = PRECISIONS[arm]
-    if precision is None:
-        return model
     if arm == "examples":
         options["example_inputs"] = examples
     if arm == "wide_front":
@@ -52,10 +51,14 @@ def converted(model: keras.Model, arm: str, examples: Any = None, **options: Any
 
 
 def compiled(model: keras.Model, arm: str, learning_rate: Any, examples: Any = None) -> keras.Model:
-    """`model` in the arm's arithmetic, with Adam. All arms get the same hyperparameters."""
-    model = converted(model, arm, examples)
-    lazy_adam = functools.partial(lp.LazyAdam, lazy=arm not in WITHOUT_LAZY_UPDATE)
-    adam = keras.optimizers.Adam if arm == "fp32" else lazy_adam
+    """Compiles `model` with Adam, and converts it. All arms get the same hyperparameters.
+
+    Conversion makes that Adam `LazyAdam.compact`. The block formats take plain `LazyAdam`.
+    """
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    model.compile(adam(learning_rate), loss, metrics=["accuracy"], jit_compile=False)
+    options: Any = {"loss": loss, "metrics": ["accuracy"], "jit_compile": False}
+    model.compile(keras.optimizers.Adam(learning_rate), **options)
+    model = converted(model, arm, examples)
+    if arm.startswith("mx"):
+        model.compile(lp.LazyAdam(learning_rate, lazy=arm not in WITHOUT_LAZY_UPDATE), **options)
     return model

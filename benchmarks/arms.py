@@ -13,13 +13,16 @@ _PRODUCTS = keras.layers.Dense, keras.layers.Conv2D, keras.layers.DepthwiseConv2
 
 
 def converted(arm: str, model: keras.Model) -> keras.Model:
-    """`fused` rounds nothing. It is FP32 with the native normalization, ReLU and update."""
+    """`default` is the bare call, and `integer` and `simulated` take the paper's recipe.
+
+    `fused` rounds nothing. It is FP32 with the native normalization, ReLU and update.
+    """
     if arm == "fused":
         kinds = {type(layer) for layer in model.layers if isinstance(layer, _PRODUCTS)}
-        return lp.quantize_model(model, overrides=dict.fromkeys(kinds))
-    if arm == "per_channel":
-        return lp.quantize_model(model, lp.Precision.per_channel(), engine="integer")
-    return model if arm == "fp32" else lp.quantize_model(model, engine=arm)
+        return lp.quantize_model(model, lp.Precision(), overrides=dict.fromkeys(kinds))
+    if arm == "default":
+        return lp.quantize_model(model)
+    return model if arm == "fp32" else lp.quantize_model(model, lp.Precision(), engine=arm)
 
 
 def model_for(arm: str, work: Workload) -> keras.Model:

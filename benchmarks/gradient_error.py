@@ -49,7 +49,7 @@ def main() -> None:
     exact, rows = kernel_gradients(model, x, y), []
     for name, (format, dither) in CASES.items():
         precision = lp.Precision(None, None, format)
-        rounding = lp.quantize_model(model, precision, dither=dither)
+        rounding = lp.quantize_model(model, precision, engine="simulated", dither=dither)
         pairs = zip(kernel_gradients(rounding, x, y), exact, strict=True)
         errors = [np.linalg.norm(got - true) / np.linalg.norm(true) for got, true in pairs]
         median, worst = f"{np.median(errors):.3f}", f"{max(errors):.3f}"

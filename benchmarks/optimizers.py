@@ -16,7 +16,7 @@ import numpy as np
 import tensorflow as tf
 
 import tf_lowprec as lp
-from benchmarks.timing import medians
+from benchmarks.timing import Stepper, medians
 from tf_lowprec.diagnostics.table import render
 
 PRECISIONS = {"tensor": lp.Precision(), "channel": lp.Precision.per_channel()}
@@ -57,13 +57,10 @@ def updates(options: argparse.Namespace) -> list[dict[str, Any]]:
 
 
 def training_step(model: keras.Model, arm: str, x: np.ndarray) -> Callable[[], Any]:
-    """One whole step, as `fit` runs it, on each batch of `x` in turn."""
+    """One whole step of `fit`, on each batch of `x` in turn."""
     model.compile(OPTIMIZERS[arm](), "mse", jit_compile=False)
-    model.optimizer.build(model.trainable_variables)
-    model.make_train_function()
     y = np.random.default_rng(1).normal(size=(*x.shape[:2], 1)).astype("float32")
-    batches = iter(tf.data.Dataset.from_tensor_slices((x, y)).repeat())
-    return lambda: float(model.train_function(batches)["loss"])
+    return Stepper(model, tf.data.Dataset.from_tensor_slices((x, y)))
 
 
 def table_step(arm: str, rows: int, initializer: str = "uniform") -> Callable[[], Any]:

@@ -1,4 +1,4 @@
-"""Sets `with_outliers()` beside float and `per_channel()` on models from the Hugging Face Hub."""
+"""Sets the default recipe beside float and beside named recipes, on Hub models."""
 
 import argparse
 import time
@@ -12,9 +12,9 @@ import tensorflow as tf
 
 import tf_lowprec as lp
 from benchmarks import accuracy_arms, hub, timing
-from tf_lowprec.convert import effects
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.layers.quantizer import quantizers_in
+from tf_lowprec.measure import probe
 from tf_lowprec.weights.weight_scope import ON_GRID
 
 Rows = Iterator[dict[str, Any]]
@@ -35,7 +35,7 @@ def centred_logits(model: keras.Model, x: np.ndarray, training: bool) -> np.ndar
 
 def widened(model: keras.Model, sample: Any) -> tuple[int, float]:
     """Counts the layers with 16-bit activations, and their share of the multiply-adds."""
-    work = effects.by_layer(model, [sample], ON_GRID, ON_GRID, "sample").work
+    work = probe.by_layer(model, [sample], ON_GRID, ON_GRID).work
     layers = [q for q in quantizers_in(model) if getattr(q.precision.activations, "bits", 0) > 8]
     return len(layers), sum(work[id(q.layer)] for q in layers) / sum(work.values())
 
@@ -61,7 +61,7 @@ def conversion(name: str, options: argparse.Namespace) -> Rows:
             found = {mode: centred_logits(model, x, training) for mode, training in modes.items()}
             return {m: np.linalg.norm(found[m] - y) / np.linalg.norm(y) for m, y in wanted.items()}
 
-    for arm in ("per_channel", "outliers", "examples"):
+    for arm in options.arms:
         start = time.perf_counter()
         converted = accuracy_arms.converted(model, arm, examples)
         seconds = time.perf_counter() - start
@@ -93,6 +93,19 @@ def fine_tuning(name: str, options: argparse.Namespace) -> Rows:
         yield {"arm": arm, "held-out loss before": f"{before:.4f}", "after": f"{after:.4f}"}
 
 
+def first_updates(name: str, options: argparse.Namespace) -> Rows:
+    """Takes five updates at 2e-5 on one batch, and compares the falls in its loss."""
+    batch, falls = hub.passages(name, ["science"], 4, 128), []
+    for arm in options.arms:
+        keras.backend.clear_session()
+        keras.utils.set_random_seed(0)
+        model = accuracy_arms.compiled(hub.language_model(name), arm, 2e-5, batch[0])
+        before = model.evaluate(*batch, verbose=0)[0]
+        model.fit(*batch, epochs=5, shuffle=False, verbose=0)
+        falls.append(before - model.evaluate(*batch, verbose=0)[0])
+        yield {"arm": arm, "fall": f"{falls[-1]:.4f}", "share": f"{falls[-1] / falls[0]:.3f}"}
+
+
 def step_time(name: str, options: argparse.Namespace) -> Rows:
     """Times the arms' training steps in turn, in one process."""
     model, batch = hub.model_and_batch(name, lambda: hub.cifar10(options.data_dir, "test", 8)[0])
@@ -108,8 +121,13 @@ def step_time(name: str, options: argparse.Namespace) -> Rows:
         }
 
 
-SECTIONS = {section.__name__: section for section in (conversion, fine_tuning, step_time)}
-_ARMS = {"fine_tuning": ["fp32", "examples"], "step_time": ["per_channel", "outliers"]}
+SECTIONS = {
+    section.__name__: section for section in (conversion, first_updates, fine_tuning, step_time)
+}
+_ARMS = {
+    "conversion": ["per_channel", "outliers", "int8"],
+    "step_time": ["per_channel", "outliers"],
+}
 
 
 def main() -> None:
@@ -118,11 +136,11 @@ def main() -> None:
     parser.add_argument(
         "networks", nargs="+", choices=[*hub.LANGUAGE_MODELS, *hub.IMAGE_MODELS, "distilbert"]
     )
-    parser.add_argument("--arms", nargs="+", choices=accuracy_arms.PRECISIONS)
+    parser.add_argument("--arms", nargs="+", choices=accuracy_arms.ARMS)
     parser.add_argument("--data_dir", type=Path, default=Path("data"), help="holds cifar10.npz")
     parser.add_argument("--seconds", type=float, default=20, help="least time for each timing")
     options = parser.parse_args()
-    options.arms = options.arms or _ARMS.get(options.section)
+    options.arms = options.arms or _ARMS.get(options.section, ["fp32", "int8"])
     for name in options.networks:
         print(f"{name}\n{render(list(SECTIONS[options.section](name, options)))}", flush=True)
 

@@ -18,6 +18,7 @@ import tensorflow as tf
 import tf_lowprec as lp
 from benchmarks import arms, rivals, timing, workloads
 from benchmarks.speed import Rows, memory, products, scaling, speed
+from tf_lowprec.weights.integer import stored_variables
 
 ROOT = Path(__file__).parent.parent
 ENGINES = arms.ARMS[1:]
@@ -35,7 +36,9 @@ def storage(_: argparse.Namespace) -> Rows:
         )
         for name, optimizer in [("SGD", sgd(momentum=0.9)), ("Adam", adam())]:
             optimizer.build(model.trainable_variables)
-            size = sum(v.numpy().nbytes for v in model.weights + optimizer.variables)
+            size = sum(
+                v.numpy().nbytes for v in stored_variables(model.weights) + optimizer.variables
+            )
             row[name] = f"{size / model.count_params():.2f}"
         yield row
 
@@ -52,10 +55,10 @@ def conversion(_: argparse.Namespace) -> Rows:
     models["ResNet50"] = keras.applications.ResNet50(weights=None)
     for name, model in models.items():
         row: dict[str, Any] = {"model": name}
-        for engine in ENGINES:
+        for arm in ("default", *ENGINES):
             start = time.perf_counter()
-            lp.quantize_model(model, engine=engine)
-            row[f"{engine} s"] = f"{time.perf_counter() - start:.1f}"
+            arms.converted(arm, model)
+            row[f"{arm} s"] = f"{time.perf_counter() - start:.1f}"
         tracemalloc.start()
         lp.quantize_model(model)
         row["MiB"] = f"{tracemalloc.get_traced_memory()[1] / 2**20:.1f}"

@@ -40,7 +40,7 @@ def speed(options: argparse.Namespace) -> Rows:
         first, peak = (min(getattr(w, key) for w in rivals.values()) for key in ("first", "peak"))
         steps = {"fp32": rivals[best]}
         del rivals
-        steps |= {arm: Worker(name, arm, Mode()) for arm in ("integer", "per_channel")}
+        steps |= {arm: Worker(name, arm, Mode()) for arm in ("default", "integer")}
         in_float = dataclasses.replace(best, jit=False)  # XLA would run no native op.
         for arm in ["simulated"] + ["fused"] * work.normalizes:
             steps[arm] = Worker(name, arm, in_float)
@@ -51,8 +51,8 @@ def speed(options: argparse.Namespace) -> Rows:
             "fp32 ms": f"{times['fp32'] * 1e3:.0f} {best.name}",
             **{arm: f"{times[arm] / times['fp32']:.2f}" for arm in list(steps)[1:]},
             "fused": f"{times['fused'] / times['fp32']:.2f}" if work.normalizes else "",
-            "first step": f"{steps['integer'].first / first:.2f} of {first:.1f} s",
-            "memory": f"{steps['integer'].peak / peak:.2f} of {peak >> 20} MiB",
+            "first step": f"{steps['default'].first / first:.2f} of {first:.1f} s",
+            "memory": f"{steps['default'].peak / peak:.2f} of {peak >> 20} MiB",
         }
 
 

@@ -32,7 +32,7 @@ def main(module: str, name: str, arm: str, jit: str) -> None:
     first = time.perf_counter() - begun
     for _ in range(3):
         step()
-    print(json.dumps([first, peak() - floor]), flush=True)
+    print(json.dumps([first, peak() - floor, floor]), flush=True)
     for _ in sys.stdin:
         step()
         print(flush=True)

@@ -1,6 +1,9 @@
 """Times competitors in turn, so that all of them meet the same machine."""
 
+import queue
 import statistics
+import sys
+import threading
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -36,14 +39,57 @@ def best_of_each_arm(times: dict[str, float]) -> dict[str, float]:
 
 
 def training_step(keras: Any, model: Any, optimizer: Any, work: Workload, jit: bool) -> Any:
-    """One whole step, as `fit` runs it."""
+    """One whole step of `fit`."""
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     model.compile(optimizer, loss, jit_compile=jit)
     return step_on(model, work.data())
 
 
-def step_on(model: Any, batch: Any) -> Any:
+def step_on(model: Any, batch: Any) -> "Stepper":
     """Makes a function that takes a step of a compiled model on this batch."""
-    model.make_train_function()
-    batches = iter(tf.data.Dataset.from_tensors(batch).repeat())
-    return lambda: float(model.train_function(batches)["loss"])
+    return Stepper(model, tf.data.Dataset.from_tensors(batch))
+
+
+class Stepper:
+    """Runs plain `model.fit` on repeated batches, and lets it take one step for each call.
+
+    `fit` runs in a thread, and waits in a callback between its steps.
+    """
+
+    def __init__(self, model: Any, batches: tf.data.Dataset) -> None:
+        self._orders: queue.Queue[bool] = queue.Queue()
+        self._results: queue.Queue[Any] = queue.Queue()
+        arguments = model, batches.repeat(), self._orders, self._results
+        threading.Thread(target=_fit, args=arguments, daemon=True).start()
+
+    def __call__(self) -> float:
+        self._orders.put(True)
+        if isinstance(result := self._results.get(), Exception):
+            raise result
+        return result
+
+    def __del__(self) -> None:
+        self._orders.put(False)
+
+
+class _Done(Exception):
+    """Ends a `fit` whose `Stepper` is gone."""
+
+
+def _fit(model: Any, batches: tf.data.Dataset, orders: Any, results: Any) -> None:
+    # Some rivals run on tf-keras, whose `fit` takes only its own callbacks.
+    keras = sys.modules["tf_keras" if type(model).__module__.startswith("tf_keras") else "keras"]
+
+    def after_a_step(_: int, logs: Any) -> None:
+        results.put(float(logs["loss"]))
+        if not orders.get():
+            raise _Done
+
+    pause = keras.callbacks.LambdaCallback(on_batch_end=after_a_step)
+    try:
+        if orders.get():
+            model.fit(
+                batches, steps_per_epoch=2**31 - 1, callbacks=[pause], shuffle=False, verbose=0
+            )
+    except Exception as error:
+        results.put(error)

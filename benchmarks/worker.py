@@ -29,6 +29,7 @@ class Worker:
     Attributes:
         first: Seconds from the float model to the end of the first step.
         peak: Bytes above the import, in four steps.
+        floor: Bytes of the import.
     """
 
     def __init__(
@@ -43,7 +44,7 @@ class Worker:
         self._process = subprocess.Popen(
             line, stdin=pipe, stdout=pipe, env=env, cwd=root, bufsize=0
         )
-        self.first, self.peak = json.loads(self._answer())
+        self.first, self.peak, self.floor = json.loads(self._answer())
 
     def __call__(self) -> None:
         assert self._process.stdin is not None

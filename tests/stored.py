@@ -3,7 +3,7 @@
 import keras
 from keras import layers as L
 from keras import ops
-from support import integers, normal
+from support import PAPER, integers, normal
 from zoo import register
 
 import tf_lowprec as lp
@@ -38,7 +38,7 @@ class LanguageModel(keras.Model):
 class WrapsItself(keras.Model):
     def __init__(self, **kwargs):
         super().__init__(**kwargs)
-        self.body = lp.QuantizeWrapper(keras.Sequential(detector_layers()), engine="integer")
+        self.body = lp.QuantizeWrapper(keras.Sequential(detector_layers()), PAPER, engine="integer")
 
     def call(self, x):
         return self.body(x)

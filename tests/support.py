@@ -20,6 +20,7 @@ from tensorflow.python.framework import op_callbacks
 import tf_lowprec as lp
 
 ROOT = Path(__file__).parent.parent
+PAPER = lp.Precision()
 FINE = lp.Precision(24, 24, 24)
 BOTH_PRECISIONS = [
     pytest.param(lp.Precision(), id="tensor"),

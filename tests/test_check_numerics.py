@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers
-from support import normal
+from support import PAPER, normal
 
 import tf_lowprec as lp
 
@@ -24,7 +24,9 @@ def checking_numerics():
 @pytest.mark.native
 def test_a_native_relu_without_a_cap_is_not_reported_and_a_real_nan_is():
     model = lp.quantize_model(
-        keras.Sequential([keras.Input((1024,)), layers.ReLU(), layers.Dense(2)])
+        keras.Sequential([keras.Input((1024,)), layers.ReLU(), layers.Dense(2)]),
+        PAPER,
+        engine="simulated",
     )
     x = normal(2, 1024)
     expected = model(x, training=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import zoo
-from support import BOTH_PRECISIONS, assert_same, mlp, normal, run_python
+from support import BOTH_PRECISIONS, PAPER, assert_same, mlp, normal, run_python
 
 import tf_lowprec as lp
 
@@ -100,7 +100,7 @@ def test_lora_and_stateful_layers_come_back_exactly(engine, tmp_path):
     layers = [keras.layers.Dense(4, lora_rank=2), keras.layers.LSTM(3, stateful=True)]
     model = keras.Sequential([keras.Input(batch_shape=(8, 2, 3)), *layers])
     layers[0].lora_kernel_b.assign(normal(2, 4))
-    converted, x = lp.quantize_model(model, engine=engine), X.reshape(8, 2, 3)
+    converted, x = lp.quantize_model(model, PAPER, engine=engine), X.reshape(8, 2, 3)
     converted.save(tmp_path / "m.keras")
     loaded = keras.models.load_model(tmp_path / "m.keras")
     assert_same([loaded(x), loaded(x)], [converted(x), converted(x)])
@@ -108,7 +108,7 @@ def test_lora_and_stateful_layers_come_back_exactly(engine, tmp_path):
 
 def test_pickling_a_subclassed_model(engine):
     model, x = zoo.subclassed()
-    model = lp.quantize_model(model, engine=engine)
+    model = lp.quantize_model(model, PAPER, engine=engine)
     assert_same(pickle.loads(pickle.dumps(model))(x), model(x))
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import zoo
 from keras import layers as L
-from support import assert_same, floats, integers, mlp, normal, on_grid
+from support import PAPER, assert_same, floats, integers, mlp, normal, on_grid
 
 import tf_lowprec as lp
 
@@ -38,41 +38,56 @@ HEADS = {
 @pytest.mark.parametrize("name", HEADS)
 def test_only_the_head_is_widened(name):
     model = keras.Sequential([keras.Input((None, 4)), L.Dense(200, "relu"), *HEADS[name]()])
-    assert {k.split("/")[-1]: v for k, v in widths(lp.quantize_model(model)).items()} == {
-        "head": "int16"
-    }
-    assert not widths(lp.quantize_model(model, classifier=None))
+    assert {
+        k.split("/")[-1]: v
+        for k, v in widths(lp.quantize_model(model, PAPER, engine="simulated")).items()
+    } == {"head": "int16"}
+    assert not widths(lp.quantize_model(model, PAPER, classifier=None, engine="simulated"))
 
 
 def test_normalized_logits_are_widened_and_a_feature_extractor_is_not():
     x = keras.Input((100,))
     h = L.Dense(100, name="head")(x)
     logits = keras.Model(x, L.Softmax()(L.BatchNormalization(name="norm")(h)))
-    named = lp.quantize_model(logits, overrides={"norm": lp.Precision()}, dither=None)
+    named = lp.quantize_model(
+        logits, PAPER, overrides={"norm": lp.Precision()}, dither=None, engine="simulated"
+    )
     assert widths(named) == {"head": "int16", "norm": "int16"}
-    assert widths(lp.quantize_model(logits)) == {"head": "int16 dithered"}
-    assert not widths(lp.quantize_model(keras.Model(x, L.LayerNormalization()(x + h))))
+    assert widths(lp.quantize_model(logits, PAPER, engine="simulated")) == {
+        "head": "int16 dithered"
+    }
+    assert not widths(
+        lp.quantize_model(keras.Model(x, L.LayerNormalization()(x + h)), PAPER, engine="simulated")
+    )
 
 
 def test_each_head_by_its_own_classes_in_any_kind_of_model(engine):
-    model = lp.quantize_model(zoo.two_heads(65)[0], engine=engine)
+    model = lp.quantize_model(zoo.two_heads(65)[0], PAPER, engine=engine)
     assert widths(model) == {"kind": "int16", "amount": "int8 dithered"}
-    model = lp.quantize_model(zoo.built(zoo.Subclassed(65), normal(2, 4))[0], engine=engine)
+    model = lp.quantize_model(zoo.built(zoo.Subclassed(65), normal(2, 4))[0], PAPER, engine=engine)
     assert widths(model) == {"head": "int16"}
     assert on_grid(model.head.kernel.numpy(), 16) and not on_grid(model.head.kernel.numpy())
 
 
 def test_named_exact_need_and_never_narrowed():
-    assert widths(lp.quantize_model(mlp(100, 100), classifier="hidden0")) == {"hidden0": "int16"}
-    assert widths(lp.quantize_model(mlp(40_000, inputs=1))) == {"head": "int18"}
-    wide = lp.quantize_model(mlp(100), lp.Precision(8, None, 20)).layers[0].precision
+    assert widths(
+        lp.quantize_model(mlp(100, 100), PAPER, classifier="hidden0", engine="simulated")
+    ) == {"hidden0": "int16"}
+    assert widths(lp.quantize_model(mlp(40_000, inputs=1), PAPER, engine="simulated")) == {
+        "head": "int18"
+    }
+    wide = (
+        lp.quantize_model(mlp(100), lp.Precision(8, None, 20), engine="simulated")
+        .layers[0]
+        .precision
+    )
     assert wide == lp.Precision(16, None, 20)
 
 
 def test_callback_widens_an_already_traced_model(tmp_path):
     x, y = normal(8, 6), integers(300, 8)
-    model = lp.quantize_model(mlp(300), classifier=None)
-    reference = lp.quantize_model(lp.dequantize_model(model))
+    model = lp.quantize_model(mlp(300), PAPER, classifier=None, engine="simulated")
+    reference = lp.quantize_model(lp.dequantize_model(model), PAPER, engine="simulated")
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     for m in (model, reference):
         m.compile(lp.LazySGD(0.0), loss)
@@ -88,7 +103,7 @@ def test_callback_checks_a_model_that_fit_has_yet_to_build():
     x, y, results = normal(8, 6), normal(8, 100), []
     for precision in (lp.Precision(), lp.Precision(16, 16, 16)):
         dense = L.Dense(100, kernel_initializer="zeros")
-        model = keras.Sequential([lp.QuantizeWrapper(dense, precision)])
+        model = keras.Sequential([lp.QuantizeWrapper(dense, precision, engine="simulated")])
         model.compile(lp.LazySGD(0.1), "mse", steps_per_execution=2)
         callbacks = [lp.ClassifierBitWidth(), lp.PrecisionMonitor()]
         model.fit(x, y, batch_size=2, shuffle=False, verbose=0, callbacks=callbacks)
@@ -99,7 +114,9 @@ def test_callback_checks_a_model_that_fit_has_yet_to_build():
 
 def test_widening_survives_a_model_that_creates_its_own_wrappers(tmp_path):
     def make():
-        return keras.Sequential([keras.Input((6,)), lp.QuantizeWrapper(L.Dense(100))])
+        return keras.Sequential(
+            [keras.Input((6,)), lp.QuantizeWrapper(L.Dense(100), PAPER, engine="simulated")]
+        )
 
     model, fresh, x = make(), make(), normal(2, 6)
     model.compile(lp.LazySGD(), "mse")
@@ -113,7 +130,7 @@ def test_widening_survives_a_model_that_creates_its_own_wrappers(tmp_path):
 def test_callback_raises_or_warns():
     def fit(engine, action):
         model = keras.Sequential(
-            [keras.Input((6,)), lp.QuantizeWrapper(L.Dense(100), engine=engine)]
+            [keras.Input((6,)), lp.QuantizeWrapper(L.Dense(100), PAPER, engine=engine)]
         )
         model.compile(lp.LazySGD(), "mse")
         model.fit(

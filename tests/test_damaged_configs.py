@@ -2,12 +2,13 @@
 
 import keras
 import pytest
+from support import PAPER
 
 import tf_lowprec as lp
 
 
 def wrapper():
-    return lp.QuantizeWrapper(keras.layers.Dense(2))
+    return lp.QuantizeWrapper(keras.layers.Dense(2), PAPER, engine="simulated")
 
 
 @pytest.mark.parametrize(

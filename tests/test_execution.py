@@ -6,7 +6,17 @@ import pytest
 import stored
 import tensorflow as tf
 from keras import layers as L
-from support import BOTH_PRECISIONS, assert_same, floats, mirrored, mlp, normal, on_grid, ops_run
+from support import (
+    BOTH_PRECISIONS,
+    PAPER,
+    assert_same,
+    floats,
+    mirrored,
+    mlp,
+    normal,
+    on_grid,
+    ops_run,
+)
 
 import tf_lowprec as lp
 from tf_lowprec.backend.native import library
@@ -36,13 +46,15 @@ def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(precision
                     zip(tape.gradient(loss, variables), variables, strict=True)
                 )
             results.append([floats(converted), [v.numpy() for v in optimizer.variables]])
-    assert not np.array_equal(results[0][0][0], floats(lp.quantize_model(model, precision))[0])
+    assert not np.array_equal(
+        results[0][0][0], floats(lp.quantize_model(model, precision, engine="simulated"))[0]
+    )
     for result in results[1:]:
         assert_same(result, results[0])
 
 
 def test_tape_around_a_function(engine):
-    model = lp.quantize_model(mlp(8, 4), engine=engine)
+    model = lp.quantize_model(mlp(8, 4), PAPER, engine=engine)
     gradients = []
     for run in (model, tf.function(model)):
         with tf.GradientTape() as tape:
@@ -91,7 +103,7 @@ def test_mirrored_replicas_stay_identical_and_match_one_device(engine, make):
         mirrored(),
     ):
         with strategy.scope():
-            converted = lp.quantize_model(model, engine=engine)
+            converted = lp.quantize_model(model, PAPER, engine=engine)
             converted.compile(make(), "mse")
         converted.fit(X, Y, epochs=12, shuffle=False, verbose=0)
         losses.append(np.mean(np.square(lp.dequantize_model(converted)(X) - Y)))

@@ -4,6 +4,7 @@ import keras
 import numpy as np
 import pytest
 from sklearn.datasets import load_sample_images
+from support import PAPER
 
 import tf_lowprec as lp
 from benchmarks import efficientnet, minilm
@@ -26,7 +27,7 @@ def test_minilm():
     assert cosine(exact[0], exact[1]) > 0.5 > cosine(exact[0], exact[2])
     assert cosine(per_channel(model)(ids), exact) > 0.99
     with pytest.warns(UserWarning, match="'block2_down'.*per_channel"):
-        lp.quantize_model(model, classifier=None)
+        lp.quantize_model(model, PAPER, classifier=None, engine="simulated")
 
 
 def test_efficientnet_lite0():
@@ -35,7 +36,7 @@ def test_efficientnet_lite0():
     exact = model(x)
     assert cosine(exact[0], exact[1]) < 0.8
     with pytest.warns(UserWarning, match="depthwise_conv.*per_channel"):
-        default = lp.quantize_model(model, classifier=None)
+        default = lp.quantize_model(model, PAPER, classifier=None, engine="simulated")
     assert cosine(per_channel(model)(x), exact) > 0.92 > cosine(default(x), exact)
 
 

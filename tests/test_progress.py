@@ -6,7 +6,7 @@ import threading
 
 import keras
 import pytest
-from support import mlp, normal
+from support import PAPER, mlp, normal
 
 import tf_lowprec as lp
 
@@ -36,7 +36,7 @@ def on_terminal(monkeypatch):
 
 def test_a_conversion_counts_its_batches_on_a_terminal_only(on_terminal, capsys, monkeypatch):
     def convert():
-        lp.quantize_model(mlp(8, 3), example_inputs=normal(16, 6))
+        lp.quantize_model(mlp(8, 3), PAPER, example_inputs=normal(16, 6), engine="simulated")
 
     assert "Converting: measuring each layer, batch 2 of 2" in on_terminal(convert)
     monkeypatch.setenv("FORCE_COLOR", "1")
@@ -46,7 +46,7 @@ def test_a_conversion_counts_its_batches_on_a_terminal_only(on_terminal, capsys,
 
 def test_a_comparison_leaves_its_table_on_standard_output(on_terminal, capsys):
     model = mlp(8, 3)
-    converted = lp.quantize_model(model)
+    converted = lp.quantize_model(model, PAPER, engine="simulated")
     shown = on_terminal(lambda: lp.compare(model, converted, normal(40, 6)))
     assert "Comparing: running both models, batch 2 of 2" in shown
     assert "Outputs: error" in capsys.readouterr().out
@@ -54,7 +54,7 @@ def test_a_comparison_leaves_its_table_on_standard_output(on_terminal, capsys):
 
 @pytest.mark.parametrize("export", [lp.export_saved_model, lp.export_litert])
 def test_an_export_shows_that_it_is_running(export, on_terminal, tmp_path):
-    model = lp.quantize_model(mlp(8, 3))
+    model = lp.quantize_model(mlp(8, 3), PAPER, engine="simulated")
     assert "Exporting" in on_terminal(lambda: export(model, tmp_path / "1"))
 
 
@@ -68,7 +68,7 @@ def test_a_silent_search_shows_nothing_of_its_conversions(on_terminal):
 def test_an_error_gives_the_terminal_back(on_terminal):
     def fail():
         with pytest.raises(ValueError, match="does not run"):
-            lp.quantize_model(mlp(8, 3), example_inputs=normal(4, 5))
+            lp.quantize_model(mlp(8, 3), PAPER, example_inputs=normal(4, 5), engine="simulated")
 
     before = set(threading.enumerate())
     shown = on_terminal(fail)
@@ -76,7 +76,9 @@ def test_an_error_gives_the_terminal_back(on_terminal):
     for thread in set(threading.enumerate()) - before:
         thread.join(5)
         assert not thread.is_alive()
-    assert "Converting" in on_terminal(lambda: lp.quantize_model(mlp(8, 3)))
+    assert "Converting" in on_terminal(
+        lambda: lp.quantize_model(mlp(8, 3), PAPER, engine="simulated")
+    )
 
 
 def test_the_warnings_of_a_conversion_point_at_its_caller():
@@ -93,6 +95,6 @@ def test_the_warnings_of_a_conversion_point_at_its_caller():
     model.built = True
     model.dense.kernel.assign(normal(64, 2) * [1, 1e-4])
     with pytest.warns(UserWarning) as caught:
-        lp.quantize_model(model)
+        lp.quantize_model(model, PAPER, engine="simulated")
     for words in ("cannot find the classifier", "three bits or fewer"):
         assert {w.filename for w in caught if words in str(w.message)} == {__file__}

@@ -4,7 +4,9 @@
 
 from typing import TYPE_CHECKING
 
-from tf_lowprec import _launch
+from tf_lowprec import _launch, _versioning
+
+__version__ = _versioning.VERSION
 
 __all__ = [
     "ClassifierBitWidth",

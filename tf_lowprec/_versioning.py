@@ -1,18 +1,15 @@
-"""The format version that every saved config carries."""
+"""The version of the package, and the format version that every saved config carries."""
 
 from typing import Any
 
-FORMAT_VERSION = 3
+VERSION = "0.2.0"
+FORMAT_VERSION = 4
 _KEY = "format_version"
 
 
 def stamped(config: dict[str, Any], version: int = FORMAT_VERSION) -> dict[str, Any]:
     """`config` with its format version."""
     return {**config, _KEY: version}
-
-
-def version_of(config: dict[str, Any]) -> int:
-    return config.get(_KEY, FORMAT_VERSION)
 
 
 def checked(config: dict[str, Any], owner: str) -> dict[str, Any]:

@@ -9,10 +9,11 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from tf_lowprec import _internals
 from tf_lowprec.convert.class_count import checked_alpha, classifier_bits, find_heads, widened
-from tf_lowprec.convert.trace import trace
 from tf_lowprec.layers import rules
-from tf_lowprec.layers.quantizer import quantizer_of
+from tf_lowprec.layers.quantizer import FOR_CLASSES, quantizer_of
+from tf_lowprec.measure.trace import trace
 from tf_lowprec.optimizers.base import LazyOptimizer
 
 _ACTIONS = ("widen", "raise", "warn")
@@ -23,7 +24,7 @@ class ClassifierBitWidth(keras.callbacks.Callback):
 
     `quantize_model` has applied the rule already. This covers hand-wrapped and reloaded models.
 
-    >>> head = lp.QuantizeWrapper(keras.layers.Dense(1000, "softmax"))
+    >>> head = lp.QuantizeWrapper(keras.layers.Dense(1000, "softmax"), lp.Precision())
     >>> model = keras.Sequential([keras.Input((4,)), head])
     >>> model.compile(lp.LazySGD(), "sparse_categorical_crossentropy", run_eagerly=True)
     >>> _ = model.fit(np.ones((2, 4)), np.arange(2), callbacks=[lp.ClassifierBitWidth()], verbose=0)
@@ -32,8 +33,7 @@ class ClassifierBitWidth(keras.callbacks.Callback):
 
     Args:
         alpha: The rule's tolerance. See `classifier_bits`.
-        action: What to do about a narrow classifier: `"widen"`, `"raise"` or `"warn"`. Integer
-            storage cannot be widened in place, so there `"widen"` raises.
+        action: What to do about a narrow classifier: `"widen"`, `"raise"` or `"warn"`.
     """
 
     def __init__(self, alpha: float = 0.5, action: str = "widen") -> None:
@@ -76,22 +76,17 @@ class ClassifierBitWidth(keras.callbacks.Callback):
                 fix = (
                     f"Convert with `quantize_model(..., classifier='auto')`, or wrap it at {wide}."
                 )
-                # A model saved in format 1 goes on as it did, when tied heads were not found.
-                if self.action == "warn" or (head.tied and quantizer.plan.format_version == 1):
+                if self.action == "warn":
                     warnings.warn(f"{problem} {fix}", stacklevel=2)
                 elif self.action == "raise":
                     raise ValueError(f"{problem} {fix}")
-                elif not quantizer.can_widen(wide):
-                    raise ValueError(f"{problem} Integer storage cannot be widened in place. {fix}")
                 else:
                     changes.append((quantizer, wide))
         optimizer = getattr(self.model.optimizer, "inner_optimizer", self.model.optimizer)
         for quantizer, wide in changes:
-            quantizer.widen(wide)
+            quantizer.reformat(wide, FOR_CLASSES)
             # What was within half of the old step would now move the weights.
             if isinstance(optimizer, LazyOptimizer) and optimizer.built:
                 optimizer._restart_accumulators(quantizer.weights)
-        if changes:  # Traced steps have the old formats built in.
-            self.model.make_train_function(force=True)
-            self.model.make_test_function(force=True)
-            self.model.make_predict_function(force=True)
+        if changes:  # A model with layers that were wrapped by hand has not heard of it.
+            _internals.forget_traces(self.model)

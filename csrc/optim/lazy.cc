@@ -1,4 +1,4 @@
-// The lazy update of one piece, operation for operation as in tf_lowprec/optimizers/lazy.py.
+// The lazy update of one piece, operation for operation as in tf_lowprec/updates/lazy.py.
 //
 //   t = theta - (acc + u)      theta' = quantize(t)      acc' = theta' - t
 #include "optim/update.h"

@@ -1,5 +1,5 @@
 // Spreads an accumulator evenly within half a step of its weights, as `spread_start` does in
-// tf_lowprec/optimizers/lazy.py.
+// tf_lowprec/updates/lazy.py.
 #include <atomic>
 #include <cmath>
 
@@ -70,7 +70,9 @@ void spread(const Variable& v) {
   });
 
   const auto shift = static_cast<std::int32_t>(checksum % kPrime);
-  const float half = power_of_two(v.accumulator.bits - 2);
+  // An unbiased accumulator holds half a step at its upper end, and the other kind at neither.
+  const float half = power_of_two(v.accumulator.bits - 2), most = v.is_unbiased ? half : half - 1;
+  const float offset = v.is_unbiased ? 0.5F : 0;
   strips.sweep([&](const Strip& s) {
     Floats theta;
     read_on_grid(s, theta);
@@ -79,9 +81,9 @@ void spread(const Variable& v) {
     for (int i = 0; i < s.size; ++i) {
       const auto at = static_cast<float>((thresholds[s.channel + i] + first) & (kPeriod - 1));
       const float share = (at + 0.5F) / kPeriod - 0.5F;
-      theta[i] = std::abs(theta[i]) == edge * each_edge[i] ? 0 : share * (2 * half);
+      theta[i] = std::abs(theta[i]) == edge * each_edge[i] ? 0 : share * (2 * half) + offset;
     }
-    const Quantization how = {1, 1, half - 1, kOnes.data(), nullptr, 0, nullptr, 1};
+    const Quantization how = {1, 1, most, kOnes.data(), nullptr, 0, nullptr, 1};
     quantize_strip(theta.data(), how, v.accumulator.values.from(s.offset), s.size);
   });
   for (Index i = 0; i < old.count; ++i)

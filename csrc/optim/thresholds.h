@@ -1,5 +1,5 @@
 // Rounding thresholds that cover 0 to 1 evenly over the values and over the steps, as
-// `moving_thresholds` in tf_lowprec/optimizers/thresholds.py gives them.
+// `moving_thresholds` in tf_lowprec/updates/thresholds.py gives them.
 #pragma once
 
 #include <array>

@@ -1,5 +1,5 @@
 // The lazy update of one piece with an accumulator that is right on average, operation for
-// operation as `_in_fine_steps` does it in tf_lowprec/optimizers/lazy.py.
+// operation as `_in_fine_steps` does it in tf_lowprec/updates/lazy.py.
 #include "optim/thresholds.h"
 #include "optim/update.h"
 
@@ -24,7 +24,7 @@ void move(const Piece& piece, const float* decrements, int n) {
         const float near = nearest(held), rest = (held - near) - u * to_fine;
         const float fine = near + __builtin_ceilf(rest - thresholds.share(i));
         const float change = kStaggered ? __builtin_ceilf(fine * inverse - lasting.share(i))
-                                        : nearest(fine * inverse);
+                                        : __builtin_floorf(fine * inverse + 0.5F);
         const float mantissa = unless_pruned(theta, u, clip(whole + change, weight.limit));
         weight.put(i, mantissa);
         acc.put(i, clip((mantissa - whole) * scale - fine, acc.limit));

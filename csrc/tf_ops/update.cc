@@ -132,6 +132,7 @@ void spread_op(OpRun& run) {
                     is_float ? nullptr : exponents.with_size(groups).integers());
   v.accumulator = stored(run.output(0, weight.dims), v.accumulator_bits,
                          run.output(1, run.exponent_dims(weight)).integers());
+  v.is_unbiased = run.flag("unbiased");
   spread(v);
 }
 
@@ -162,7 +163,8 @@ std::vector<Op> update_ops() {
       {"LowprecSpread",
        {"weight: W", "exponents: int32"},
        {"accumulator: T", "accumulator_exponents: int32"},
-       joined(weight, {"W: {int8, int16, int32, float}", "T: {int8, int16, int32}"}),
+       joined(weight,
+              {"unbiased: int = 0", "W: {int8, int16, int32, float}", "T: {int8, int16, int32}"}),
        spread_op},
   };
 }

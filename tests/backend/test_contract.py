@@ -16,8 +16,8 @@ from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.layers import fused
 from tf_lowprec.optimizers import adam, sgd
-from tf_lowprec.optimizers.lazy import spread_start
-from tf_lowprec.optimizers.update import DESCENT
+from tf_lowprec.updates.equations import DESCENT
+from tf_lowprec.updates.lazy import spread_start
 
 INT8 = (Fixed(8),) * 3
 AXES = {"tensor": (), "row": (0,), "channel": (-1,)}

@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 from keras import layers as L
 from keras import ops
-from support import assert_close, mlp, normal
+from support import PAPER, assert_close, mlp, normal
 
 import tf_lowprec as lp
 
@@ -35,7 +35,7 @@ OPERATIONS = {
 
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_an_operation_on_listed_mantissas_means_the_weight_or_is_refused(name):
-    model = lp.quantize_model(mlp(3), engine="integer")
+    model = lp.quantize_model(mlp(3), PAPER, engine="integer")
     right = OPERATIONS[name](lp.dequantize_model(model).trainable_weights[0])
     try:
         found = OPERATIONS[name](model.trainable_weights[0])
@@ -94,26 +94,30 @@ class Untyped(L.Dense):
 def test_a_copy_that_fails_is_not_returned():
     model = keras.Sequential([keras.Input((2,)), L.Dense(2), Scaled()])
     with pytest.raises(ValueError, match="(?s)Cannot convert.*scaled"):
-        lp.quantize_model(model)
+        lp.quantize_model(model, PAPER, engine="simulated")
 
 
 def test_a_copy_that_reads_the_originals_weights_is_not_returned(monkeypatch):
     monkeypatch.setattr(Borrows, "lender", L.Dense(2, name="lender"))
     model = keras.Sequential([keras.Input((2,)), Borrows.lender, Borrows()])
     with pytest.raises(ValueError, match="reading .*lender/kernel from the original"):
-        lp.quantize_model(model)
+        lp.quantize_model(model, PAPER, engine="simulated")
 
 
 def test_a_layer_that_fails_once_it_is_rounded_is_named():
     model = keras.Sequential([keras.Input((2,)), Untyped(2, name="odd"), L.Dense(2)])
     x = normal(3, 2)
     with pytest.raises(ValueError, match=r"(?s)overrides=.*(odd|Untyped)"):
-        lp.quantize_model(model, classifier=None, dither=None)
-    assert_close(lp.quantize_model(model, overrides={"odd": None})(x), model(x), 0.05)
+        lp.quantize_model(model, PAPER, classifier=None, dither=None, engine="simulated")
+    assert_close(
+        lp.quantize_model(model, PAPER, overrides={"odd": None}, engine="simulated")(x),
+        model(x),
+        0.05,
+    )
 
 
 def test_tensorboard_draws_the_weights(engine, tmp_path):
-    model = lp.quantize_model(mlp(3), engine=engine)
+    model = lp.quantize_model(mlp(3), PAPER, engine=engine)
     model.compile(lp.LazySGD(0.0), "mse")
     board = keras.callbacks.TensorBoard(tmp_path, histogram_freq=1, write_graph=False)
     model.fit(normal(4, 6), normal(4, 3), verbose=0, callbacks=[board])

@@ -10,7 +10,17 @@ import tensorflow as tf
 import zoo
 from keras import layers as L
 from keras import ops
-from support import assert_close, assert_same, floats, forward_backward, mlp, normal, on_grid, q
+from support import (
+    PAPER,
+    assert_close,
+    assert_same,
+    floats,
+    forward_backward,
+    mlp,
+    normal,
+    on_grid,
+    q,
+)
 
 import tf_lowprec as lp
 
@@ -64,7 +74,7 @@ NORMS = {
 @pytest.mark.parametrize("name", NORMS)
 def test_normalization_rounds_nothing(name):
     model, x = keras.Sequential([keras.Input((5, 4)), NORMS[name]()]), normal(3, 5, 4)
-    converted = lp.quantize_model(model, engine="integer")
+    converted = lp.quantize_model(model, PAPER, engine="integer")
     assert_same(*(forward_backward(m, x, training=True) for m in (converted, model)))
     assert "normalization runs in float" in lp.summary(converted, None).rows[0]["note"]
 
@@ -78,7 +88,9 @@ def test_normalization_rounds_nothing(name):
     ],
 )
 def test_other_layers_with_one_vector_are_rounded(function):
-    model = lp.quantize_model(keras.Sequential([keras.Input((5, 4)), OwnLayer(function)]))
+    model = lp.quantize_model(
+        keras.Sequential([keras.Input((5, 4)), OwnLayer(function)]), PAPER, engine="simulated"
+    )
     assert on_grid(floats(model)[0]) and having(model, "int8")
 
 
@@ -90,7 +102,9 @@ def test_an_override_that_names_it_makes_it_round_also_after_a_reload(key, round
     norm = stored.RootMeanSquare(name="norm")
     model = keras.Sequential([keras.Input((4,)), keras.Sequential([norm, L.ReLU()], name="body")])
     x = normal(3, 4)
-    lp.quantize_model(model, overrides={key: lp.Precision(4, 4, 4)}).save(tmp_path / "m.keras")
+    lp.quantize_model(
+        model, PAPER, overrides={key: lp.Precision(4, 4, 4)}, engine="simulated"
+    ).save(tmp_path / "m.keras")
     loaded = keras.models.load_model(tmp_path / "m.keras")
     assert_close(
         loaded(x), np.maximum(q(norm(np.float32(q(x, 4))), 4), 0) if rounds else model(x), 0
@@ -100,9 +114,11 @@ def test_an_override_that_names_it_makes_it_round_also_after_a_reload(key, round
 
 def test_a_wrapper_names_its_own_layer_and_not_those_inside():
     x = normal(3, 4)
-    inside = lp.QuantizeWrapper(keras.Sequential([L.LayerNormalization()]))
+    inside = lp.QuantizeWrapper(
+        keras.Sequential([L.LayerNormalization()]), PAPER, engine="simulated"
+    )
     assert_same(inside(x), L.LayerNormalization()(x))
-    assert on_grid(lp.QuantizeWrapper(stored.RootMeanSquare())(x))
+    assert on_grid(lp.QuantizeWrapper(stored.RootMeanSquare(), PAPER, engine="simulated")(x))
 
 
 @pytest.mark.slow
@@ -112,7 +128,7 @@ def test_raw_features_behind_batch_normalization(engine):
     x, y = load_wine(return_X_y=True)
     test = np.arange(len(x)) % 4 == 0
     layers = [L.BatchNormalization(momentum=0.9), L.Dense(32, "relu"), L.Dense(3, "softmax")]
-    model = lp.quantize_model(keras.Sequential([keras.Input((13,)), *layers]), engine=engine)
+    model = lp.quantize_model(keras.Sequential([keras.Input((13,)), *layers]), PAPER, engine=engine)
     model.compile(lp.LazyAdam(0.01), "sparse_categorical_crossentropy")
     model.fit(x[~test], y[~test], epochs=30, verbose=0)
     assert np.mean(model(x[test]).numpy().argmax(1) == y[test]) > 0.93
@@ -129,11 +145,14 @@ def test_what_feeds_a_normalization_over_positions_is_dithered(name):
     model = keras.Model(x, L.Dense(3)(NORMS[name]()(L.Dropout(0.1)(branches))))
     if name == "own_eager":
         with pytest.warns(UserWarning, match="`dither='auto'` cannot find"):
-            lp.quantize_model(model, classifier=None)
+            lp.quantize_model(model, PAPER, classifier=None, engine="simulated")
         return
     expected = {"a", "b", "gate"} if name in ("batch", "group", "own_instance") else set()
-    assert having(lp.quantize_model(model, classifier=None), "dithered") == expected
-    assert not having(lp.quantize_model(model, dither=None), "dithered")
+    assert (
+        having(lp.quantize_model(model, PAPER, classifier=None, engine="simulated"), "dithered")
+        == expected
+    )
+    assert not having(lp.quantize_model(model, PAPER, dither=None, engine="simulated"), "dithered")
 
 
 @pytest.mark.parametrize(
@@ -148,15 +167,20 @@ def test_what_feeds_a_normalization_over_positions_is_dithered(name):
 )
 def test_sigmoid_and_narrow_heads_are_dithered(layers, dithered):
     model = keras.Sequential([keras.Input((5, 4)), L.Dense(2, "sigmoid"), *layers()])
-    assert having(lp.quantize_model(model), "dithered") == ({"head"} if dithered else set())
+    assert having(lp.quantize_model(model, PAPER, engine="simulated"), "dithered") == (
+        {"head"} if dithered else set()
+    )
 
 
 def test_dither_leaves_unbiased_formats_and_checks_its_argument():
     for gradients in (None, lp.DynamicFixedPoint(8, "stochastic"), lp.FloatingPoint(8, 7)):
         precision = lp.Precision(gradients=gradients)
-        assert lp.quantize_model(mlp(1), precision).layers[0].precision == precision
+        assert (
+            lp.quantize_model(mlp(1), precision, engine="simulated").layers[0].precision
+            == precision
+        )
     with pytest.raises(ValueError, match="`dither` must be 'auto' or None"):
-        lp.quantize_model(mlp(1), dither=True)
+        lp.quantize_model(mlp(1), PAPER, dither=True, engine="simulated")
 
 
 @pytest.mark.slow
@@ -167,7 +191,7 @@ def test_a_rare_event_is_predicted_at_its_rate(engine):
     rates = {}
     for dither in ("auto", None):
         model = keras.Sequential([keras.Input((2,)), L.Dense(1, "sigmoid")])
-        model = lp.quantize_model(model, engine=engine, dither=dither)
+        model = lp.quantize_model(model, PAPER, engine=engine, dither=dither)
         schedule = keras.optimizers.schedules.CosineDecay(0.3, 320)
         model.compile(lp.LazyAdam(schedule), "binary_crossentropy")
         model.fit(np.eye(2)[group], y, batch_size=4000, epochs=20, verbose=0)
@@ -202,9 +226,9 @@ def test_a_product_with_the_table_is_a_classifier(name, engine):
     other = L.Embedding(300, 4)(ids)
     h = L.LayerNormalization()(L.Dense(4)(table(ids) + other))
     model = keras.Model(ids, TiedHead(table, PRODUCTS[name], name="head")(h))
-    converted = lp.quantize_model(model, engine=engine)
+    converted = lp.quantize_model(model, PAPER, engine=engine)
     assert {x.split("/")[-1] for x in having(converted, "int16")} == {"tokens", "head"}
-    assert not having(lp.quantize_model(model, classifier=None), "int16")
+    assert not having(lp.quantize_model(model, PAPER, classifier=None, engine="simulated"), "int16")
 
 
 @pytest.mark.parametrize("tie_weights", [True, False])
@@ -213,18 +237,22 @@ def test_a_reversible_embedding_is_a_classifier_when_it_is_reversed(tie_weights)
     table = L.ReversibleEmbedding(4000, 100, tie_weights, name="tokens")
     h = L.Dense(100)(table(ids))
     model = keras.Model(ids, L.Softmax()(table(h, reverse=True)))
-    converted = lp.quantize_model(model, lp.Precision.per_channel())
+    converted = lp.quantize_model(model, lp.Precision.per_channel(), engine="simulated")
     assert having(converted, "int16") == {"tokens"}
     assert converted.get_layer("tokens").precision == lp.Precision.per_channel(16)
-    assert not having(lp.quantize_model(keras.Model(ids, table(ids))), "int16")
+    assert not having(
+        lp.quantize_model(keras.Model(ids, table(ids)), PAPER, engine="simulated"), "int16"
+    )
 
 
 def test_the_table_in_a_models_own_call_by_name_and_by_the_callback():
     model, x = zoo.MODELS["tied"]()
     name = model.embedding.name
-    assert having(lp.quantize_model(model), "int16") == {name}
-    assert having(lp.quantize_model(model, classifier=name), "int16") == {name}
-    narrow = lp.quantize_model(model, classifier=None, engine="integer")
+    assert having(lp.quantize_model(model, PAPER, engine="simulated"), "int16") == {name}
+    assert having(
+        lp.quantize_model(model, PAPER, classifier=name, engine="simulated"), "int16"
+    ) == {name}
+    narrow = lp.quantize_model(model, PAPER, classifier=None, engine="integer")
     narrow.compile(lp.LazySGD(), "sparse_categorical_crossentropy")
     with pytest.raises(ValueError, match=f"{name!r} has 300 classes"):
         narrow.fit(x, x, verbose=0, callbacks=[lp.ClassifierBitWidth(action="raise")])
@@ -251,7 +279,7 @@ def test_a_table_given_to_an_operation_is_the_converted_one():
     ids, table = keras.Input((3,), dtype="int32"), L.Embedding(300, 4, name="tokens")
     h = table(ids)
     model = keras.Model(ids, ops.einsum("btd,vd->btv", h, table.embeddings))
-    converted, x = lp.quantize_model(model), np.ones((1, 3), "int32")
+    converted, x = lp.quantize_model(model, PAPER, engine="simulated"), np.ones((1, 3), "int32")
     before = converted(x)
     table.embeddings.assign(np.zeros((300, 4)))
     assert_same(converted(x), before)
@@ -267,7 +295,7 @@ def test_a_model_with_weights_of_its_own_does_not_round_its_heads_gradient_first
             return super().call(x + self.offset)
 
     model, _ = zoo.built(Offset(100, name="model"), normal(2, 4))
-    assert having(lp.quantize_model(model), "int16") == {"model", "head"}
+    assert having(lp.quantize_model(model, PAPER, engine="simulated"), "int16") == {"model", "head"}
 
 
 # Starved channels.
@@ -278,10 +306,10 @@ def test_starved_channels_are_named_with_the_cure():
     kernel = model.get_layer("hidden1").kernel
     kernel.assign(kernel * np.where(np.arange(40) < 3, 1e-2, 1).astype("float32"))
     with pytest.warns(UserWarning, match=r"in 'hidden1' \(3 of 40\)\. .*Precision.per_channel"):
-        lp.quantize_model(model)
+        lp.quantize_model(model, PAPER, engine="simulated")
     with warnings.catch_warnings(action="error", category=UserWarning):
-        lp.quantize_model(model, lp.Precision.per_channel())
-        lp.quantize_model(model, overrides={"hidden1": lp.Precision(16)})
+        lp.quantize_model(model, lp.Precision.per_channel(), engine="simulated")
+        lp.quantize_model(model, PAPER, overrides={"hidden1": lp.Precision(16)}, engine="simulated")
 
 
 @pytest.mark.parametrize("initializer", ["glorot_uniform", "he_normal", "random_normal"])
@@ -294,4 +322,6 @@ def test_a_fresh_model_gets_no_warning(initializer, bits):
     layers += [L.Dense(3, kernel_initializer="zeros"), L.LSTM(2)]
     model = keras.Sequential([keras.Input((3,), dtype="int32"), *layers])
     with warnings.catch_warnings(action="error", category=UserWarning):
-        lp.quantize_model(model, lp.Precision(bits), classifier=None, dither=None)
+        lp.quantize_model(
+            model, lp.Precision(bits), classifier=None, dither=None, engine="simulated"
+        )

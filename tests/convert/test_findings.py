@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers as L
-from support import assert_same, floats, integers, mirrored, mlp, normal
+from support import PAPER, assert_same, floats, integers, mirrored, mlp, normal
 
 import tf_lowprec as lp
 from tf_lowprec.convert import watch
@@ -113,7 +113,9 @@ def test_with_outliers_it_learns_and_is_silent(make, batch_size, epochs, least):
 
 def test_example_inputs_cure_spoiled_outputs():
     source, loss, x, y = magnified()
-    assert not fitted(lp.quantize_model(source, RECIPE, example_inputs=x), loss, x, y)
+    assert not fitted(
+        lp.quantize_model(source, RECIPE, example_inputs=x, engine="simulated"), loss, x, y
+    )
 
 
 @pytest.mark.slow
@@ -149,7 +151,14 @@ def test_a_later_look_finds_what_the_first_batch_lacked(monkeypatch):
     monkeypatch.setattr(watch, "_PATIENCE", 0)
     source, loss, x, y = raw_columns()
     x[1][:1024] /= 1e4
-    (message,) = fitted(lp.quantize_model(source), loss, x, y, batch_size=512, shuffle=False)
+    (message,) = fitted(
+        lp.quantize_model(source, PAPER, engine="simulated"),
+        loss,
+        x,
+        y,
+        batch_size=512,
+        shuffle=False,
+    )
     assert "'first'" in message
 
 
@@ -158,7 +167,7 @@ def test_a_model_that_cannot_be_examined_says_so_once_and_trains():
         def train_step(self, data):
             return super().train_step((data["x"], data["y"]))
 
-    model = lp.quantize_model(Paired([keras.Input((6,)), L.Dense(4)]))
+    model = lp.quantize_model(Paired([keras.Input((6,)), L.Dense(4)]), PAPER, engine="simulated")
     model.compile(lp.LazySGD(0.1), "mse")
     with pytest.warns(UserWarning, match="cannot examine what rounding loses") as caught:
         model.fit({"x": normal(8, 6), "y": normal(8, 4)}, epochs=2, verbose=0)
@@ -168,7 +177,7 @@ def test_a_model_that_cannot_be_examined_says_so_once_and_trains():
 def test_it_warns_under_a_strategy():
     with mirrored().scope():
         source, loss, x, y = raw_columns()
-        model = lp.quantize_model(source, engine="integer")
+        model = lp.quantize_model(source, PAPER, engine="integer")
         model.compile(lp.LazySGD(1e-6), loss)
     (message,) = warnings_of(lambda: model.fit(x, y, 1024, verbose=0))
     assert "'first'" in message and model.optimizer.iterations.numpy() == 2
@@ -176,7 +185,9 @@ def test_it_warns_under_a_strategy():
 
 def test_the_monitor_reports_the_same_for_layers_wrapped_by_hand():
     x = normal(64, 9) * np.float32([1e4] + [1] * 8) + np.float32([1e5] + [0] * 8)
-    model = keras.Sequential([keras.Input((9,)), lp.QuantizeWrapper(L.Dense(4, name="first"))])
+    model = keras.Sequential(
+        [keras.Input((9,)), lp.QuantizeWrapper(L.Dense(4, name="first"), PAPER, engine="simulated")]
+    )
     (message,) = fitted(model, LOGITS, x, integers(4, 64), callbacks=[lp.PrecisionMonitor()])
     assert message.startswith("'first': rounding wipes out up to 89% of the input's channels")
 
@@ -188,8 +199,10 @@ def test_the_monitor_reports_the_same_for_layers_wrapped_by_hand():
 def test_compare_reports_the_same(make, text):
     source, _, x, _ = make()
     older, cured = (
-        lp.quantize_model(source, PER_CHANNEL),
-        lp.quantize_model(source, RECIPE, example_inputs=x[:32] if make is magnified else None),
+        lp.quantize_model(source, PER_CHANNEL, engine="simulated"),
+        lp.quantize_model(
+            source, RECIPE, example_inputs=x[:32] if make is magnified else None, engine="simulated"
+        ),
     )
     found = [str(lp.compare(source, model, x, print_fn=None)) for model in (older, cured)]
     assert text in found[0] and "with_outliers" in found[0] and "rounding" not in found[1]
@@ -199,4 +212,4 @@ def test_an_uncompiled_copy_says_where_the_optimizer_went():
     source = mlp(4)
     source.compile("adam", "mse")
     with pytest.raises(ValueError, match=r"must call `compile\(\)`.*stay with the float model"):
-        lp.quantize_model(source).fit(normal(8, 6), normal(8, 4))
+        lp.quantize_model(source, PAPER, engine="simulated").fit(normal(8, 6), normal(8, 4))

@@ -53,7 +53,12 @@ def test_the_gradient_of_a_softmax_keeps_its_sum_at_8_bits(classes):
 def test_outliers_that_cannot_hold_the_right_class_leave_the_rule_as_it_is():
     by_channel = lp.Precision(gradients=lp.DynamicFixedPoint(8, per="channel", outliers=True))
     for precision, classes in [(by_channel, 1000), (lp.Precision.with_outliers(4), 10)]:
-        assert lp.quantize_model(mlp(classes), precision).layers[0].precision.gradients.bits == 16
+        assert (
+            lp.quantize_model(mlp(classes), precision, engine="simulated")
+            .layers[0]
+            .precision.gradients.bits
+            == 16
+        )
 
 
 @pytest.mark.parametrize(

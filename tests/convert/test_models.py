@@ -6,7 +6,17 @@ import pytest
 import tensorflow as tf
 import zoo
 from keras import layers as L
-from support import FINE, assert_close, assert_same, floats, forward_backward, mlp, normal, on_grid
+from support import (
+    FINE,
+    PAPER,
+    assert_close,
+    assert_same,
+    floats,
+    forward_backward,
+    mlp,
+    normal,
+    on_grid,
+)
 
 import tf_lowprec as lp
 
@@ -14,7 +24,7 @@ import tf_lowprec as lp
 @pytest.mark.parametrize("name", zoo.MODELS)
 def test_matches_the_float_model_at_24_bits(name):
     model, x = zoo.MODELS[name]()
-    converted = lp.quantize_model(model, FINE)
+    converted = lp.quantize_model(model, FINE, engine="simulated")
     assert_close(forward_backward(converted, x), forward_backward(model, x))
 
 
@@ -23,7 +33,9 @@ def test_matches_the_float_model_at_24_bits(name):
 def test_engines_agree_and_the_copy_trains_saves_and_dequantizes(name, tmp_path):
     model, x = zoo.MODELS[name]()
     original, expected = model.get_weights(), model(x)
-    simulated, integer = (lp.quantize_model(model, engine=e) for e in ("simulated", "integer"))
+    simulated, integer = (
+        lp.quantize_model(model, PAPER, engine=e) for e in ("simulated", "integer")
+    )
     assert isinstance(integer, type(model))
     assert "int8" in {v.dtype for v in integer.trainable_weights}
     assert_same(forward_backward(integer, x), forward_backward(simulated, x))
@@ -51,7 +63,7 @@ def test_engines_agree_and_the_copy_trains_saves_and_dequantizes(name, tmp_path)
 
 
 def test_a_shared_layer_has_one_variable_and_one_accumulator(engine):
-    model = lp.quantize_model(zoo.shared()[0], engine=engine)
+    model = lp.quantize_model(zoo.shared()[0], PAPER, engine=engine)
     optimizer = lp.LazySGD()
     optimizer.build(model.trainable_weights)
     assert [tuple(v.shape) for v in optimizer.variables if v.ndim] == [(4, 4), (4,)]
@@ -59,7 +71,7 @@ def test_a_shared_layer_has_one_variable_and_one_accumulator(engine):
 
 def test_names_and_order_are_kept_and_the_graph_can_be_cut(engine):
     model, x = zoo.two_heads()
-    converted = lp.quantize_model(model, engine=engine)
+    converted = lp.quantize_model(model, PAPER, engine=engine)
     assert [layer.name for layer in converted.layers] == [layer.name for layer in model.layers]
     assert converted.output_names == model.output_names
     assert [t.name for t in converted.inputs] == [t.name for t in model.inputs]
@@ -87,7 +99,7 @@ def test_custom_train_step_runs_with_two_optimizers(engine):
             return {"gap": self.tracker.result()}
 
     pair = Pair(mlp(3), mlp(3))
-    converted = lp.quantize_model(pair, engine=engine)
+    converted = lp.quantize_model(pair, PAPER, engine=engine)
     converted.compile([lp.LazySGD(0.1), lp.LazyAdam(0.02)])
     gaps = converted.fit(normal(16, 6), epochs=10, verbose=0).history["gap"]
     assert gaps[-1] < gaps[0] / 3
@@ -109,7 +121,7 @@ def test_state_that_no_config_holds_is_carried_over():
     scale.adapt(normal(20, 6) * 5 + 3)
     model = keras.Sequential([keras.Input((6,)), scale, Opaque(normal(6))])
     model.layers[1].gain = 3.0
-    converted, x = lp.quantize_model(model, FINE), normal(4, 6)
+    converted, x = lp.quantize_model(model, FINE, engine="simulated"), normal(4, 6)
     assert_close(converted(x), model(x))
     converted.layers[1].dense.kernel.assign(np.zeros((6, 2)))
     assert not converted(x).numpy().any() and model(x).numpy().all()
@@ -140,7 +152,7 @@ def test_frozen_layers_stay_identical_until_unfrozen(engine, freeze_first):
     base = keras.Sequential([keras.Input((6,)), L.Dense(5), L.BatchNormalization()], name="base")
     base.trainable = not freeze_first
     model = lp.quantize_model(
-        keras.Sequential([keras.Input((6,)), base, L.Dense(2)]), engine=engine
+        keras.Sequential([keras.Input((6,)), base, L.Dense(2)]), PAPER, engine=engine
     )
     if not freeze_first:
         model.get_layer("base").trainable = False
@@ -180,7 +192,9 @@ def test_overrides_by_name_glob_and_class(tmp_path):
     model, x = zoo.subclassed()
     four, six = lp.Precision(4, 4, 4), lp.Precision(6, 6, 6)
     overrides = {"step1": None, "step*": four, L.Dense: six}
-    converted = lp.quantize_model(model, overrides=overrides, classifier=None)
+    converted = lp.quantize_model(
+        model, PAPER, overrides=overrides, classifier=None, engine="simulated"
+    )
     converted.save(tmp_path / "m.keras")
     for m in (converted, keras.models.load_model(tmp_path / "m.keras")):
         rows = [r["weights"] for r in lp.summary(m).rows if r["type"] == "Dense"]
@@ -209,10 +223,12 @@ def test_bad_arguments_are_named(options, message):
 
 def test_unbuilt_and_converted_models_are_refused_with_advice():
     with pytest.raises(ValueError, match="not built.*keras.Input"):
-        lp.quantize_model(keras.Sequential([L.Dense(2)]))
+        lp.quantize_model(keras.Sequential([L.Dense(2)]), PAPER, engine="simulated")
     for model in (mlp(3), zoo.subclassed()[0]):
         with pytest.raises(ValueError, match="already quantized.*dequantize_model"):
-            lp.quantize_model(lp.quantize_model(model))
+            lp.quantize_model(
+                lp.quantize_model(model, PAPER, engine="simulated"), PAPER, engine="simulated"
+            )
 
 
 def test_failure_names_the_layer_and_leaves_the_model_alone():
@@ -220,7 +236,7 @@ def test_failure_names_the_layer_and_leaves_the_model_alone():
     model.get_layer("head").quantize("int8")
     weights, expected = model.get_weights(), model(x)
     with pytest.raises(ValueError, match="layer 'head'.*already quantized by Keras"):
-        lp.quantize_model(model, engine="integer")
+        lp.quantize_model(model, PAPER, engine="integer")
     assert_same([model.get_weights(), model(x)], [weights, expected])
 
 
@@ -238,9 +254,9 @@ def test_keras_applications(name):
         if isinstance(layer, L.BatchNormalization):
             layer.momentum = 0.0
     model(x, training=True)
-    assert_close(lp.quantize_model(model, FINE)(x), model(x), 5e-3)
+    assert_close(lp.quantize_model(model, FINE, engine="simulated")(x), model(x), 5e-3)
     for engine in ("simulated", "integer"):
-        converted = lp.quantize_model(model, engine=engine)
+        converted = lp.quantize_model(model, PAPER, engine=engine)
         kernel = next(v for v in converted.trainable_weights if v.ndim == 4)
         before = kernel.numpy()
         with tf.GradientTape() as tape:

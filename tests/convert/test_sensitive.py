@@ -45,7 +45,7 @@ def test_the_layer_that_spoils_the_outputs_gets_16_bits_and_summary_says_why(eng
     assert_same(source.get_weights(), before)
     wide = lp.Precision(*lp.Precision.per_channel(16).formats[:2], RECIPE.gradients)
     assert [layer.precision for layer in model.layers] == [wide, RECIPE, RECIPE]
-    assert error(lp.quantize_model(source, RECIPE), source, others) > 0.15
+    assert error(lp.quantize_model(source, RECIPE, engine="simulated"), source, others) > 0.15
     assert error(model, source, others) < 0.03
     notes = [row["note"] for row in lp.summary(model, None).rows]
     assert ["widened" in note and "`example_inputs`" in note for note in notes] == [1, 0, 0]
@@ -57,8 +57,10 @@ def test_the_layer_that_spoils_the_outputs_gets_16_bits_and_summary_says_why(eng
 
 def test_the_estimate_is_near_what_rounding_that_layer_alone_does():
     source = with_a_raw_column()
-    alone = lp.quantize_model(source, lp.Precision(None, None, None), overrides={"first": RECIPE})
-    found = changes(lp.quantize_model(source, RECIPE, example_inputs=X))
+    alone = lp.quantize_model(
+        source, lp.Precision(None, None, None), overrides={"first": RECIPE}, engine="simulated"
+    )
+    found = changes(lp.quantize_model(source, RECIPE, example_inputs=X, engine="simulated"))
     assert found == {"first": pytest.approx(error(alone, source, X), rel=0.25)}
 
 
@@ -67,7 +69,11 @@ def test_probabilities_are_judged_by_their_logits():
     for activation in (None, "softmax"):
         keras.utils.set_random_seed(0)
         found.append(
-            changes(lp.quantize_model(with_a_raw_column(activation), RECIPE, example_inputs=X))
+            changes(
+                lp.quantize_model(
+                    with_a_raw_column(activation), RECIPE, example_inputs=X, engine="simulated"
+                )
+            )
         )
     assert found[0] and found[1] == pytest.approx(found[0])
 
@@ -84,16 +90,16 @@ def test_a_widened_layer_multiplies_integers():
 @pytest.mark.parametrize("key", ["first", "fir*", L.Dense])
 def test_an_override_wins(key):
     model = lp.quantize_model(
-        with_a_raw_column(), RECIPE, overrides={key: RECIPE}, example_inputs=X
+        with_a_raw_column(), RECIPE, overrides={key: RECIPE}, example_inputs=X, engine="simulated"
     )
     assert model.layers[0].precision == RECIPE and not changes(model)
 
 
 def test_a_sound_model_is_converted_as_without_examples():
     source, x = with_a_raw_column(), normal(32, 12)
-    model = lp.quantize_model(source, RECIPE, example_inputs=x)
+    model = lp.quantize_model(source, RECIPE, example_inputs=x, engine="simulated")
     assert not changes(model)
-    assert_same(model(x), lp.quantize_model(source, RECIPE)(x))
+    assert_same(model(x), lp.quantize_model(source, RECIPE, engine="simulated")(x))
 
 
 def test_the_passes_do_not_grow_with_the_layers():
@@ -101,7 +107,7 @@ def test_the_passes_do_not_grow_with_the_layers():
         calls = []
         count = L.Lambda(lambda x: calls.append(tf.executing_eagerly()) or x)
         model = keras.Sequential([keras.Input((12,)), count, with_a_raw_column(depth=depth)])
-        lp.quantize_model(model, RECIPE, example_inputs=X[:8])
+        lp.quantize_model(model, RECIPE, example_inputs=X[:8], engine="simulated")
         return sum(calls)
 
     assert passes(1) == passes(6) == 2
@@ -118,9 +124,11 @@ def test_a_layer_that_only_batch_statistics_expose_is_found():
     source = keras.Sequential([keras.Input((2,)), *layers])
     source.layers[0].kernel.assign(np.eye(2))
     x = np.float32([8, 0]) + normal(32, 2) * np.float32([1, 0.02])
-    assert list(changes(lp.quantize_model(source, RECIPE, example_inputs=x))) == ["before"]
+    assert list(
+        changes(lp.quantize_model(source, RECIPE, example_inputs=x, engine="simulated"))
+    ) == ["before"]
     source.layers[1].trainable = False
-    assert not changes(lp.quantize_model(source, RECIPE, example_inputs=x))
+    assert not changes(lp.quantize_model(source, RECIPE, example_inputs=x, engine="simulated"))
 
 
 def test_a_subclassed_model_with_a_cell_an_embedding_and_a_data_set(engine):
@@ -142,7 +150,10 @@ def test_a_subclassed_model_with_a_cell_an_embedding_and_a_data_set(engine):
     model = lp.quantize_model(source, RECIPE, engine=engine, example_inputs=data)
     assert list(changes(model)) == [cell.name]
     assert (
-        error(model, source, x) < 0.05 < 0.3 < error(lp.quantize_model(source, RECIPE), source, x)
+        error(model, source, x)
+        < 0.05
+        < 0.3
+        < error(lp.quantize_model(source, RECIPE, engine="simulated"), source, x)
     )
 
 
@@ -157,7 +168,7 @@ def test_a_subclassed_model_with_a_cell_an_embedding_and_a_data_set(engine):
 )
 def test_examples_of_no_use_are_refused(examples, message):
     with pytest.raises(ValueError, match=message):
-        lp.quantize_model(with_a_raw_column(), RECIPE, example_inputs=examples)
+        lp.quantize_model(with_a_raw_column(), RECIPE, example_inputs=examples, engine="simulated")
 
 
 @pytest.mark.parametrize(
@@ -177,7 +188,7 @@ def test_large_examples_are_measured_in_parts_and_no_pass_is_kept(middle, size, 
     source = keras.Sequential([keras.Input((2**16, 4)), *layers])
     gc.disable()
     try:
-        lp.quantize_model(source, RECIPE, example_inputs=normal(8, 2**16, 4))
+        lp.quantize_model(source, RECIPE, example_inputs=normal(8, 2**16, 4), engine="simulated")
     finally:
         gc.enable()
     assert set(sizes) == {size} and len(sizes) == passes

@@ -7,7 +7,7 @@ import keras
 import pytest
 import zoo
 from keras import layers as L
-from support import integers, mlp, normal
+from support import PAPER, integers, mlp, normal
 
 import tf_lowprec as lp
 
@@ -35,7 +35,7 @@ def test_the_first_step_traces_the_model_once(optimizer, engine):
     traces = []
     count = L.Lambda(lambda x: traces.append(None) or x)
     model = lp.quantize_model(
-        keras.Sequential([keras.Input((6,)), count, L.Dense(4)]), engine=engine
+        keras.Sequential([keras.Input((6,)), count, L.Dense(4)]), PAPER, engine=engine
     )
     model.compile(optimizer(), "sparse_categorical_crossentropy", metrics=["accuracy"])
     traces.clear()
@@ -59,7 +59,7 @@ def test_conversion_tries_one_of_several_equal_blocks():
     def calls_for(blocks):
         model = keras.Sequential([keras.Input((6, 4)), *(Block() for _ in range(blocks))])
         Block.calls = 0
-        lp.quantize_model(model)
+        lp.quantize_model(model, PAPER, engine="simulated")
         return Block.calls
 
     assert calls_for(5) - calls_for(1) == 4  # Those are the float trace's.
@@ -67,4 +67,6 @@ def test_conversion_tries_one_of_several_equal_blocks():
 
 def test_blocks_that_only_look_equal_are_converted():
     layers = [keras.Input((6, 4)), Block(), Block(stride=2), L.Flatten(), L.Dense(2)]
-    assert lp.quantize_model(keras.Sequential(layers))(normal(3, 6, 4)).shape == (3, 2)
+    assert lp.quantize_model(keras.Sequential(layers), PAPER, engine="simulated")(
+        normal(3, 6, 4)
+    ).shape == (3, 2)

@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 import zoo
 from keras import layers as L
-from support import assert_same, mlp, normal, q
+from support import PAPER, assert_same, mlp, normal, q
 
 import tf_lowprec as lp
 
@@ -16,7 +16,7 @@ def error(got, wanted):
 def test_the_errors_are_those_of_numpy(engine, tmp_path, capsys):
     model, x = mlp(8, 5), normal(32, 6)
     overrides = {"head": lp.Precision(3)}
-    converted = lp.quantize_model(model, overrides=overrides, classifier=None, engine=engine)
+    converted = lp.quantize_model(model, PAPER, overrides=overrides, classifier=None, engine=engine)
     result = lp.compare(model, converted, x)
     first, _, second, _ = model.get_weights()
     h, rounded_h = np.maximum(x @ first, 0), np.maximum(q(x) @ q(first), 0)
@@ -38,7 +38,7 @@ def test_the_errors_are_those_of_numpy(engine, tmp_path, capsys):
 @pytest.mark.parametrize("kind", ["attention", "recurrent", "subclassed", "shared", "two_heads"])
 def test_every_layer_of_every_kind_of_model_is_compared(kind):
     model, x = zoo.MODELS[kind]()
-    converted, lines = lp.quantize_model(model), []
+    converted, lines = lp.quantize_model(model, PAPER, engine="simulated"), []
     result = lp.compare(model, converted, x, print_fn=lines.append)
     got, wanted = (
         np.concatenate([np.ravel(y) for y in keras.tree.flatten(m(x))]) for m in (converted, model)
@@ -51,11 +51,11 @@ def test_every_layer_of_every_kind_of_model_is_compared(kind):
 def test_models_that_do_not_belong_together_are_refused():
     model, x = mlp(8, 5), normal(4, 6)
     with pytest.raises(ValueError, match="float model first"):
-        lp.compare(lp.quantize_model(model), model, x)
+        lp.compare(lp.quantize_model(model, PAPER, engine="simulated"), model, x)
     with pytest.raises(ValueError, match="differ in 'hidden0'"):
-        lp.compare(mlp(7, 5), lp.quantize_model(model), x)
+        lp.compare(mlp(7, 5), lp.quantize_model(model, PAPER, engine="simulated"), x)
     with pytest.raises(ValueError, match="no samples"):
-        lp.compare(model, lp.quantize_model(model), x[:0])
+        lp.compare(model, lp.quantize_model(model, PAPER, engine="simulated"), x[:0])
 
 
 def lopsided():
@@ -72,7 +72,7 @@ def test_chosen_widths_hold_the_tolerance_with_fewer_bits_than_one_width(capsys)
     overrides = lp.choose_precision(model, x, tolerance=0.02)
     assert "bits per weight" in capsys.readouterr().out
     assert_same(model.get_weights(), before)
-    converted = lp.quantize_model(model, overrides=overrides, engine="integer")
+    converted = lp.quantize_model(model, PAPER, overrides=overrides, engine="integer")
     assert 0.012 < error(converted(x), model(x)) <= 0.02
     assert error(converted(unseen), model(unseen)) <= 0.025
     widths = {name: precision.weights.bits for name, precision in overrides.items()}
@@ -80,7 +80,7 @@ def test_chosen_widths_hold_the_tolerance_with_fewer_bits_than_one_width(capsys)
     sizes = {"large": 17 * 256, "out": 257 * 4, "inner/out": 17 * 4}
     mean = np.average([widths[name] for name in sizes], weights=list(sizes.values()))
     one_width = lp.Precision(lp.DynamicFixedPoint(int(mean) + 2, per="channel"), None)
-    uniform = lp.quantize_model(model, one_width, classifier=None)
+    uniform = lp.quantize_model(model, one_width, classifier=None, engine="simulated")
     assert error(uniform(x), model(x)) > 0.02
 
 
@@ -90,7 +90,9 @@ def test_the_passes_do_not_grow_with_the_layers_and_a_classifier_is_not_widened_
         counting = L.Lambda(lambda x: x + 0 * tf.cast(count.assign_add(1), tf.float32))
         model = keras.Sequential([keras.Input((6,)), counting, mlp(*[8] * depth, 100)])
         overrides = lp.choose_precision(model, normal(8, 6), tolerance=0.3, verbose=False)
-        rows = lp.summary(lp.quantize_model(model, overrides=overrides), None).rows
+        rows = lp.summary(
+            lp.quantize_model(model, PAPER, overrides=overrides, engine="simulated"), None
+        ).rows
         assert rows[-1]["weights"] == "int9 per channel"
         return int(count)
 
@@ -104,7 +106,7 @@ def test_a_tolerance_out_of_reach_is_refused():
     for subject, inputs, tolerance, message in [
         (model, x, 0, "`tolerance` must be"),
         (model, x * np.nan, 0.1, "finite"),
-        (lp.quantize_model(model), x, 0.1, "already quantized"),
+        (lp.quantize_model(model, PAPER, engine="simulated"), x, 0.1, "already quantized"),
     ]:
         with pytest.raises(ValueError, match=message):
             lp.choose_precision(subject, inputs, tolerance=tolerance, verbose=False)

@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 import zoo
 from keras import layers as L
-from support import assert_same, encode, floats, integers, mlp, normal, q
+from support import PAPER, assert_same, encode, floats, integers, mlp, normal, q
 
 import tf_lowprec as lp
 
@@ -46,16 +46,21 @@ def test_measurements_equal_numpy(engine):
 
 
 def test_names_a_narrow_classifier():
-    model = lp.quantize_model(mlp(8, 1000), classifier=None)
+    model = lp.quantize_model(mlp(8, 1000), PAPER, classifier=None, engine="simulated")
     message = monitored(model, lp.LazySGD(0.01), integers(1000, 32))[1][0]
     assert message.startswith("'head': the classifier's") and "\n" not in message
 
 
 def test_names_lost_updates_and_is_silent_when_healthy():
     model, y = mlp(8, 4), integers(4, 32)
-    (message,) = monitored(lp.quantize_model(model), lp.LazySGD(0.003, lazy=False), y)[1]
+    (message,) = monitored(
+        lp.quantize_model(model, PAPER, engine="simulated"), lp.LazySGD(0.003, lazy=False), y
+    )[1]
     assert "'hidden0'" in message and "updates are lost" in message and "lazy=True" in message
-    assert monitored(lp.quantize_model(model), lp.LazySGD(0.003), y)[1] == []
+    assert (
+        monitored(lp.quantize_model(model, PAPER, engine="simulated"), lp.LazySGD(0.003), y)[1]
+        == []
+    )
 
 
 @pytest.mark.slow
@@ -64,7 +69,7 @@ def test_does_not_change_the_result(engine, kind):
     model, x = zoo.MODELS[kind]()
     y, results = normal(*model(x).shape), []
     for callbacks in ([], [lp.PrecisionMonitor(interval=2)]):
-        converted = lp.quantize_model(model, engine=engine)
+        converted = lp.quantize_model(model, PAPER, engine=engine)
         converted.compile(lp.LazySGD(0.1, 0.9), "mse")
         converted.fit(x, y, epochs=5, shuffle=False, verbose=0, callbacks=callbacks)
         results.append([v.numpy() for v in converted.weights + converted.optimizer.variables])
@@ -76,7 +81,10 @@ def test_does_not_change_the_result(engine, kind):
 
 def test_writes_summaries_and_draws_the_records(tmp_path):
     monitor, _ = monitored(
-        lp.quantize_model(mlp(8, 4)), lp.LazySGD(), integers(4, 32), log_dir=tmp_path
+        lp.quantize_model(mlp(8, 4), PAPER, engine="simulated"),
+        lp.LazySGD(),
+        integers(4, 32),
+        log_dir=tmp_path,
     )
     events = tf.compat.v1.train.summary_iterator(str(next(tmp_path.glob("events.*"))))
     logged = [
@@ -107,7 +115,9 @@ def test_names_a_layer_whose_gradient_rounding_is_biased(options, warns):
 
 
 def test_gradient_bias_equals_numpy():
-    model = lp.quantize_model(mlp(40), lp.Precision(8, None, 5), classifier=None)
+    model = lp.quantize_model(
+        mlp(40), lp.Precision(8, None, 5), classifier=None, engine="simulated"
+    )
     y, p = integers(2, 32), np.exp(X @ floats(model)[0])
     g = (p / p.sum(1, keepdims=True) - np.eye(40)[y]) / 32
     error = q(g, 5) - g
@@ -119,6 +129,11 @@ def test_gradient_bias_equals_numpy():
 
 def test_names_a_narrow_tied_head():
     ids, table = keras.Input((), dtype="int32"), L.ReversibleEmbedding(1000, 4, name="tokens")
-    model = lp.quantize_model(keras.Model(ids, table(table(ids), reverse=True)), classifier=None)
+    model = lp.quantize_model(
+        keras.Model(ids, table(table(ids), reverse=True)),
+        PAPER,
+        classifier=None,
+        engine="simulated",
+    )
     messages = monitored(model, lp.LazySGD(0.01), integers(1000, 32), integers(1000, 32, seed=1))[1]
     assert messages[0].startswith("'tokens': the classifier's")

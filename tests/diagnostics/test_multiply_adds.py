@@ -4,6 +4,7 @@ import keras
 import pytest
 from keras import layers as L
 from keras import ops
+from support import PAPER
 
 import tf_lowprec as lp
 from tf_lowprec.diagnostics.multiply_adds import integer_share
@@ -26,7 +27,7 @@ def test_a_layer_in_float_before_an_integer_head(name):
     make, shape, own, size = LAYERS[name]
     layer = make()
     source = keras.Sequential([keras.Input(shape), layer, L.Flatten(), L.Dense(2)])
-    model = lp.quantize_model(source, engine="integer", overrides={layer.name: None})
+    model = lp.quantize_model(source, PAPER, engine="integer", overrides={layer.name: None})
     assert integer_share(model) == pytest.approx(2 * size / (own + 2 * size))
     assert integer_share(source) == 0
 
@@ -35,7 +36,7 @@ def test_a_layer_in_float_before_an_integer_head(name):
 def test_an_integer_layer_before_a_head_in_float(name):
     make, shape, own, size = LAYERS[name]
     source = keras.Sequential([keras.Input(shape), make(), L.Flatten(), L.Dense(2, name="head")])
-    model = lp.quantize_model(source, engine="integer", overrides={"head": None})
+    model = lp.quantize_model(source, PAPER, engine="integer", overrides={"head": None})
     assert integer_share(model) == pytest.approx(own / (own + 2 * size))
 
 
@@ -45,7 +46,10 @@ def test_attention_at_a_free_length(weights, is_known):
     q, k, v = (L.Dense(n)(x) for n in (4, 4, 6))
     y = ops.einsum("bqk,bkd->bqd", weights(ops.einsum("bqd,bkd->bqk", q, k)), v)
     model = lp.quantize_model(
-        keras.Model(x, L.Dense(2, name="head")(y)), engine="integer", overrides={"head": None}
+        keras.Model(x, L.Dense(2, name="head")(y)),
+        PAPER,
+        engine="integer",
+        overrides={"head": None},
     )
     dense, attention, head = 128 * 8 * 14, 128 * 128 * 10, 128 * 6 * 2
     share = (dense + attention * is_known) / (dense + attention + head)

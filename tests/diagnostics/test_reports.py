@@ -2,7 +2,7 @@ import keras
 import pytest
 import zoo
 from keras import layers as L
-from support import forward_backward, mlp, normal, ops_run
+from support import PAPER, forward_backward, mlp, normal, ops_run
 
 import tf_lowprec as lp
 
@@ -17,7 +17,7 @@ def test_summary_gives_formats_engines_bytes_and_reasons(capsys):
         L.Dense(100, name="head"),
     ]
     model = keras.Sequential([keras.Input((5, 2)), *layers])
-    report = lp.summary(lp.quantize_model(model, overrides={"kept": None}, engine="integer"))
+    report = lp.summary(lp.quantize_model(model, PAPER, overrides={"kept": None}, engine="integer"))
     assert [(r["layer"], r["weights"], r["engine"], r["bytes"]) for r in report.rows] == [
         ("scale", "-", "-", 0),
         ("conv", "int8", "integer", 12 + 8),
@@ -64,7 +64,9 @@ def test_memory_report_counts_the_longest_list_of_outliers(backend):
 
 
 def test_memory_report_counts_every_time_step():
-    model = lp.quantize_model(keras.Sequential([keras.Input((None, 3)), L.LSTM(5)]))
+    model = lp.quantize_model(
+        keras.Sequential([keras.Input((None, 3)), L.LSTM(5)]), PAPER, engine="simulated"
+    )
     with pytest.raises(ValueError, match="input_shape"):
         lp.memory_report(model, 2)
     report = lp.memory_report(model, 2, input_shape=(7, 3))
@@ -82,7 +84,9 @@ def test_memory_report_of_a_subclassed_float_model_with_a_stock_optimizer():
 def test_a_native_batch_normalization_keeps_two_bytes_a_value():
     def stored(size):
         model = keras.Sequential([keras.Input((size,)), keras.layers.BatchNormalization()])
-        return lp.memory_report(lp.quantize_model(model), 3).bytes["activations"]["stored"]
+        return lp.memory_report(lp.quantize_model(model, PAPER, engine="simulated"), 3).bytes[
+            "activations"
+        ]["stored"]
 
     assert (stored(1000), stored(1024)) == (3 * 1000 * 4, 3 * 1024 * 2)
 
@@ -91,7 +95,7 @@ def test_a_native_batch_normalization_keeps_two_bytes_a_value():
 @pytest.mark.parametrize("axis, size", [(-1, 1), (1, 4)])
 def test_a_layer_normalization_keeps_a_byte_if_it_is_fused(axis, size):
     source = keras.Sequential([keras.Input((32, 32)), L.LayerNormalization(axis)])
-    model = lp.quantize_model(source, lp.Precision.with_outliers())
+    model = lp.quantize_model(source, lp.Precision.with_outliers(), engine="simulated")
     assert lp.memory_report(model, 3).bytes["activations"]["stored"] == 3 * 1024 * size
     with ops_run() as ran:
         forward_backward(model, normal(3, 32, 32))

@@ -5,7 +5,7 @@ import re
 import keras
 import pytest
 from keras import layers as L
-from support import mlp
+from support import PAPER, mlp
 
 import tf_lowprec as lp
 from tf_lowprec.diagnostics import overview
@@ -56,7 +56,9 @@ def test_automatic_names_are_grouped_with_the_first_which_has_no_number():
 
 def test_long_names_fit_and_every_layer_gives_them_whole():
     name = "a_very_long_name" * 8
-    model = lp.quantize_model(deep(2, name), overrides={f"{name}_0/up": None})
+    model = lp.quantize_model(
+        deep(2, name), PAPER, overrides={f"{name}_0/up": None}, engine="simulated"
+    )
     short, full = (lp.summary(model, None, every_layer=each) for each in (False, True))
     assert max(map(len, str(short).splitlines())) <= 100
     assert short.rows == full.rows
@@ -69,7 +71,9 @@ def test_it_leads_with_the_bytes_beside_those_of_the_float_model():
     size, stored = 4 * model.count_params(), report.stored_bytes
     assert text.startswith(f"Stored: {stored} bytes, {stored / size:.2f} of float32's {size}\n")
     assert "simulated" not in text
-    assert "the simulated engine stores float32" in str(lp.summary(lp.quantize_model(model), None))
+    assert "the simulated engine stores float32" in str(
+        lp.summary(lp.quantize_model(model, PAPER, engine="simulated"), None)
+    )
 
 
 @pytest.mark.native

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from ai_edge_litert.schema_py_generated import ModelT
 from fuzz.reader_mutations import choose, damaged, mutated
+from support import PAPER
 
 import tf_lowprec as lp
 from tf_lowprec.experiments.cli import main
@@ -180,7 +181,7 @@ def test_spoilt_exports(cases, tmp_path):
     inputs = keras.Input((40,), name="x")
     model = keras.Model(inputs, keras.layers.Dense(30)(inputs))
     source, batch, target = tmp_path / "model.keras", tmp_path / "x.npz", tmp_path / "out/m.tflite"
-    lp.quantize_model(model, engine="integer").save(source)
+    lp.quantize_model(model, PAPER, engine="integer").save(source)
     assert command("export", source, target)
     saved, expected = source.read_bytes(), target.read_bytes()
     with zipfile.ZipFile(source) as archive:

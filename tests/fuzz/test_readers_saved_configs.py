@@ -61,7 +61,7 @@ def test_optimizers(cases):
 
 def test_wrappers(cases):
     model = keras.Sequential([keras.Input((2, 3)), keras.layers.LSTM(2, name="lstm")])
-    config = lp.quantize_model(model, PRECISIONS[1]).layers[0].get_config()
+    config = lp.quantize_model(model, PRECISIONS[1], engine="simulated").layers[0].get_config()
     theirs = {key: config.pop(key) for key in ("layer", "name")}
     config["sublayers"] = [["cell", config["precision"]]]
     for rng in cases(200):

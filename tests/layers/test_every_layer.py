@@ -8,6 +8,7 @@ import pytest
 from keras import layers as L
 from support import (
     FINE,
+    PAPER,
     assert_close,
     assert_same,
     floats,
@@ -95,7 +96,7 @@ def test_the_sweep_is_complete():
 @pytest.mark.parametrize("name", CASES)
 def test_matches_the_float_layer_at_24_bits(name, precision):
     model, x = build(name)
-    converted = lp.quantize_model(model, precision)
+    converted = lp.quantize_model(model, precision, engine="simulated")
     assert_close(
         forward_backward(converted, x, training=True), forward_backward(model, x, training=True)
     )
@@ -103,7 +104,7 @@ def test_matches_the_float_layer_at_24_bits(name, precision):
 
 def train_save_load(name, engine, path):
     model, x = build(name)
-    converted = lp.quantize_model(model, engine=engine)
+    converted = lp.quantize_model(model, PAPER, engine=engine)
     y = keras.tree.map_structure(lambda t: normal(*t.shape), model(x))
     before = floats(converted)
     converted.compile(lp.LazySGD(0.2, 0.9), keras.tree.map_structure(lambda _: "mse", y))

@@ -48,7 +48,7 @@ def test_each_product_is_blocked_along_the_axis_that_it_sums(make, shape, summed
     model = keras.Sequential([keras.Input(shape[1:]), layer])
     layer.kernel.assign(uneven(*layer.kernel.shape, seed=1))
     w = mx(layer.kernel.numpy(), FP4, kernel_axis)
-    converted = lp.quantize_model(model, MIXED, classifier=None)
+    converted = lp.quantize_model(model, MIXED, classifier=None, engine="simulated")
     assert_same(floats(converted)[0], np.float32(w))
     (y,), (dx,), (dw,) = forward_backward(converted, x)
     g = normal(*y.shape, seed=7)
@@ -67,7 +67,9 @@ def test_attention_blocks_its_values_along_the_keys():
     for weight in layer.weights:
         weight.assign(np.eye(4).reshape(weight.shape))
     overrides = {"attention/*": None}
-    converted = lp.quantize_model(model, MIXED, overrides=overrides, classifier=None)
+    converted = lp.quantize_model(
+        model, MIXED, overrides=overrides, classifier=None, engine="simulated"
+    )
     rounded = mx(data, FP6)
     weights = tf.nn.softmax(np.float32(rounded @ rounded.swapaxes(1, 2) / 2)).numpy()
     assert_close(converted(data), np.float32(mx(weights, FP6) @ mx(data, FP6, 1)), 1e-6)
@@ -84,13 +86,15 @@ def test_a_gradient_penalty_is_near_the_float_one():
         return outer.gradient(penalty, [layer.kernel for layer in model.layers])
 
     model = keras.Sequential([keras.Input((6,)), L.Dense(8, "tanh"), L.Dense(1)])
-    converted = lp.quantize_model(model, everywhere("int8"))
+    converted = lp.quantize_model(model, everywhere("int8"), engine="simulated")
     assert_close(penalty_gradients(converted), penalty_gradients(model), 0.05)
 
 
 @pytest.mark.parametrize("element", ["int8", FP8, FP4])
 def test_the_lazy_update_conserves_updates_while_exponents_change(element):
-    model = lp.quantize_model(mlp(3, inputs=70), everywhere(element), classifier=None)
+    model = lp.quantize_model(
+        mlp(3, inputs=70), everywhere(element), classifier=None, engine="simulated"
+    )
     kernel, optimizer = model.layers[0].kernel, lp.LazySGD(1.0)
     optimizer.build([kernel])
     accumulator, exponents = optimizer.variables[-2:]
@@ -130,7 +134,10 @@ def test_it_learns_and_resumes_exactly(rounding, tmp_path):
 
 
 def test_files_hold_elements_and_scales_and_reports_count_them(tmp_path):
-    model, x = lp.quantize_model(mlp(40, 3, inputs=70), MIXED, classifier=None), normal(4, 70)
+    model, x = (
+        lp.quantize_model(mlp(40, 3, inputs=70), MIXED, classifier=None, engine="simulated"),
+        normal(4, 70),
+    )
     lp.save_fixed_point(model, tmp_path / "w.npz")
     saved = np.load(tmp_path / "w.npz", allow_pickle=False)
     elements, scales, element, axis = (
@@ -152,7 +159,11 @@ def test_files_hold_elements_and_scales_and_reports_count_them(tmp_path):
 
 def test_the_class_count_rule_counts_the_classes_of_one_block():
     def head(element, classes):
-        return lp.quantize_model(mlp(classes), everywhere(element)).layers[0].precision
+        return (
+            lp.quantize_model(mlp(classes), everywhere(element), engine="simulated")
+            .layers[0]
+            .precision
+        )
 
     assert head("int8", 4000) == head(FP4, 10) == everywhere("int8")
     assert head(FP4, 4).formats == (*[lp.Microscaling(FP4)] * 2, lp.Microscaling("int8"))
@@ -175,7 +186,7 @@ def test_a_classifier_keeps_the_gradient_of_the_right_class(element, alpha):
 
 def test_a_sigmoid_head_keeps_that_of_a_rare_event():
     model = keras.Sequential([keras.Input((2,)), L.Dense(1, "sigmoid")])
-    head = lp.quantize_model(model, everywhere(FP8)).layers[0]
+    head = lp.quantize_model(model, everywhere(FP8), engine="simulated").layers[0]
     assert_same(lp.quantize([-63 / 64], head.precision.gradients), np.float32([-63 / 64]))
 
 
@@ -183,7 +194,7 @@ def test_a_sigmoid_head_keeps_that_of_a_rare_event():
 @pytest.mark.parametrize("kind", zoo.MODELS)
 def test_every_kind_of_model_is_near_its_float_one(kind):
     model, x = zoo.MODELS[kind]()
-    converted = lp.quantize_model(model, everywhere("int8"))
+    converted = lp.quantize_model(model, everywhere("int8"), engine="simulated")
     in_a_graph = tf.function(lambda: forward_backward(converted, x), autograph=False)
     for got, wanted in zip(in_a_graph(), forward_backward(model, x), strict=True):
         if wanted:

@@ -20,7 +20,9 @@ def kernel_gradient(format, dither=None):
     model = keras.Sequential([keras.Input((8,)), dense, L.BatchNormalization(), L.ReLU()])
     dense.set_weights([W])
     keras.utils.set_random_seed(0)
-    model = lp.quantize_model(model, lp.Precision(None, None, format), dither=dither)
+    model = lp.quantize_model(
+        model, lp.Precision(None, None, format), dither=dither, engine="simulated"
+    )
     with tf.GradientTape() as tape:
         y = model(X, training=True)
     return tape.gradient(y, model.trainable_weights[0], tf.constant(ARRIVING)).numpy()
@@ -69,7 +71,9 @@ def test_the_default_dithers_and_keeps_them():
 def test_dither_is_unbiased_at_every_pixel_over_a_batch(side):
     """Thresholds never change, so what is left at a pixel would add up over the steps."""
     layer = L.DepthwiseConv2D(1, use_bias=False, depthwise_initializer="ones")
-    layer = lp.QuantizeWrapper(layer, lp.Precision(None, None, lp.DynamicFixedPoint(8, "dithered")))
+    layer = lp.QuantizeWrapper(
+        layer, lp.Precision(None, None, lp.DynamicFixedPoint(8, "dithered")), engine="simulated"
+    )
     x, g = tf.zeros((64, side, side, 3)), np.full((64, side, side, 3), 0.3 * 2**-6, "float32")
     g[..., 0] = 1
     with tf.GradientTape() as tape:

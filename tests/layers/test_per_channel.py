@@ -55,7 +55,7 @@ def test_a_weights_channels_are_its_outputs_or_tokens(name, engine, tmp_path):
 @pytest.mark.parametrize("name", zoo.MODELS)
 def test_matches_the_float_model_at_24_bits(name):
     model, x = zoo.MODELS[name]()
-    converted = lp.quantize_model(model, lp.Precision.per_channel(24))
+    converted = lp.quantize_model(model, lp.Precision.per_channel(24), engine="simulated")
     assert_close(forward_backward(converted, x), forward_backward(model, x))
 
 

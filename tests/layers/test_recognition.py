@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 from keras import layers as L
 from keras import ops
-from support import assert_same, forward_backward, integers, live_ops, normal, ops_run
+from support import PAPER, assert_same, forward_backward, integers, live_ops, normal, ops_run
 
 import tf_lowprec as lp
 from tf_lowprec.layers import record
@@ -247,7 +247,9 @@ def test_the_ops_between_the_layers_of_a_graph():
 
 def test_a_layer_that_is_left_in_float_keeps_its_attention():
     source = model_of(by_matmul)
-    model = lp.quantize_model(source, RECIPE, overrides={source.layers[0].name: None})
+    model = lp.quantize_model(
+        source, RECIPE, overrides={source.layers[0].name: None}, engine="simulated"
+    )
     assert_same(model(X), source(X))
 
 
@@ -289,7 +291,7 @@ def test_the_loss_over_many_classes_is_fused(loss):
     source = keras.Sequential([keras.Input((5, 8)), L.Dense(1500)])
     x, y, weights = normal(4, 5, 8), integers(7, 4, 5), np.abs(normal(4, 5))
     model, own = (
-        lp.quantize_model(source, RECIPE),
+        lp.quantize_model(source, RECIPE, engine="simulated"),
         keras.losses.SparseCategoricalCrossentropy(**loss),
     )
     model.compile(lp.LazySGD(0.1), own)
@@ -301,7 +303,9 @@ def test_the_loss_over_many_classes_is_fused(loss):
 
 
 def test_accuracy_reads_the_logits_once():
-    model = lp.quantize_model(keras.Sequential([keras.Input((8,)), L.Dense(30)]), RECIPE)
+    model = lp.quantize_model(
+        keras.Sequential([keras.Input((8,)), L.Dense(30)]), RECIPE, engine="simulated"
+    )
     model.compile(lp.LazySGD(), "sparse_categorical_crossentropy", metrics=["accuracy"])
     x = normal(40, 8)
     y = np.where(np.arange(40) % 4, np.argmax(model(x), 1), np.argmin(model(x), 1))
@@ -319,7 +323,9 @@ def test_a_model_of_format_2_keeps_its_attention_in_float():
     x = keras.Input((LENGTH, WIDTH))
     y = ops.dot_product_attention(*heads(*(L.Dense(WIDTH)(x) for _ in range(3))))
     source = keras.Model(x, L.Dense(8)(y))
-    config = keras.saving.serialize_keras_object(lp.quantize_model(source))
+    config = keras.saving.serialize_keras_object(
+        lp.quantize_model(source, PAPER, engine="simulated")
+    )
     for version, is_fused in [(3, True), (2, False)]:
         text = json.dumps(config).replace('"arithmetic": 3', f'"arithmetic": {version}')
         model = keras.saving.deserialize_keras_object(json.loads(text))

@@ -7,6 +7,7 @@ import tensorflow as tf
 from keras import layers as L
 from support import (
     FINE,
+    PAPER,
     assert_close,
     assert_same,
     floats,
@@ -39,7 +40,7 @@ def test_each_tensor_takes_its_own_format(engine):
 
 
 def test_loss_finds_the_logits_behind_a_softmax(engine):
-    layer = lp.QuantizeWrapper(L.Dense(2, "softmax", use_bias=False), engine=engine)
+    layer = lp.QuantizeWrapper(L.Dense(2, "softmax", use_bias=False), PAPER, engine=engine)
     layer.build((None, 1))
     layer.kernel.assign([[64.0, -64.0]])
     with tf.GradientTape() as tape:
@@ -52,7 +53,9 @@ def test_loss_finds_the_logits_behind_a_softmax(engine):
 
 def test_normalization_rounds_both_ends_and_keeps_float_parameters():
     x, norm = normal(8, 4), L.BatchNormalization(gamma_initializer="random_normal")
-    model = keras.Sequential([keras.Input((4,)), lp.QuantizeWrapper(norm)])
+    model = keras.Sequential(
+        [keras.Input((4,)), lp.QuantizeWrapper(norm, PAPER, engine="simulated")]
+    )
     gamma, r = norm.gamma.numpy(), q(x)
     assert_close(model(x, training=True), q((r - r.mean(0)) / np.sqrt(r.var(0) + 1e-3) * gamma), 0)
     assert_close(norm.moving_mean, 0.01 * r.mean(0), 1e-5)
@@ -64,7 +67,7 @@ def test_normalization_rounds_both_ends_and_keeps_float_parameters():
 @pytest.mark.parametrize("graph", [False, True])
 def test_recurrent_layer_rounds_every_step_in_both_directions(graph):
     x, rnn = normal(3, 4, 2), L.SimpleRNN(5, activation=None, use_bias=False)
-    layer = lp.QuantizeWrapper(rnn, lp.Precision(4, 4, 4))
+    layer = lp.QuantizeWrapper(rnn, lp.Precision(4, 4, 4), engine="simulated")
     layer.build(x.shape)
     run = (tf.function if graph else lambda f: f)(lambda: forward_backward(layer, x))
     (y,), (dx,), (dw, du) = run()
@@ -88,7 +91,7 @@ def test_recurrent_layer_rounds_every_step_in_both_directions(graph):
 @pytest.mark.parametrize("length", [4, None])
 def test_time_distributed_rounds_every_step(engine, length):
     x = normal(3, 4, 2) * np.float32([1, 100, 0.01, 5])[:, None]
-    layer = lp.QuantizeWrapper(L.TimeDistributed(L.Dense(3)), engine=engine)
+    layer = lp.QuantizeWrapper(L.TimeDistributed(L.Dense(3)), PAPER, engine=engine)
     layer.build(x.shape)
     y = tf.function(layer, input_signature=[tf.TensorSpec((None, length, 2))])(x)
     assert_close(
@@ -112,7 +115,7 @@ def test_attention_rounds_the_operands_of_all_six_products(engine):
 
 def test_dot_attention_rounds_both_products():
     a, b = normal(2, 3, 4), normal(2, 5, 4, seed=1)
-    y = lp.QuantizeWrapper(L.Attention(), lp.Precision(4, 4, 4))([a, b])
+    y = lp.QuantizeWrapper(L.Attention(), lp.Precision(4, 4, 4), engine="simulated")([a, b])
     assert_close(y, q(softmax(q(a, 4) @ q(b, 4).swapaxes(1, 2)), 4) @ q(b, 4), 0)
 
 
@@ -138,21 +141,23 @@ def test_values_at_masked_positions_change_nothing(name, engine):
     x, keep = normal(3, 4, 5), np.arange(4) < np.array([[4], [2], [1]])
     x[..., 0] = keep
     loud = np.where(keep[..., None], x, x * 1000)
-    converted = lp.quantize_model(model, engine=engine)
+    converted = lp.quantize_model(model, PAPER, engine=engine)
     assert_same(converted(loud).numpy()[keep], converted(x).numpy()[keep])
-    assert_close(lp.quantize_model(model, FINE)(x), model(x))
+    assert_close(lp.quantize_model(model, FINE, engine="simulated")(x), model(x))
 
 
 def test_embedding_mask_reaches_the_lstm(engine):
     model = keras.Sequential(
         [keras.Input((None,), dtype="int32"), L.Embedding(9, 4, mask_zero=True), L.LSTM(3)]
     )
-    model = lp.quantize_model(model, engine=engine)
+    model = lp.quantize_model(model, PAPER, engine=engine)
     assert_same(model(np.int32([[3, 5, 0, 0]])), model(np.int32([[3, 5]])))
 
 
 def test_all_zero_input_gives_no_nan_and_the_bias_grows(engine):
-    model = keras.Sequential([keras.Input((3,)), lp.QuantizeWrapper(L.Dense(1), engine=engine)])
+    model = keras.Sequential(
+        [keras.Input((3,)), lp.QuantizeWrapper(L.Dense(1), PAPER, engine=engine)]
+    )
     model.compile(lp.LazyAdam(0.01), "mse")
     zeros = np.zeros((4, 3), "float32")
     assert model.train_on_batch(zeros, zeros[:, :1]) == 0
@@ -181,7 +186,7 @@ def test_nan_reaches_the_loss_under_onednn(kernels):
 
 def check_that_nan_reaches_the_loss(engine):
     model = keras.Sequential([keras.Input((3,)), L.Dense(4, "relu"), L.Dense(1)])
-    model = lp.quantize_model(model, engine=engine)
+    model = lp.quantize_model(model, PAPER, engine=engine)
     before = model.get_weights()
     model.compile(lp.LazySGD(), "mse")
     with pytest.warns(RuntimeWarning, match="non-finite"):
@@ -210,13 +215,13 @@ def test_mixed_precision_rounds_once_in_float32(policy, engine):
 
 
 def test_hand_wrapping_warns_of_an_input_too_narrow_for_the_format():
-    layer = lp.QuantizeWrapper(L.Dense(2), lp.Precision(8, 16, 8))
+    layer = lp.QuantizeWrapper(L.Dense(2), lp.Precision(8, 16, 8), engine="simulated")
     with pytest.warns(UserWarning, match="16-bit activations.*bfloat16"):
         layer(tf.ones((1, 3), tf.bfloat16))
 
 
 def test_a_layer_is_never_wrapped_twice():
-    wrapper = lp.QuantizeWrapper(L.Dense(2))
+    wrapper = lp.QuantizeWrapper(L.Dense(2), PAPER, engine="simulated")
     for layer in (wrapper, wrapper.layer, keras.Sequential([wrapper])):
         with pytest.raises(ValueError, match="already quantized"):
-            lp.QuantizeWrapper(layer)
+            lp.QuantizeWrapper(layer, PAPER, engine="simulated")

@@ -4,7 +4,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import assert_same, floats, mlp, normal, ops_run, uneven
+from support import PAPER, assert_same, floats, mlp, normal, ops_run, uneven
 
 import tf_lowprec as lp
 from tf_lowprec.formats.base import Encoded
@@ -175,7 +175,7 @@ def test_other_formats_of_weights_follow_adam(format):
 
 def compiled(optimizer):
     keras.utils.set_random_seed(0)
-    model = lp.quantize_model(mlp(8, 3), engine="integer")
+    model = lp.quantize_model(mlp(8, 3), PAPER, engine="integer")
     model.compile(optimizer, "mse")
     optimizer.build(model.trainable_variables)
     return model

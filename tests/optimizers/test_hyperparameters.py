@@ -2,13 +2,13 @@
 
 import keras
 import numpy as np
-from support import assert_same, mlp, normal
+from support import PAPER, assert_same, mlp, normal
 
 import tf_lowprec as lp
 
 
 def test_a_model_reloads_with_the_values_of_variable_hyperparameters(engine, tmp_path):
-    model, decay = lp.quantize_model(mlp(3), engine=engine), keras.Variable(0.25)
+    model, decay = lp.quantize_model(mlp(3), PAPER, engine=engine), keras.Variable(0.25)
     model.compile(lp.LazyAdam(0.01, np.float32(0.5), weight_decay=decay), "mse")
     batch = normal(4, 6), normal(4, 3)
     model.train_on_batch(*batch)

@@ -4,7 +4,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import assert_close, assert_same, floats, mlp, normal, on_grid
+from support import PAPER, assert_close, assert_same, floats, mlp, normal, on_grid
 
 import tf_lowprec as lp
 
@@ -60,7 +60,7 @@ def test_constraints_act_and_land_on_the_grid(constraint):
 
 
 def test_exclusion_from_weight_decay(engine):
-    model = lp.quantize_model(mlp(3), engine=engine)
+    model = lp.quantize_model(mlp(3), PAPER, engine=engine)
     model.layers[0].bias.assign([1.0, 1.0, 1.0])
     kernel = floats(model)[0]
     optimizer = lp.LazySGD(0.5, weight_decay=1.0)
@@ -100,7 +100,7 @@ def test_learning_rate_changes_take_effect_without_retracing(engine):
             return super().train_step(data)
 
     inputs = keras.Input((6,))
-    model = lp.quantize_model(Counting(inputs, keras.layers.Dense(3)(inputs)), engine=engine)
+    model = lp.quantize_model(Counting(inputs, keras.layers.Dense(3)(inputs)), PAPER, engine=engine)
     model.compile(lp.LazySGD(0.1), "mse", steps_per_execution=2)
     freeze = keras.callbacks.ReduceLROnPlateau("loss", factor=0.0, patience=0, min_delta=1e9)
     history = model.fit(
@@ -140,7 +140,7 @@ def test_bad_arguments_are_named(cls, name, value):
 
 @pytest.mark.parametrize("name", ["sgd", "adam"])
 def test_stock_optimizer_is_refused_on_integer_variables(name):
-    model = lp.quantize_model(mlp(3), engine="integer")
+    model = lp.quantize_model(mlp(3), PAPER, engine="integer")
     before = model.get_weights()
     with pytest.raises(ValueError, match="`optimizer`.*LazySGD"):
         model.compile(name, "mse")
@@ -149,7 +149,7 @@ def test_stock_optimizer_is_refused_on_integer_variables(name):
 
 
 def test_stock_optimizer_gives_quantization_aware_training():
-    model = lp.quantize_model(mlp(3))
+    model = lp.quantize_model(mlp(3), PAPER, engine="simulated")
     model.compile("adam", "mse")
     model.fit(normal(4, 6), normal(4, 3), verbose=0)
     assert not on_grid(model.get_weights()[0])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from keras import optimizers
-from support import assert_close, assert_same, floats, integers, mirrored, mlp, normal
+from support import PAPER, assert_close, assert_same, floats, integers, mirrored, mlp, normal
 
 import tf_lowprec as lp
 from tf_lowprec.formats.base import Encoded
@@ -145,7 +145,7 @@ def test_decay_far_below_the_accumulators_step_adds_up():
 
 
 def test_a_quarter_of_a_step_moves_a_quarter_of_the_weights_and_other_ones_each_time(backend):
-    model, moves = lp.quantize_model(mlp(40, inputs=50), engine="integer"), []
+    model, moves = lp.quantize_model(mlp(40, inputs=50), PAPER, engine="integer"), []
     kernel = model.layers[0].kernel
     for _ in range(2):
         before, step = floats(model)[0], 2.0 ** int(kernel.exponent)
@@ -175,7 +175,9 @@ def test_a_variable_of_no_layer_gets_the_float_update(dtype):
     ids=str,
 )
 def test_small_updates_add_up_in_other_formats(format):
-    model = lp.quantize_model(mlp(32, inputs=32), lp.Precision(format, 8, 8), classifier=None)
+    model = lp.quantize_model(
+        mlp(32, inputs=32), lp.Precision(format, 8, 8), classifier=None, engine="simulated"
+    )
     before, optimizer = floats(model)[0], lp.Lazy(optimizers.SGD(1e-3))
     for _ in range(40):
         optimizer.apply([tf.sign(before)], model.trainable_variables[:1])
@@ -247,7 +249,7 @@ def with_table():
     keras.utils.set_random_seed(0)
     layers = keras.layers.Embedding(20, 4), keras.layers.Flatten(), keras.layers.Dense(3)
     model = keras.Sequential([keras.Input((3,), dtype="int32"), *layers])
-    return lp.quantize_model(model, engine="integer")
+    return lp.quantize_model(model, PAPER, engine="integer")
 
 
 def test_reduce_lr_on_plateau_reaches_the_inner_optimizer():
@@ -354,7 +356,7 @@ def test_what_cannot_be_wrapped_is_refused(make, cause):
 def test_bad_use_is_refused_before_any_weight_changes():
     with pytest.raises(ValueError, match="`accumulator_bits` must be"):
         lp.Lazy("sgd", accumulator_bits=1)
-    model, inner = lp.quantize_model(mlp(3), engine="integer"), optimizers.SGD(1.0)
+    model, inner = lp.quantize_model(mlp(3), PAPER, engine="integer"), optimizers.SGD(1.0)
     before, variables = model.get_weights(), model.trainable_variables
     first, second = lp.Lazy(inner), lp.Lazy(inner)
     with pytest.raises(ValueError, match="gradient of 'bias' has shape"):

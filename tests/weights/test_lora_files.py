@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import stored
 from keras import layers as L
-from support import ROOT, assert_close, assert_same, floats, normal, on_grid, q
+from support import PAPER, ROOT, assert_close, assert_same, floats, normal, on_grid, q
 
 import tf_lowprec as lp
 
@@ -67,8 +67,10 @@ def test_adapters_below_half_a_step_survive_the_merge_on_average(engine, tmp_pat
     def make():
         return keras.Sequential([keras.Input((128,)), L.Dense(128, use_bias=False)])
 
-    source = lp.quantize_model(model_with({"size": 2e-4}, make), engine=engine, classifier=None)
-    target = lp.quantize_model(make(), engine=engine, classifier=None)
+    source = lp.quantize_model(
+        model_with({"size": 2e-4}, make), PAPER, engine=engine, classifier=None
+    )
+    target = lp.quantize_model(make(), PAPER, engine=engine, classifier=None)
     kernel, a, b = floats(source)
     assert_same(np.float32(q(kernel + a @ b)), kernel)  # Rounding to nearest would lose them whole.
     change = floats(passed_on(source, target, tmp_path))[0] - kernel
@@ -77,7 +79,7 @@ def test_adapters_below_half_a_step_survive_the_merge_on_average(engine, tmp_pat
 
 def test_the_same_settings_keep_the_adapters_apart(engine, tmp_path):
     source, target = (
-        lp.quantize_model(model_with(SETTINGS["scaled"]), engine=engine) for _ in range(2)
+        lp.quantize_model(model_with(SETTINGS["scaled"]), PAPER, engine=engine) for _ in range(2)
     )
     assert_same(passed_on(source, target, tmp_path).get_weights(), source.get_weights())
 
@@ -100,7 +102,7 @@ def test_a_released_file_which_has_no_scale(engine, tmp_path):
         archive.extractall(tmp_path)
     (right,) = np.load(tmp_path / "lora.npz").values()
     same, plain = (
-        lp.quantize_model(model_with(settings), engine=engine)
+        lp.quantize_model(model_with(settings), PAPER, engine=engine)
         for settings in (SETTINGS["lora"], PLAIN)
     )
     same.load_weights(tmp_path / "lora.weights.h5")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import stored
 from keras import layers as L
-from support import assert_close, assert_same, floats, mlp, normal
+from support import PAPER, assert_close, assert_same, floats, mlp, normal
 
 import tf_lowprec as lp
 
@@ -75,7 +75,7 @@ def test_a_mean_of_clients_and_the_list_of_get_weights():
 )
 def test_a_refused_list_changes_nothing(wrong, cause):
     source = keras.Sequential([keras.Input((6,)), L.LayerNormalization(), L.Dense(3)])
-    model = lp.quantize_model(source, engine="integer")
+    model = lp.quantize_model(source, PAPER, engine="integer")
     before = model.get_weights()
     with pytest.raises(ValueError, match=cause):
         model.set_weights(wrong(model))

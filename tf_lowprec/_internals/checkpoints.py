@@ -1,10 +1,10 @@
 """`tf.train.Checkpoint`, SavedModel and `.keras` files."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
 import tensorflow as tf
-from keras.src.backend.common import global_state
 from tensorflow.core.protobuf.saved_model_pb2 import SavedModel as SavedModel
 from tensorflow.python.training.saving.saveable_object import SaveSpec
 
@@ -22,7 +22,7 @@ class DTypeName(str):
 class StoragelessVariable(keras.Variable, _PythonState):
     """A Keras variable that checkpoints the variables it is computed from, and no value.
 
-    Where a checkpoint does hold a value for it, that is assigned.
+    Where a checkpoint does hold a value for it, that goes to `restore_floats`.
     """
 
     _export_to_saved_model_graph = _Trackable._export_to_saved_model_graph
@@ -36,7 +36,30 @@ class StoragelessVariable(keras.Variable, _PythonState):
 
     def deserialize(self, value: Any) -> None:
         if not isinstance(value, bytes):
-            self.assign(value)
+            self.restore_floats(value)
+
+    def restore_floats(self, value: Any) -> None:
+        raise NotImplementedError
+
+    def begin_restore(self) -> None:
+        """Is called before any of its children is looked up in a checkpoint."""
+
+    def optional_children(self, for_saved_model: bool) -> dict[str, Any]:
+        """Returns what is to be saved beside the sources, as things are now."""
+        return {}
+
+    def optional_child(self, name: str) -> Any:
+        """Returns what takes such a child from a checkpoint that has it."""
+
+    def _checkpoint_adapter(self, path: str) -> None:
+        self.begin_restore()
+
+    def _trackable_children(self, save_type: Any = "checkpoint", **kwargs: Any) -> dict[str, Any]:
+        own = super()._trackable_children(save_type, **kwargs)
+        return own | self.optional_children(save_type == "savedmodel")
+
+    def _lookup_dependency(self, name: str, *args: Any) -> Any:
+        return self.optional_child(name) or super()._lookup_dependency(name, *args)
 
     def _copy_trackable_to_cpu(self, object_map: Any) -> None:
         object_map[self] = self
@@ -45,8 +68,8 @@ class StoragelessVariable(keras.Variable, _PythonState):
         proto.user_object.identifier = self._object_identifier
         proto.user_object.version.producer = proto.user_object.version.min_consumer = 1
 
-    def replace_storage(self, **sources: keras.Variable) -> None:
-        self._value = None
+    def replace_storage(self, main: keras.Variable, **sources: keras.Variable) -> None:
+        self._value, self._main_source = None, main
         for name, source in sources.items():
             self._track_trackable(source, name)
 
@@ -54,17 +77,15 @@ class StoragelessVariable(keras.Variable, _PythonState):
 tf.Variable.register(StoragelessVariable)  # A tape watches nothing else.
 
 
-class RestoresAnyDtype(keras.Variable):
+class _RestoresAnyDtype(keras.Variable):
     """A variable that passes what a checkpoint holds for it to `restore`, whatever the dtype.
 
     A restore first asks the variable what to read, then tells it the checkpoint's path, and reads
     after that.
     """
 
+    restore: Callable[[tf.Tensor], Any]
     _spec: Any = None
-
-    def restore(self, value: tf.Tensor) -> None:
-        raise NotImplementedError
 
     def _serialize_to_tensors(self) -> dict[str, Any]:
         value = self._value
@@ -81,6 +102,29 @@ class RestoresAnyDtype(keras.Variable):
         self.restore(restored_tensors["VARIABLE_VALUE"])
 
 
+def restore_through(variable: keras.Variable, restore: Callable[[tf.Tensor], Any]) -> None:
+    """Makes a checkpoint's value for the variable go to `restore`, whatever its dtype and shape."""
+    variable.__class__, variable.restore = _RestoresAnyDtype, restore
+
+
+class TensorsNode(_Trackable):
+    """Saves its `tensors`, and passes those of a checkpoint to `restore`, whatever their shapes."""
+
+    def __init__(self, restore: Callable[[dict[str, tf.Tensor]], None]) -> None:
+        self.tensors: dict[str, tf.Tensor] = {}
+        self._restore = restore
+
+    def _serialize_to_tensors(self) -> dict[str, Any]:
+        return {name: tf.convert_to_tensor(x) for name, x in self.tensors.items()}
+
+    def _restore_from_tensors(self, restored_tensors: Any) -> None:
+        self._restore(dict(restored_tensors))
+
+
+# The methods in which a checkpoint asks an object for its children: all, and one by name.
+CHILDREN, CHILD = "_trackable_children", "_lookup_dependency"
+
+
 class CheckpointNode(_Trackable):
     """Saves its `children`. It restores those, and the `extras` that a checkpoint may have."""
 
@@ -92,8 +136,3 @@ class CheckpointNode(_Trackable):
 
     def _lookup_dependency(self, name: str, *args: Any) -> Any:
         return {**self._extras, **self._children}.get(name)
-
-
-def is_loading_model() -> bool:
-    """Whether Keras is rebuilding a model from a `.keras` file's config."""
-    return global_state.get_global_attribute("shared_objects/id_to_obj_map") is not None

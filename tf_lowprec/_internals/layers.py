@@ -55,13 +55,6 @@ def user_attributes(layer: keras.Layer) -> list[tuple[str, Any]]:
     return [pair for pair in vars(layer).items() if pair[0] not in TRACKING | _LISTINGS]
 
 
-def replace_weight(layer: keras.Layer, old: keras.Variable, new: keras.Variable) -> None:
-    # The tracker's own method searches with `==`, which compares values.
-    weights, ids = layer._trainable_variables, layer._tracker.stored_ids["trainable_variables"]
-    weights[:] = [new if weight is old else weight for weight in weights]
-    ids.add(id(new))  # `old` stays known, so that assigning it to an attribute does not file it.
-
-
 def add_state(layer: keras.Layer, name: str, variable: keras.Variable) -> None:
     """Adds a non-trainable weight to a layer that may be built already."""
     locked = layer._tracker.locked

@@ -62,6 +62,20 @@ def unbuilt_trackers(model: keras.Model) -> list[Any]:
     return [part for part in parts if part is not None and not part.built]
 
 
+def compile_arguments(model: keras.Model) -> dict[str, Any]:
+    """The objects that the model was compiled with, by the names of `Model.compile`'s arguments."""
+    return dict(model._compile_config.config)
+
+
+def forget_traces(model: keras.Model) -> None:
+    """Makes the model trace its steps anew. It may be in the middle of `fit`."""
+    for step in ("train", "test", "predict"):
+        if getattr(model, f"{step}_function", None) is not None:
+            getattr(model, f"make_{step}_function")(force=True)
+    if getattr(model, "generate_function", None) is not None:  # That of a keras-hub task.
+        model.generate_function = None
+
+
 def has_several_workers(strategy: tf.distribute.Strategy) -> bool:
     is_collective = isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy)
     return is_collective and strategy.extended._in_multi_worker_mode()

@@ -40,7 +40,9 @@ _REQUIRED = {
     "tensorflow.python.saved_model.save_context": "in_save_context",
     "tensorflow.python.eager.tape": "variable_accessed",
     "tensorflow.python.training.saving.saveable_object": "SaveSpec",
-    "tensorflow.python.util.dispatch": "register_dispatchable_type",
+    "tensorflow.python.ops.resource_variable_ops": "ResourceVariable",
+    "tensorflow.python.distribute.values": "DistributedVariable",
+    "tensorflow.python.distribute.values_util": "get_current_replica_id_as_int",
 }
 
 

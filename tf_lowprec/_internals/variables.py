@@ -8,14 +8,71 @@ import keras
 import tensorflow as tf
 from keras.src.backend.common import global_state
 from keras.src.backend.common.variables import initialize_all_variables
-from tensorflow.python.util.dispatch import register_dispatchable_type as register_dispatchable_type
+from tensorflow.python.ops.resource_variable_ops import ResourceVariable
 
 _TF_FUNCTIONS_PRIORITY = 50  # That of the variable creator which a `tf.function` installs.
 
 
 def raw(variable: Any) -> tf.Variable:
-    """The `tf.Variable` behind a Keras variable, whatever scope is open."""
-    return variable._value if isinstance(variable, keras.Variable) else variable
+    """The `tf.Variable` behind a Keras variable, whatever scope is open.
+
+    For a `StoragelessVariable` it is that of its main source.
+    """
+    if not isinstance(variable, keras.Variable):
+        return variable
+    return getattr(variable, "_main_source", variable)._value
+
+
+def unique_id(variable: keras.Variable) -> str:
+    """The key under which Keras's optimizers know the variable."""
+    return raw(variable)._unique_id
+
+
+def in_stateless_scope() -> bool:
+    return global_state.get_global_attribute("stateless_scope") is not None
+
+
+def stateless_value(variable: keras.Variable) -> tf.Tensor | None:
+    """The value that the open `StatelessScope` has for the variable, if it has one."""
+    scope = global_state.get_global_attribute("stateless_scope")
+    value = None if scope is None else scope.get_current_value(variable)
+    return None if value is None else tf.convert_to_tensor(value)
+
+
+def growing_variable(dtype: tf.DType, device: str) -> tf.Variable:
+    """A scalar zero of no static shape, which no strategy or `tf.function` hears of."""
+    with tf.init_scope(), tf.device(device):
+        return ResourceVariable(tf.zeros((), dtype), trainable=False, shape=tf.TensorShape(None))
+
+
+def grow(variable: tf.Variable, shape: Any) -> None:
+    """Fills a `growing_variable` with zeros of the shape that it keeps from then on."""
+    with tf.init_scope():
+        variable.assign(tf.zeros(shape, variable.dtype))
+    variable._shape = tf.TensorShape(shape)
+
+
+def hold(variable: keras.Variable, value: Any) -> bool:
+    """Assigns a value of any dtype and shape. Returns whether that took a new `tf.Variable`.
+
+    The old one is emptied, so that a function which was traced with it fails, and does not go on
+    with old values.
+    """
+    value, old = tf.convert_to_tensor(value), variable._value
+    copies = getattr(old, "values", [old])
+    if value.dtype == old.dtype and value.shape.is_compatible_with(old.shape):
+        for copy in copies:
+            copy.assign(value)
+        return False
+    strategy = getattr(old, "distribute_strategy", None)
+    is_open = strategy is None or tf.distribute.has_strategy()
+    with tf.init_scope(), contextlib.nullcontext() if is_open else strategy.scope():
+        new = variable_like(variable, value, watched=old.trainable)
+        for copy in copies:
+            tf.raw_ops.AssignVariableOp(resource=copy.handle, value=tf.zeros([0, 0], old.dtype))
+    variable._value, variable._dtype = new._value, new._dtype
+    variable._shape, variable._ndim = new._shape, new._ndim
+    return True
 
 
 def handles(variable: keras.Variable) -> list[tf.Tensor]:

@@ -11,11 +11,11 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.convert import trace
 from tf_lowprec.convert.copier import ConversionError
-from tf_lowprec.inspection import tree
+from tf_lowprec.inspection import kinds, tree
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.quantizer import quantizer_of
+from tf_lowprec.measure import trace
 
 _BY_HAND = "Wrapping layers in `QuantizeWrapper` as you build the model needs no copy."
 
@@ -40,11 +40,10 @@ def check_copy(model: keras.Model, traced: trace.Trace | Exception) -> None:
         )
 
 
-def check_rounding(model: keras.Model, convert: Callable[[], keras.Model]) -> None:
+def check_rounding(model: keras.Model, converted: keras.Model) -> None:
     """Tries a conversion of a model that traces in float, if it has other people's layers."""
-    if all(type(x).__module__.startswith("keras.") for x in tree.layers_in(model)):
+    if all(map(kinds.is_from_keras, tree.layers_in(model))):
         return
-    converted = convert()
     # A transformer has many equal blocks, and to trace one of them is enough.
     with contextlib.suppress(ValueError), _without_repeats(converted):
         trace.trace(converted, rounding=True)

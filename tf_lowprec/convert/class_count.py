@@ -8,7 +8,6 @@ from typing import Any
 
 import keras
 
-from tf_lowprec.convert import trace
 from tf_lowprec.convert.heads import Head, heads
 from tf_lowprec.formats import blocks, outliers
 from tf_lowprec.formats.base import Format
@@ -16,6 +15,7 @@ from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import kinds, tree
 from tf_lowprec.layers.rules import integer
+from tf_lowprec.measure import trace
 
 NO_CLASSIFIER = (
     "The class-count rule cannot find the classifier. Name it with "
@@ -84,8 +84,6 @@ def widen_heads(
     tied = set()
     for head, layer in [(each, x) for each in heads for x in each.layers]:
         before = precisions[id(layer)]
-        if head.is_behind_tied and getattr(before.weights, "per", "tensor") != "tensor":
-            continue  # Format 1 had no such weights to stay compatible with.
         precisions[id(layer)] = widened(before, head.classes, alpha)
         is_integer = engine == "integer" and not integer.storage_obstacle(layer, before)
         if head.tied and is_integer and precisions[id(layer)] != before:
@@ -128,8 +126,7 @@ def traces(
 
 
 def find_heads(model: keras.Model) -> list[Head]:
-    found = (head for traced in traces(model, NO_CLASSIFIER) for head in heads(traced))
-    return [head for head in found if not head.is_behind_tied]
+    return [head for traced in traces(model, NO_CLASSIFIER) for head in heads(traced)]
 
 
 def named_head(layer: keras.Layer) -> Head:

@@ -13,23 +13,18 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend, devices
-from tf_lowprec.convert import float_files, watch
+from tf_lowprec.convert import compiled, float_files, watch
 from tf_lowprec.convert.copier import original_class
 from tf_lowprec.inspection import tree
-from tf_lowprec.layers import fused, hooks, recognition, weight_lists
-from tf_lowprec.layers.attach import attach
+from tf_lowprec.layers import fused, hooks, recognition
+from tf_lowprec.layers.attach import attach, refuse_quantize
 from tf_lowprec.layers.plan import ITSELF, Plan
-from tf_lowprec.layers.quantizer import quantizer_of
+from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
 from tf_lowprec.layers.recognition import metrics
 
 _register = keras.saving.register_keras_serializable
 # What `export` calls in place of Keras, by format. The `export` package, above this one, fills it.
 EXPORTERS: dict[str, Any] = {}
-_NOT_COMPILED = (
-    "You must call `compile()` before using the model. A converted model starts uncompiled: any "
-    "optimizer, loss and metrics, such as those of a keras-hub task, stay with the float model. "
-    "Compile this one with `tf_lowprec.LazyAdam` or `tf_lowprec.LazySGD`, and the same loss."
-)
 
 
 def _without_a_second_trace(build: Any, *args: Any, **kwargs: Any) -> None:
@@ -46,10 +41,15 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
         """Declines XLA where the faster native ops run. Keras picks it even beside a hidden GPU."""
         return not backend.obstacle_in(None)
 
+    def compile(self, *args: Any, **kwargs: Any) -> None:
+        """Compiles as Keras does. Adam by name, or as a default, is `LazyAdam.compact`."""
+        super().compile(*args, **kwargs)
+        given = keras.tree.flatten([args, kwargs])
+        if not any(isinstance(x, keras.optimizers.Optimizer) for x in given):
+            compiled.make_compact(self)
+
     def fit(self, *args: Any, **kwargs: Any) -> Any:
-        """Trains as Keras does, and warns once if rounding loses too much on a batch."""
-        if not self.compiled:
-            raise ValueError(_NOT_COMPILED)
+        """Trains as Keras does, and looks at a batch for what rounding loses."""
         with watch.during_fit(self):
             return super().fit(*args, **kwargs)
 
@@ -143,7 +143,8 @@ class QuantizedModel(_Converted):
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> keras.Model:
         plan = Plan.from_config(config, "quantized model")
         model = keras.saving.deserialize_keras_object(config["model"], custom_objects)
-        return convert_in_place(model, plan)
+        compiled.make_compact(convert_in_place(model, plan))  # A task compiles itself.
+        return model
 
 
 def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
@@ -165,12 +166,14 @@ def _hook_unwrapped(model: keras.Model) -> None:
     layers = tree.layers_in(model)
     fused.hook(layers)
     for graph in filter(tree.is_graph, layers):
-        weight_lists.hook(graph)
         recognition.hook_graph(graph)
     _hook_steps(model)
 
 
 def _hook_steps(model: keras.Model) -> None:
+    for quantizer in quantizers_in(model):
+        quantizer.models.add(model)
+    hooks.replace(model, "quantize", refuse_quantize)
     hooks.replace(model, "compute_metrics", metrics.with_plain_argmax)
     hooks.replace(model, "compute_loss", functools.partial(recognition.with_fused_loss, model))
 

@@ -18,7 +18,7 @@ from tf_lowprec.inspection import tree
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.quantizer import quantizer_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper
-from tf_lowprec.weights.variables import IntegerWeight, weight_of
+from tf_lowprec.weights.variables import Weight
 
 Wrap = Callable[[keras.Layer, keras.Layer], keras.Layer]
 # Objects from these packages hold no layers, and are shared with the original.
@@ -136,12 +136,9 @@ class Copier:
         return self._placed[id(old)]
 
     def _variable(self, old: keras.Variable) -> keras.Variable:
-        weight = weight_of(old)
-        if weight is not None and weight is not old:
-            return self(weight)
-        value = tf.convert_to_tensor(_internals.raw(old)) if weight is None else weight.on_grid()
-        is_view = isinstance(old, IntegerWeight)
-        watched = is_view or id(old) in self._weights or _internals.raw(old).trainable
+        is_weight = isinstance(old, Weight)
+        value = old.on_grid() if is_weight else tf.convert_to_tensor(_internals.raw(old))
+        watched = id(old) in self._weights or _internals.raw(old).trainable
         value = tf.cast(value, tf.float32) if value.dtype.is_floating else value
         new = _internals.variable_like(old, value, watched=watched)
         new.regularizer, new.constraint = self(old.regularizer), self(old.constraint)

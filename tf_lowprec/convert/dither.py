@@ -10,8 +10,8 @@ from typing import Any
 import keras
 
 from tf_lowprec.convert import heads
-from tf_lowprec.convert.trace import Trace
 from tf_lowprec.formats.precision import Precision
+from tf_lowprec.measure.trace import Trace
 
 
 def checked_dither(dither: Any) -> bool:
@@ -23,7 +23,7 @@ def checked_dither(dither: Any) -> bool:
 def biased_layers(traced: Trace, found: list[heads.Head]) -> Iterator[keras.Layer]:
     yield from heads.feeders(traced)
     for head in found:
-        if not head.is_behind_tied and (head.sigmoid or head.classes in (1, 2)):
+        if head.sigmoid or head.classes in (1, 2):
             yield from head.layers
 
 

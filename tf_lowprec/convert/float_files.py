@@ -10,7 +10,8 @@ import numpy as np
 
 from tf_lowprec.convert.copier import Copier
 from tf_lowprec.inspection import tree
-from tf_lowprec.layers.quantizer import quantizers_in
+from tf_lowprec.layers import saved_formats
+from tf_lowprec.layers.quantizer import quantizer_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper
 
 
@@ -40,7 +41,8 @@ def load(model: keras.Model, *args: Any, **kwargs: Any) -> None:
         if not isinstance(layer, QuantizeWrapper):
             store: dict[str, Any] = {}
             copier(layer).save_own_variables(store)
+            if quantizer := quantizer_of(layer):  # The layer keeps its formats.
+                store[saved_formats.KEY] = saved_formats.as_array(quantizer)
             layer.load_own_variables({key: np.asarray(value) for key, value in store.items()})
-    for quantizer in quantizers_in(model):
-        for weight in quantizer.weights:
-            weight.store(weight.on_grid())
+            for weight in quantizer.weights if quantizer else ():
+                weight.restart(weight.unrounded(), bool(quantizer and quantizer.plan.is_measured))

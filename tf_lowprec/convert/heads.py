@@ -8,9 +8,9 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.convert import trace
-from tf_lowprec.convert.trace import LayerCall, Trace
 from tf_lowprec.inspection import kinds, layouts, normalization, tree
+from tf_lowprec.measure import trace
+from tf_lowprec.measure.trace import LayerCall, Trace
 
 Layers = tuple[keras.Layer, ...]
 _PRODUCT = re.compile("MatMul|Einsum")
@@ -25,15 +25,12 @@ class Head:
             operands or its gradient.
         sigmoid: Whether a sigmoid lies between it and the output.
         tied: Whether its weight is a table, or another layer's kernel.
-        is_behind_tied: Whether it lies behind a tied head. It is then no classifier, but format 1
-            took it for one, and stored its weights at that width.
     """
 
     layers: Layers
     classes: int
     sigmoid: bool = False
     tied: bool = False
-    is_behind_tied: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +39,6 @@ class _Path:
 
     softmax: bool = False
     sigmoid: bool = False
-    is_behind_tied: bool = False
     layers: Layers = ()
 
 
@@ -54,7 +50,7 @@ def heads(traced: Trace) -> list[Head]:
     final, seen = {id(y) for y in traced.outputs}, set()
     while stack:
         tensor, path = stack.pop()
-        if (key := (id(tensor), path.softmax, path.sigmoid, path.is_behind_tied)) in seen:
+        if (key := (id(tensor), path.softmax, path.sigmoid)) in seen:
             continue
         seen.add(key)
         maker = flow.makers.get(id(tensor))
@@ -62,26 +58,23 @@ def heads(traced: Trace) -> list[Head]:
         path = dataclasses.replace(
             path,
             sigmoid=path.sigmoid or tensor.op.type == "Sigmoid",
-            layers=path.layers if path.is_behind_tied else (*around, *path.layers),
+            layers=(*around, *path.layers),
         )
         own = () if maker is None else (maker.layer,)
-        tied = [] if path.is_behind_tied else flow.tied_products(tensor, maker)
-        for owners, classes in tied:
-            found.append(Head((*own, *owners, *path.layers), classes, path.sigmoid, tied=True))
-        behind = dataclasses.replace(path, is_behind_tied=path.is_behind_tied or bool(tied))
-        if maker is None:
+        if tied := flow.tied_products(tensor, maker):
+            found += [Head((*own, *x, *path.layers), n, path.sigmoid, tied=True) for x, n in tied]
+        elif maker is None:
             softmax = path.softmax or tensor.op.type in ("Softmax", "LogSoftmax")
-            behind = dataclasses.replace(behind, softmax=softmax)
+            behind = dataclasses.replace(path, softmax=softmax)
             stack += [(x, behind) for x in trace.floats(list(tensor.op.inputs))]
         elif kinds.is_dense_like(maker.layer):
             classes = getattr(maker.layer, "filters", None) or maker.outputs[0].shape[-1]
-            head = Head((*own, *path.layers), classes or 0, path.sigmoid)
-            found.append(dataclasses.replace(head, is_behind_tied=path.is_behind_tied))
+            found.append(Head((*own, *path.layers), classes or 0, path.sigmoid))
         elif not kinds.is_cell(maker.layer):
             # Look past a normalization of logits, but not one that ends a feature extractor.
             direct = id(tensor) in final and all(map(flow.is_weighted, maker.inputs))
             if path.softmax or direct:
-                behind = dataclasses.replace(behind, layers=(*own, *path.layers))
+                behind = dataclasses.replace(path, layers=(*own, *path.layers))
                 stack += [(x, behind) for x in maker.inputs]
     return found
 

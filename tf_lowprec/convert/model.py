@@ -2,23 +2,26 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+import gc
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import keras
 
 from tf_lowprec import _internals, progress
-from tf_lowprec.convert import checks, class_count, classes, sensitive
+from tf_lowprec.convert import checks, class_count, classes, compiled, sensitive
 from tf_lowprec.convert import dither as dithering
 from tf_lowprec.convert import overrides as override_rules
 from tf_lowprec.convert.copier import Copier, with_layer_in_errors
 from tf_lowprec.convert.heads import Head, heads
 from tf_lowprec.convert.starved import warn_of_starved_channels
-from tf_lowprec.formats.precision import FLOAT32, INT8, Precision, checked_precision
+from tf_lowprec.formats.precision import DEFAULT, FLOAT32, Precision, checked_precision
 from tf_lowprec.inspection import kinds, normalization, tree
-from tf_lowprec.inspection.batches import batches_of
+from tf_lowprec.inspection.batches import batches_of, preprocessed
 from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
 from tf_lowprec.layers.wrapper import display_name, refuse_converted, wrap
+from tf_lowprec.measure.made_up import MadeUp
 from tf_lowprec.weights.variables import Weight
 
 _NO_DITHER = (
@@ -30,54 +33,62 @@ _NO_DITHER = (
 @progress.shown("Converting")
 def quantize_model(
     model: keras.Model,
-    precision: Precision = INT8,
+    precision: Precision = DEFAULT,
     *,
     overrides: override_rules.Overrides | None = None,
     classifier: str | Sequence[str] | None = "auto",
     alpha: float = 0.5,
-    engine: str = "simulated",
+    engine: str = "auto",
     dither: str | None = "auto",
     example_inputs: Any = None,
 ) -> keras.Model:
-    """Returns an uncompiled copy of `model` that runs in limited precision.
+    """Returns a copy of `model` that runs and trains in limited precision.
 
-    The original is untouched. If it was compiled, as a keras-hub task is, its optimizer, loss and
-    metrics stay with it: compile the copy with `LazyAdam` or `LazySGD`, and the loss again.
+    The original is untouched. If it was compiled, as a keras-hub task is, so is the copy: with the
+    same loss and metrics, and with `LazyAdam.compact` in place of Adam or AdamW.
 
-    >>> layers = [keras.Input((4,)), keras.layers.Dense(8), keras.layers.Dense(100)]
+    >>> layers = [keras.Input((64,)), keras.layers.Dense(32), keras.layers.Dense(100)]
     >>> model = keras.Sequential(layers)
-    >>> [str(layer.precision) for layer in lp.quantize_model(model).layers]
-    ['int8 / int8 / int8', 'int16 / int16 / int16']
+    >>> model.compile("adam", "mse")
+    >>> model = lp.quantize_model(model)
+    >>> model.layers[0].kernel.mantissa.dtype, type(model.optimizer).__name__
+    ('int8', 'LazyAdam')
 
     Args:
         model: A built Sequential, Functional or subclassed model.
-        precision: The formats of every layer that `overrides` does not match. For an existing
-            model, pass `Precision.with_outliers()` and `example_inputs`.
+        precision: The formats of every layer that `overrides` does not match. The default recipe
+            has those of `Precision.with_outliers()`, and widens the layers that need it: those that
+            made-up inputs show to be sensitive, and those that `fit`'s first batch shows to be
+            spoiled. A recipe that you name is widened only with `example_inputs`.
         overrides: Maps a layer name, glob or class to a `Precision`, or to `None` for float32. It
             covers the layers inside a match too. A key that matches nothing is an error.
             Normalization layers round nothing unless a key picks them out.
         classifier: The layers that the class-count rule widens if they need it: `"auto"` for every
             product that feeds an output, tied ones included, layer names, or `None`.
         alpha: The rule's tolerance. See `classifier_bits`.
-        engine: `"simulated"` or `"integer"`. See `QuantizeWrapper`.
+        engine: `"auto"`, `"integer"` or `"simulated"`. See `QuantizeWrapper`.
         dither: `"auto"` dithers the gradients that nearest rounding would bias: those of layers
             that feed batch, group or instance normalization, and of a head that is sigmoid or has
             at most two units. `None` leaves them as given.
-        example_inputs: A few typical samples, as `model.predict` takes them. A layer whose rounding
-            alone changes the outputs on them by over 4% gets 16-bit weights and activations, unless
-            `overrides` covers it. A tied head's table keeps its narrow weights if those change them
-            by at most 6%. `summary` names those layers. Each trainable kernel also keeps two bits
-            of what was rounded off, until `LazyAdam` or `LazySGD` starts from them.
+        example_inputs: A few typical samples to measure on, in place of made-up ones: what the
+            model takes, or what a task's preprocessor does. A layer whose rounding alone changes
+            the outputs by over 4% gets 16-bit weights and activations, unless `overrides` covers
+            it. `summary` names those layers.
+
+    Raises:
+        ValueError: If the copy would fail where the model runs, or rounding would turn finite
+            outputs into NaN.
     """
-    checked_precision(precision)
-    checked_engine(engine)
+    engine = checked_engine(engine, checked_precision(precision))
     class_count.checked_alpha(alpha)
     _check_built(model)
     refuse_converted(model)
 
     examples = []
     if example_inputs is not None:
-        examples = batches_of(example_inputs, "example_inputs", sensitive.BATCH_SIZE)
+        given = batches_of(example_inputs, "example_inputs", sensitive.BATCH_SIZE)
+        examples = [preprocessed(model, batch) for batch in given]
+    is_measured = precision is DEFAULT or bool(examples)
 
     # The layers that no override covers are those that get this very object.
     default = dataclasses.replace(precision)
@@ -85,7 +96,7 @@ def quantize_model(
     free = {key for key, found in precisions.items() if found is default}
     is_auto = isinstance(classifier, str) and classifier == "auto"
     chosen = [] if is_auto else _named_heads(model, classifier)
-    found, biased, is_traceable = _survey(model, is_auto, dithering.checked_dither(dither))
+    found, biased, made_up = _survey(model, is_auto, dithering.checked_dither(dither))
     heads_found = found if is_auto else chosen
     tied = class_count.widen_heads(heads_found, precisions, alpha, engine)
     tables = sensitive.widen_tables(heads_found, precisions, free - tied)
@@ -95,7 +106,7 @@ def quantize_model(
             precisions[id(layer)] = dithering.dithered(precisions[id(layer)])
 
     def plan(layer: keras.Layer) -> Plan:
-        inside = list(_paths(layer))
+        inside = list(tree.paths(layer))
         keys = [(ITSELF, layer), *((key, child) for key, _, child in inside)]
         return Plan(
             precisions[id(layer)],
@@ -108,6 +119,8 @@ def quantize_model(
             named=frozenset(key for key, x in keys if id(x) in named),
             tied=frozenset(key for key, x in keys if id(x) in tied),
             reasons={key: reasons[id(x)] for key, x in keys if id(x) in reasons},
+            adaptive=frozenset(key for key, x in keys if precision is DEFAULT and id(x) in free),
+            is_measured=is_measured,
         )
 
     def wrapped(old: keras.Layer, new: keras.Layer) -> keras.Layer:
@@ -125,20 +138,27 @@ def quantize_model(
             with_layer_in_errors(model, classes.convert_in_place, copier(model), plan(model))
         return copier
 
-    trial = functools.cache(convert)  # Running the user's code may change what it runs on.
-    if is_traceable:
-        checks.check_rounding(model, lambda: trial()(model))
-    if examples:
-        open_to_change = {x: precisions[id(x)] for x in tree.layers_in(model) if id(x) in free}
-        for layer, revised, reason in sensitive.revised(
-            model, trial(), examples, open_to_change, tables
-        ):
-            precisions[id(layer)], reasons[id(layer)] = revised, reason
-    trial.cache_clear()
     copier = convert()
-    for variable, floats in copier.variables if examples else ():
+    if made_up is not None:
+        checks.check_rounding(model, copier(model))
+    choices = ([x] for x in made_up.batches(model)) if made_up else ()
+    inputs = sensitive.Inputs([examples] if examples else choices, bool(examples))
+    open_to_change = {x: precisions[id(x)] for x in tree.layers_in(model) if id(x) in free}
+    with warnings.catch_warnings(action="default" if examples else "ignore"):
+        batches = sensitive.usable(copier, model, inputs)
+        options = model, copier, batches, bool(examples), open_to_change, tables
+        revised = list(sensitive.revised(*options)) if is_measured else []
+    for layer, own, reason in revised:
+        precisions[id(layer)], reasons[id(layer)] = own, reason
+    # Running the user's code may have changed what it ran on.
+    if revised or not all(map(kinds.is_from_keras, tree.layers_in(model))):
+        del copier, options
+        gc.collect()  # Layers are in cycles, which would keep both copies in memory.
+        copier = convert()
+    for variable, floats in copier.variables if is_measured else ():
         if isinstance(variable, Weight):
             variable.keep_remainder(floats)
+    compiled.carry_over(model, copier)
     warn_of_starved_channels(
         {
             display_name(ancestors, layer): (layer, precisions[id(layer)].weights)
@@ -153,9 +173,9 @@ def dequantize_model(model: keras.Model) -> keras.Model:
     """Returns a plain, uncompiled float32 copy of a converted model, with the trained values.
 
     >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3)])
-    >>> plain = lp.dequantize_model(lp.quantize_model(model, engine="integer"))
-    >>> [weight.dtype for weight in plain.weights]
-    ['float32', 'float32']
+    >>> plain = lp.dequantize_model(lp.quantize_model(model))
+    >>> type(plain.layers[0]).__name__
+    'Dense'
 
     Args:
         model: A result of `quantize_model`, or a model with layers that were wrapped by hand.
@@ -178,17 +198,10 @@ def _check_built(model: Any) -> None:
         )
 
 
-def _paths(layer: keras.Layer) -> Iterator[tuple[str, keras.Layer, keras.Layer]]:
-    """Yields the key in a `Plan`, the parent and the layer itself for each layer in `layer`."""
-    for key, child in tree.children(layer):
-        yield key, layer, child
-        yield from ((f"{key}/{inner}", parent, x) for inner, parent, x in _paths(child))
-
-
 def _survey(
     model: keras.Model, classifier: bool, dither: bool
-) -> tuple[list[Head], list[keras.Layer], bool]:
-    """Finds the model's heads and the layers to dither, and says whether the model traces."""
+) -> tuple[list[Head], list[keras.Layer], MadeUp | None]:
+    """Finds the model's heads, the layers to dither and, if the model traces, its inputs."""
     copier = Copier(model)  # Tracing runs the user's code, which may change what it runs on.
     copy = copier(model)
     original = {id(copier(layer)): layer for layer in tree.layers_in(model)}
@@ -204,7 +217,7 @@ def _survey(
         own = heads(traced)
         found += [dataclasses.replace(head, layers=originals(head.layers)) for head in own]
         biased += originals(dithering.biased_layers(traced, own)) if dither else ()
-    return found, biased, any(traced.model is copy for traced in traces)
+    return found, biased, next((MadeUp(each) for each in traces if each.model is copy), None)
 
 
 def _named_heads(model: keras.Model, classifier: Any) -> list[Head]:

@@ -36,9 +36,9 @@ def warn_of_starved_channels(layers: dict[str, tuple[keras.Layer, Format | None]
     listed += [repr(name) for name in worst[_LISTED:]]
     warnings.warn(
         f"One exponent for a whole weight leaves some of its channels three bits or fewer in "
-        f"{', '.join(listed)}. Convert with `Precision.with_outliers()` and `example_inputs`, "
-        f"which has the weights of `Precision.per_channel()`, or give these layers more weight "
-        f"bits in `overrides`.",
+        f"{', '.join(listed)}. Convert with the default recipe, as in `quantize_model(model)`, "
+        f"which has an exponent for each channel. Or give these layers more weight bits in "
+        f"`overrides`.",
         stacklevel=4,
     )
 

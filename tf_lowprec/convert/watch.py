@@ -1,4 +1,7 @@
-"""Makes `fit` look at a batch now and then, and warn once if rounding loses too much."""
+"""Makes `fit` look at a batch now and then, and act if rounding loses too much.
+
+Before the first step, layers on the default recipe are widened. Anything else gets one warning.
+"""
 
 import contextlib
 import functools
@@ -13,9 +16,12 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import backend
-from tf_lowprec.convert import findings
+from tf_lowprec.convert import repair
 from tf_lowprec.inspection import kinds
 from tf_lowprec.layers import hooks
+from tf_lowprec.layers.quantizer import quantizers_in
+from tf_lowprec.measure import findings
+from tf_lowprec.measure.error import NotFiniteError
 
 # After each look, training goes on for so many times as long before the next.
 _PATIENCE = 100
@@ -63,11 +69,17 @@ def watched(model: keras.Model, step: Callable[[Any], Any]) -> Callable[[Any], A
         return getattr(step, _WATCHING)
 
     def watching(iterator: Any) -> Any:
-        text = ""
-        if _due.setdefault(model, 0.0) <= 0:
+        text, run, before = "", step, model.train_function
+        is_due = _due.setdefault(model, 0.0) <= 0
+        if is_due:
             iterator, text = _looked_at(model, iterator)
+        if model.train_function is not before:  # Layers were widened, so there is a new step.
+            run = getattr(model.train_function, _STEP, model.train_function)
         start = time.perf_counter()
-        logs = step(iterator)
+        logs = run(iterator)
+        for quantizer in quantizers_in(model) if is_due else ():
+            for weight in (weight for weight in quantizer.weights if not weight.trainable):
+                weight.forget_floats()  # An optimizer has taken those of the others.
         _due[model] -= time.perf_counter() - start
         # The warning follows the step, so that a batch which fits neither gives only an error.
         if text and model in _held:
@@ -110,23 +122,27 @@ def _looked_at(model: keras.Model, iterator: Any) -> tuple[Any, str]:
 
 
 def _report(model: keras.Model, batch: Any) -> str:
-    """Writes down what rounding loses on this batch, or why that could not be examined."""
+    """Repairs what it may. Writes down what rounding still loses, or why that is not known."""
+    failures: list[Exception] = []
+
+    def look() -> list[findings.Finding]:
+        try:
+            # Any warning of the model's own will come from the step too.
+            with warnings.catch_warnings(action="ignore"), backend.as_in_steps_of(model):
+                return findings.in_training(model, batch)
+        except NotFiniteError:
+            raise
+        except Exception as error:  # Whatever the user's `call` raises, training has to go on.
+            failures.append(error)
+            return []
+
     if not kinds.has_call(model):
         return ""
-    try:
-        # Any warning of the model's own will come from the step too.
-        with warnings.catch_warnings(action="ignore"), backend.as_in_steps_of(model):
-            x, y, weights = keras.utils.unpack_x_y_sample_weight(batch)
-
-            def loss(outputs: Any) -> Any:
-                # A `train_step` of the user's may need no compiled loss, or other targets.
-                with contextlib.suppress(Exception):
-                    return model.compute_loss(x, y, outputs, weights)
-
-            return findings.report(findings.in_training(model, x, loss))
-    except Exception as error:  # Whatever the user's `call` raises, training has to go on.
-        return (
-            f"`fit` cannot examine what rounding loses in {model.name!r}, because the model does "
-            f"not run eagerly on the batch's inputs. `PrecisionMonitor` measures it in the step "
-            f"itself. {type(error).__name__}: {error}"
-        )
+    found = repair.repaired(model, look) if repair.is_due(model) else look()
+    if not failures:
+        return findings.report(model, found)
+    return (
+        f"`fit` cannot examine what rounding loses in {model.name!r}, because the model does "
+        f"not run eagerly on the batch's inputs. `PrecisionMonitor` measures it in the step "
+        f"itself. {type(failures[0]).__name__}: {failures[0]}"
+    )

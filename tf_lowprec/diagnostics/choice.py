@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend, progress
-from tf_lowprec.convert import class_count, effects
+from tf_lowprec.convert import class_count
 from tf_lowprec.convert.heads import Head
 from tf_lowprec.convert.model import dequantize_model, quantize_model
 from tf_lowprec.diagnostics import sensitivity
@@ -20,12 +20,13 @@ from tf_lowprec.diagnostics.sensitivity import Candidate
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import kinds, normalization, tree
-from tf_lowprec.inspection.batches import batches_of
+from tf_lowprec.inspection.batches import batches_of, preprocessed
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name, refuse_converted
+from tf_lowprec.measure import probe
 from tf_lowprec.weights.weight_scope import FLOAT
 
 # The first of these whose activations are fine enough gives the activations and the gradients.
-_RECIPES = Precision.per_channel(), *map(Precision.with_outliers, (8, 12, 16))
+_RECIPES = tuple(map(Precision.with_outliers, (8, 12, 16)))
 # Activations may take so much of the tolerance. That costs the weights under a tenth of a bit.
 _ACTIVATIONS_SHARE = 1 / 3
 _BATCH_SIZE = 32
@@ -38,8 +39,8 @@ def choose_precision(
     """Searches for the fewest weight bits that suffice, as `overrides` for `quantize_model`.
 
     Each layer gets weights per channel, of 2 to 16 bits. Activations and gradients are those of
-    `Precision.per_channel()` if the tolerance allows, and otherwise of `Precision.with_outliers()`,
-    with as many more activation bits as it needs. It takes about twenty passes over `inputs`.
+    `Precision.with_outliers()`, with as many more activation bits as the tolerance needs. It takes
+    about twenty passes over `inputs`.
 
     >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3, name="head")])
     >>> x = np.random.default_rng(0).normal(size=(32, 4))
@@ -71,7 +72,8 @@ def choose_precision(
     if not weighted:
         raise ValueError(f"Model {model.name!r} has no weights that would be rounded.")
     passes = (len(weighted) * sensitivity.WIDEST).bit_length() + len(_RECIPES) + 1
-    judge = _Judge(plain, batches_of(inputs, "inputs", _BATCH_SIZE), passes, verbose)
+    batches = [preprocessed(model, x) for x in batches_of(inputs, "inputs", _BATCH_SIZE)]
+    judge = _Judge(plain, batches, passes, verbose)
 
     for recipe in _RECIPES:
         _set_least_bits(layers, heads, recipe)
@@ -167,8 +169,8 @@ def _errors_alone(
     for layer, copy in copies.items():
         layer.put(layer.values, copy)
     format = DynamicFixedPoint(sensitivity.TRIED_WIDTH, per="channel")
-    tried = effects.rounding_only(copies.values(), format, FLOAT)
-    found = effects.by_layer(converted, judge.batches, FLOAT, tried, "inputs").changes
+    tried = probe.rounding_only(copies.values(), format, FLOAT)
+    found = probe.by_layer(converted, judge.batches, FLOAT, tried).changes
     judge.progress.add(1)
     tied = {id(layer) for head in heads if head.tied for layer in head.layers}
     return {

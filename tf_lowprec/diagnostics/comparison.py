@@ -14,15 +14,16 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals, progress
-from tf_lowprec.convert import effects, findings
 from tf_lowprec.diagnostics import plot
 from tf_lowprec.diagnostics.differences import Difference, float_arrays
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.inspection import kinds, tree
-from tf_lowprec.inspection.batches import batches_of
+from tf_lowprec.inspection.batches import batches_of, preprocessed
 from tf_lowprec.layers import hooks, rules
 from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
 from tf_lowprec.layers.wrapper import QuantizeWrapper
+from tf_lowprec.measure import findings, probe
+from tf_lowprec.measure.error import NotFiniteError
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.variables import weight_of
 
@@ -128,7 +129,7 @@ def compare(
             finished.setdefault(id(pair), pair)
         return y
 
-    batches = batches_of(inputs, "inputs", _BATCH_SIZE)
+    batches = [preprocessed(converted, x) for x in batches_of(inputs, "inputs", _BATCH_SIZE)]
     with progress.shown("Comparing"):
         for batch in progress.counted(batches, "running both models"):
             remembering = {p.converted: functools.partial(remember, p) for p in pairs}
@@ -146,8 +147,12 @@ def compare(
     rows = [_row(place, pair) for place, pair in enumerate(finished.values(), 1)]
     rows.sort(key=lambda row: -math.inf if math.isnan(row["added"]) else -row["added"])
     means = [float(np.mean(values)) if values else None for values in (cosines, matches)]
-    found = findings.in_inference(converted, batches[0], _float_weights(float_model, converted))
-    result = Comparison(rows, outputs.relative, means[0], means[1], findings.report(found))
+    try:
+        found = findings.in_inference(converted, batches[0], _float_weights(float_model, converted))
+        text = findings.report(converted, found)
+    except NotFiniteError as error:
+        text = str(error)
+    result = Comparison(rows, outputs.relative, means[0], means[1], text)
     if print_fn is not None:
         print_fn(str(result))
         if missed := [pair.name for pair in pairs if id(pair) not in finished]:
@@ -181,7 +186,7 @@ def _float_weights(float_model: keras.Model, converted: keras.Model) -> weight_s
             floats |= {
                 id(weight_of(new)): old for old, new in zip(*map(listed, pair), strict=False)
             }
-    return effects.with_weights(floats)
+    return probe.with_weights(floats)
 
 
 def _run(model: keras.Model, batch: Any, watchers: dict[keras.Layer, Any]) -> list[np.ndarray]:

@@ -11,7 +11,6 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, backend
 from tf_lowprec.backend.updates import ACCUMULATOR
-from tf_lowprec.convert import trace
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout
@@ -21,6 +20,7 @@ from tf_lowprec.layers import fused, rules
 from tf_lowprec.layers.fused import sizes
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of, quantizers_in
 from tf_lowprec.layers.rules import batch_norm, integer
+from tf_lowprec.measure import trace
 from tf_lowprec.optimizers.base import LazyOptimizer
 from tf_lowprec.optimizers.sgd import LazySGD
 from tf_lowprec.optimizers.state import LazyState, lazy_state_in
@@ -84,7 +84,7 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
     those layers' outputs.
 
     >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3, name="head")])
-    >>> report = lp.memory_report(lp.quantize_model(model, engine="integer"), batch_size=32)
+    >>> report = lp.memory_report(lp.quantize_model(model, lp.Precision()), batch_size=32)
     >>> report.bytes["weights"]
     {'fp32': 60, 'int16': 30, 'ideal': 15, 'stored': 15}
 
@@ -122,7 +122,7 @@ def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Ite
         count, weight = math.prod(variable.shape), weight_of(variable)
         format = None if weight is None else weight.format
         item = functools.partial(_item, variable.shape, None if weight is None else weight.layout)
-        yield item("weights", format, tf.as_dtype(variable.dtype).size)
+        yield item("weights", format, _internals.raw(variable).dtype.size)
         if id(variable) not in trainable:
             continue
         gradients = None if weight is None else format and weight.owner.precision.gradients

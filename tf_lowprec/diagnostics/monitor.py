@@ -8,10 +8,12 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec.convert import findings, watch
+from tf_lowprec.convert import watch
 from tf_lowprec.convert.class_count import checked_alpha, find_heads
 from tf_lowprec.diagnostics import plot
 from tf_lowprec.diagnostics.probe import Probe
+from tf_lowprec.measure import findings
+from tf_lowprec.measure.probe import rounding_layers
 
 _STARVED = 0.5  # The share of a tensor's magnitude that rounding may take away.
 _BIASED = 0.15  # The bias of a gradient, over its size and its noise from batch to batch.
@@ -19,8 +21,7 @@ _ENOUGH_SAMPLES = 3
 _ADVICE = {
     "softmax_bias": (
         "the classifier's rounded softmax gradient is biased by {value:.2f}, above alpha={alpha}. "
-        "Widen it with classifier='auto' or the ClassifierBitWidth callback, or convert with "
-        "`Precision.with_outliers()`."
+        "Widen it with the ClassifierBitWidth callback, or in `overrides`."
     ),
     "gradient_bias": (
         "rounding biases the gradient by up to {value:.2f} of its size. Give these layers "
@@ -30,8 +31,8 @@ _ADVICE = {
         "up to {value:.0%} of the weight updates are lost to rounding. "
         "Use the lazy update (lazy=True), or more weight or accumulator bits."
     ),
-    "gradients_lost": "up to {value:.0%} of the gradient rounds to zero. " + findings.CURE,
-    "activations_lost": "up to {value:.0%} of the input rounds to zero. " + findings.CURE,
+    "gradients_lost": "up to {value:.0%} of the gradient rounds to zero. {cure}",
+    "activations_lost": "up to {value:.0%} of the input rounds to zero. {cure}",
 }
 
 
@@ -113,7 +114,7 @@ class PrecisionMonitor(keras.callbacks.Callback):
         model = self.model
         heads = {id(h.layers[0]): h.classes for h in find_heads(model) if h.classes > 1}
         self._probes = {}
-        for name, quantizer in findings.rounding_layers(model):
+        for name, quantizer in rounding_layers(model):
             layer = quantizer.layer
             axis = 1 if getattr(layer, "data_format", None) == "channels_first" else -1
             is_head, classes = id(layer) in heads, heads.get(id(layer), 0)
@@ -168,5 +169,6 @@ class PrecisionMonitor(keras.callbacks.Callback):
             typical = {n: statistics.median_low(v) for n, v in samples.items() if len(v) >= minimum}
             if starved := {name: value for name, value in typical.items() if value > limit}:
                 self._warned |= {(key, name) for name in starved}
-                cause = advice.format(value=max(starved.values()), alpha=self.alpha)
+                cure = findings.cure(self.model, list(starved))
+                cause = advice.format(value=max(starved.values()), alpha=self.alpha, cure=cure)
                 warnings.warn(f"{', '.join(map(repr, starved))}: {cause}", stacklevel=2)

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend
-from tf_lowprec.convert import trace
+from tf_lowprec.measure import trace
 
 # A size that the model leaves free, such as a text's length, gets the first of these that it takes.
 _FREE_SIZES = (128, 32, 4)

@@ -8,8 +8,8 @@ import tensorflow as tf
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout, layout_of
 from tf_lowprec.layers.quantizer import LayerQuantizer
-from tf_lowprec.optimizers import replicas
 from tf_lowprec.rounding import on_grid
+from tf_lowprec.updates import replicas
 
 _Sums = dict[str, tuple[tf.Tensor, tf.Tensor]]
 

@@ -15,11 +15,11 @@ from tf_lowprec.diagnostics.table import render
 from tf_lowprec.formats.precision import FLOAT32, describe
 from tf_lowprec.inspection import kinds, tree
 from tf_lowprec.layers import lora, rules
-from tf_lowprec.layers.plan import ITSELF
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
 from tf_lowprec.layers.rules import attention, blocked, integer, reversible
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name
 from tf_lowprec.products import forms
+from tf_lowprec.weights.integer import stored_variables
 from tf_lowprec.weights.variables import weight_of
 
 
@@ -55,7 +55,7 @@ def summary(
     The share is counted in one call on a made-up sample, and is left out if the model refuses that.
 
     >>> model = keras.Sequential([keras.Input((64,)), keras.layers.Dense(10)])
-    >>> report = lp.summary(lp.quantize_model(model, engine="integer"), print_fn=None)
+    >>> report = lp.summary(lp.quantize_model(model, lp.Precision()), print_fn=None)
     >>> report.rows[0]["weights"], report.stored_bytes
     ('int8', 658)
 
@@ -100,7 +100,7 @@ def _entries(model: keras.Model) -> Iterator[overview.Entry]:
             "gradients": describe(formats.gradients),
             "engine": _engine(quantizer),
             "kernel": _kernel(quantizer, backend.for_model(model)),
-            "bytes": sum(map(stored_bytes, own)),
+            "bytes": sum(map(stored_bytes, stored_variables(own))),
             "note": "; ".join(notes),
         }
         if (
@@ -110,7 +110,7 @@ def _entries(model: keras.Model) -> Iterator[overview.Entry]:
             and quantizer.plan.engine != "integer"
         ):
             notes.append("the simulated engine stores float32; pass `engine='integer'`")
-        # The float model has no exponents and no seeds for rounding.
+        # The float model has no seeds for rounding.
         added = {id(v) for v in _internals.own_state(layer) if quantizer and quantizer.added(v)}
         values = sum(math.prod(v.shape) for v in own if id(v) not in added)
         yield overview.Entry(row, notes, 4 * values)
@@ -184,7 +184,7 @@ def _rounded_notes(layer: keras.Layer, quantizer: LayerQuantizer) -> Iterator[st
     if quantizer.normalizes:
         yield "normalization keeps float parameters and statistics"
         return
-    if reason := quantizer.plan.reasons.get(ITSELF):
+    if reason := quantizer.reason:
         yield reason
     if unset := [name for name, format in vars(quantizer.precision).items() if format is None]:
         yield f"its Precision leaves {' and '.join(unset)} in float"

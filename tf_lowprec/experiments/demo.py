@@ -14,6 +14,7 @@ from tf_lowprec.experiments.data.from_npz import from_arrays
 from tf_lowprec.experiments.networks.classifiers import build_classifier
 from tf_lowprec.experiments.training.classification import ClassifierTrainer
 from tf_lowprec.experiments.training.loop import train
+from tf_lowprec.weights.integer import stored_variables
 
 CONFIG = Config(
     title="A Dense network on the integer engine",
@@ -53,7 +54,7 @@ def run_demo(out: Path) -> None:
         trainer = ClassifierTrainer(CONFIG, data, arm, seed)
         record = train(trainer, name.ljust(9))
         runs[name] = [{"seed": seed, "task": "", **record}]
-        weights = stored_bytes(trainer.model.weights)
+        weights = stored_bytes(stored_variables(trainer.model.weights))
         sizes = (weights, weights + stored_bytes(trainer.optimizer.variables))
         rows.append([name, f"{record['accuracy']:.2%}", *(f"{n / parameters:.2f}" for n in sizes)])
     plots.convergence(results.collect(CONFIG, runs, []), out / "demo.png")

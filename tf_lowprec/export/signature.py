@@ -9,8 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.convert import trace
 from tf_lowprec.inspection import tracing
+from tf_lowprec.measure import trace
 
 
 def input_specs(model: keras.Model, given: Any, examples: Any) -> Any:

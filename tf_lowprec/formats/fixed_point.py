@@ -196,7 +196,7 @@ class DynamicFixedPoint(Format):
     ) -> Encoded:
         exponent = self.exponent(theta, layout)
         half = 2.0 ** (bits - 2)
-        rest = tf.clip_by_value(tf.round(shares * (2 * half)), 1 - half, half - 1)
+        rest = tf.clip_by_value(tf.round(shares * (2 * half)), 1 - half, half)
         # If the largest weight is a power of two, the least pull on it would lower the exponent.
         size, edge = tf.abs(self.in_steps(theta, exponent)), 2.0 ** (self.bits - 2)
         above = float_bits.largest_exponent(size, size > edge, self._apart(size.shape, layout))

@@ -48,6 +48,7 @@ class Precision:
     """The formats of a layer's weights, activations and gradients.
 
     Each is a format, an int for `DynamicFixedPoint` of that many bits, or `None` for float32.
+    `Precision()` is the paper's recipe, with one exponent for each tensor.
 
     >>> print(lp.Precision(weights=4, gradients=None))
     int4 / int8 / float32
@@ -73,7 +74,7 @@ class Precision:
     def per_channel(cls, bits: int = 8) -> Self:
         """Makes the recipe of weights per channel, and activations and dithered gradients per row.
 
-        A sample's result is independent of its batch. For an existing model, see `with_outliers`.
+        A sample's result is independent of its batch.
 
         >>> print(lp.Precision.per_channel())
         int8 per channel / int8 per row / int8 per row dithered
@@ -91,8 +92,8 @@ class Precision:
     def with_outliers(cls, bits: int = 8) -> Self:
         """Makes `per_channel`'s recipe, with outliers in activations and gradients.
 
-        This is the recipe for an existing model, together with `example_inputs`. One large value no
-        longer sets the step for everything beside it.
+        One large value no longer sets the step for everything beside it. These are the formats of
+        the default recipe, which also widens the layers that need it.
 
         >>> print(lp.Precision.with_outliers().activations)
         int8 per row with outliers
@@ -122,7 +123,8 @@ class Precision:
         return cls(**_versioning.checked(config, cls.__name__))
 
 
-INT8 = Precision()
+# A recipe counts as the default only if it is this very object. An equal one is a named recipe.
+DEFAULT = Precision.with_outliers()
 FLOAT32 = Precision(None, None, None)
 
 

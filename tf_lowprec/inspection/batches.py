@@ -8,6 +8,8 @@ import numpy as np
 import tensorflow as tf
 
 _MOST_BATCHES = 10_000
+# An image with a larger value still has its pixels in 0..255.
+_MOST_NORMALIZED = 32
 
 
 def batches_of(inputs: Any, argument: str, size: int | None = None) -> list[Any]:
@@ -47,3 +49,17 @@ def _cut(inputs: Any, argument: str, size: int) -> list[Any]:
         keras.tree.pack_sequence_as(inputs, [tf.constant(x[start : start + size]) for x in arrays])
         for start in range(0, count, size)
     ]
+
+
+def preprocessed(model: keras.Model, batch: Any) -> Any:
+    """Puts a batch through a keras-hub task's preprocessor, if it is text or raw images."""
+    if getattr(model, "preprocessor", None) is None or not hasattr(model, "preprocess_samples"):
+        return batch
+    leaves = [x for x in keras.tree.flatten(batch) if isinstance(x, tf.Tensor)]
+    is_raw = any(x.dtype == tf.string for x in leaves)
+    if isinstance(batch, tf.Tensor) and batch.ndim == 4 and len(model.inputs) == 1:
+        fits = batch.shape.is_compatible_with(model.inputs[0].shape) and batch.dtype.is_floating
+        is_raw = not fits or bool(tf.reduce_max(batch) > _MOST_NORMALIZED)
+    if not is_raw:
+        return batch
+    return keras.utils.unpack_x_y_sample_weight(model.preprocess_samples(batch))[0]

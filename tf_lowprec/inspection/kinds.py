@@ -20,6 +20,12 @@ def is_stock(layer: keras.Layer, classes: tuple[type, ...]) -> bool:
     )
 
 
+def is_from_keras(layer: keras.Layer) -> bool:
+    """Whether the layer runs only Keras's code, apart from what conversion has added."""
+    cls = getattr(type(layer), "_original_class", type(layer))
+    return cls.__module__.startswith("keras.") or isinstance(layer, _internals.StandsForLayer)
+
+
 def is_reversible(layer: keras.Layer) -> bool:
     """Whether the layer is a stock `ReversibleEmbedding`, of Keras or of an older keras-hub."""
     packages = ("keras.", "keras_hub.")

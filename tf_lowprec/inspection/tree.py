@@ -44,6 +44,13 @@ def walk(layer: keras.Layer) -> Iterator[tuple[tuple[keras.Layer, ...], keras.La
             stack += [((*ancestors, current), c) for _, c in reversed(children(current))]
 
 
+def paths(layer: keras.Layer) -> Iterator[tuple[str, keras.Layer, keras.Layer]]:
+    """Each layer inside `layer`: its `children` keys joined with "/", its parent, and itself."""
+    for key, child in children(layer):
+        yield key, layer, child
+        yield from ((f"{key}/{inner}", parent, x) for inner, parent, x in paths(child))
+
+
 def layers_in(layer: keras.Layer) -> list[keras.Layer]:
     """`layer` and everything inside it."""
     return [found for _, found in walk(layer)]

@@ -5,7 +5,6 @@ No layer is replaced, so whatever the user's code does with a sublayer keeps wor
 """
 
 import contextlib
-import dataclasses
 import functools
 from typing import Any
 
@@ -15,13 +14,14 @@ import tensorflow as tf
 from tf_lowprec import _internals, backend
 from tf_lowprec.formats import seeds
 from tf_lowprec.inspection import layouts, normalization, tree
-from tf_lowprec.layers import hooks, recognition, record, remat, rules, saving, weight_lists
+from tf_lowprec.layers import hooks, recognition, record, remat, rules, saved_formats, saving
 from tf_lowprec.layers.call import Call, current
 from tf_lowprec.layers.plan import Plan
 from tf_lowprec.layers.quantizer import QUANTIZER, SEED, LayerQuantizer, quantizer_of
 from tf_lowprec.layers.rules import integer
 from tf_lowprec.weights import weight_scope
-from tf_lowprec.weights.variables import IntegerWeight, Weight, weight_of
+from tf_lowprec.weights.integer import IntegerWeight
+from tf_lowprec.weights.variables import Weight, weight_of
 
 
 def attach(layer: keras.Layer, plan: Plan) -> LayerQuantizer:
@@ -37,16 +37,12 @@ def attach(layer: keras.Layer, plan: Plan) -> LayerQuantizer:
     setattr(layer, QUANTIZER, quantizer)
     for name, hook in _HOOKS.items():
         hooks.replace(layer, name, functools.partial(hook, quantizer))
-    weight_lists.hook(layer)
+    in_checkpoints = saved_formats.InCheckpoints(quantizer)
+    hooks.replace(layer, _internals.CHILDREN, in_checkpoints.children)
+    hooks.replace(layer, _internals.CHILD, in_checkpoints.child)
+    quantizer.on_restore = in_checkpoints.restore
     _claim_new_parts(quantizer)
     return quantizer
-
-
-def keep_format_version(quantizer: LayerQuantizer, version: int) -> None:
-    """Makes a layer go back to the rules of the format version that it was saved in."""
-    quantizer.plan = dataclasses.replace(quantizer.plan, format_version=version)
-    quantizer.seen = None
-    _claim_new_parts(quantizer)
 
 
 def _build(quantizer: LayerQuantizer, own_build: Any, /, *args: Any, **kwargs: Any) -> None:
@@ -90,9 +86,18 @@ def _run(quantizer: LayerQuantizer, own_call: Any, /, *args: Any, **kwargs: Any)
         return call.forward()
 
 
+def refuse_quantize(*_: Any, **__: Any) -> None:
+    """Stands in for Keras's own `quantize`, which would replace the weights under the hooks."""
+    raise ValueError(
+        "Keras's `quantize` cannot take a model or layer that tf_lowprec has converted. Call it on "
+        "the float model from `tf_lowprec.dequantize_model`."
+    )
+
+
 _HOOKS: dict[str, Any] = {
     "call": _call,
     "build": _build,
+    "quantize": refuse_quantize,
     "rematerialized_call": remat.rematerialized,
     "save_own_variables": saving.save,
     "load_own_variables": saving.load,
@@ -114,8 +119,8 @@ def _claim_new_parts(quantizer: LayerQuantizer) -> None:
     for key, child in tree.children(layer):
         if quantizer_of(child) is None and not isinstance(child, _internals.StandsForLayer):
             attach(child, plan.for_child(key))
-    is_stock, knows_others = normalization.is_stock(layer), plan.format_version > 1
-    quantizer.normalizes = is_stock or (knows_others and normalization.is_normalization(layer))
+    is_stock = normalization.is_stock(layer)
+    quantizer.normalizes = normalization.is_normalization(layer)
     # Statistics are claimed too, so that an export packs the many small ones of a deep model.
     variables = _internals.own_weights(layer) + (_internals.own_state(layer) if is_stock else [])
     if unclaimed := [v for v in variables if not quantizer.owns(v)]:
@@ -134,22 +139,12 @@ def _claim_new_parts(quantizer: LayerQuantizer) -> None:
 def _claim(quantizer: LayerQuantizer, variable: keras.Variable) -> None:
     """Makes a float variable the layer's `Weight`, unless a layer that shares it has done so."""
     layer = quantizer.layer
-    if weight_of(variable) is None:
-        dtype = _internals.raw(variable).dtype
-        if not dtype.is_floating:
-            return
-        if dtype != tf.float32:
-            raise ValueError(
-                f"Weight {variable.path!r} is {dtype.name}. Build the layer with float32 "
-                f"variables, or use quantize_model, which copies them."
-            )
-        as_integer = integer.stores_as_integers(quantizer, variable)
-        kind = IntegerWeight if as_integer else Weight
-        quantizer.claimed.append(
-            kind.claim(variable, quantizer, layouts.of_weight(layer, variable))
+    if weight_of(variable) is not None or not (dtype := _internals.raw(variable).dtype).is_floating:
+        return
+    if dtype != tf.float32:
+        raise ValueError(
+            f"Weight {variable.path!r} is {dtype.name}. Build the layer with float32 "
+            f"variables, or use quantize_model, which copies them."
         )
-        if as_integer:
-            name = f"{hooks.PREFIX}exponent_{len(quantizer.claimed)}"
-            _internals.add_state(layer, name, variable.exponent)
-    if isinstance(variable, IntegerWeight):
-        _internals.replace_weight(layer, variable, variable.mantissa)
+    kind = IntegerWeight if integer.stores_as_integers(quantizer, variable) else Weight
+    quantizer.claimed.append(kind.claim(variable, quantizer, layouts.of_weight(layer, variable)))

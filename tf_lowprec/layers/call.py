@@ -17,7 +17,8 @@ from tf_lowprec.layers import hooks, recognition, record
 from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.rounding import for_export, on_grid, straight_through
 from tf_lowprec.weights import weight_scope
-from tf_lowprec.weights.variables import IntegerWeight, Owner, Weight
+from tf_lowprec.weights.integer import IntegerWeight
+from tf_lowprec.weights.variables import Owner, Weight
 
 
 class Replay(weight_scope.Scope):
@@ -90,26 +91,40 @@ class Call(weight_scope.Scope):
         if outer is None or outer.graph is not self.graph:
             self._around = []
         self._decoded: dict[int, tf.Tensor] = {}
+        self._read: dict[int, tf.Tensor] = {}
 
     def bound(self) -> inspect.BoundArguments:
         """Returns the arguments, matched to the names of the layer's own `call`."""
         return inspect.signature(self.own_call).bind(*self.args, **self.kwargs)
 
-    def forward(self, overrides: type | None = None) -> Any:
-        """Runs the layer's own `call`, which finds the methods of `overrides` on `self`."""
+    def forward(self, overrides: type | None = None, *patterns: record.Pattern) -> Any:
+        """Runs the layer's own `call`, which finds the methods of `overrides` on `self`.
+
+        The `patterns` rewrite its ops, after those that `recognition` knows.
+        """
         layer, own = self.layer, self.own_call
         if overrides is not None and inspect.ismethod(own) and own.__self__ is layer:
             twin = hooks.twin(layer, hooks.mixed(overrides, cast(Any, type(layer))))
             own = functools.partial(own.__func__, twin)
         # If a record is still open, the layer is a part of the code around it.
         is_recorded = record.present() is None and recognition.may_hold_patterns(layer)
-        patterns = recognition.patterns_for(self.quantizer) if is_recorded else []
-        return record.run(patterns, own, *self.args, **self.kwargs)
+        known = recognition.patterns_for(self.quantizer) if is_recorded else []
+        return record.run([*known, *patterns], own, *self.args, **self.kwargs)
 
     # Weights.
 
     def read(self, weight: Weight) -> tf.Tensor:
         """Returns the weight on its grid, with its gradient rounded on the way back."""
+        value = self._value_of(weight)
+        if weight.format is not None:
+            self._read[id(value)] = value
+        return value
+
+    def has_read(self, x: Any) -> bool:
+        """Whether `x` is a rounded weight, or what one has read as in this call."""
+        return x.format is not None if isinstance(x, Weight) else id(x) in self._read
+
+    def _value_of(self, weight: Weight) -> tf.Tensor:
         if self.mode is not None:
             return self.mode.weights(weight)
         if weight.format is None:
@@ -166,7 +181,9 @@ class Call(weight_scope.Scope):
             return given[id(layer)]
         return _internals.mask_of(x) if layer.supports_masking else None
 
-    def activation(self, x: Any, mask: tf.Tensor | None = None) -> Any:
+    def activation(
+        self, x: Any, mask: tf.Tensor | None = None, layout: Layout | None = None
+    ) -> Any:
         """Rounds `x` to the activation format. Anything but a float tensor comes back as it is.
 
         Masked positions get an exponent of their own, so that padding cannot coarsen the data.
@@ -178,22 +195,23 @@ class Call(weight_scope.Scope):
             return x
         keep = broadcast_mask(mask, x)
         data = x if keep is None else tf.where(keep, x, tf.zeros_like(x))
-        self.watch_activation(data)
-        y = self._rounded(data, format)
+        self.watch_activation(data, layout)
+        y = self._rounded(data, format, layout)
         if keep is not None:
-            y = tf.where(keep, y, self._rounded(tf.where(keep, tf.zeros_like(x), x), format))
+            padding = tf.where(keep, tf.zeros_like(x), x)
+            y = tf.where(keep, y, self._rounded(padding, format, layout))
         return _internals.with_mask(y, _internals.mask_of(x))
 
-    def gradient(self, y: Any) -> Any:
+    def gradient(self, y: Any, layout: Layout | None = None) -> Any:
         """Returns `y` itself, and rounds the gradient that arrives at it."""
         if isinstance(y, tf.SparseTensor | tf.RaggedTensor):
             return y.with_values(self.gradient(y.values))
         format = self.precision.gradients
         if format is None or self.mode is not None or not is_float(y):
             return y
-        seed, layout = next_seed(self.quantizer), self._layout(y, True)
+        seed, layout = next_seed(self.quantizer), layout or self._layout(y, True)
         rounded = straight_through(y, None, format, seed, layout)
-        return _internals.with_mask(self.watch_gradient(rounded), _internals.mask_of(y))
+        return _internals.with_mask(self.watch_gradient(rounded, layout), _internals.mask_of(y))
 
     def output_gradients(self, outputs: Any) -> Any:
         """Applies `gradient` once to each output, unless the layer's activation already has."""
@@ -209,21 +227,21 @@ class Call(weight_scope.Scope):
 
         return keras.tree.map_structure(one, outputs)
 
-    def watch_activation(self, x: tf.Tensor) -> None:
+    def watch_activation(self, x: tf.Tensor, layout: Layout | None = None) -> None:
         """Shows an input to the monitor, if that is measuring."""
         if self.quantizer.probe is not None and self.mode is None:
-            self.quantizer.probe.activation(x, self._layout(x))
+            self.quantizer.probe.activation(x, layout or self._layout(x))
 
-    def watch_gradient(self, y: tf.Tensor) -> tf.Tensor:
+    def watch_gradient(self, y: tf.Tensor, layout: Layout | None = None) -> tf.Tensor:
         """Returns `y`, and shows its gradient to the monitor, if that is measuring."""
         probe = self.quantizer.probe
-        return y if probe is None else probe.gradient(y, self._layout(y, True))
+        return y if probe is None else probe.gradient(y, layout or self._layout(y, True))
 
-    def _rounded(self, x: tf.Tensor, format: Format) -> tf.Tensor:
+    def _rounded(self, x: tf.Tensor, format: Format, layout: Layout | None) -> tf.Tensor:
+        layout = layout or self._layout(x)
         if self.mode is not None:
-            rounder = None if tf.executing_eagerly() else for_export
-            return on_grid(x, format, None, self._layout(x), rounder)
-        return straight_through(x, format, None, next_seed(self.quantizer), self._layout(x))
+            return on_grid(x, format, None, layout, None if tf.executing_eagerly() else for_export)
+        return straight_through(x, format, None, next_seed(self.quantizer), layout)
 
     def _layout(self, x: tf.Tensor, output: bool = False) -> Layout | None:
         return layouts.of_activation(self.layer, x.shape.rank, output=output)

@@ -15,8 +15,7 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.rounding import on_grid
-from tf_lowprec.weights import lost_writes
-from tf_lowprec.weights.variables import Mantissa, weight_of
+from tf_lowprec.weights.variables import weight_of
 
 # The key under which a file holds `lora_alpha / lora_rank`.
 SCALE = "lora_scale"
@@ -45,8 +44,7 @@ def kernel_and_adapters(layer: keras.Layer) -> list[Any]:
     With adapters, `layer.kernel` would merge them.
     """
     weights = _internals.own_weights(layer)
-    found = [w for w in weights if w.name in ("kernel", "embeddings") or is_adapter(w)]
-    return [w.weight if isinstance(w, Mantissa) else w for w in found]
+    return [w for w in weights if w.name in ("kernel", "embeddings") or is_adapter(w)]
 
 
 def scale_of(layer: keras.Layer) -> float:
@@ -70,15 +68,14 @@ def fitted(layer: keras.Layer, store: Any) -> Any:
     fits = [v.shape for v in values] == [w.shape for w in base]
     if not fits or not (adapters or is_enabled(layer)):
         return store
-    for i in [i for i, value in enumerate(values) if value.dtype.kind == "i"]:
-        # The exponents of the mantissas follow all weights.
-        values[i] = Encoded(tf.constant(values[i]), tf.constant(rest.pop(0))).decoded().numpy()
 
     own = list(filter(is_adapter, weights))
     scale = float(np.asarray(store[SCALE])) if SCALE in keys else None
     same_rank = [a.shape for a in adapters] == [w.shape for w in own]
     if not (same_rank and scale in (None, scale_of(layer))):
         if adapters:
+            if values[0].dtype.kind == "i":  # The exponents of the mantissas follow all weights.
+                values[0] = Encoded(*map(tf.constant, (values[0], rest.pop(0)))).decoded().numpy()
             values[0] = _merged(layer, base[0], values[0], adapters, scale)
         adapters = [np.zeros(w.shape, np.float32) for w in own]  # Keras resets them too.
     found = dict(zip(map(id, base + own), values + adapters, strict=True))
@@ -131,6 +128,13 @@ def rounded(variable: keras.Variable, kernel: tf.Tensor, merged: tf.Tensor) -> t
     if weight is None or weight.format is None:
         return merged
     nearest = on_grid(merged, weight.format, layout=weight.layout)
-    if lost_writes.keeps_less_than(_ENOUGH, kernel, merged, nearest):
+    if _keeps_less_than(_ENOUGH, kernel, merged, nearest):
         return on_grid(merged, weight.format.unbiased(), layout=weight.layout)
     return nearest
+
+
+def _keeps_less_than(share: float, old: tf.Tensor, wanted: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
+    """Whether a tensor went less than `share` of the way from `old` towards `wanted`."""
+    change = wanted - old
+    change = tf.math.divide_no_nan(change, tf.reduce_max(tf.abs(change)))  # Squares may underflow.
+    return tf.reduce_sum((new - old) * change) < share * tf.reduce_sum((wanted - old) * change)

@@ -6,18 +6,26 @@ from typing import Any, Self
 import keras
 
 from tf_lowprec import _versioning
+from tf_lowprec.compat import configs
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision, checked_precision
 
-ENGINES = ("simulated", "integer")
+ENGINES = ("auto", "integer", "simulated")
 ITSELF = ""
 _ENTRIES = {"sublayers": [(str, object)], "named": [str], "tied": [str], "by_hand": bool}
-_ENTRIES |= {"reasons": [(str, str)]}
+_ENTRIES |= {"reasons": [(str, str)], "adaptive": [str], "is_measured": bool}
 
 
-def checked_engine(engine: Any) -> str:
+def checked_engine(engine: Any, precision: Precision) -> str:
+    """Returns the engine that `engine` means for this recipe."""
     if engine not in ENGINES:
-        raise ValueError(f"`engine` must be 'simulated' or 'integer'. Received: engine={engine!r}")
-    return engine
+        raise ValueError(
+            f"`engine` must be 'auto', 'integer' or 'simulated'. Received: engine={engine!r}"
+        )
+    if engine != "auto":
+        return engine
+    is_fixed = precision.weights is None or isinstance(precision.weights, DynamicFixedPoint)
+    return "integer" if is_fixed else "simulated"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,11 +39,12 @@ class Plan:
         named: The layers that the user asked for. They are rounded even if they normalize or have
             no weights.
         tied: The layers whose integer weights the class-count rule has widened for a tied head.
-            They stay integers at any width, and take the narrower ones that format 1 saved.
+            They stay integers at any width.
         reasons: Why conversion has given a layer other formats than it was asked to, for `summary`.
         by_hand: The user has wrapped the layer, and may still call it bare. It then rounds nothing.
-        format_version: The version whose rules hold. In 1, Keras's normalization layers always
-            round, and other people's are layers like any other. It is stored as "arithmetic".
+        adaptive: The layers that run on the default recipe. Measuring may widen them, and a file
+            may give them other formats.
+        is_measured: Whether conversion has measured the layers, on any inputs.
     """
 
     precision: Precision
@@ -45,7 +54,8 @@ class Plan:
     tied: frozenset[str] = frozenset()
     reasons: dict[str, str] = dataclasses.field(default_factory=dict)
     by_hand: bool = False
-    format_version: int = _versioning.FORMAT_VERSION
+    adaptive: frozenset[str] = frozenset()
+    is_measured: bool = False
 
     def for_child(self, key: str) -> Self:
         """Returns the part of the plan that concerns one sublayer."""
@@ -62,6 +72,7 @@ class Plan:
             tied=frozenset(inside(self.tied)),
             reasons={new: self.reasons[old] for new, old in inside(self.reasons).items()},
             by_hand=False,
+            adaptive=frozenset(inside(self.adaptive)),
         )
 
     def get_config(self) -> dict[str, Any]:
@@ -75,7 +86,8 @@ class Plan:
                 "tied": sorted(self.tied),
                 "reasons": list(map(list, self.reasons.items())),
                 "by_hand": self.by_hand,
-                "arithmetic": self.format_version,
+                "adaptive": sorted(self.adaptive),
+                "is_measured": self.is_measured,
             }
         )
 
@@ -87,15 +99,15 @@ class Plan:
         def deserialize(precision: Any) -> Precision:
             return checked_precision(keras.saving.deserialize_keras_object(precision))
 
-        sublayers = {key: deserialize(precision) for key, precision in config["sublayers"]}
-        version = _versioning.checked_version(config.get("arithmetic", 1), owner, "arithmetic")
-        return cls(  # The defaults are what format 1 meant.
-            deserialize(config["precision"]),
-            checked_engine(config["engine"]),
-            sublayers,
-            named=frozenset(config.get("named", [ITSELF, *sublayers])),
-            tied=frozenset(config.get("tied", [])),
-            reasons=dict(config.get("reasons", [])),
-            by_hand=config.get("by_hand", True),
-            format_version=version,
+        config, precision = configs.plan(config), deserialize(config["precision"])
+        return cls(
+            precision,
+            checked_engine(config["engine"], precision),
+            {key: deserialize(own) for key, own in config["sublayers"]},
+            named=frozenset(config["named"]),
+            tied=frozenset(config["tied"]),
+            reasons=dict(config["reasons"]),
+            by_hand=config["by_hand"],
+            adaptive=frozenset(config["adaptive"]),
+            is_measured=config["is_measured"],
         )

@@ -1,20 +1,25 @@
 """What a converted layer knows of itself: its formats, its weights and its seed."""
 
 import dataclasses
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import keras
 
 from tf_lowprec import _internals
 from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
-from tf_lowprec.inspection import normalization, tree
+from tf_lowprec.inspection import tree
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.plan import ITSELF, Plan
-from tf_lowprec.weights.variables import IntegerWeight, Weight, weight_of
+from tf_lowprec.weights.integer import IntegerWeight
+from tf_lowprec.weights.variables import Weight, weight_of
 
 # The attributes under which a layer holds its quantizer and its seed.
 QUANTIZER, SEED = hooks.PREFIX + "quantizer", hooks.PREFIX + "seed"
+FOR_CLASSES = "widened: the class-count rule asks for more bits"
 
 
 class LayerQuantizer:
@@ -23,16 +28,20 @@ class LayerQuantizer:
     Attributes:
         normalizes: Whether the layer is a normalization, whose parameters stay float32.
         probe: The monitor's `Probe`, while the monitor traces its own training step.
-        id_inputs: Which float arguments hold ids, for each kind of call seen so far.
+        reason: Why the layer has other formats than its recipe's, if it has.
+        models: The converted models whose traced steps have this layer's formats built in.
+        on_restore: Is given an integer weight, and what a checkpoint holds for its `load`.
         claimed: The weights that this layer was the first to claim.
         seen: What the layer consisted of when its parts were last claimed.
     """
 
+    on_restore: Callable[..., None]
+
     def __init__(self, layer: keras.Layer, plan: Plan) -> None:
         self.layer, self.plan, self.precision = layer, plan, plan.precision
-        self.normalizes = self.is_widened = False
+        self.normalizes, self.reason = False, plan.reasons.get(ITSELF, "")
         self.probe: Any = None
-        self.id_inputs: dict[Any, list[int]] = {}
+        self.models: weakref.WeakSet[keras.Model] = weakref.WeakSet()
         self.claimed: list[Weight] = []
         self.seen: Any = None
 
@@ -41,12 +50,6 @@ class LayerQuantizer:
         """The format of the layer's own weights. `None` if they stay float32."""
         is_float = self.normalizes or _internals.is_preprocessing(self.layer)
         return None if is_float else self.precision.weights
-
-    @property
-    def former_weight_format(self) -> Format | None:
-        """The format that version 1 rounded the weights to, if they are floats now."""
-        is_new = self.normalizes and not normalization.is_stock(self.layer)
-        return self.precision.weights if is_new else None
 
     @property
     def weights(self) -> list[Weight]:
@@ -60,8 +63,13 @@ class LayerQuantizer:
 
     @property
     def is_named(self) -> bool:
-        """Whether the user has picked this layer out. Version 1 treated all normalization so."""
-        return ITSELF in self.plan.named or (self.normalizes and self.plan.format_version == 1)
+        """Whether the user has picked this layer out."""
+        return ITSELF in self.plan.named
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the layer runs on the default recipe, and so may be given other formats."""
+        return ITSELF in self.plan.adaptive
 
     @property
     def stores_integers(self) -> bool:
@@ -79,26 +87,35 @@ class LayerQuantizer:
         """Whether conversion, and not the user, gave the layer this attribute or variable."""
         return any(value is v for v in hooks.added_by_conversion(self.layer))
 
-    def can_widen(self, precision: Precision) -> bool:
-        return not self.stores_integers or precision.weights == self.precision.weights
+    def can_store(self, format: Format | None) -> bool:
+        """Whether the layer's variables can take weights of this format."""
+        return not self.stores_integers or isinstance(format, DynamicFixedPoint)
 
-    def widen(self, precision: Precision) -> None:
-        """Changes the layer's formats, as the class-count rule asks."""
-        if not self.can_widen(precision):
-            raise ValueError(
-                f"{self.layer.name!r} stores integers, and cannot change to {precision}."
-            )
-        self.precision, self.is_widened = precision, True
+    def reformat(self, precision: Precision, reason: str = "") -> None:
+        """Changes the layer's formats in place. Its weights are rounded anew, from their floats."""
+        before, self.reason = self.precision, reason
+        weights = self.weights if precision.weights != before.weights else []
+        with _internals.real_variables():
+            floats = [weight.unrounded() for weight in weights]
+            self.precision = precision
+            for weight, value in zip(weights, floats, strict=True):
+                weight.restart(value, with_remainder=self.plan.is_measured)
+        for model in self.models if precision != before else ():
+            _internals.forget_traces(model)
 
     def current_plan(self) -> Plan:
         """Returns the plan that reproduces the precisions as they are now."""
         found = dict(self.plan.sublayers)
+        reasons = {ITSELF: self.reason} if self.reason else {}
         for key, child in tree.children(self.layer):
             if (inner := quantizer_of(child)) is not None:
                 if inner.precision != self.precision or key in found:
                     found[key] = inner.precision
-                found.update({f"{key}/{k}": p for k, p in inner.current_plan().sublayers.items()})
-        return dataclasses.replace(self.plan, precision=self.precision, sublayers=found)
+                plan = inner.current_plan()
+                found |= {f"{key}/{k}": p for k, p in plan.sublayers.items()}
+                reasons |= {f"{key}/{k}".removesuffix("/"): r for k, r in plan.reasons.items()}
+        changes: Any = {"precision": self.precision, "sublayers": found, "reasons": reasons}
+        return dataclasses.replace(self.plan, **changes)
 
 
 def quantizer_of(layer: keras.Layer) -> LayerQuantizer | None:

@@ -1,63 +1,117 @@
-"""A converted layer's own variables in a weights file."""
+"""A converted layer's own variables in a weights file.
+
+The weights come first, in the layer's order, as floats or as mantissas. Any other state follows,
+then the exponents of the mantissas, and last the seed of stochastic rounding.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.layers import lora
+from tf_lowprec.formats.base import Encoded
+from tf_lowprec.layers import hooks, lora, saved_formats
 from tf_lowprec.layers.quantizer import LayerQuantizer
-from tf_lowprec.weights.variables import Mantissa, Weight
+from tf_lowprec.weights.accumulator import Held
+from tf_lowprec.weights.integer import IntegerWeight
+from tf_lowprec.weights.variables import Weight
 
 
 def save(quantizer: LayerQuantizer, own: Callable[[Any], None], store: Any) -> None:
     """Writes the layer's variables as they are stored, so that they come back exactly."""
-    if not _lists_everything(quantizer):
-        return own(store)
-    keras.Layer.save_own_variables(quantizer.layer, store)
-    if lora.is_enabled(quantizer.layer):
-        store[lora.SCALE] = np.float64(lora.scale_of(quantizer.layer))
+    if _lists_everything(quantizer):
+        variables = _variables(quantizer)
+        integers = {i: v for i, v in enumerate(variables) if isinstance(v, IntegerWeight)}
+        stored = [v.mantissa if i in integers else v for i, v in enumerate(variables)]
+        stored += [weight.exponent for weight in integers.values()]
+        for i, variable in enumerate(stored + [quantizer.seed] * (quantizer.seed is not None)):
+            store[str(i)] = variable.numpy()
+        for i, weight in integers.items():
+            for key, part in zip(_accumulator_keys(i), weight.accumulated() or (), strict=False):
+                store[key] = part.numpy()
+        if lora.is_enabled(quantizer.layer):
+            store[lora.SCALE] = np.float64(lora.scale_of(quantizer.layer))
+    else:
+        own(store)
+    if quantizer.reason or (quantizer.is_adaptive and quantizer.weights):
+        store[saved_formats.KEY] = saved_formats.as_array(quantizer)
 
 
 def load(quantizer: LayerQuantizer, own: Callable[[Any], None], store: Any) -> None:
-    """Reads what `save` wrote, or what a float layer or a simulated one has saved."""
-    layer = quantizer.layer
-    if quantizer.weights and not len(store.keys()):
+    """Reads what `save` wrote, in any formats, or what a float layer has saved."""
+    layer, keys = quantizer.layer, list(store.keys())
+    if quantizer.weights and not keys:
         raise ValueError(
             f"The file holds nothing for {layer.name!r}. If it is a float model's, load it "
             f"before wrapping the layers, or into a model from `quantize_model`."
         )
-    if hasattr(layer, "enable_lora") and layer.built and _saves_as_keras(quantizer):
+    ours = {key: np.asarray(store[key]) for key in keys if key.startswith(hooks.PREFIX)}
+    if ours:
+        store = {key: store[key] for key in keys if key not in ours}
+    if has_record := saved_formats.KEY in ours:
+        saved_formats.adopt_record(quantizer, ours[saved_formats.KEY].tobytes())
+    if not (quantizer.weights or quantizer.seed is not None) or not _saves_as_keras(quantizer):
+        return own(store)
+    if hasattr(layer, "enable_lora") and layer.built:
         store = lora.fitted(layer, store)
-    if not _lists_everything(quantizer):
-        return own(store)
-    variables, count = _variables(quantizer), len(store.keys())
-    if quantizer.stores_integers and "float" in store["0"].dtype.name:
-        kept = [v for v in variables if v is quantizer.seed or not quantizer.added(v)]
-        variables = [v.weight if isinstance(v, Mantissa) else v for v in kept]
-    if count == len(variables) - 1:
-        variables = [v for v in variables if v is not quantizer.seed]
-    if count != len(variables):  # The file is for another layer, which Keras's error explains.
-        return own(store)
-    for i, variable in enumerate(variables):
-        write = variable.store if isinstance(variable, Weight) else variable.assign
-        write(store[str(i)][()])
+    if (found := _paired(quantizer, store)) is None:
+        return own(store)  # The file is for another layer, which Keras's error explains.
+    rounded = [(v, parts) for v, parts in found if quantizer.owns(v) and v.format is not None]
+    saved_formats.adopt_values(quantizer, _deciding(rounded), has_record)
+    for i, (variable, parts) in enumerate(found):
+        if isinstance(variable, Weight):
+            held = [tf.constant(ours[key]) for key in _accumulator_keys(i) if key in ours]
+            saved_formats.load(variable, parts, Held(*held) if held else None)
+        else:
+            variable.assign(parts.values)
+
+
+def _deciding(saved: list[tuple[Weight, Encoded]]) -> list[tuple[Weight, Encoded]]:
+    """Picks the weights that show the format: the integers, if there are any."""
+    return [pair for pair in saved if pair[1].exponent is not None] or saved
+
+
+def _paired(quantizer: LayerQuantizer, store: Any) -> list[tuple[Any, Encoded]] | None:
+    """Pairs each variable with what the file holds for it. `None` if the counts do not fit."""
+    keys, variables = set(store.keys()), _variables(quantizer)
+    if keys != set(map(str, range(len(keys)))) or len(keys) < len(variables):
+        return None
+    arrays = [tf.convert_to_tensor(store[str(i)][()]) for i in range(len(keys))]
+    found, rest = [], arrays[len(variables) :]
+    for variable, values in zip(variables, arrays, strict=False):
+        if isinstance(variable, Weight) and values.dtype.is_integer and rest:
+            found.append((variable, Encoded(values, rest.pop(0))))
+        elif isinstance(variable, Weight) and not values.dtype.is_floating:
+            return None
+        else:
+            found.append((variable, Encoded(tf.cast(values, variable.dtype))))
+        saved_formats.check_shape(*found[-1])
+    if rest and quantizer.seed is not None:
+        found.append((quantizer.seed, Encoded(rest.pop(0))))
+    return None if rest else found
+
+
+def _accumulator_keys(index: int) -> list[str]:
+    return [f"{hooks.PREFIX}accumulator_{index}_{name}" for name in Held._fields]
 
 
 def _variables(quantizer: LayerQuantizer) -> list[keras.Variable]:
-    return _internals.own_weights(quantizer.layer) + _internals.own_state(quantizer.layer)
+    """Lists the variables that the float layer has too."""
+    listed = _internals.own_weights(quantizer.layer) + _internals.own_state(quantizer.layer)
+    return [variable for variable in listed if variable is not quantizer.seed]
 
 
 def _lists_everything(quantizer: LayerQuantizer) -> bool:
     """Whether to save all variables in place of the layer's own choice.
 
-    Dense and its kin save a fixed list of attributes, which has no exponents and no seed. They also
+    Dense and its kin save a fixed list of attributes, as floats and without the seed. They also
     merge LoRA's adapters into the kernel, which would leave the grid.
     """
-    has_more = any(map(quantizer.added, _variables(quantizer))) or lora.is_enabled(quantizer.layer)
-    return has_more and _saves_as_keras(quantizer)
+    has_more = quantizer.stores_integers or quantizer.seed is not None
+    return (has_more or lora.is_enabled(quantizer.layer)) and _saves_as_keras(quantizer)
 
 
 def _saves_as_keras(quantizer: LayerQuantizer) -> bool:

@@ -2,23 +2,21 @@
 
 import functools
 import itertools
-import json
 import warnings
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals, devices
-from tf_lowprec.formats.precision import INT8, Precision, checked_precision
-from tf_lowprec.inspection import normalization, tree
-from tf_lowprec.layers.attach import attach, keep_format_version
-from tf_lowprec.layers.plan import Plan, checked_engine
-from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
+from tf_lowprec.compat import configs
+from tf_lowprec.formats.precision import DEFAULT, Precision, checked_precision
+from tf_lowprec.inspection import tree
+from tf_lowprec.layers.attach import attach
+from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
+from tf_lowprec.layers.quantizer import FOR_CLASSES, quantizer_of, quantizers_in
 from tf_lowprec.weights import weight_scope
 
-_WIDENED, _VERSION = "widened", "arithmetic"
 # The widest fixed-point mantissa, sign included, that each 16-bit float carries.
 _HALF_BITS = {"float16": 12, "bfloat16": 9}
 # Every Keras layer has these. The wrapper's are those of its layer.
@@ -36,37 +34,39 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
     wrapper has the layer's name, takes the same arguments, and reads and writes its attributes.
     A normalization layer is rounded if it is `layer` itself, and not if it lies inside.
 
-    >>> wrapper = lp.QuantizeWrapper(keras.layers.Dense(2), engine="integer")
+    >>> wrapper = lp.QuantizeWrapper(keras.layers.Dense(2))
     >>> _ = wrapper(tf.ones((1, 3)))
-    >>> [v.dtype for v in wrapper.trainable_variables], wrapper.kernel.dtype
-    (['int8', 'int8'], 'float32')
+    >>> wrapper.kernel.dtype, wrapper.kernel.mantissa.dtype
+    ('float32', 'int8')
 
     Args:
         layer: The layer, built or not.
-        precision: Its formats.
-        engine: `"simulated"` keeps float32 variables that hold on-grid values. `"integer"` stores
-            and multiplies integers where it has a kernel, and simulates elsewhere.
+        precision: Its formats. The default is those of `Precision.with_outliers()`.
+        engine: `"integer"` stores and multiplies integers where it has a kernel, and simulates
+            elsewhere. `"simulated"` keeps float32 variables that hold on-grid values. `"auto"` is
+            the first, unless the weights' format is not fixed point.
         **kwargs: `name` and `trainable`.
     """
 
     def __init__(
         self,
         layer: keras.Layer,
-        precision: Precision = INT8,
-        engine: str = "simulated",
+        precision: Precision = DEFAULT,
+        engine: str = "auto",
         **kwargs: Any,
     ) -> None:
         if not isinstance(layer, keras.Layer):
             raise ValueError(f"`layer` must be a Keras layer. Received: layer={layer!r}")
         plan = kwargs.pop("_plan", None)
-        by_hand = plan is None
-        if by_hand:
-            plan = Plan(checked_precision(precision), checked_engine(engine), by_hand=True)
+        if plan is None:
+            engine = checked_engine(engine, checked_precision(precision))
+            inside = [ITSELF, *(key for key, _, _ in tree.paths(layer))]
+            adaptive = frozenset(inside if precision is DEFAULT else ())
+            plan = Plan(precision, engine, by_hand=True, adaptive=adaptive)
             refuse_converted(layer)
         trainable = kwargs.pop("trainable", None)
         super().__init__(**{"name": layer.name, **kwargs, "dtype": "float32", "autocast": False})
         self._quantizer = quantizer_of(layer) or attach(layer, plan)
-        self._awaits_version = by_hand and _internals.is_loading_model()
         self.built, self.layer = layer.built, layer
         if trainable is not None:
             self.trainable = trainable
@@ -88,10 +88,6 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
     def supports_jit(self, value: bool) -> None:
         if "layer" in vars(self):
             self.layer.supports_jit = value
-
-    def set_weights(self, weights: Any) -> None:
-        """Sets the layer's weights from the list of `get_weights`, or from the float layer's."""
-        self.layer.set_weights(weights)
 
     def _passes_on(self, name: str) -> bool:
         """Whether an attribute is the layer's: a setting, or anything that a wrapper lacks."""
@@ -166,31 +162,9 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
                     stacklevel=3,
                 )
 
-    def save_own_variables(self, store: Any) -> None:
-        """Saves what the class-count callback has widened, and how normalization is rounded.
-
-        A wrapper that a subclassed model creates is not rebuilt from its config, and would come
-        back as the user's code makes it today.
-        """
-        if any(map(normalization.is_normalization, tree.layers_in(self.layer))):
-            store[_VERSION] = np.int32(self._quantizer.plan.format_version)
-        widened = [
-            [i, quantizer.precision.get_config()]
-            for i, quantizer in enumerate(quantizers_in(self.layer))
-            if quantizer.is_widened
-        ]
-        if widened:
-            store[_WIDENED] = np.frombuffer(json.dumps(widened).encode(), np.uint8)
-
     def load_own_variables(self, store: Any) -> None:
-        saved, quantizers = store.keys(), quantizers_in(self.layer)
-        if self._awaits_version and any(quantizer.normalizes for quantizer in quantizers):
-            for quantizer in quantizers:
-                keep_format_version(quantizer, int(store[_VERSION][()]) if _VERSION in saved else 1)
-        self._awaits_version = False
-        if _WIDENED in saved:
-            for i, config in json.loads(np.asarray(store[_WIDENED]).tobytes()):
-                quantizers[i].widen(Precision.from_config(config))
+        for i, precision in configs.widened_in(store):
+            quantizers_in(self.layer)[i].reformat(precision, FOR_CLASSES)
 
     def get_config(self) -> dict[str, Any]:
         # Keras marks a shared layer afterwards, which does not reach a config nested in this one.

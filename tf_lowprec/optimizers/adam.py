@@ -1,17 +1,22 @@
 """Adam with the lazy update."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _versioning
-from tf_lowprec.formats.base import Format
+from tf_lowprec.compat import adam as stock
+from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.byte_float import ByteFloat
 from tf_lowprec.formats.precision import FormatLike
 from tf_lowprec.optimizers.base import LazyOptimizer
-from tf_lowprec.optimizers.hyperparameters import checked
-from tf_lowprec.optimizers.update import ByteSlot, Equations, Scalar, Slot
+from tf_lowprec.optimizers.hyperparameters import as_number, checked
+from tf_lowprec.optimizers.state import layout_of
+from tf_lowprec.updates import replicas
+from tf_lowprec.updates.equations import ByteSlot, Equations, Scalar, Slot
 
 
 def _adam(g: tf.Tensor, coefficients: list[tf.Tensor], mean: Slot, *roots: Slot) -> tf.Tensor:
@@ -67,7 +72,7 @@ class LazyAdam(LazyOptimizer):
     `u` goes through the lazy update. The slots hold `m` and `sqrt(v)`.
 
     >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3, name="head")])
-    >>> model = lp.quantize_model(model, engine="integer")
+    >>> model = lp.quantize_model(model, lp.Precision())
     >>> model.compile(lp.LazyAdam(0.001, weight_decay=0.01), "mse")
     >>> model.optimizer.build(model.trainable_variables)
     >>> [v.dtype for v in model.optimizer.variables if v.ndim == 2]
@@ -155,6 +160,46 @@ class LazyAdam(LazyOptimizer):
         if self._is_compact:
             epsilon = tf.maximum(tf.convert_to_tensor(epsilon, rate.dtype), _LEAST_EPSILON)
         return [rate * tf.sqrt(1 - beta_2**t) / (1 - beta_1**t), 1 - beta_1, 1 - beta_2, epsilon]
+
+    # Taking over from Keras's Adam.
+
+    def build(self, variables: Sequence[Any]) -> None:
+        if not self.built:
+            super().build(variables)
+            self._accept(stock.in_checkpoints(len(variables), self.amsgrad, self._encode))
+
+    def load_own_variables(self, store: Any) -> None:
+        shapes = [variable.shape for variable in self._known_variables()]
+        if not (moments := stock.moments_in(store, shapes, self.amsgrad) if shapes else None):
+            return super().load_own_variables(store)
+        self._take_moments(store["0"][()], moments)
+        if len(store.keys()) == 2 + sum(map(len, moments)) and self._has_rate_variable():
+            self.learning_rate = store["1"][()]
+
+    def _take_moments(self, steps: Any, moments: Sequence[Sequence[Any]]) -> None:
+        """Goes on from the count of steps and the float moments of Keras's Adam."""
+        self._step_counter().assign(steps)
+        for index, own in enumerate(moments):
+            self._encode(index, *(None if x is None else np.asarray(x) for x in own))
+
+    def _encode(self, index: int, mean: Any, *squares: Any) -> None:
+        """Stores one variable's float moments in its slots."""
+        if mean is None:  # Such a variable is overwritten with its gradient.
+            return
+        variable, roots = self._known_variables()[index], list(map(tf.sqrt, squares))
+        self._fit_slots([variable])
+        equations = self._equations(format := self._format_of(variable))
+        if equations.byte_floats:
+            mean = mean / (roots[0] + max(as_number(self.epsilon), _LEAST_EPSILON))
+        formats, slots = self._slot_formats(format), self._state(variable).slots
+        for name, value in zip(equations.slots, [tf.constant(mean), *roots], strict=True):
+            if isinstance(own := formats[name], ByteFloat):
+                parts = own.split(value, tf.constant(0.5), own.exponent(value))
+            else:
+                parts = own.split(value, layout=layout_of(variable)) if own else Encoded(value)
+            for stored, part in zip(slots[name], parts, strict=True):
+                if stored is not None:
+                    replicas.assign(stored, part)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "amsgrad": self.amsgrad, "compact": self._is_compact}

@@ -6,16 +6,17 @@ from collections.abc import Sequence
 from typing import Any, Self, cast
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals, _versioning, backend
 from tf_lowprec.backend.sparse import Rows
 from tf_lowprec.backend.updates import Gradient
+from tf_lowprec.compat import configs
+from tf_lowprec.compat import slots as former
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import FormatLike, as_stored_format
-from tf_lowprec.optimizers import gradients, hyperparameters, migration, replicas
+from tf_lowprec.optimizers import gradients, hyperparameters
 from tf_lowprec.optimizers.state import (
     LazyState,
     SlotFormats,
@@ -25,8 +26,9 @@ from tf_lowprec.optimizers.state import (
     probe_of,
     weight_parts,
 )
-from tf_lowprec.optimizers.thresholds import state_threshold
-from tf_lowprec.optimizers.update import DESCENT, OVERWRITE, Equations, Scalar, exact_weight
+from tf_lowprec.updates import replicas
+from tf_lowprec.updates.equations import DESCENT, OVERWRITE, Equations, Scalar, exact_weight
+from tf_lowprec.updates.thresholds import state_threshold
 from tf_lowprec.weights.variables import Weight, weight_of
 
 
@@ -58,7 +60,6 @@ class LazyOptimizer(LazyState):
         self.lazy, self.sparse_updates = lazy, sparse_updates
         self._state_format = as_stored_format(state_bits, "state_bits")
         self._unclaimed_format = as_stored_format(weight_bits, "weight_bits")
-        self._spread_start = True
         # These are the ids of the variables whose accumulators were built from their remainders.
         object.__setattr__(self, "_from_remainders", set())
 
@@ -82,14 +83,9 @@ class LazyOptimizer(LazyState):
         formats = equations.byte_floats or [self._state_format_for(weights)] * len(equations.slots)
         return dict(zip(equations.slots, formats, strict=True)) | super()._slot_formats(weights)
 
-    def _former_slots(self, variable: Any) -> migration.Former:
-        weight = weight_of(variable)
-        format = None if weight is None else weight.owner.former_weight_format
-        return None if format is None else self._slot_formats(format)
-
     def _starts_spread(self, variable: Any) -> bool:
         """Whether the variable's accumulator starts spread over a step, and not at zero."""
-        return self._spread_start and self.lazy and moves_in_step(variable)
+        return self.lazy and moves_in_step(variable)
 
     def _spread(self, variable: Any) -> Encoded:
         weight = replicas.first(weight_parts(variable))
@@ -104,7 +100,7 @@ class LazyOptimizer(LazyState):
             if remainder is None:
                 return spread
             self._from_remainders.add(id(variable))
-            return remainder.narrow(spread, self.accumulator_bits)
+            return remainder.arrange(spread, self.accumulator_bits)
 
     def _start_accumulators(self, variables: Sequence[Any]) -> None:
         """Fits the accumulators to weights that may have been loaded since `build`."""
@@ -123,6 +119,7 @@ class LazyOptimizer(LazyState):
         """Spreads the accumulators anew, for the weights and formats as they are now."""
         known = set(map(id, self._known_variables()))
         for variable in (v for v in variables if id(v) in known and self._starts_spread(v)):
+            self._from_remainders.discard(id(variable))
             accumulator = self._state(variable).accumulator
             for stored, value in zip(accumulator or (), self._spread(variable), strict=True):
                 if stored is not None:
@@ -272,24 +269,12 @@ class LazyOptimizer(LazyState):
 
     def load_own_variables(self, store: Any) -> None:
         if self.built and len(store.keys()) != len(self.variables):
-            store = self._from_format_1(store)
-        self._check_saved(store, self.variables)
-        super().load_own_variables(store)
-
-    def _from_format_1(self, store: Any) -> Any:
-        """Migrates the store of an optimizer that format 1 saved with other slots, if it can."""
-        variables = self._known_variables()
-        needed = [set(self._slot_formats(self._format_of(v))) for v in variables]
-        if needed != list(map(set, self._slot_variables)):  # Layers have gone back to format 1.
-            self._forget_variables_from(self._first_slot)
-            self._build_slots()
-        former = list(map(self._former_slots, variables))
-        if all(slots is None for slots in former):
-            return store
-        saved = [np.asarray(store[str(i)]) for i in range(len(store.keys()))]
-        found = migration.from_store(saved, self._first_slot, self._slot_variables, former) or []
-        fits = len(found) == len(self.variables)
-        return {str(i): value for i, value in enumerate(found)} if fits else store
+            before = list(map(self._former_slots, self._known_variables()))
+            count = len(self.variables)
+            store = former.upgraded(store, self._first_slot, self._slot_variables, before, count)
+        if len(store.keys()) != len(self.variables):
+            return super().load_own_variables(store)  # Keras warns.
+        self._load(store, self.variables)
 
     def get_config(self) -> dict[str, Any]:
         serialize = keras.saving.serialize_keras_object
@@ -303,17 +288,11 @@ class LazyOptimizer(LazyState):
                 "lazy": self.lazy,
                 "sparse_updates": self.sparse_updates,
                 "weight_bits": serialize(self._unclaimed_format),
-                "spread_start": self._spread_start,
             }
         )
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
-        version = _versioning.version_of(config)
-        config = _versioning.checked(config, cls.__name__)
-        flags = dict.fromkeys(("spread_start", "nesterov", "amsgrad"), bool)
-        _versioning.check_entries(config, cls.__name__, flags)
-        spread_start = config.pop("spread_start", version > 1)
-        optimizer = super().from_config(config, custom_objects)
-        optimizer._spread_start = spread_start
-        return optimizer
+        config = configs.optimizer(_versioning.checked(config, cls.__name__))
+        _versioning.check_entries(config, cls.__name__, {"nesterov": bool, "amsgrad": bool})
+        return super().from_config(config, custom_objects)

@@ -7,7 +7,8 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.backend.sparse import Rows
 from tf_lowprec.backend.updates import Gradient
-from tf_lowprec.weights.variables import IntegerWeight, weight_of
+from tf_lowprec.weights.integer import IntegerWeight
+from tf_lowprec.weights.variables import weight_of
 
 
 def float_dtype(variable: Any) -> str:

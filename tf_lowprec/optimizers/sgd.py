@@ -9,7 +9,7 @@ from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import FormatLike
 from tf_lowprec.optimizers.base import LazyOptimizer
 from tf_lowprec.optimizers.hyperparameters import checked, is_variable
-from tf_lowprec.optimizers.update import DESCENT, Equations, Scalar, Slot
+from tf_lowprec.updates.equations import DESCENT, Equations, Scalar, Slot
 
 
 def _momentum(g: tf.Tensor, coefficients: list[tf.Tensor], velocity: Slot) -> tf.Tensor:

@@ -9,17 +9,19 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, backend
 from tf_lowprec.backend.updates import ACCUMULATOR, Gradient, State, Update
+from tf_lowprec.compat import slots as former
 from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Encoded, Format, checked_bits
 from tf_lowprec.formats.byte_float import ByteFloat
-from tf_lowprec.formats.fixed_point import MAX_BITS, MIN_EXPONENT
+from tf_lowprec.formats.fixed_point import MAX_BITS, MIN_EXPONENT, DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
-from tf_lowprec.optimizers import migration, replicas
 from tf_lowprec.optimizers.gradients import float_dtype
-from tf_lowprec.optimizers.lazy import spread_start
 from tf_lowprec.optimizers.skips import SkipWarning
-from tf_lowprec.optimizers.update import DESCENT, Equations
-from tf_lowprec.weights.variables import IntegerWeight, weight_of
+from tf_lowprec.updates import replicas
+from tf_lowprec.updates.equations import DESCENT, Equations
+from tf_lowprec.updates.lazy import spread_start
+from tf_lowprec.weights.integer import IntegerWeight
+from tf_lowprec.weights.variables import weight_of
 
 SlotFormats = dict[str, Format | ByteFloat | None]
 
@@ -58,20 +60,20 @@ class LazyState(_internals.OptimizerAccess):
                 "`apply(grads)` needs `trainable_variables`, or an earlier `build(variables)`."
             )
         given = self._known_variables() if trainable_variables is None else trainable_variables
-        variables = updatable(given)
+        variables = list(given)
         if len(grads) != len(variables):
             raise ValueError(f"Received {len(grads)} gradients for {len(variables)} variables.")
         with keras.name_scope(self.name, caller=self):
             if not self.built:
                 with _internals.outside_the_trace():
                     self.build(variables)
+            self._fit_slots(variables)
             self._apply(list(grads), variables)
+        for weight in filter(_is_given, map(weight_of, variables)):
+            weight.forget_floats()
         self._step_counter().assign_add(1)
 
     # Formats.
-
-    def _stored(self, variable: Any) -> Any:
-        return updatable([variable])[0]
 
     def _format_of(self, variable: Any) -> Format | None:
         weight = weight_of(variable)
@@ -86,28 +88,27 @@ class LazyState(_internals.OptimizerAccess):
             return {ACCUMULATOR: weights.accumulator(self.accumulator_bits)}
         return {}
 
-    def _former_slots(self, variable: Any) -> migration.Former:
+    def _former_slots(self, variable: Any) -> former.Former:
         """Lists the slots that format 1 kept for the variable, if they were others."""
-        return None
+        format = former.format_of(variable)
+        return None if format is None else self._slot_formats(format)
 
     # Making the slots.
 
     def build(self, variables: Sequence[Any]) -> None:
         if self.built:
             return
-        super().build(updatable(variables))
-        self._first_slot = len(self.variables)
-        self._build_slots()
+        super().build(variables)
         for weight in map(weight_of, variables):
-            if weight is not None:
-                weight.remainder = None
-
-    def _build_slots(self) -> None:
-        variables = self._known_variables()
+            # What was written to a weight goes over from its own accumulator to this optimizer's.
+            if isinstance(weight, IntegerWeight) and weight.accumulated():
+                with _internals.real_variables():
+                    weight.restart(weight.exact())
+        self._first_slot = len(self.variables)
         slots = [self._add_slots(variable) for variable in variables]
         # This list is not tracked, because checkpoints know the same variables as `_slots`.
         object.__setattr__(self, "_slot_variables", slots)
-        self._slots = list(map(migration.for_checkpoint, slots, map(self._former_slots, variables)))
+        self._slots = list(map(former.for_checkpoint, slots, map(self._former_slots, variables)))
         formats = [self._state_format, *map(self._format_of, variables)]
         self._seed = None
         if any(f is not None and f.stochastic for f in formats):
@@ -115,6 +116,25 @@ class LazyState(_internals.OptimizerAccess):
             self._seed = self.add_variable(
                 (2,), lambda shape, dtype: state, dtype="int32", name="rounding_seed"
             )
+
+    def _fit_slots(self, variables: Sequence[Any]) -> None:
+        """Gives the slots the exponents of their weights, which a file may have changed."""
+        self._check_known(variables)
+        for variable in variables:
+            slots, layout = self._slot_variables[self._index_of(variable)], layout_of(variable)
+            for name, format in self._slot_formats(self._format_of(variable)).items():
+                if not isinstance(format, DynamicFixedPoint) or name not in slots:
+                    continue
+                shape, (values, exponent) = (
+                    format.exponent_shape(variable.shape, layout),
+                    slots[name],
+                )
+                if exponent.shape != shape:
+                    with _internals.real_variables():
+                        old = replicas.first(Encoded(*map(_internals.raw, (values, exponent))))
+                        new = format.split(old.decoded(), layout=layout)
+                        _internals.hold(values, new.values)
+                        _internals.hold(exponent, new.exponent)
 
     def _add_slots(self, variable: Any) -> dict[str, list[keras.Variable]]:
         slots = {}
@@ -131,6 +151,9 @@ class LazyState(_internals.OptimizerAccess):
                 self._add_like(variable, name, variable.shape, format.dtype.name, start[0]),
                 self._add_like(variable, f"{name}_exponent", exponents, "int32", start[1]),
             ]
+            if isinstance(format, DynamicFixedPoint):
+                exponent = slots[name][1]
+                _internals.restore_through(exponent, functools.partial(_load_exponent, exponent))
         return slots
 
     def _first_accumulator(self, variable: Any) -> Encoded | None:
@@ -150,17 +173,17 @@ class LazyState(_internals.OptimizerAccess):
         with _internals.creating(dtype):
             return self.add_variable(tuple(shape), initializer, dtype, name=f"{path}_{name}")
 
-    def _check_saved(self, store: Any, variables: Sequence[keras.Variable]) -> None:
-        """Refuses slots of another format. Keras would cast int16 values to int8, and wrap them."""
-        for i, variable in enumerate(variables if len(store.keys()) == len(variables) else []):
-            saved = store[str(i)]
-            if (saved.dtype.name, len(saved.shape)) != (variable.dtype, len(variable.shape)):
-                raise ValueError(
-                    f"The saved optimizer holds {variable.name!r} as {saved.dtype.name}, and this "
-                    f"one as {variable.dtype}, with shapes {saved.shape} and {variable.shape}. Use "
-                    f"the same `state_bits` and `accumulator_bits`, and `LazyAdam.compact` for "
-                    f"both or for neither."
-                )
+    def _load(self, store: Any, variables: Sequence[keras.Variable]) -> None:
+        """Loads a store with an entry for each variable, and refuses slots of another format.
+
+        Keras would cast int16 values to int8, and wrap them.
+        """
+        self._fit_slots(self._known_variables())
+        arrays = [store[str(i)] for i in range(len(variables))]
+        for variable, saved in zip(variables, arrays, strict=True):
+            _check_saved(variable, saved)
+        for variable, saved in zip(variables, arrays, strict=True):
+            getattr(variable, "restore", variable.assign)(saved[()])
 
     # One variable's update.
 
@@ -226,7 +249,7 @@ class LazyState(_internals.OptimizerAccess):
         """Replaces the weights by their averages if `use_ema`. `fit` calls this when it ends."""
         if not self.built:
             return
-        self._finalize(updatable(var_list))
+        self._finalize(list(var_list))
         if tf.executing_eagerly():
             self._skips.warn(int(self.skipped_updates.numpy()))
 
@@ -241,9 +264,26 @@ def lazy_state_in(optimizer: Any) -> LazyState | None:
     return lazy_state_in(getattr(optimizer, "inner_optimizer", None))
 
 
-def updatable(variables: Sequence[Any]) -> list[Any]:
-    """Replaces each float view among the variables by the mantissas behind it."""
-    return [v.mantissa if isinstance(v, IntegerWeight) else v for v in variables]
+def _check_saved(variable: keras.Variable, saved: Any) -> None:
+    # Fixed point's exponents may be those of a weight in another format: one, or one a channel.
+    is_other = hasattr(variable, "restore") and () in (saved.shape, variable.shape)
+    fits = saved.shape == variable.shape or (is_other and variable.name.endswith("_exponent"))
+    if tf.as_dtype(saved.dtype) != variable.dtype or not fits:
+        raise ValueError(
+            f"The saved optimizer holds {variable.name!r} as {saved.dtype.name}, and this "
+            f"one as {variable.dtype}, with shapes {saved.shape} and {variable.shape}. Use "
+            f"the same `state_bits` and `accumulator_bits`, and `LazyAdam.compact` for "
+            f"both or for neither."
+        )
+
+
+def _load_exponent(variable: keras.Variable, saved: Any) -> None:
+    _check_saved(variable, saved)
+    _internals.hold(variable, saved)
+
+
+def _is_given(value: Any) -> bool:
+    return value is not None
 
 
 def probe_of(variable: Any) -> Any:
@@ -258,14 +298,9 @@ def layout_of(variable: Any) -> Layout:
 
 
 def moves_in_step(variable: Any) -> bool:
-    """Whether all values of a layer's weight would wait for half a step, and then move together.
-
-    Stochastic and dithered weights would not, because their thresholds vary. A scalar has no other
-    values to differ from.
-    """
+    """Whether the variable is a layer's weight, and `Weight.moves_in_step`."""
     weight = weight_of(variable)
-    format = weight.format if weight is not None and weight.ndim else None
-    return getattr(format, "rounding", "") == "nearest"
+    return weight is not None and weight.moves_in_step
 
 
 def constraint_of(variable: Any) -> Any:
@@ -275,9 +310,7 @@ def constraint_of(variable: Any) -> Any:
 
 def weight_parts(variable: Any) -> Encoded:
     weight = weight_of(variable)
-    if isinstance(weight, IntegerWeight):
-        return Encoded(_internals.raw(weight.mantissa), _internals.raw(weight.exponent))
-    return Encoded(_internals.raw(variable))
+    return Encoded(_internals.raw(variable)) if weight is None else weight.parts
 
 
 def _decoded(state: State) -> list[tf.Tensor]:

@@ -13,11 +13,12 @@ from keras.optimizers import Optimizer
 from tf_lowprec import _internals, _versioning
 from tf_lowprec.backend.sparse import Rows
 from tf_lowprec.backend.updates import Gradient
-from tf_lowprec.optimizers import gradients, replicas
+from tf_lowprec.optimizers import gradients
 from tf_lowprec.optimizers.stand_in import StandIn
-from tf_lowprec.optimizers.state import LazyState, moves_in_step, updatable, weight_parts
-from tf_lowprec.optimizers.thresholds import state_threshold, threshold_from
-from tf_lowprec.optimizers.update import DESCENT
+from tf_lowprec.optimizers.state import LazyState, moves_in_step, weight_parts
+from tf_lowprec.updates import replicas
+from tf_lowprec.updates.equations import DESCENT
+from tf_lowprec.updates.thresholds import state_threshold, threshold_from
 
 
 def _of_inner(name: str) -> Any:
@@ -78,7 +79,7 @@ class Lazy(LazyState):
 
     def exclude_from_weight_decay(self, var_list: Any = None, var_names: Any = None) -> None:
         for optimizer in _nested(self.inner_optimizer):
-            optimizer.exclude_from_weight_decay(updatable(var_list or []), var_names)
+            optimizer.exclude_from_weight_decay(var_list, var_names)
 
     def build(self, variables: Sequence[Any]) -> None:
         if self.built:
@@ -98,8 +99,8 @@ class Lazy(LazyState):
             object.__setattr__(optimizer, "update_step", step)
 
     def _lend(self, variable: Any) -> StandIn:
-        state, lower = self._state(variable), functools.partial(self._lower, variable)
-        return StandIn(variable, self._key_of(variable), replicas.first(state), lower)
+        state, lower = (functools.partial(f, variable) for f in (self._state, self._lower))
+        return StandIn(variable, self._key_of(variable), state, lower)
 
     def _stand_in(self, variable: Any) -> StandIn:
         return self._stand_ins[self._index_of(variable)]
@@ -113,7 +114,6 @@ class Lazy(LazyState):
         tf.cond(gradients.is_finite(gradient), step, lambda: self._stand_in(variable).note(False))
 
     def _apply(self, grads: list[Any], variables: list[Any]) -> None:
-        self._check_known(variables)
         pairs = zip(grads, variables, strict=True)
         given = {i: gradients.checked(g, v) for i, (g, v) in enumerate(pairs) if g is not None}
         if not given:
@@ -176,7 +176,8 @@ class Lazy(LazyState):
                 stacklevel=2,
             )
             return
-        self._check_saved(store, own)
+        if self.built:
+            return self._load(store, own)
         for i, variable in enumerate(own):
             variable.assign(store[str(i)])
 

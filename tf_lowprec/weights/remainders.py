@@ -1,9 +1,8 @@
-"""What conversion has rounded off a weight, kept in two bits until an accumulator can hold it.
+"""What conversion has rounded off a weight, kept in a byte until training starts.
 
-An accumulator that starts anywhere within half a step of its weight is a second rounding error,
-which shows as soon as the weight moves. With the first error, that triples the variance of the
-weight's distance from the float weight. Knowing the third of the step in which the float weight lay
-brings the factor down to 1.2.
+It serves twice. If `fit`'s first batch shows that a layer needs 16 bits, these are the other eight.
+And the accumulator starts from it. One that started anywhere within half a step would be a second
+rounding error, and with the first that triples the variance of a trained weight's error.
 """
 
 from typing import Any, NamedTuple
@@ -13,27 +12,52 @@ import tensorflow as tf
 
 from tf_lowprec.formats.base import Encoded
 
+_PARTS = 256
+# So many values are worked on at once, which keeps the floats of a large table out of memory.
+_CHUNK = 2**20
+
 
 class Remainder(NamedTuple):
-    """Marks, in packed bits, the floats in the upper third and in the lower third of their step."""
+    """How far each float lay above its rounded value, in 256ths of a step, as int8."""
 
-    above: np.ndarray
-    below: np.ndarray
+    parts: np.ndarray
 
-    def narrow(self, spread: Encoded, bits: int) -> Encoded:
-        """Moves an accumulator of `bits` bits from the whole of each step into its marked third."""
-        values, step = np.array(spread.values, np.int32), np.int32(2 ** (bits - 1))
-        # An accumulator holds how far its weight lies above the exact value.
-        for marks, offset in [(self.above, -step), (self.below, step)]:
-            values += np.unpackbits(marks, count=values.size).reshape(values.shape) * offset
-        # Rounding towards zero keeps each value short of half a step, which would move the weight.
-        np.divide(values, 3, out=values, casting="unsafe")
-        return Encoded(tf.constant(values, spread.values.dtype), spread.exponent)
+    def added_to(self, rounded: Encoded) -> tf.Tensor:
+        """Returns the floats again, to eight more bits than `rounded` has."""
+        steps = tf.cast(rounded.values, tf.float32) + tf.cast(self.parts, tf.float32) / _PARTS
+        return steps * rounded.step()
+
+    def arrange(self, spread: Encoded, bits: int) -> Encoded:
+        """Rearranges an accumulator that is spread evenly, so that it follows the remainders.
+
+        Each value gets its rank among the remainders, and `spread` orders equal ones. The
+        remainders themselves would not do: many weights that were saved in bfloat16 lie exactly on
+        a tie, and the least update would move them all by a whole step.
+        """
+        parts, given = self.parts.ravel(), np.ravel(spread.values)
+        chunks = [slice(start, start + _CHUNK) for start in range(0, parts.size, _CHUNK)]
+
+        def bins(chunk: slice) -> np.ndarray:
+            # An accumulator holds how far its weight lies above the exact value.
+            return _PARTS // 2 - 1 - parts[chunk].astype(np.int16)
+
+        shares = sum(np.bincount(bins(chunk), minlength=_PARTS) for chunk in chunks) / parts.size
+        below, values = np.cumsum(shares) - shares, np.empty_like(given)
+        least = 1 - 2 ** (bits - 2)
+        count = max(int(given.max()), -least) - least + 1
+        for chunk in chunks:
+            own = bins(chunk)
+            rank = below[own] + shares[own] * (given[chunk] + (0.5 - least)) / count
+            values[chunk] = least + np.floor(rank * count)
+        return Encoded(tf.constant(values.reshape(self.parts.shape)), spread.exponent)
 
 
 def remainder_of(floats: Any, rounded: Encoded) -> Remainder | None:
-    """Finds where `floats` lie beside their rounded form. `None` if all are in the middle third."""
-    steps = np.asarray(floats) / np.asarray(rounded.step())
-    steps -= np.asarray(rounded.values)
-    found = Remainder(np.packbits(steps > 1 / 6), np.packbits(steps < -1 / 6))
-    return found if any(map(np.any, found)) else None
+    """Finds where `floats` lie beside their rounded form. `None` if they all lie on it."""
+    with np.errstate(invalid="ignore"):  # An infinite weight has no remainder.
+        steps = np.asarray(memoryview(floats)) / np.asarray(rounded.step())
+        steps -= np.asarray(memoryview(rounded.values))
+        steps *= _PARTS
+        np.clip(np.rint(steps, out=steps), -_PARTS // 2, _PARTS // 2 - 1, out=steps)
+        parts = steps.astype(np.int8)
+    return Remainder(parts) if parts.any() else None

@@ -1,8 +1,7 @@
 """Variables that know their format.
 
 A layer keeps its own variable objects; they change class. So every reference to a weight, wherever
-the user's code holds it, leads to the `Weight`, which owns all of its settings. On the integer
-engine the layer lists a `Mantissa` in its place, which has none of its own.
+the user's code holds it, leads to the `Weight`, which owns all of its settings.
 """
 
 from collections.abc import Callable
@@ -11,17 +10,15 @@ from typing import Any, Protocol, cast
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, backend, derivatives
+from tf_lowprec import _internals, backend
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.rounding import on_grid
-from tf_lowprec.weights import weight_scope
-from tf_lowprec.weights.lost_writes import LostWrites
+from tf_lowprec.updates import replicas
+from tf_lowprec.weights import accumulator, weight_scope
 from tf_lowprec.weights.remainders import Remainder, remainder_of
-
-_USE_THE_VIEW = "the layer's own float attribute, such as `layer.kernel`"
 
 
 class Owner(Protocol):
@@ -30,11 +27,11 @@ class Owner(Protocol):
     layer: keras.Layer
     precision: Precision
     probe: Any
+    normalizes: bool
+    on_restore: Callable[..., None]
 
     @property
     def weight_format(self) -> Format | None: ...
-    @property
-    def former_weight_format(self) -> Format | None: ...
     @property
     def seed(self) -> keras.Variable | None: ...
 
@@ -43,40 +40,43 @@ class Weight(keras.Variable):
     """A float32 variable that a converted layer has claimed.
 
     Attributes:
-        remainder: What conversion rounded off, until an optimizer takes it or the weight is set.
+        remainder: What a measured conversion has rounded off, until training starts or the weight
+            is set.
     """
 
     owner: Owner
     layout: Layout
     remainder: Remainder | None = None
-    _lost_writes: LostWrites
+    _unrounded: tf.Tensor | None = None
+    _is_released = False
 
     @classmethod
     def claim(cls, variable: keras.Variable, owner: Owner, layout: Layout) -> "Weight":
         """Turns `variable` into a weight of `owner`, and puts it on the grid."""
         variable.__class__ = cls
         variable.owner, variable.layout = owner, layout
-        variable._lost_writes = LostWrites(variable.path)
         variable._take_over()
-        _internals.raw(variable.storage).tf_lowprec_weight = lambda: variable
         return variable
 
     def _take_over(self) -> None:
+        _internals.raw(self).tf_lowprec_weight = lambda: self
         if self.format is not None:
-            self.store(self.on_grid())
+            self.restart(self.stored(), with_remainder=False)
 
     @property
     def format(self) -> Format | None:
         return self.owner.weight_format
 
     @property
-    def storage(self) -> keras.Variable:
-        """The variable that the layer lists, and that an optimizer writes."""
-        return self
+    def parts(self) -> Encoded:
+        """The `tf.Variable`s that hold the weight."""
+        return Encoded(_internals.raw(self))
 
     @property
     def handle(self) -> tf.Tensor:
-        return _internals.raw(self.storage).handle
+        return _internals.raw(self).handle
+
+    # Reading.
 
     @property
     def value(self) -> Any:
@@ -99,6 +99,15 @@ class Weight(keras.Variable):
         """Returns the values that the layer computes with, also after a stock optimizer's step."""
         return on_grid(self.stored(), self.format, layout=self.layout)
 
+    def unrounded(self) -> tf.Tensor:
+        """Returns the float values that the weight stands for, as far as they are known."""
+        value = tf.convert_to_tensor(self.plain_value())
+        if self._unrounded is not None:
+            # A checkpoint writes to the variable itself, after which these floats are another's.
+            is_same = on_grid(self._unrounded, self.format, layout=self.layout) == value
+            return tf.where(tf.reduce_all(is_same), self._unrounded, value)
+        return value if self.remainder is None else self.remainder.added_to(self.operands()[1])
+
     def operands(self) -> tuple[tf.Tensor, Encoded]:
         """Returns the tensor that takes this weight's gradient, and the weight's mantissas."""
         value = self.stored()
@@ -107,202 +116,91 @@ class Weight(keras.Variable):
     def _split(self, value: tf.Tensor) -> Encoded:
         return backend.current().split(cast(Format, self.format), value, self.layout)
 
+    # Writing.
+
+    def store(self, value: Any) -> None:
+        """Replaces the values, and whatever was kept of earlier ones."""
+        if not _internals.in_stateless_scope():
+            self.forget_floats()
+        super().assign(value)
+
+    def restart(self, floats: tf.Tensor, with_remainder: bool = True) -> None:
+        """Stores floats on the grid, and keeps what that rounds off for the start of training."""
+        self.store(on_grid(floats, self.format, layout=self.layout))
+        self._unrounded, self._is_released = floats, False
+        if with_remainder:
+            self.keep_remainder(floats)
+
     def keep_remainder(self, floats: tf.Tensor) -> None:
-        """Notes where the floats lay that a trainable kernel of up to 8 bits was rounded from."""
+        """Notes where the floats lay that a weight of up to 8 bits was rounded from."""
         format = self.format
-        is_coarse = isinstance(format, DynamicFixedPoint) and format.bits <= 8
-        if is_coarse and self.trainable and self.ndim > 1:
-            self.remainder = remainder_of(floats, self._split(floats))
+        if isinstance(format, DynamicFixedPoint) and format.bits <= 8 and self.ndim:
+            self.remainder = remainder_of(floats, self.operands()[1])
 
-    def store(self, value: Any) -> Any:
-        """Writes a value that comes from a file or is on the grid already. Returns what is held."""
-        self.remainder = None
-        return super().assign(value)
+    def forget_floats(self) -> None:
+        """Frees what `restart` has kept."""
+        self.remainder = self._unrounded = None
 
-    def assign(self, value: Any) -> Any:
-        """Writes a value, and warns if rounding keeps dropping such writes.
-
-        A float variable holds the value as it is, unless a converted layer's call writes it.
-        """
-        scope = weight_scope.active()
-        if self.format is None or (scope is None and self.storage is self):
-            return self.store(value)
+    def assign(self, value: Any) -> tf.Tensor:
+        """Writes a value. Changes that are too small to move the weight on its grid add up."""
         value = tf.cast(tf.convert_to_tensor(value, dtype_hint=tf.float32), tf.float32)
-        old, rounded = self.stored(), value
-        if scope is not None:
-            scope.forget(self)
-            rounded = on_grid(value, self.format, layout=self.layout)
-        new = self.store(rounded)
-        if scope is None or scope.writes_add_up:
-            self._lost_writes.check(*map(tf.stop_gradient, (old, value, new)))
-        return new
+        scope = weight_scope.active()
+        if scope is None or self.format is None:
+            self._write(value)
+            return value
+        scope.forget(self)
+        if scope.writes_add_up:
+            # A layer's call reads its weight on the grid, so it means to change it by this much.
+            self._write(value + (tf.convert_to_tensor(self.plain_value()) - self.on_grid()))
+        else:
+            self.store(on_grid(value, self.format, layout=self.layout))
+        return value
 
+    def _write(self, value: tf.Tensor) -> None:
+        self.store(value)
 
-class IntegerWeight(Weight, _internals.StoragelessVariable):
-    """A float32 view of integer mantissas and their exponents. It stores nothing."""
-
-    format: DynamicFixedPoint
-
-    def _take_over(self) -> None:
-        mantissa, exponent = self._split(tf.convert_to_tensor(_internals.raw(self)))
-        self.mantissa = _internals.variable_like(self, mantissa, watched=True)
-        self.mantissa.__class__, self.mantissa.weight = Mantissa, self
-        self.exponent = _internals.variable_like(self, exponent, watched=False, suffix="_exponent")
-        self.replace_storage(mantissa=self.mantissa, exponent=self.exponent)
-
-    @property
-    def storage(self) -> keras.Variable:
-        return self.mantissa
-
-    def _gradient_handle(self) -> tf.Tensor | None:
-        try:
-            return self.mantissa.value.handle
-        except (AttributeError, ValueError):  # Stateless or cross-replica calls have none.
-            return None
-
-    def mark_read(self) -> None:
-        # `tf.recompute_grad` differentiates by each variable that it hears of. It is told of this
-        # float view, because an integer tensor has no gradient.
-        if self._gradient_handle() is not None:
-            _internals.mark_read(self)
-
-    def operands(self) -> tuple[tf.Tensor, Encoded]:
-        self.mark_read()
-        mantissa, handle = tf.convert_to_tensor(self.mantissa.value), self._gradient_handle()
-        exponent = tf.convert_to_tensor(self.exponent.value)
-        return mantissa if handle is None else handle, Encoded(mantissa, exponent)
-
-    def plain_value(self) -> tf.Tensor:
-        source, parts = self.operands()
-        return derivatives.with_gradient_to(self.format.decode(*parts), source)
-
-    def store(self, value: Any) -> tf.Tensor:
-        mantissa, exponent = self._split(tf.cast(value, tf.float32))
-        self.mantissa.assign(mantissa)
-        self.exponent.assign(exponent)
-        return self.format.decode(mantissa, exponent)
-
-
-def _setting(name: str) -> Any:
-    return property(
-        lambda self: getattr(self.weight, name),
-        lambda self, value: setattr(self.weight, name, value),
-    )
-
-
-@_internals.register_dispatchable_type
-class Mantissa(_internals.RestoresAnyDtype):
-    """The integer variable behind an `IntegerWeight`. Its gradient is the weight's, in float32.
-
-    `numpy`, `value` and `assign` deal in the integers. In arithmetic it stands for the weight.
-    """
-
-    weight: IntegerWeight
-    trainable, constraint = _setting("trainable"), _setting("constraint")
-
-    @property
-    def regularizer(self) -> Any:
-        return None if self.weight.regularizer is None else _Regularizer(self.weight)
-
-    @regularizer.setter
-    def regularizer(self, value: Any) -> None:
-        self.weight.regularizer = value.own if isinstance(value, _Regularizer) else value
+    # Stock optimizers.
 
     @property
     def overwrite_with_gradient(self) -> bool:
-        # A stock optimizer reads this just before it updates a variable, so here it can be refused.
-        # It would otherwise go on to cast its learning rate to int8.
-        optimizer = _internals.applying_optimizer()
-        if optimizer is None or isinstance(
-            optimizer, _internals.OptimizerAccess | keras.optimizers.LossScaleOptimizer
-        ):
-            return False
-        raise ValueError(
-            f"`optimizer` {type(optimizer).__name__} cannot update the integer variable "
-            f"{self.path!r}. Wrap it, as in `tf_lowprec.Lazy({type(optimizer).__name__}(...))`. "
-            f"Or use tf_lowprec.LazySGD or tf_lowprec.LazyAdam, which keep less state, or convert "
-            f"the model with engine='simulated'."
-        )
+        # An optimizer reads this before it updates a variable, and tells the variable nothing else.
+        if not self._is_released and self.format and _internals.in_stock_optimizer():
+            with _internals.real_variables(), _internals.outside_strategy():
+                self._release()
+            self._is_released = True
+        return super().overwrite_with_gradient
 
-    def __tf_tensor__(self, dtype: Any = None, name: Any = None) -> tf.Tensor:
-        if dtype is not None and not tf.as_dtype(dtype).is_floating:
-            _refuse_cast(self, dtype)
-        return tf.convert_to_tensor(self.weight, dtype, name=name)
+    @overwrite_with_gradient.setter
+    def overwrite_with_gradient(self, value: bool) -> None:
+        keras.Variable.overwrite_with_gradient.fset(self, value)
 
-    def checked(self, value: Any) -> tf.Tensor:
-        """Returns `value` as a tensor, after refusing anything but mantissas of this format."""
-        value = tf.convert_to_tensor(value.value if isinstance(value, Mantissa) else value)
-        format, fits = self.weight.format, value.dtype.is_integer
-        if fits and tf.executing_eagerly():
-            values = value.numpy()
-            fits = max(int(values.max(initial=0)), -int(values.min(initial=0))) <= format.limit
-        if not fits:
-            raise ValueError(
-                f"{self.path!r} holds {format} mantissas, and these {value.dtype.name} values are "
-                f"not such mantissas. Load weights into a model of the same precision and engine, "
-                f"or assign floats to {_USE_THE_VIEW}. To average models, average the lists of "
-                f"`tf_lowprec.dequantize_model(model).get_weights()`, and pass the result to "
-                f"`set_weights`."
-            )
-        return value
+    def _release(self) -> None:
+        """Moves the values off the middle of their steps, where none would move for long.
 
-    def assign(self, value: Any) -> Any:
-        value, self.weight.remainder = self.checked(value), None
-        return super().assign(value)
+        They go back to the floats that they were rounded from. If those are not known, they spread
+        evenly over their steps. What the layer computes does not change.
+        """
+        value, format = self.unrounded(), cast(Format, self.format)
+        if self.moves_in_step and tf.reduce_all(value == self.on_grid()):
+            update = accumulator.descent(format, self.layout)
+            spread = backend.for_updates().spread(update, replicas.first(self.parts))
+            # Just under half a step is no tie. A pruned weight has to stay at zero.
+            value = tf.where(value == 0, 0.0, value - spread.decoded() * (1 - 2.0**-10))
+        if tf.reduce_any(value != tf.convert_to_tensor(self.plain_value())):
+            self._write(value)
 
-    def assign_add(self, value: Any) -> Any:
-        return self.assign(keras.ops.add(self.value, value))
+    @property
+    def moves_in_step(self) -> bool:
+        """Whether all values would wait for half a step, and then move together.
 
-    def assign_sub(self, value: Any) -> Any:
-        return self.assign(keras.ops.subtract(self.value, value))
-
-    def restore(self, value: tf.Tensor) -> None:
-        (self.weight.store if value.dtype.is_floating else self.assign)(value)
-
-
-def _on_the_weights(name: str) -> Callable[..., Any]:
-    def operator(*operands: Any) -> Any:
-        first, *others = (x.weight if isinstance(x, Mantissa) else x for x in operands)
-        return getattr(first, name)(*others)
-
-    return operator
-
-
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"):
-    setattr(Mantissa, f"__r{_name}__", _on_the_weights(f"__r{_name}__"))
-    setattr(Mantissa, f"__{_name}__", _on_the_weights(f"__{_name}__"))
-for _name in ("neg", "pos", "abs", "round", "float", "getitem", "lt", "le", "gt", "ge"):
-    setattr(Mantissa, f"__{_name}__", _on_the_weights(f"__{_name}__"))
-
-
-@tf.experimental.dispatch_for_api(tf.cast, {"x": Mantissa})
-def _refuse_cast(x: Any, dtype: Any, name: Any = None) -> tf.Tensor:
-    """Refuses to cast mantissas. Keras's ops cast by dtype, which would truncate the weight."""
-    raise TypeError(
-        f"{x.path!r} holds integer mantissas, and this operation could mean those or the weight. "
-        f"For the weight, use {_USE_THE_VIEW}. For the mantissas, use `variable.value`."
-    )
-
-
-class _Regularizer:
-    """A weight's regularizer, for when Keras hands it the mantissas."""
-
-    def __init__(self, weight: IntegerWeight) -> None:
-        self._weight, self.own = weight, weight.regularizer
-
-    def __call__(self, x: Any) -> Any:
-        weight = x.weight if isinstance(x, Mantissa) else self._weight
-        return self.own(x if keras.backend.is_float_dtype(x.dtype) else weight.stored())
-
-    def __eq__(self, other: object) -> bool:
-        return self.own == other
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self).get("own"), name)
+        Stochastic and dithered ones would not, because their thresholds vary. A scalar has no other
+        values to differ from.
+        """
+        return bool(self.ndim) and getattr(self.format, "rounding", "") == "nearest"
 
 
 def weight_of(variable: Any) -> Weight | None:
-    """Returns the claimed weight that a Keras or TensorFlow variable is, or stores."""
+    """Returns the claimed weight that a Keras or TensorFlow variable is, or stands for."""
     if isinstance(variable, Weight):
         return variable
     link = getattr(_internals.raw(variable), "tf_lowprec_weight", None)

@@ -58,13 +58,16 @@ def active() -> "Scope | None":
 
 
 class Scope:
-    """A context in which weights read differently. By default it has the outer scope's `mode`."""
+    """A context in which weights read differently. By default it has the outer scope's `mode`.
+
+    One that `is_outermost` hides the scopes around it, and their modes.
+    """
 
     # Whether a weight that is written in this scope counts on small changes to add up.
     writes_add_up = True
 
-    def __init__(self, mode: Mode | None = None) -> None:
-        self.outer = active()
+    def __init__(self, mode: Mode | None = None, *, is_outermost: bool = False) -> None:
+        self.outer = None if is_outermost else active()
         self.mode: Mode | None = mode or (self.outer.mode if self.outer else None)
         self.graph = _internals.function_graph()
 

@@ -37,8 +37,7 @@ def update(
     state_bits = _state_bits(update) if found else None
     if state_bits is None or (isinstance(g, Rows) and (lacks_exponents or not in_place)):
         return portable.update(update, state, g, coefficients, seed, starts)
-    found |= {"kernel": update.kernel, "state_bits": state_bits}
-    found |= {"unbiased": int(update.unbiased), "staggered": int(update.staggered)}
+    found |= {"kernel": update.kernel, "state_bits": state_bits, "staggered": int(update.staggered)}
     found |= {"lazy": int(state.accumulator is not None), "spreads": int(starts)}
     if isinstance(g, Rows):
         found |= {"variables": [v.handle for v in variables], "only_rows": int(update.only_rows)}
@@ -70,4 +69,5 @@ def _of_weights(update: Update, weight: tf.Variable, has_pattern: bool) -> dict[
         return None
     per, bits = (format.per, format.bits) if format else ("tensor", 0)
     view = rounding.view(per, update.layout, weight.shape.rank, has_pattern)
-    return view and view | {"weight_bits": bits, "accumulator_bits": update.accumulator_bits}
+    widths = {"weight_bits": bits, "accumulator_bits": update.accumulator_bits}
+    return view and view | widths | {"unbiased": int(update.unbiased)}

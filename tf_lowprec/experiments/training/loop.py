@@ -16,6 +16,7 @@ from tf_lowprec.experiments.output import replacing
 from tf_lowprec.experiments.stored import is_history
 from tf_lowprec.experiments.training.progress import Progress
 from tf_lowprec.experiments.training.trainer import Trainer
+from tf_lowprec.weights.integer import stored_variables
 
 History = list[dict[str, float | None]]
 
@@ -32,12 +33,12 @@ def train(trainer: Trainer, label: str, checkpoint: Path | None = None) -> dict[
         metrics = {"loss": loss, **trainer.evaluate()}
         history.append({name: x if math.isfinite(x) else None for name, x in metrics.items()})
         if checkpoint:
-            values = [variable.numpy() for variable in trainer.variables]
+            values = [variable.numpy() for variable in stored_variables(trainer.variables)]
             with replacing(checkpoint) as file:
                 np.savez(file, *values, history=json.dumps(history))
         progress.epoch(epoch, history[-1])
     digest = hashlib.sha256()
-    for weight in trainer.model.weights:
+    for weight in stored_variables(trainer.model.weights):
         digest.update(np.asarray(weight.numpy()).tobytes())
     return {**history[-1], "weights_sha256": digest.hexdigest(), "history": history}
 
@@ -55,8 +56,8 @@ def _restore(trainer: Trainer, checkpoint: Path) -> History:
     if not isinstance(arrays, dict) or not is_history(history, trainer.config):
         raise UserError(f"{checkpoint} does not hold the figures of its epochs: {advice}")
     stored = [(value.shape, value.dtype.name) for value in arrays.values()]
-    if stored != [(tuple(v.shape), v.dtype) for v in trainer.variables]:
+    if stored != [(tuple(v.shape), v.dtype) for v in stored_variables(trainer.variables)]:
         raise UserError(f"{checkpoint} does not fit this version's model: {advice}")
-    for variable, value in zip(trainer.variables, arrays.values(), strict=True):
+    for variable, value in zip(stored_variables(trainer.variables), arrays.values(), strict=True):
         variable.assign(value)
     return history

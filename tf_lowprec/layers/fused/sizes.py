@@ -24,8 +24,7 @@ def is_worth_it(x: Any) -> bool:
 def may_keep_bytes(precision: Precision) -> bool:
     """Whether a backward pass may work from values that were rounded to a byte.
 
-    That suits only gradients of up to 8 bits, and is left to those with outliers, so that other
-    formats keep the results that they had.
+    That suits only gradients of up to 8 bits. Beside wider ones it would be the coarsest rounding.
     """
     gradients = precision.gradients
-    return gradients is not None and gradients.outliers and gradients.width <= 8
+    return gradients is not None and gradients.width <= 8

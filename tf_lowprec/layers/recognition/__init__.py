@@ -38,7 +38,7 @@ _WORTH_A_LOOK = (
 def patterns_for(quantizer: LayerQuantizer | None) -> list[record.Pattern]:
     """Lists the patterns that hold for a layer's formats, in the present mode."""
     mode = getattr(weight_scope.active(), "mode", None)
-    if quantizer is None or quantizer.plan.format_version < 3:
+    if quantizer is None:
         return []
     precision, found = quantizer.precision, list[record.Pattern]()
     if products.covers(precision) and (mode is None or mode.rounds_activations):

@@ -28,7 +28,7 @@ _MASKED_SCORE = -1e30
 
 def is_fused(quantizer: LayerQuantizer) -> bool:
     """Whether the layer's formats let the backend run its attention as one step."""
-    return quantizer.plan.format_version >= 3 and attention.covers(quantizer.precision)
+    return attention.covers(quantizer.precision)
 
 
 def integer_formats(quantizer: LayerQuantizer) -> Any:

@@ -38,9 +38,7 @@ def storage_obstacle(layer: keras.Layer, precision: Precision, tied: bool = Fals
 
 
 def obstacle_at(quantizer: LayerQuantizer) -> str | None:
-    """Returns the `storage_obstacle` of a converted layer, by the rules of its format version."""
-    if quantizer.plan.format_version == 1 and kinds.is_reversible(quantizer.layer):
-        return "format 1 kept this table in floats"
+    """Returns the `storage_obstacle` of a converted layer."""
     if _merges_adapters(quantizer):
         return "LoRA's adapters are merged into a float kernel"
     return storage_obstacle(quantizer.layer, quantizer.precision, ITSELF in quantizer.plan.tied)
@@ -58,12 +56,12 @@ def stores_as_integers(quantizer: LayerQuantizer, variable: keras.Variable) -> b
 
 
 def _merges_adapters(quantizer: LayerQuantizer) -> bool:
-    """Whether the layer has adapters that `low_rank` cannot take, or had them before format 3."""
+    """Whether the layer has adapters that `low_rank` cannot take."""
     layer = quantizer.layer
     if not (lora.is_enabled(layer) and kinds.is_stock(layer, _WITH_KERNELS)):
         return False
     fits = isinstance(layer, keras.layers.Embedding) or forms.ends_as_its_kernel(layer)
-    return not fits or quantizer.plan.format_version < 3
+    return not fits
 
 
 def product_obstacle(precision: Precision) -> str | None:

@@ -1,7 +1,8 @@
 """Layers that loop over time.
 
-A cell is an ordinary weighted layer, so it rounds its input, its states and their gradients on
-every step. The loop reads the weights once, which keeps their gradient's sum over time wide.
+A cell is an ordinary weighted layer, so on every step it rounds the operands of its products. The
+state that it carries stays as it is. The loop reads the weights once, which keeps their gradient's
+sum over time wide.
 """
 
 import inspect

@@ -1,6 +1,5 @@
-"""Layers that are rounded from outside, or not at all."""
+"""Layers whose own code does the multiplying, and layers that round nothing."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,22 +8,42 @@ import tensorflow as tf
 
 from tf_lowprec import _internals
 from tf_lowprec.formats.precision import FLOAT32
-from tf_lowprec.inspection import kinds, tracing, tree
+from tf_lowprec.inspection import kinds, tree
 from tf_lowprec.layers import fused, hooks, recognition
 from tf_lowprec.layers.call import Call, running
 from tf_lowprec.layers.fused.sizes import is_float32
 from tf_lowprec.layers.quantizer import LayerQuantizer
+from tf_lowprec.layers.rules import own_products
 from tf_lowprec.layers.rules.rule import Rule
 
 
 def weighted(call: Call, overrides: type | None = None) -> Any:
-    """Rounds any layer's inputs and weights, and the gradient just before its activation."""
+    """Rounds any layer's weights, the other operands of their products, and those gradients."""
     layer = call.layer
-    if callable(vars(layer).get("activation")) and not kinds.is_cell(layer):
-        overrides = overrides or _FusedActivation
     call.hold(call.quantizer.weights)
-    _round_inputs(call)
+    if not _multiplies_its_input(layer):
+        x = keras.tree.flatten([call.args, call.kwargs])[0]
+        mask = call.kwargs.get("mask")
+        mask = mask if isinstance(mask, tf.Tensor) else call.input_mask(x)
+        return call.forward(overrides, own_products.pattern(call, mask))
+    if callable(vars(layer).get("activation")):
+        overrides = overrides or _FusedActivation
+    if not isinstance(layer, keras.layers.Embedding):  # Its ids may arrive as floats.
+        _round_inputs(call)
     return call.output_gradients(call.forward(overrides))
+
+
+def _multiplies_its_input(layer: keras.Layer) -> bool:
+    """Whether the layer's first argument is known to be the operand, as that of Dense is.
+
+    So is that of a layer without weights, which is here only because the user has named it.
+    """
+    if not _internals.own_weights(layer) or isinstance(layer, keras.layers.Attention):
+        return True
+    is_keras = type(layer).call.__module__.startswith("keras.")
+    return kinds.is_stock(layer, (keras.layers.Embedding,)) or (
+        is_keras and kinds.is_dense_like(layer)
+    )
 
 
 def _normalization(call: Call) -> Any:
@@ -38,23 +57,18 @@ def _normalization(call: Call) -> Any:
 
 
 def _round_inputs(call: Call) -> None:
-    """Rounds each float argument once, masks and float-typed ids excepted."""
-    id_inputs, args, kwargs = call.quantizer.id_inputs, call.args, call.kwargs
-    leaves = keras.tree.flatten([args, kwargs])
-    kind = tuple(x.dtype if tf.is_tensor(x) else x is True for x in leaves)
-    if kind not in id_inputs:
-        id_inputs[kind] = tracing.id_inputs(call.layer, call.own_call, args, kwargs)
-    named = dict(zip(inspect.signature(call.own_call).parameters, args, strict=False), **kwargs)
-    masks = keras.tree.flatten([value for name, value in named.items() if "mask" in name])
-    done = {id(x): x for x in masks + [leaves[i] for i in id_inputs[kind]]}
+    """Rounds each float tensor of the first argument once."""
+    bound, mask = call.bound(), call.kwargs.get("mask")
+    name, done = next(iter(bound.arguments)), {}
 
     def one(x: Any) -> Any:
         if id(x) not in done:
-            explicit = x is leaves[0] and isinstance(named.get("mask"), tf.Tensor)
-            done[id(x)] = call.activation(x, named["mask"] if explicit else call.input_mask(x))
+            is_explicit = isinstance(mask, tf.Tensor) and not done
+            done[id(x)] = call.activation(x, mask if is_explicit else call.input_mask(x))
         return done[id(x)]
 
-    call.args, call.kwargs = (keras.tree.map_structure(one, part) for part in (args, kwargs))
+    bound.arguments[name] = keras.tree.map_structure(one, bound.arguments[name])
+    call.args, call.kwargs = bound.args, bound.kwargs
 
 
 class _FusedActivation:

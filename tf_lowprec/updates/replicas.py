@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import tensorflow as tf
 
-from tf_lowprec import devices
+from tf_lowprec import _internals, devices
 
 T = TypeVar("T")
 
@@ -28,16 +28,16 @@ def with_sums(grads: list[tf.Tensor], update: Callable[[list[tf.Tensor]], None])
 
 def first(variables: T) -> T:
     """Returns the first local replica's copy of a structure of variables."""
-    return _copies(variables)[0]
+    return copies(variables)[0]
 
 
 def on_each(variables: T, function: Callable[[T], Any]) -> Any:
     """Calls `function` on each local copy, on its device. Returns the first result."""
-    copies = _copies(variables)
-    if len(copies) == 1:
-        return function(copies[0])
+    local = copies(variables)
+    if len(local) == 1:
+        return function(local[0])
     results = []
-    for copy in copies:
+    for copy in local:
         with tf.device(devices.home_device([v for v in tf.nest.flatten(copy) if v is not None])):
             results.append(function(copy))
     return results[0]
@@ -47,14 +47,28 @@ def assign(variable: tf.Variable, value: tf.Tensor) -> None:
     on_each(variable, lambda copy: copy.assign(value))
 
 
-def _copies(variables: T) -> list[T]:
-    leaves = [
-        v.values if isinstance(v, tf.distribute.DistributedValues) else None
-        for v in tf.nest.flatten(variables)
-    ]
+def assign_here(variable: tf.Variable, value: tf.Tensor) -> None:
+    """Writes to the present replica's copy, or to all of them outside any replica."""
+    for copy in here(copies(variable)):
+        copy.assign(value)
+
+
+def here(local: list[T]) -> list[T]:
+    """Picks the present replica's from a list of copies. Outside any replica it takes all."""
+    index = _internals.local_replica()
+    return local if index is None or len(local) == 1 else [local[index]]
+
+
+def is_distributed(variable: Any) -> bool:
+    return isinstance(variable, tf.distribute.DistributedValues)
+
+
+def copies(variables: T) -> list[T]:
+    """Returns a structure of variables once for each local replica, with that replica's copies."""
+    leaves = [v.values if is_distributed(v) else None for v in tf.nest.flatten(variables)]
     count = max(len(values) if values else 1 for values in leaves)
     pairs = list(zip(tf.nest.flatten(variables), leaves, strict=True))
-    copies = []
+    found = []
     for i in range(count):
         if count > 1 and any(v is not None and values is None for v, values in pairs):
             raise ValueError(
@@ -62,5 +76,5 @@ def _copies(variables: T) -> list[T]:
                 "both, and compile, inside `strategy.scope()`."
             )
         flat = [v if values is None else values[i] for v, values in pairs]
-        copies.append(tf.nest.pack_sequence_as(variables, flat))
-    return copies
+        found.append(tf.nest.pack_sequence_as(variables, flat))
+    return found

@@ -23,13 +23,17 @@ class LayerCall:
 
 @dataclasses.dataclass
 class Trace:
-    """A model, its inputs, its float outputs, and its layers' calls in the order they ended."""
+    """A model, its inputs, its float outputs, and its layers' calls in the order they ended.
+
+    `specs` describes the inputs in their structure.
+    """
 
     model: keras.Model
     inputs: list[tf.Tensor]
     outputs: list[tf.Tensor]
     calls: list[LayerCall]
     graph: tf.Graph
+    specs: Any
 
 
 def input_specs(model: keras.Model, batch_size: int | None = None) -> Iterator[Any]:
@@ -71,7 +75,7 @@ def trace(
             with _recording(model) as calls, scope:
                 x = keras.tree.map_structure(tracing.placeholder, specs)
                 y, graph = model(x, training=True), tf.compat.v1.get_default_graph()
-                return Trace(model, keras.tree.flatten(x), floats(y), calls, graph)
+                return Trace(model, keras.tree.flatten(x), floats(y), calls, graph, specs)
         except Exception as error:
             cause = error if isinstance(cause, str) else cause
     raise ValueError(f"Cannot trace {model.name!r}: {cause}")

@@ -13,8 +13,8 @@ from tf_lowprec.backend.updates import WEIGHT, State, Update
 from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Encoded, Format, noise
 from tf_lowprec.formats.byte_float import ByteFloat
-from tf_lowprec.optimizers.lazy import Rounding, bounded, is_pruned, lazy_update
-from tf_lowprec.optimizers.thresholds import moving_thresholds
+from tf_lowprec.updates.lazy import Rounding, bounded, is_pruned, lazy_update
+from tf_lowprec.updates.thresholds import moving_thresholds
 
 Scalar: TypeAlias = tf.Tensor | float
 

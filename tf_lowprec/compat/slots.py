@@ -5,6 +5,7 @@ now. The slots are decoded. The accumulator, less than half of the old step, is 
 weights stay as they were saved.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,28 +15,48 @@ import tensorflow as tf
 
 from tf_lowprec import _internals
 from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.inspection import normalization
+from tf_lowprec.weights.variables import weight_of
 
 Slots = Mapping[str, Sequence[keras.Variable]]
 # The formats that a variable's slots had in format 1, or `None` if they are the same today.
 Former = Mapping[str, Any] | None
 
 
-def from_store(
-    saved: list[np.ndarray], first: int, slots: Sequence[Slots], former: Sequence[Former]
-) -> list[np.ndarray] | None:
-    """Today's list of variables from that of format 1. The slots begin at `first` in both."""
+def format_of(variable: Any) -> Format | None:
+    """The format that version 1 rounded a variable to, if it is a float now."""
+    weight = weight_of(variable)
+    if weight is None or not weight.owner.normalizes or normalization.is_stock(weight.owner.layer):
+        return None
+    format = weight.owner.precision.weights
+    # That version had no other exponents than one for a tensor.
+    return format._with(per="tensor") if isinstance(format, DynamicFixedPoint) else format
+
+
+def upgraded(
+    store: Any, first: int, slots: Sequence[Slots], former: Sequence[Former], count: int
+) -> Any:
+    """Today's store of `count` variables from that of format 1, or else `store` as it is.
+
+    The slots begin at `first` in both.
+    """
+    if all(before is None for before in former):
+        return store
+    saved = [np.asarray(store[str(i)]) for i in range(len(store.keys()))]
     found, rest = saved[:first], saved[first:]
     for now, before in zip(slots, former, strict=True):
-        counts = {name: len(parts) for name, parts in now.items()}
+        sizes = {name: len(parts) for name, parts in now.items()}
         if before is not None:
-            counts = {name: 1 + _has_exponent(format) for name, format in before.items()}
-        for name, count in counts.items():
-            parts, rest = rest[:count], rest[count:]
-            if len(parts) < count:
-                return None
+            sizes = {name: 1 + _has_exponent(format) for name, format in before.items()}
+        for name, size in sizes.items():
+            parts, rest = rest[:size], rest[size:]
+            if len(parts) < size:
+                return store
             if name in now:
                 found += parts if before is None else [_decoded(*parts)]
-    return found + rest
+    found += rest
+    return {str(i): value for i, value in enumerate(found)} if len(found) == count else store
 
 
 def for_checkpoint(slots: Slots, former: Former) -> Any:
@@ -45,7 +66,7 @@ def for_checkpoint(slots: Slots, former: Former) -> Any:
     kept = {}
     for name, (variable,) in slots.items():
         exponent = _Received()
-        variable.__class__, variable.exponent = _FormerSlot, exponent
+        _internals.restore_through(variable, functools.partial(exponent.restore, variable))
         kept[name] = _internals.CheckpointNode({"0": variable}, {"1": exponent})
     dropped = {
         name: _internals.CheckpointNode({}, {"0": _Received(), "1": _Received()})
@@ -53,15 +74,6 @@ def for_checkpoint(slots: Slots, former: Former) -> Any:
         if name not in slots
     }
     return _internals.CheckpointNode(kept, dropped)
-
-
-class _FormerSlot(_internals.RestoresAnyDtype):
-    """A float slot, of which a checkpoint may hold the mantissas."""
-
-    exponent: "_Received"
-
-    def restore(self, value: tf.Tensor) -> None:
-        self.assign(self.exponent.decode(value))
 
 
 class _Received(tf.train.experimental.PythonState):
@@ -75,10 +87,10 @@ class _Received(tf.train.experimental.PythonState):
     def deserialize(self, value: Any) -> None:
         self._value = value
 
-    def decode(self, values: tf.Tensor) -> np.ndarray:
-        """A restored slot, with what has been received as its exponent, if anything."""
+    def restore(self, slot: keras.Variable, values: tf.Tensor) -> None:
+        """Restores a float slot, with what has been received as its exponent, if anything."""
         exponent, self._value = self._value, None
-        return _decoded(values, exponent)
+        slot.assign(_decoded(values, exponent))
 
 
 def _has_exponent(format: Format | None) -> bool:

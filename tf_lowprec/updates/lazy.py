@@ -86,6 +86,11 @@ def spread_start(weight: Encoded, update: Update) -> Encoded:
     shift = tf.reduce_sum(tf.cast(digits, tf.int64) * tf.cast(pattern + 1, tf.int64)) % _PRIME
     pattern = (pattern + tf.cast(shift, tf.int32)) % PERIOD
     shares = (tf.cast(pattern, tf.float32) + 0.5) / PERIOD - 0.5
+    fine = 2.0 ** (1 - update.accumulator_bits)
+    if update.unbiased:  # It holds half a step at its upper end, as `_in_fine_steps` explains.
+        shares += fine / 2
+    else:  # Half a step would be a tie, which may move the weight.
+        shares = tf.minimum(shares, 0.5 - fine)
     return format.remainder(theta, shares, update.accumulator_bits, layout)
 
 
@@ -122,6 +127,9 @@ def _in_fine_steps(
 
     It first rounds `t` to the accumulator's fine steps, by the thresholds. Whole steps of each kind
     are set aside before `u` is taken off, so that float32 keeps a `u` far below a fine step.
+
+    A tie moves the weight up, and never down. So each mantissa has exactly one step's worth of fine
+    steps. If both ties stayed, every weight would trail its updates by a fine step.
     """
     pruned, shift = is_pruned(theta, u), update.accumulator_bits - 1
     # Without a fine step of margin, small updates could never lift a weight past a power of two.
@@ -134,7 +142,7 @@ def _in_fine_steps(
     fine = tf.round(held) + tf.math.ceil(rest - how.accumulator)
     change = fine * 2.0**-shift
     threshold = format.threshold_for(theta, how.weight, update.layout)
-    change = tf.round(change) if threshold is None else tf.math.ceil(change - threshold)
+    change = tf.floor(change + 0.5) if threshold is None else tf.math.ceil(change - threshold)
     mantissa = tf.where(pruned, 0.0, format.clip(whole + change))
     rest = format.accumulator(shift + 1).clip((mantissa - whole) * 2.0**shift - fine)
     return Encoded(mantissa, exponent), Encoded(rest, exponent - shift)

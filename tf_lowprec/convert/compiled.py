@@ -1,0 +1,64 @@
+"""Compiles a converted model as its float model was compiled."""
+
+from typing import Any
+
+import keras
+
+from tf_lowprec import _internals
+from tf_lowprec.convert.copier import Copier
+from tf_lowprec.optimizers.adam import LazyAdam
+
+Optimizer = keras.optimizers.Optimizer
+_ADAMS = keras.optimizers.Adam, keras.optimizers.AdamW
+
+
+def carry_over(model: keras.Model, copier: Copier) -> None:
+    """Gives the copy the model's loss and metrics, and an optimizer that goes on from there."""
+    if not model.compiled:
+        return
+    given = _internals.compile_arguments(model)
+    optimizer = given.pop("optimizer")
+    arguments = {name: copier(value) for name, value in given.items()}
+    # XLA would run no native op, so the copy decides for itself.
+    arguments["jit_compile"] = "auto" if given["jit_compile"] else False
+    new = optimizer and _carried(optimizer, model, copier)
+    # The `compile` of a subclass may take other arguments. What it has set is copied already.
+    keras.Model.compile(copier(model), new, **arguments)
+
+
+def make_compact(model: keras.Model) -> None:
+    """Puts `LazyAdam.compact` in the place of a new Adam or AdamW that the user did not pass."""
+    given = _internals.compile_arguments(model) if model.compiled else {}
+    if type(optimizer := given.get("optimizer")) in _ADAMS and not optimizer.built:
+        new = _like(optimizer)
+        _internals.copy_exclusions(optimizer, new, [(v, v) for v in model.variables])
+        keras.Model.compile(model, **given | {"optimizer": new})
+
+
+def _like(optimizer: Any) -> Optimizer:
+    """Makes a new optimizer with the same settings. Adam becomes `LazyAdam.compact`."""
+    if type(optimizer) is keras.optimizers.LossScaleOptimizer:
+        settings = optimizer.get_config() | {"inner_optimizer": _like(optimizer.inner_optimizer)}
+        return keras.optimizers.LossScaleOptimizer(**settings)
+    settings = _internals.settings_of(optimizer)
+    if type(optimizer) not in _ADAMS:
+        return type(optimizer).from_config(settings)
+    return LazyAdam.compact(**{name: x for name, x in settings.items() if name != "name"})
+
+
+def _carried(optimizer: Any, model: keras.Model, copier: Copier) -> Optimizer:
+    new = outer = _like(optimizer)
+    if type(optimizer) is keras.optimizers.LossScaleOptimizer:
+        optimizer, new = optimizer.inner_optimizer, new.inner_optimizer
+    _internals.copy_exclusions(optimizer, new, [(v, copier(v)) for v in model.variables])
+    if not (optimizer.built and int(optimizer.iterations.numpy())):
+        return outer
+    outer.build(copier(_internals.variables_of(optimizer)))
+    if type(optimizer) in _ADAMS:
+        new._take_moments(*_internals.adam_state(optimizer))
+        pairs = zip(*map(_internals.shared_state, (new, optimizer)), strict=True)
+    else:
+        pairs = zip(new.variables, optimizer.variables, strict=True)
+    for variable, value in pairs:
+        variable.assign(value)
+    return outer

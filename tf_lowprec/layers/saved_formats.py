@@ -1,0 +1,145 @@
+"""A file brings its own formats: the record of them, and how a layer adopts them.
+
+Widths depend on the weights that were measured. So a model that is built and converted in order to
+be loaded may have other widths than the model that was saved.
+"""
+
+import dataclasses
+import json
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tf_lowprec import _versioning
+from tf_lowprec.compat import formats as unrecorded
+from tf_lowprec.formats.base import Encoded
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.precision import Precision
+from tf_lowprec.layers import hooks
+from tf_lowprec.layers.quantizer import LayerQuantizer
+from tf_lowprec.weights.accumulator import Held
+from tf_lowprec.weights.integer import IntegerWeight
+from tf_lowprec.weights.variables import Weight
+
+KEY = hooks.PREFIX + "formats"
+_OWNER = "record of a layer's formats"
+
+
+def record_of(quantizer: LayerQuantizer) -> str:
+    config = {"precision": quantizer.precision.get_config(), "reason": quantizer.reason}
+    return json.dumps(_versioning.stamped(config))
+
+
+def as_array(quantizer: LayerQuantizer) -> np.ndarray:
+    """Returns the record as a weights file holds it."""
+    return np.frombuffer(record_of(quantizer).encode(), np.uint8)
+
+
+def adopt_record(quantizer: LayerQuantizer, record: str | bytes) -> None:
+    """Takes the formats of a record. A layer keeps those that the user named for both models."""
+    config = _versioning.checked(json.loads(record), _OWNER)
+    kinds = {"precision": dict, "reason": str}
+    _versioning.check_entries(config, _OWNER, kinds, required=tuple(kinds))
+    precision = Precision.from_config(config["precision"])
+    is_open = quantizer.is_adaptive or quantizer.reason or config["reason"]
+    if is_open and quantizer.can_store(precision.weights):
+        quantizer.reformat(precision, config["reason"])
+
+
+def adopt_values(
+    quantizer: LayerQuantizer, saved: Sequence[tuple[Weight, Encoded]], has_record: bool
+) -> None:
+    """Takes the format that a file's weights are in, if the layer's own would change them."""
+    own: Any = quantizer.weight_format
+    if not (saved and isinstance(own, DynamicFixedPoint)):
+        return
+    values = [(parts, weight.layout) for weight, parts in saved]
+    is_open = not has_record and (quantizer.is_adaptive or bool(quantizer.reason))
+    if all(parts.exponent is not None for parts, _ in values):
+        if (found := unrecorded.of_integers(values, own)) is None:
+            raise ValueError(
+                f"The file's integers for {quantizer.layer.name!r} are damaged: they are not the "
+                f"mantissas and exponents of any format."
+            )
+        # A named width may be what the class-count rule asks for, so it is never lowered.
+        if not is_open and found.per == own.per and found.bits < own.bits:
+            return
+    else:
+        found = unrecorded.of_floats(values, own) if is_open and quantizer.is_adaptive else None
+    if found is not None and (found != own or is_open):
+        quantizer.reformat(_with_weights(quantizer, found) if is_open else _only(quantizer, found))
+
+
+def _only(quantizer: LayerQuantizer, weights: DynamicFixedPoint) -> Precision:
+    return dataclasses.replace(quantizer.precision, weights=weights)
+
+
+def _with_weights(quantizer: LayerQuantizer, weights: Any) -> Precision:
+    """Lets the activations follow, since a sensitive layer has both wide. A table has none."""
+    before: Any = quantizer.precision.weights
+    activations: Any = quantizer.precision.activations
+    is_table = any(
+        weight.layout.channels == (0,) and weight.ndim > 1 for weight in quantizer.weights
+    )
+    if is_table or getattr(activations, "bits", None) != before.bits:
+        return _only(quantizer, weights)
+    activations = dataclasses.replace(activations, bits=max(weights.bits, 8))
+    return Precision(weights, activations, quantizer.precision.gradients)
+
+
+def load(weight: Weight, saved: Encoded, accumulated: Held | None = None) -> None:
+    """Writes a file's floats or integers to a weight whose format holds them."""
+    if not isinstance(weight, IntegerWeight):
+        return weight.store(saved.decoded())
+    if saved.exponent is not None:
+        saved = Encoded(tf.cast(saved.values, weight.format.dtype), saved.exponent)
+    weight.load(saved, accumulated)
+
+
+def check_shape(weight: Any, saved: Encoded) -> None:
+    if saved.values.shape != weight.shape:
+        raise ValueError(
+            f"{weight.path!r} has the shape {weight.shape}, and the file's has the shape "
+            f"{saved.values.shape}."
+        )
+
+
+class InCheckpoints(tf.train.experimental.PythonState):
+    """Does all this for a `tf.train.Checkpoint`, whose values arrive one by one.
+
+    It is itself the record, which a layer has only if it was given other formats than its recipe's.
+    """
+
+    def __init__(self, quantizer: LayerQuantizer) -> None:
+        self._quantizer, self._has_record = quantizer, False
+        self._arrived: dict[int, tuple[IntegerWeight, Encoded, Held | None]] = {}
+
+    def children(self, own: Callable[..., Any], save_type: Any = "checkpoint", **kw: Any) -> Any:
+        """Stands in for the method that lists the layer's children."""
+        is_saved = save_type == "checkpoint" and self._quantizer.reason
+        return own(save_type, **kw) | ({KEY: self} if is_saved else {})
+
+    def child(self, own: Callable[..., Any], name: str, *args: Any) -> Any:
+        """Stands in for the method that looks one of them up."""
+        return self if name == KEY else own(name, *args)
+
+    def serialize(self) -> str:
+        return record_of(self._quantizer)
+
+    def deserialize(self, record: str | bytes) -> None:
+        adopt_record(self._quantizer, record)
+        self._has_record = True
+
+    def restore(self, weight: IntegerWeight, saved: Encoded, accumulated: Held | None) -> None:
+        """Loads the layer's integer weights once they have all arrived."""
+        check_shape(weight, saved)
+        self._arrived[id(weight)] = weight, saved, accumulated
+        if len(self._arrived) < sum(isinstance(w, IntegerWeight) for w in self._quantizer.weights):
+            return weight.load(Encoded(saved.decoded()))  # The others may be missing.
+        arrived, has_record = list(self._arrived.values()), self._has_record
+        self._arrived, self._has_record = {}, False
+        adopt_values(self._quantizer, [each[:2] for each in arrived], has_record)
+        for each in arrived:
+            load(*each)

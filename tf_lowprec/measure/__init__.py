@@ -1,0 +1,1 @@
+"""Measures what rounding does to a model. Conversion, `fit` and the reports all ask here."""

@@ -1,0 +1,1 @@
+"""The lazy update of one variable, for the optimizers and for a weight that is written to."""
