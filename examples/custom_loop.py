@@ -12,8 +12,8 @@ x, y = load_digits(return_X_y=True)
 x = x.astype("float32") / 16
 
 layers = [keras.Input((64,)), keras.layers.Dense(64, activation="relu"), keras.layers.Dense(10)]
-model = lp.quantize_model(keras.Sequential(layers), engine="integer")
-optimizer = lp.LazyAdam(0.005)
+model = lp.quantize_model(keras.Sequential(layers))
+optimizer = lp.LazyAdam.compact(0.005)  # Keras's own optimizers work too, with float32 state.
 loss_function = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
 
 
@@ -21,7 +21,6 @@ loss_function = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
 def step(images, labels):
     with tf.GradientTape() as tape:
         loss = loss_function(labels, model(images, training=True))
-    # The variables are int8, and their gradients are float32 on the gradient format's grid.
     optimizer.apply(tape.gradient(loss, model.trainable_variables), model.trainable_variables)
 
 

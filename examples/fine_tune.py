@@ -28,7 +28,7 @@ pretrained.fit(x[y < 5], y[y < 5], epochs=5, verbose=0)
 # Assemble the float model first, then convert all of it.
 x, y = x[y >= 5], y[y >= 5] - 5
 assembled = keras.Sequential([keras.Input((64,)), base, keras.layers.Dense(5)])
-model = lp.quantize_model(assembled, lp.Precision.with_outliers(), example_inputs=x[:32])
+model = lp.quantize_model(assembled)
 for trainable, learning_rate in [(False, 0.05), (True, 0.01)]:
     model.get_layer("base").trainable = trainable
     before = model.get_layer("base").get_weights()

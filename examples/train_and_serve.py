@@ -19,7 +19,7 @@ x = x.astype("float32") / 16
 
 pixels = keras.Input((64,), name="pixels")
 digit = keras.layers.Dense(10, "softmax", name="digit")(keras.layers.Dense(64, "relu")(pixels))
-model = lp.quantize_model(keras.Model(pixels, digit), engine="integer")
+model = lp.quantize_model(keras.Model(pixels, digit))
 model.compile(lp.LazySGD(0.05, momentum=0.9), "sparse_categorical_crossentropy")
 model.fit(x[:1400], y[:1400], epochs=10, verbose=0)
 

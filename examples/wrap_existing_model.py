@@ -21,13 +21,12 @@ float_model = keras.Sequential(
     ]
 )
 
-recipe = lp.Precision.with_outliers()
-model = lp.quantize_model(float_model, recipe, engine="integer", example_inputs=x[:32])
+model = lp.quantize_model(float_model)
 lp.summary(model)
 model.compile(
     lp.LazySGD(0.05, momentum=0.9), "sparse_categorical_crossentropy", metrics=["accuracy"]
 )
-model.fit(x[:1400], y[:1400], epochs=8, callbacks=[lp.ClassifierBitWidth()], verbose=2)
+model.fit(x[:1400], y[:1400], epochs=8, verbose=2)
 
 with tempfile.TemporaryDirectory() as directory:
     model.save(Path(directory, "digits.keras"))

@@ -11,6 +11,7 @@ import zoo
 from support import BOTH_PRECISIONS, PAPER, assert_same, mlp, normal, run_python
 
 import tf_lowprec as lp
+from tf_lowprec.weights.integer import stored_variables
 
 FIXTURES = Path(__file__).parent / "fixtures"
 X, Y = normal(8, 6), normal(8, 3, seed=1)
@@ -29,7 +30,7 @@ def train(model, steps, **options):
 
 
 def state(model):
-    return [v.numpy() for v in model.weights + model.optimizer.variables]
+    return [v.numpy() for v in stored_variables(model.weights) + model.optimizer.variables]
 
 
 @pytest.mark.parametrize("precision", BOTH_PRECISIONS)
@@ -80,12 +81,6 @@ def test_early_stopping_restores_the_best_weights(engine):
     assert_same(model.get_weights(), train(compiled(engine), 1).get_weights())
 
 
-def test_weights_of_another_width_are_refused(tmp_path):
-    compiled("integer", precision=lp.Precision(16)).save_weights(tmp_path / "m.weights.h5")
-    with pytest.raises(ValueError, match="int8 mantissas"):
-        compiled("integer").load_weights(tmp_path / "m.weights.h5")
-
-
 def test_optimizer_state_of_another_width_is_refused(tmp_path):
     saved, other = compiled("simulated"), compiled("simulated")
     other.compile(lp.LazyAdam(state_bits=8), "mse")
@@ -120,9 +115,9 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
     ):
         for name in old.namelist():
             new.writestr(
-                name, old.read(name).replace(b'"format_version": 3', b'"format_version": 4')
+                name, old.read(name).replace(b'"format_version": 4', b'"format_version": 5')
             )
-    with pytest.raises(ValueError, match="format_version=4.*Upgrade tf_lowprec"):
+    with pytest.raises(ValueError, match="format_version=5.*Upgrade tf_lowprec"):
         keras.models.load_model(tmp_path / "new.keras")
     with pytest.raises(ValueError, match="LazySGD was saved with format_version=9"):
         lp.LazySGD.from_config({**lp.LazySGD().get_config(), "format_version": 9})

@@ -8,11 +8,15 @@ from mkdocs.structure.files import File, Files, InclusionLevel
 
 _ROOT = Path(__file__).parent.parent
 _README = "about.md"  # Under its own name, it would compete with the first page.
+_CHANGES = "CHANGELOG.md"
 
 
 def on_files(files: Files, config: Any) -> Files:
-    """Adds the README, the licence and the examples to the site."""
-    outside = {_README: _ROOT / "README.md", "LICENSE": _ROOT / "LICENSE"}
+    """Adds the README, the changelog, the licence and the examples to the site."""
+    outside = {
+        _README: _ROOT / "README.md",
+        **{name: _ROOT / name for name in ("LICENSE", _CHANGES)},
+    }
     outside |= {f"examples/{path.name}": path for path in _ROOT.glob("examples/*.py")}
     for name, path in outside.items():
         content, level = path.read_bytes(), InclusionLevel.NOT_IN_NAV
@@ -25,4 +29,6 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     """Points the links that cross the edge of docs/ at the files' places in the site."""
     if page.file.src_uri == _README:
         return markdown.replace("](docs/", "](")
-    return re.sub(r"\.\./(examples/\w+\.py\))", r"\1", markdown.replace("../README.md", _README))
+    return re.sub(
+        r"\.\./(examples/\w+\.py\)|CHANGELOG\.md)", r"\1", markdown.replace("../README.md", _README)
+    )

@@ -34,15 +34,20 @@ OPERATIONS = {
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
-def test_an_operation_on_listed_mantissas_means_the_weight_or_is_refused(name):
+def test_an_operation_on_a_listed_weight_means_its_value(name):
     model = lp.quantize_model(mlp(3), PAPER, engine="integer")
     right = OPERATIONS[name](lp.dequantize_model(model).trainable_weights[0])
-    try:
-        found = OPERATIONS[name](model.trainable_weights[0])
-    except TypeError as error:
-        assert "`layer.kernel`" in str(error)
-        found = OPERATIONS[name](model.layers[0].kernel)
-    assert_close(found, right)
+    assert_close(OPERATIONS[name](model.trainable_weights[0]), right)
+    assert_close(OPERATIONS[name](model.trainable_weights[0].value), right)
+
+
+def test_keras_quantize_is_refused_and_changes_nothing(engine):
+    model, x = lp.quantize_model(mlp(4, 3), engine=engine), normal(2, 6)
+    before = model(x)
+    for part in (model, model.layers[0].layer):
+        with pytest.raises(ValueError, match="dequantize_model"):
+            part.quantize("int8")
+    assert_close(model(x), before, 0)
 
 
 @pytest.mark.parametrize("flow", ["cond", "while"])

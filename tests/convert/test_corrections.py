@@ -305,7 +305,7 @@ def test_starved_channels_are_named_with_the_cure():
     model = mlp(40, 40, 3, inputs=20)
     kernel = model.get_layer("hidden1").kernel
     kernel.assign(kernel * np.where(np.arange(40) < 3, 1e-2, 1).astype("float32"))
-    with pytest.warns(UserWarning, match=r"in 'hidden1' \(3 of 40\)\. .*Precision.per_channel"):
+    with pytest.warns(UserWarning, match=r"in 'hidden1' \(3 of 40\)\. .*default recipe"):
         lp.quantize_model(model, PAPER, engine="simulated")
     with warnings.catch_warnings(action="error", category=UserWarning):
         lp.quantize_model(model, lp.Precision.per_channel(), engine="simulated")

@@ -27,7 +27,7 @@ def warnings_of(function):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         function()
-    return [str(w.message) for w in caught if "with_outliers" in str(w.message)]
+    return [str(w.message) for w in caught if "more bits in `overrides`" in str(w.message)]
 
 
 def raw_columns(count=1):
@@ -62,6 +62,14 @@ def contrastive():
     return model, LOGITS, normal(512, 16), np.arange(512)
 
 
+def many_labels():
+    """Of 2,000 outputs, each sample has one that is far off, and the others are a little off."""
+    source, x = mlp(2000, 1), normal(64, 6)
+    source = keras.Model(source.inputs, source.layers[0].output)
+    source.layers[-1].activation = keras.activations.linear
+    return source, "mse", x, source(x).numpy() + 1 + 500 * np.eye(64, 2000, dtype="float32")
+
+
 def magnified():
     """The outputs are small differences of large inputs, and no channel is wiped out."""
     model = keras.Sequential([keras.Input((2,)), L.Dense(1, name="difference"), L.Dense(3)])
@@ -79,15 +87,15 @@ def magnified():
         ),
         (raw_columns, PER_CHANNEL, "'first': rounding wipes out up to 92% of the input's channels"),
         (rare_ids, lp.Precision(), "'words': rounding wipes out the gradient of up to"),
-        (contrastive, lp.Precision(), "'scale': rounding wipes out up to"),
+        (many_labels, lp.Precision(), "'hidden0': rounding wipes out up to"),
         (magnified, PER_CHANNEL, "'difference': rounding changes the model's outputs by"),
     ],
 )
 def test_fit_warns_once_and_names_the_layer_and_the_cure(make, precision, text):
     source, loss, x, y = make()
-    model = lp.quantize_model(source, precision, engine="integer")
+    model = lp.quantize_model(source, precision, classifier=None)
     (message,) = fitted(model, loss, x, y, batch_size=512, epochs=2)
-    assert text in message and "`example_inputs`" in message
+    assert text in message and "default recipe" in message
     assert not warnings_of(lambda: model.fit(x, y, 512, verbose=0))
 
 
@@ -205,11 +213,4 @@ def test_compare_reports_the_same(make, text):
         ),
     )
     found = [str(lp.compare(source, model, x, print_fn=None)) for model in (older, cured)]
-    assert text in found[0] and "with_outliers" in found[0] and "rounding" not in found[1]
-
-
-def test_an_uncompiled_copy_says_where_the_optimizer_went():
-    source = mlp(4)
-    source.compile("adam", "mse")
-    with pytest.raises(ValueError, match=r"must call `compile\(\)`.*stay with the float model"):
-        lp.quantize_model(source, PAPER, engine="simulated").fit(normal(8, 6), normal(8, 4))
+    assert text in found[0] and "default recipe" in found[0] and "rounding" not in found[1]

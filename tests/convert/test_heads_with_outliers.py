@@ -75,7 +75,7 @@ def test_a_tied_table_takes_16_bits_unless_examples_show_8_to_be_enough(
     source = tied(offset)
     model = lp.quantize_model(source, RECIPE, engine="integer", example_inputs=examples)
     table = model.get_layer("tokens")
-    assert table.trainable_weights[0].dtype == dtype and row(model)["note"].startswith(note)
+    assert table.embeddings.mantissa.dtype == dtype and row(model)["note"].startswith(note)
     assert table.precision.formats[1:] == RECIPE.formats[1:]
     assert_close(model(IDS), source(IDS), 0.03)
 

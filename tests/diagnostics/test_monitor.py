@@ -108,7 +108,7 @@ def test_writes_summaries_and_draws_the_records(tmp_path):
 def test_names_a_layer_whose_gradient_rounding_is_biased(options, warns):
     layers = [L.Conv2D(4, 3, name="conv"), L.BatchNormalization(), L.ReLU(), L.MaxPooling2D(4)]
     model = keras.Sequential([keras.Input((18, 18, 2)), *layers, L.Flatten(), L.Dense(4)])
-    model = lp.quantize_model(model, engine="integer", **options)
+    model = lp.quantize_model(model, **{"precision": PAPER, "engine": "integer"} | options)
     _, messages = monitored(model, lp.LazySGD(0.01), integers(4, 32), normal(32, 18, 18, 2))
     assert len(messages) == warns
     assert all(m.startswith("'conv': rounding biases") and "dithered" in m for m in messages)

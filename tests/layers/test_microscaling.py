@@ -175,7 +175,9 @@ def test_a_classifier_keeps_the_gradient_of_the_right_class(element, alpha):
     """A float element would cut the -31/32 to -7/8 or -15/16, and so push every logit down."""
 
     def kernel_gradient(**options):
-        head = lp.quantize_model(mlp(32), everywhere(element), **options).layers[0]
+        head = lp.quantize_model(
+            mlp(32), everywhere(element), engine="simulated", **options
+        ).layers[0]
         with tf.GradientTape() as tape:
             y = head(np.ones((32, 6), np.float32))
         return tape.gradient(y, head.kernel, 1 / 32 - tf.eye(32))

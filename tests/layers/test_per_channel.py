@@ -19,6 +19,7 @@ from support import (
 )
 
 import tf_lowprec as lp
+from tf_lowprec.weights.integer import stored_variables
 
 PER_CHANNEL = lp.Precision.per_channel()
 CHANNELS = {
@@ -93,7 +94,7 @@ BODIES = {
     "convolutions": lambda h: L.Conv1DTranspose(2, 2)(L.SeparableConv1D(4, 2)(L.Conv1D(4, 2)(h))),
     "recurrent": lambda h: L.TimeDistributed(L.Dense(2))(L.GRU(3, return_sequences=True)(h)),
     "attention": lambda h: L.MultiHeadAttention(2, 3)(h, h),
-    "scalars": lambda h: L.PReLU()(h[:, 0, 0]),
+    "scalars": lambda h: L.Dense(2)(L.PReLU()(h[:, 0, 0])[:, None]),
 }
 CAUSAL = {
     "multi_head": lambda h: L.MultiHeadAttention(2, 3)(h, h, use_causal_mask=True),
@@ -143,7 +144,8 @@ def test_reports_count_the_exponents():
     model.compile(lp.LazyAdam(), "mse")
     model.optimizer.build(model.trainable_variables)
     table = lp.memory_report(model, 10).bytes
-    real = sum(v.numpy().nbytes for v in model.weights + model.optimizer.variables if v.ndim)
+    stored = stored_variables(model.weights) + model.optimizer.variables
+    real = sum(v.numpy().nbytes for v in stored if v.ndim)
     assert sum(table[k]["stored"] for k in ("weights", "optimizer state", "accumulators")) == real
     assert table["activations"]["ideal"] == 10 * (6 + 20) + 2 * 10
     row = lp.summary(model, None).rows[0]

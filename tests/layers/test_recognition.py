@@ -1,14 +1,12 @@
 """Attention, activations, gates and normalization in code that the package did not write."""
 
-import json
-
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers as L
 from keras import ops
-from support import PAPER, assert_same, forward_backward, integers, live_ops, normal, ops_run
+from support import assert_same, forward_backward, integers, live_ops, normal, ops_run
 
 import tf_lowprec as lp
 from tf_lowprec.layers import record
@@ -228,11 +226,11 @@ def test_an_eager_call_gives_what_a_graph_does(name):
 @pytest.mark.parametrize(
     "precision", [lp.Precision(), lp.Precision.per_channel()], ids=["tensor", "row"]
 )
-def test_older_recipes_fuse_attention_and_nothing_else(precision, engine):
+def test_recipes_without_outliers_fuse_too(precision, engine):
     both = model_of(
         lambda layer, *x: rms_norm(layer, ops.reshape(by_matmul(layer, *x), (-1, LENGTH, WIDTH)))
     )
-    assert compared(both, precision, engine) & FUSED == {"LowprecAttention"}
+    assert compared(both, precision, engine) & FUSED == {"LowprecAttention", "LowprecLayerNorm"}
 
 
 def test_the_ops_between_the_layers_of_a_graph():
@@ -317,18 +315,3 @@ def test_accuracy_reads_the_logits_once():
     ]
     (used,) = [op for op in searches if op.outputs[0].consumers()]
     assert used.inputs[0].op.type != "SelectV2" and step()["accuracy"] == 0.75
-
-
-def test_a_model_of_format_2_keeps_its_attention_in_float():
-    x = keras.Input((LENGTH, WIDTH))
-    y = ops.dot_product_attention(*heads(*(L.Dense(WIDTH)(x) for _ in range(3))))
-    source = keras.Model(x, L.Dense(8)(y))
-    config = keras.saving.serialize_keras_object(
-        lp.quantize_model(source, PAPER, engine="simulated")
-    )
-    for version, is_fused in [(3, True), (2, False)]:
-        text = json.dumps(config).replace('"arithmetic": 3', f'"arithmetic": {version}')
-        model = keras.saving.deserialize_keras_object(json.loads(text))
-        with ops_run() as ran:
-            model(X)
-        assert ("LowprecAttention" in ran) == is_fused

@@ -57,7 +57,8 @@ def train(model):
     print(hashlib.sha256(state).hexdigest())
 
 for make in (lambda: lp.Lazy(keras.optimizers.Lion(0.003, weight_decay=0.1)),
-             lambda: lp.LazyAdam.compact(0.01, sparse_updates=True)):
+             lambda: lp.LazyAdam.compact(0.01, sparse_updates=True),
+             lambda: keras.optimizers.AdamW(0.01)):
     with strategy.scope():
         model = lp.quantize_model(build(), lp.Precision.per_channel(), engine="integer")
         model.compile(make(), "mse")
@@ -69,6 +70,26 @@ with strategy.scope():
     model.compile(lp.LazyAdam(0.01), "mse")
 train(model)
 assert model.optimizer._from_remainders
+
+# Only the second worker's data spoil the layer, at conversion and in `fit`. Both have to widen it.
+is_second = strategy.cluster_resolver.task_id == 1
+def offset(scale):
+    inputs, dense = keras.Input((8,)), keras.layers.Dense(1, name="dense")
+    outputs = dense(inputs) - 0.5 * scale
+    dense.set_weights([np.full((8, 1), 1 / 16), np.zeros(1)])
+    return keras.Model(inputs, outputs)
+noise = np.random.default_rng(0).normal(size=(32, 8)).astype("float32")
+own = 300 + noise if is_second else 100 * noise
+for examples in (own, None):
+    with strategy.scope():
+        model = lp.quantize_model(offset(300), example_inputs=examples)
+        model.compile("adam", "mse")
+    if examples is None:
+        assert model.get_layer("dense").precision.activations.bits == 8
+        rows = tf.data.Dataset.from_tensors((own, noise[:, :1]))
+        shares = strategy.distribute_datasets_from_function(lambda _: rows)
+        model.fit(shares, steps_per_epoch=1, verbose=0)
+    assert model.get_layer("dense").precision.activations.bits == 16
 """
 
 
@@ -90,4 +111,4 @@ def test_two_workers_learn_and_end_on_the_same_bits():
         for worker in workers:
             worker.kill()
     assert [worker.returncode for worker in workers] == [0, 0]
-    assert len(printed[0]) == 3 and printed[0] == printed[1]
+    assert len(printed[0]) == 4 and printed[0] == printed[1]

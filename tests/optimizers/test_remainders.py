@@ -38,7 +38,7 @@ def variance(model, optimizer, start=KERNEL):
 def test_trained_weights_stay_about_one_rounding_from_floats(engine, bits):
     kept, without = (converted(engine=engine, examples=x) for x in (EXAMPLES, None))
     assert_same(floats(kept)[0], floats(without)[0])
-    assert variance(kept, lp.LazySGD(1.0, accumulator_bits=bits)) == pytest.approx(11 / 9, rel=0.05)
+    assert variance(kept, lp.LazySGD(1.0, accumulator_bits=bits)) == pytest.approx(1, rel=0.05)
     assert variance(without, lp.LazySGD(1.0, accumulator_bits=bits)) == pytest.approx(3, rel=0.05)
 
 
@@ -105,14 +105,27 @@ def test_a_model_that_was_on_the_grid_spreads_over_whole_steps():
 
 
 @pytest.mark.parametrize("make", [lp.LazyAdam, lambda: lp.Lazy(keras.optimizers.Adam())])
-def test_two_bits_are_kept_until_an_optimizer_is_built(make):
+def test_a_byte_is_kept_until_the_first_update(make):
     model = converted()
     weight = weight_of(model.trainable_variables[0])
     model.predict(EXAMPLES, verbose=0)
-    assert sum(part.nbytes for part in weight.remainder) == 2 * -(-KERNEL.size // 8)
-    make().build(model.trainable_variables)
+    assert weight.remainder.parts.nbytes == KERNEL.size
+    descended(model, make(), 1.0)
     assert weight.remainder is None
 
 
-def test_a_frozen_kernel_keeps_nothing():
-    assert weight_of(converted(trainable=False).weights[0]).remainder is None
+def test_a_frozen_kernel_keeps_nothing_after_the_first_step_of_fit():
+    layers = [keras.Input((101,)), L.Dense(9, trainable=False), L.Dense(1)]
+    model = lp.quantize_model(keras.Sequential(layers))
+    assert model.weights[0].remainder is not None
+    model.compile("adam", "mse")
+    model.fit(EXAMPLES, EXAMPLES[:, :1], verbose=0)
+    assert [weight.remainder for weight in model.weights] == [None] * 4
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_weights_from_bfloat16_move_no_more_than_their_share(sign):
+    """A quarter of them lie on a tie."""
+    model = converted(np.float32(tf.cast(KERNEL, tf.bfloat16)))
+    moved = floats(model)[0] - descended(model, lp.LazyAdam.compact(STEP / 32), sign)
+    assert np.mean(moved) * sign == pytest.approx(STEP / 32, rel=0.15)

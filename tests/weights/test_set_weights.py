@@ -1,11 +1,11 @@
-"""`set_weights` takes the float model's list as well as that of `get_weights`."""
+"""The lists of a converted model's weights are those of the float model."""
 
 import keras
 import numpy as np
 import pytest
 import stored
 from keras import layers as L
-from support import PAPER, assert_close, assert_same, floats, mlp, normal
+from support import assert_close, assert_same, floats, mlp, normal
 
 import tf_lowprec as lp
 
@@ -51,32 +51,37 @@ def test_a_mean_of_clients_and_the_list_of_get_weights():
     mean = [np.mean(arrays, 0) for arrays in zip(*map(floats, clients), strict=True)]
     clients[0].set_weights(mean)
     assert_close(floats(clients[0]), mean)
-    assert [w.dtype.name for w in clients[0].get_weights()] == 2 * [
-        "int16",
-        "int16",
-        "int32",
-        "int32",
-    ]
     clients[1].set_weights(clients[0].get_weights())
-    assert_same(clients[1].get_weights(), clients[0].get_weights())
+    assert_close(clients[1].get_weights(), mean, 1e-7)
+    assert_same(floats(clients[1]), floats(clients[0]))
 
 
-@pytest.mark.parametrize(
-    "wrong, cause",
-    [
-        (lambda m: [(w + w) / 2 + 1 for w in m.get_weights()], "dequantize_model.*`set_weights`"),
-        (lambda m: [w.numpy() + 1 for w in m.trainable_weights], "the list has no exponents"),
-        (
-            lambda m: different(floats(m))[1:],
-            "6 arrays of its `get_weights`, or the 4 of the float",
-        ),
-        (lambda m: [*different(floats(m))[:3], normal(7)], r"bias' has the shape \(3,\)"),
-    ],
-)
-def test_a_refused_list_changes_nothing(wrong, cause):
-    source = keras.Sequential([keras.Input((6,)), L.LayerNormalization(), L.Dense(3)])
-    model = lp.quantize_model(source, PAPER, engine="integer")
+@pytest.mark.parametrize("make", [nested, stored.language_model])
+def test_the_lists_match_in_number_order_shape_and_dtype(make):
+    source = make()
+    model = lp.quantize_model(source)
+    for name in ("weights", "trainable_variables", "non_trainable_variables"):
+        found, wanted = (
+            [(w.path, w.shape, w.dtype) for w in getattr(m, name)] for m in (model, source)
+        )
+        assert found == wanted
+    assert_close(model.get_weights(), source.get_weights(), 0.01)
+
+
+def test_mantissas_and_exponents_make_the_value():
+    kernel = lp.quantize_model(mlp(3)).weights[0]
+    assert (kernel.dtype, kernel.mantissa.dtype, kernel.exponent.dtype) == (
+        "float32",
+        "int8",
+        "int32",
+    )
+    assert_same(np.ldexp(np.float32(kernel.mantissa), kernel.exponent.numpy()), kernel.numpy())
+
+
+def test_a_stateless_call_takes_floats_and_changes_nothing():
+    source, x = mlp(4, 3), normal(5, 6)
+    model, values = lp.quantize_model(source, WIDE), different(source.weights)
     before = model.get_weights()
-    with pytest.raises(ValueError, match=cause):
-        model.set_weights(wrong(model))
+    found, right = (m.stateless_call(values, [], x)[0] for m in (model, source))
+    assert_close(found, right, 1e-3)
     assert_same(model.get_weights(), before)

@@ -1,6 +1,4 @@
-"""A weight follows many small writes, or one warning names it and a way that works."""
-
-import warnings
+"""A write to a weight goes through the lazy update, so small writes add up."""
 
 import keras
 import numpy as np
@@ -16,18 +14,15 @@ WRITES = {
     "assign": lambda w, goal: w.assign((1 - TAU) * w + TAU * goal),
     "assign_add": lambda w, goal: w.assign_add(TAU * (-w + goal)),
     "assign_sub": lambda w, goal: w.assign_sub(TAU * (w - goal)),
+    "its value": lambda w, goal: w.value.assign_sub(TAU * (w.value - goal)),
 }
 RUNS = {"eager": lambda f: f, "graph": tf.function, "xla": tf.function(jit_compile=True)}
 GOAL = normal(6, 3) / 3
 
 
 def repeat(function, times):
-    """The texts of our warnings."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for _ in range(times):
-            function()
-    return [str(w.message) for w in caught if "Writes to" in str(w.message)]
+    for _ in range(times):
+        function()
 
 
 def after_steps(start, steps):
@@ -36,40 +31,52 @@ def after_steps(start, steps):
 
 @pytest.mark.parametrize("run", RUNS)
 @pytest.mark.parametrize("write", WRITES)
-def test_an_integer_weight_warns_once(write, run):
-    kernel = lp.quantize_model(mlp(3), PAPER, engine="integer").layers[0].kernel
-    (text,) = repeat(RUNS[run](lambda: WRITES[write](kernel, GOAL)), 20)
-    assert repr(kernel.path) in text and "dequantize_model" in text
-
-
-def test_set_weights_warns_too():
-    model = lp.quantize_model(mlp(3), PAPER, engine="integer")
-    (text,) = repeat(lambda: model.set_weights([w * (1 - TAU) for w in floats(model)]), 4)
-    assert "head/kernel" in text
-
-
-@pytest.mark.parametrize(
-    "target",
-    [
-        lambda: lp.quantize_model(mlp(3), PAPER, engine="simulated"),
-        lambda: lp.dequantize_model(lp.quantize_model(mlp(3), PAPER, engine="integer")),
-        lambda: lp.quantize_model(mlp(3), PAPER, overrides={"head": None}, engine="integer"),
-    ],
-    ids=["simulated", "dequantized", "overridden"],
-)
-def test_a_float_variable_follows(target):
-    kernel = target().layers[0].kernel
+def test_an_integer_weight_follows_small_writes(write, run):
+    model = lp.quantize_model(mlp(3))
+    kernel, steps = model.layers[0].kernel, 40 if run == "eager" else 200
     start = kernel.numpy()
-    assert not repeat(tf.function(lambda: WRITES["assign"](kernel, GOAL)), 200)
-    assert_close(kernel, after_steps(start, 200))
+    repeat(RUNS[run](lambda: [WRITES[write](kernel, GOAL), None][1]), steps)
+    assert_close(kernel, after_steps(start, steps), 1e-4)
+    assert_close(floats(model)[0], after_steps(start, steps), 2.0**-7)
 
 
-def test_an_integer_weight_follows_through_the_lazy_update():
-    model, optimizer = lp.quantize_model(mlp(3), PAPER, engine="integer"), lp.LazySGD(1.0)
-    model.trainable, kernel = False, model.layers[0].kernel
-    start = kernel.numpy()
-    assert not repeat(tf.function(lambda: optimizer.apply([TAU * (kernel - GOAL)], [kernel])), 200)
-    assert_close(kernel, after_steps(start, 200), 0.03)
+def test_set_weights_adds_up_too():
+    model = lp.quantize_model(mlp(3))
+    start = model.get_weights()[0]
+    repeat(lambda: model.set_weights([w * (1 - TAU / 5) for w in model.get_weights()]), 30)
+    assert_close(model.get_weights()[0], start * (1 - TAU / 5) ** 30, 1e-5)
+
+
+def test_a_function_that_was_traced_before_the_first_write_sees_it():
+    kernel = lp.quantize_model(mlp(3)).layers[0].kernel
+    read = tf.function(lambda: kernel * 1)
+    start = read()
+    kernel.assign_add(1e-4)
+    assert_close(read(), start + 1e-4, 1e-6)
+
+
+@pytest.mark.parametrize("size", [1e-4, 0.05, 3.0])
+def test_a_step_out_and_back_loses_nothing(size):
+    model = lp.quantize_model(mlp(3))
+    kernel, before = model.layers[0].kernel, floats(model)
+    kernel.assign_add(size * GOAL)
+    kernel.assign_sub(size * GOAL)
+    assert_close(kernel, before[0], 1e-5)
+    assert_same(floats(model), before)
+
+
+def test_a_weight_that_is_only_read_or_set_on_its_grid_holds_no_accumulator():
+    model = lp.quantize_model(mlp(3))
+    tf.function(lambda: model.weights[0] * 1)()
+    model.set_weights(model.get_weights())
+    assert model.weights[0]._accumulator.copies[0].values.numpy().size == 1
+
+
+@pytest.mark.parametrize("write", ["assign", "assign_sub"])
+def test_a_write_of_nan_shows(write):
+    model = lp.quantize_model(mlp(3))
+    getattr(model.weights[0], write)(GOAL * np.nan)
+    assert not np.isfinite(model(normal(2, 6))).any()
 
 
 class Follower(L.Dense):
@@ -78,24 +85,25 @@ class Follower(L.Dense):
         return super().call(x)
 
 
-def test_a_layer_that_writes_in_its_call_warns_on_both_engines(engine):
+def test_a_layer_that_writes_in_its_call_follows_on_both_engines(engine):
     layer = lp.QuantizeWrapper(Follower(3), PAPER, engine=engine)
-    (text,) = repeat(lambda: layer(normal(2, 6)), 10)
-    assert "kernel" in text
+    layer.build((None, 6))
+    start = layer.kernel.numpy()
+    repeat(tf.function(lambda: layer(normal(2, 6))), 200)
+    assert_close(layer.kernel, after_steps(start, 200), 0.01)
 
 
-def test_ordinary_writes_round_to_nearest_and_are_silent():
-    source = mlp(3)
-    model = lp.quantize_model(source, PAPER, engine="integer")
-    kernel, seeds = model.layers[0].kernel, iter(range(9))
-    assert not repeat(lambda: model.set_weights(source.get_weights()), 1)
-    assert not repeat(lambda: kernel.assign(normal(6, 3, seed=next(seeds))), 9)
-    assert not repeat(lambda: kernel.assign(kernel * (GOAL > 0)), 9)
-    assert_same(kernel.numpy(), np.float32(q(normal(6, 3, seed=8)) * (GOAL > 0)))
+def test_a_layer_computes_with_the_nearest_value_and_a_pruned_weight_is_zero():
+    model = lp.quantize_model(mlp(3), PAPER)
+    kernel, value = model.layers[0].kernel, normal(6, 3)
+    kernel.assign(value)
+    assert_same(floats(model)[0], np.float32(q(value)))
+    kernel.assign(kernel * (GOAL > 0))
+    assert not kernel.numpy()[GOAL <= 0].any()
 
 
-def test_spectral_normalization_is_silent(engine):
+def test_spectral_normalization_keeps_its_norm(engine):
     source = keras.Sequential([keras.Input((6,)), L.SpectralNormalization(L.Dense(3))])
     model = lp.quantize_model(source, PAPER, engine=engine)
-    assert not repeat(lambda: model(normal(2, 6), training=True), 30)
+    repeat(lambda: model(normal(2, 6), training=True), 30)
     assert np.linalg.norm(floats(model)[-2], 2) == pytest.approx(1, abs=0.03)

@@ -94,6 +94,12 @@ def captured(graph: tf.Graph) -> dict[int, tf.Tensor]:
     return {id(inner): outer for outer, inner in graph.captures}
 
 
+def in_present_graph(x: tf.Tensor) -> tf.Tensor:
+    """What the ops that are being traced take in place of a tensor from an outer graph."""
+    graph = None if tf.executing_eagerly() else tf.compat.v1.get_default_graph()
+    return graph.capture(x) if isinstance(graph, tf.__internal__.FuncGraph) else x
+
+
 def mask_of(x: Any) -> Any:
     return getattr(x, "_keras_mask", None)
 

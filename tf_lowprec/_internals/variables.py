@@ -64,7 +64,7 @@ def hold(variable: keras.Variable, value: Any) -> bool:
         for copy in copies:
             copy.assign(value)
         return False
-    strategy = getattr(old, "distribute_strategy", None)
+    strategy: Any = getattr(old, "distribute_strategy", None)
     is_open = strategy is None or tf.distribute.has_strategy()
     with tf.init_scope(), contextlib.nullcontext() if is_open else strategy.scope():
         new = variable_like(variable, value, watched=old.trainable)

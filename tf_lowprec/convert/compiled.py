@@ -8,7 +8,6 @@ from tf_lowprec import _internals
 from tf_lowprec.convert.copier import Copier
 from tf_lowprec.optimizers.adam import LazyAdam
 
-Optimizer = keras.optimizers.Optimizer
 _ADAMS = keras.optimizers.Adam, keras.optimizers.AdamW
 
 
@@ -28,14 +27,14 @@ def carry_over(model: keras.Model, copier: Copier) -> None:
 
 def make_compact(model: keras.Model) -> None:
     """Puts `LazyAdam.compact` in the place of a new Adam or AdamW that the user did not pass."""
-    given = _internals.compile_arguments(model) if model.compiled else {}
-    if type(optimizer := given.get("optimizer")) in _ADAMS and not optimizer.built:
+    given = _internals.compile_arguments(model) if model.compiled else {"optimizer": None}
+    if type(optimizer := given["optimizer"]) in _ADAMS and not optimizer.built:
         new = _like(optimizer)
         _internals.copy_exclusions(optimizer, new, [(v, v) for v in model.variables])
         keras.Model.compile(model, **given | {"optimizer": new})
 
 
-def _like(optimizer: Any) -> Optimizer:
+def _like(optimizer: Any) -> keras.optimizers.Optimizer:
     """Makes a new optimizer with the same settings. Adam becomes `LazyAdam.compact`."""
     if type(optimizer) is keras.optimizers.LossScaleOptimizer:
         settings = optimizer.get_config() | {"inner_optimizer": _like(optimizer.inner_optimizer)}
@@ -46,7 +45,7 @@ def _like(optimizer: Any) -> Optimizer:
     return LazyAdam.compact(**{name: x for name, x in settings.items() if name != "name"})
 
 
-def _carried(optimizer: Any, model: keras.Model, copier: Copier) -> Optimizer:
+def _carried(optimizer: Any, model: keras.Model, copier: Copier) -> keras.optimizers.Optimizer:
     new = outer = _like(optimizer)
     if type(optimizer) is keras.optimizers.LossScaleOptimizer:
         optimizer, new = optimizer.inner_optimizer, new.inner_optimizer

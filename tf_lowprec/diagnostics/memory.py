@@ -173,8 +173,9 @@ def _tensors(traced: trace.Trace, batch_size: int, chosen: backend.Backend) -> I
     for record in (r for r in traced.calls if kinds.computes(r.layer)):
         layer, quantizer = record.layer, quantizer_of(record.layer)
         precision = quantizer.precision if quantizer and rules.rounds(quantizer) else FLOAT32
-        stores_integers = quantizer is not None and quantizer.stores_integers
-        on_integers = stores_integers and not integer.product_obstacle(precision)
+        on_integers = bool(
+            quantizer and quantizer.stores_integers and not integer.product_obstacle_at(quantizer)
+        )
         inputs = [] if isinstance(layer, keras.layers.Embedding) else record.inputs
         results = {id(y): y for y in record.outputs}.values()
         if kinds.is_projected_attention(layer):  # Count the operands of its two products.

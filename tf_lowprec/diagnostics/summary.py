@@ -211,5 +211,5 @@ def _rounded_notes(layer: keras.Layer, quantizer: LayerQuantizer) -> Iterator[st
     elif is_integer and not (
         kinds.is_projected_attention(layer) and _is_fused_attention(quantizer)
     ):
-        obstacle = integer.obstacle_at(quantizer) or integer.product_obstacle(quantizer.precision)
+        obstacle = integer.obstacle_at(quantizer) or integer.product_obstacle_at(quantizer)
         yield from filter(None, [obstacle])

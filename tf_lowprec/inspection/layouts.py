@@ -23,6 +23,10 @@ def is_matrix(weight: keras.Variable) -> bool:
     return sum(size > 1 for size in weight.shape) > 1
 
 
+def is_causal(layer: keras.Layer) -> bool:
+    return getattr(layer, "padding", None) == "causal"
+
+
 def of_weight(layer: keras.Layer, weight: keras.Variable) -> Layout:
     """Returns the layout of a layer's weight.
 
@@ -53,7 +57,8 @@ def _channels_of(layer: keras.Layer, weight: keras.Variable) -> Layout:
 def of_activation(layer: keras.Layer, rank: int | None, *, output: bool) -> Layout | None:
     """Returns the layout of a layer's input, or of its output and the output's gradient.
 
-    No row spans two samples. A convolution's row is a whole sample.
+    No row spans two samples. A convolution's row is a whole sample, but a causal one's is a step:
+    otherwise later steps would change how earlier ones are rounded.
     """
     if not rank:
         return None
@@ -61,7 +66,8 @@ def of_activation(layer: keras.Layer, rank: int | None, *, output: bool) -> Layo
         return Layout(rows=(0,), channels=())
     if hasattr(layer, "kernel_size") and rank > 2:
         first = getattr(layer, "data_format", None) == "channels_first"
-        return Layout(rows=(0,), channels=(1 if first else rank - 1,))
+        layout = Layout.of_channels(rank, 1 if first else -1)
+        return layout if is_causal(layer) else dataclasses.replace(layout, rows=(0,))
     if type(layer).call is keras.layers.EinsumDense.call:
         inputs, _, outputs = einsum.letters(layer.equation, rank, of_output=output)
         own, other = (outputs, inputs) if output else (inputs, outputs)

@@ -117,7 +117,8 @@ class Call(weight_scope.Scope):
         """Returns the weight on its grid, with its gradient rounded on the way back."""
         value = self._value_of(weight)
         if weight.format is not None:
-            self._read[id(value)] = value
+            # In a loop's body, ops take what stands there for a value from outside.
+            self._read |= {id(x): x for x in (value, _internals.in_present_graph(value))}
         return value
 
     def has_read(self, x: Any) -> bool:

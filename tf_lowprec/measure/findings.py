@@ -20,7 +20,6 @@ from tf_lowprec.rounding import on_grid
 from tf_lowprec.weights.weight_scope import Mode
 
 _MOST_VALUES, _LISTED = 2**17, 5
-_NO_TAPE = contextlib.nullcontext()
 PROBLEMS = {
     "input": "rounding wipes out up to {:.0%} of the input's channels",
     "gradient": "rounding wipes out up to {:.0%} of the gradient",
@@ -112,10 +111,10 @@ def _examined(model: keras.Model, x: Any, exact: Mode, limit: float, loss: Any) 
     Only if that is too large are the layers behind it looked for.
     """
     # Every gauge's gradient leads to this. The weights' gradients would all be in memory at once.
-    token, error = tf.zeros(()), Error()
+    token, tape, error = tf.zeros(()), tf.GradientTape(watch_accessed_variables=False), Error()
     with _gauged(model, token) as gauges, keras.StatelessScope(collect_losses=True):
-        with tf.GradientTape(watch_accessed_variables=False) if loss else _NO_TAPE as tape:
-            if tape:
+        with tape if loss else contextlib.nullcontext():
+            if loss:
                 tape.watch(token)
             outputs = model(x, training=False)
             value = loss and loss(outputs)
@@ -134,7 +133,7 @@ def _examined(model: keras.Model, x: Any, exact: Mode, limit: float, loss: Any) 
 def _spoiled(model: keras.Model, x: Any, exact: Mode, error: float) -> list[Finding]:
     found = probe.by_layer(model, [x], exact, probe.ROUNDED).changes
     changes = {name: found.get(id(each.layer), 0) for name, each in probe.rounding_layers(model)}
-    worst = sorted(filter(changes.__getitem__, changes), key=lambda name: -changes[name])
+    worst = sorted(changes, key=lambda name: -changes[name])
     named = [name for name in worst if changes[name] >= changes[worst[0]] / 3]
     return [Finding("outputs", named, error)] if named else []
 

@@ -55,7 +55,7 @@ class MadeUp:
 
 def _tables_reached(x: tf.Tensor) -> Iterator[int]:
     """Yields the number of rows of each table in which `x` is looked up."""
-    stack, seen = [x], set()
+    stack, seen = [x], set[tf.Operation]()
     while stack:
         x = stack.pop()
         for op in set(x.consumers()) - seen:

@@ -66,7 +66,7 @@ def lengths(model: keras.Model, x: Any, batch: Any) -> Iterator[Any]:
 
     It holds `x` and whatever goes with that, such as a label for each token.
     """
-    cuts = {}
+    cuts: dict[int, int] = {}
     for each in _arrays(x) if _values(model, x) > _MOST_VALUES else ():
         most = _MOST_PIXELS if each.ndim > 3 else _MOST_TOKENS
         axes = each.shape[1:] if each.ndim == 2 and _holds_ids(each) else each.shape[1:-1]

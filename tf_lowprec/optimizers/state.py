@@ -69,8 +69,9 @@ class LazyState(_internals.OptimizerAccess):
                     self.build(variables)
             self._fit_slots(variables)
             self._apply(list(grads), variables)
-        for weight in filter(_is_given, map(weight_of, variables)):
-            weight.forget_floats()
+        for weight in map(weight_of, variables):
+            if weight is not None:
+                weight.forget_floats()
         self._step_counter().assign_add(1)
 
     # Formats.
@@ -280,10 +281,6 @@ def _check_saved(variable: keras.Variable, saved: Any) -> None:
 def _load_exponent(variable: keras.Variable, saved: Any) -> None:
     _check_saved(variable, saved)
     _internals.hold(variable, saved)
-
-
-def _is_given(value: Any) -> bool:
-    return value is not None
 
 
 def probe_of(variable: Any) -> Any:

@@ -41,7 +41,7 @@ def descent(format: Format, layout: Layout) -> Update:
 
 def rest_of(value: tf.Tensor, rounded: Encoded) -> Encoded:
     """Returns the accumulator that makes `rounded` read as `value`."""
-    exponent = rounded.exponent - (BITS - 1)
+    exponent = tf.subtract(rounded.exponent, BITS - 1)
     rest = tf.round((rounded.decoded() - value) * bits.power_of_two(-exponent))
     return Encoded(bits.cast(_FORMAT.clip(rest), tf.int16), exponent)
 
@@ -56,7 +56,7 @@ class Accumulator:
         weights: The variables of the weight's mantissas and exponents, for each replica.
     """
 
-    def __init__(self, weights: Sequence[Encoded]) -> None:
+    def __init__(self, weights: Sequence[Any]) -> None:
         self._weights, self.is_allocated = weights, False
         zeros = tf.int16, tf.int32, tf.int64
         self.copies = [
@@ -110,5 +110,5 @@ class Accumulator:
                 weight.exponent.assign(tf.where(is_finite, weight.exponent, bits.NON_FINITE))
                 own.count.assign_add(1)
 
-    def _here(self) -> list[tuple[Encoded, Held]]:
+    def _here(self) -> list[tuple[Any, Held]]:
         return replicas.here(list(zip(self._weights, self.copies, strict=True)))

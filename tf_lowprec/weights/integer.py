@@ -1,5 +1,6 @@
 """A weight that is stored as integers, and is a float32 variable to everything outside."""
 
+import functools
 import itertools
 from collections.abc import Iterable
 from typing import Any
@@ -37,7 +38,7 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
         self.exponent = _internals.variable_like(self, exponent, watched=False, suffix="_exponent")
         self._restored: dict[int, Any] = {}
         for index, part in enumerate((self.mantissa, self.exponent)):
-            _internals.restore_through(part, lambda value, i=index: self._restore_part(i, value))
+            _internals.restore_through(part, functools.partial(self._restore_part, index))
         self.replace_storage(self.mantissa, mantissa=self.mantissa, exponent=self.exponent)
         self._proxy = (_Mirrored if replicas.is_distributed(self.parts.values) else _Value)(self)
 
@@ -150,7 +151,7 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
 
     def accumulated(self) -> Held | None:
         """Returns what writes have left beside the mantissas, if anything."""
-        return self._accumulator and self._accumulator.content()
+        return None if self._accumulator is None else self._accumulator.content()
 
     def load(self, saved: Encoded, accumulated: Held | None = None) -> None:
         """Takes the floats or the integers of a file, and what its accumulator held."""

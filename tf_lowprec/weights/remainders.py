@@ -41,7 +41,7 @@ class Remainder(NamedTuple):
             # An accumulator holds how far its weight lies above the exact value.
             return _PARTS // 2 - 1 - parts[chunk].astype(np.int16)
 
-        shares = sum(np.bincount(bins(chunk), minlength=_PARTS) for chunk in chunks) / parts.size
+        shares = np.sum([np.bincount(bins(c), minlength=_PARTS) for c in chunks], 0) / parts.size
         below, values = np.cumsum(shares) - shares, np.empty_like(given)
         least = 1 - 2 ** (bits - 2)
         count = max(int(given.max()), -least) - least + 1

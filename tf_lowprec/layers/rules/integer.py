@@ -8,7 +8,7 @@ import tensorflow as tf
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout, sizes_of
 from tf_lowprec.formats.precision import Precision
-from tf_lowprec.inspection import kinds
+from tf_lowprec.inspection import kinds, layouts
 from tf_lowprec.layers import hooks, lora, recognition
 from tf_lowprec.layers.call import Call
 from tf_lowprec.layers.plan import ITSELF
@@ -79,6 +79,14 @@ def product_obstacle(precision: Precision) -> str | None:
     return None
 
 
+def product_obstacle_at(quantizer: LayerQuantizer) -> str | None:
+    """Returns the `product_obstacle` of a converted layer."""
+    has_rows = getattr(quantizer.precision.activations, "per", None) == "row"
+    if has_rows and layouts.is_causal(quantizer.layer):
+        return "a causal convolution has an exponent for each step, so it multiplies in float"
+    return product_obstacle(quantizer.precision)
+
+
 def _takes(quantizer: LayerQuantizer) -> bool:
     """Takes the layers that store integers, and two kinds whose variables are floats.
 
@@ -103,7 +111,7 @@ def multiplies_mantissas(quantizer: LayerQuantizer) -> bool:
     """Whether the layer has a kernel that it multiplies as mantissas."""
     layer = quantizer.layer
     has_kernel = layer.built and _takes(quantizer) and not isinstance(layer, keras.layers.Embedding)
-    return has_kernel and not (_merges_adapters(quantizer) or product_obstacle(quantizer.precision))
+    return has_kernel and not (_merges_adapters(quantizer) or product_obstacle_at(quantizer))
 
 
 def can_take(call: Call, x: Any, kernel: Weight) -> bool:
@@ -119,7 +127,7 @@ def _product(call: Call) -> Any:
     layer = call.layer
     is_changed = hooks.is_patched(layer, kinds.ARITHMETIC) or _merges_adapters(call.quantizer)
     is_known = kinds.is_stock(layer, _WITH_KERNELS + kinds.DEPTHWISE)
-    if is_changed or not is_known or product_obstacle(call.precision):
+    if is_changed or not is_known or product_obstacle_at(call.quantizer):
         return weighted(call)
     x = call.bound().arguments["inputs"]
     is_table = isinstance(layer, keras.layers.Embedding)

@@ -90,11 +90,11 @@ def _is_weight(call: Call, record: Record, x: Any, depth: int = _MOST_OPS) -> bo
 
 
 def _layouts(node: Node, place: int) -> tuple[Layout, Layout]:
-    """Lays out the activation at `place` and the result, so that no row spans two samples."""
+    """Lays out the activation at `place` and the result, so that no row spans two positions."""
     rank, of_result = shape_of(node.inputs[place]).rank, node.outputs[0].shape.rank
     if node.type in _CONVOLUTIONS:
         is_first = tf.compat.as_str(node.attribute("data_format") or "") in _CHANNELS_FIRST
-        layout = Layout((0,), (1 if is_first else rank - 1,))
+        layout = Layout.of_channels(rank, 1 if is_first else -1)
         return layout, layout
     if node.type in _MATRIX_PRODUCTS:
         is_transposed = bool(node.attribute(_MATRIX_PRODUCTS[node.type][place]))

@@ -59,7 +59,7 @@ def _normalization(call: Call) -> Any:
 def _round_inputs(call: Call) -> None:
     """Rounds each float tensor of the first argument once."""
     bound, mask = call.bound(), call.kwargs.get("mask")
-    name, done = next(iter(bound.arguments)), {}
+    name, done = next(iter(bound.arguments)), dict[int, Any]()
 
     def one(x: Any) -> Any:
         if id(x) not in done:

@@ -1,0 +1,101 @@
+"""In a layer's own code, only the operands of a product with a weight are rounded."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from keras import layers as L
+from keras import ops
+from support import assert_close, assert_same, floats, forward_backward, normal, q, q_apart, uneven
+
+import tf_lowprec as lp
+
+COARSE = lp.Precision(4, 4, 4)
+
+
+class Own(L.Layer):
+    def __init__(self, function, shape):
+        super().__init__()
+        self.function, self.w = function, self.add_weight(shape=shape, initializer="random_normal")
+
+    def call(self, x, other=None):
+        return self.function(x, self.w, *[other] * (other is not None))
+
+
+def converted(function, shape, *inputs, precision=COARSE):
+    inputs = [keras.Input(x.shape[1:]) for x in inputs]
+    source = keras.Model(inputs, Own(function, shape)(*inputs))
+    return source, lp.quantize_model(source, precision, classifier=None, dither=None)
+
+
+PRODUCTS = {
+    "matmul": (lambda x, w: x @ w, (5, 3)),
+    "einsum": (lambda x, w: ops.einsum("...a,ab->...b", x, w), (5, 3)),
+    "a slice": (lambda x, w: ops.matmul(x, w[0]), (1, 5, 3)),
+    "a masked weight": (lambda x, w: ops.matmul(x, w * tf.ones((5, 3))), (5, 3)),
+    "on the left": (
+        lambda x, w: ops.swapaxes(ops.transpose(w) @ ops.swapaxes(x, 1, 2), 1, 2),
+        (5, 3),
+    ),
+    "convolution": (lambda x, w: ops.conv(x, w), (1, 5, 3)),
+}
+
+
+@pytest.mark.parametrize("graph", [False, True])
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_the_operands_of_all_three_products_are_rounded_and_nothing_else(name, graph):
+    (function, shape), x, other = PRODUCTS[name], normal(2, 4, 5), normal(2, 4, 3, seed=1)
+    _, model = converted(lambda x, w, other: function(x, w) * other, shape, x, other)
+    run = (tf.function if graph else lambda f: f)(lambda: forward_backward(model, [x, other]))
+    (y,), (dx, dother), (dw,) = run()
+    w, dy = floats(model)[0].reshape(5, 3), normal(2, 4, 3, seed=7)
+    g, product = q(dy * other, 4), q(x, 4) @ w
+    assert_close([y, dx, dother], [product * other, g @ w.T, dy * product], 1e-6)
+    assert_close(np.reshape(dw, (5, 3)), q(np.einsum("bta,btc->ac", q(x, 4), g), 4), 1e-6)
+
+
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_a_row_is_the_vector_that_the_product_sums_over(name):
+    x, (function, shape) = uneven(2, 4, 5), PRODUCTS[name]
+    _, model = converted(function, shape, x, precision=lp.Precision.per_channel(4))
+    assert_close(model([x]), q_apart(x, (0, 1), 4) @ floats(model)[0].reshape(5, 3), 1e-6)
+
+
+PASSED = {
+    "masked logits": (lambda x, w: x * w[0], np.float32([[0.3, -1e9, 0.01], [-1e9, 2.5, 0.7]])),
+    "missing values": (lambda x, w: ops.where(ops.isnan(x), w, x), np.float32([[0.3, np.nan, 7]])),
+    "timestamps": (lambda x, w: x + w, np.float32([[86_400, 86_401, 86_460]])),
+}
+
+
+@pytest.mark.parametrize("name", PASSED)
+def test_an_input_that_is_no_operand_passes_as_it_is(name):
+    function, x = PASSED[name]
+    _, model = converted(function, (3,), x)
+    assert_same(model([x]), function(tf.constant(x), tf.constant(floats(model)[0])))
+
+
+@pytest.mark.parametrize("fill, slope", [(-1e9, 0.5), (-np.inf, 0.0)])
+def test_an_attention_bias_passes_whatever_it_is_called(fill, slope):
+    def attention(x, w, bias):
+        query, key, value = (x @ w[i] * 5 for i in range(3))
+        return ops.softmax(query @ ops.swapaxes(key, 1, 2) / 4 + bias) @ value
+
+    distance = np.arange(32)[:, None] - np.arange(32)
+    bias = np.float32(np.tile(np.where(distance >= 0, -slope * distance, fill), (4, 1, 1)))
+    x = [normal(4, 32, 16), bias]
+    source, model = converted(attention, (3, 16, 16), *x, precision=lp.Precision.with_outliers())
+    assert_close(model(x), source(x), 0.04)
+
+
+@pytest.mark.parametrize("cell, gate", [(L.GRU, slice(0, 16)), (L.LSTM, slice(16, 32))])
+def test_a_state_that_changes_slowly_is_carried_as_it_is(cell, gate):
+    source = keras.Sequential([keras.Input((400, 1)), cell(16), L.Dense(1)])
+    bias = source.layers[0].cell.bias.numpy()
+    np.atleast_2d(bias)[0, gate] = np.log(np.linspace(50, 800, 16))  # It remembers so many steps.
+    if cell is L.LSTM:
+        bias[:16] = -bias[gate]
+    source.layers[0].cell.bias.assign(bias)
+    x = normal(32, 1, 1) / 2 + normal(32, 400, 1, seed=1)
+    model = lp.quantize_model(source, lp.Precision.with_outliers())
+    assert_close(model.predict(x, verbose=0), source.predict(x, verbose=0), 0.03)
