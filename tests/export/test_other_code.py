@@ -1,5 +1,7 @@
 """A SavedModel works in other TensorFlow code, wherever Keras's own export does."""
 
+import gc
+
 import keras
 import numpy as np
 import pytest
@@ -65,6 +67,72 @@ def test_gradients_reach_the_inputs(exported):
     assert_close(*gradients)
 
 
+def buffers_of(loaded):
+    """Handles of the float weights. They are names, and so keep nothing in memory."""
+    captured = loaded.signatures["serving_default"].captured_inputs
+    return [handle for handle in captured if handle.dtype == tf.resource]
+
+
+def in_memory(buffers):
+    gc.collect()
+    gc.collect()  # The first may only have freed what held the loaded functions.
+    return {bool(tf.raw_ops.VarIsInitializedOp(resource=handle)) for handle in buffers}
+
+
+def traced(loaded, **options):
+    """A function of the user's, which keeps no reference to `loaded` once it is traced."""
+    once = [loaded]
+    function = tf.function(lambda x: once.pop().serve(x), autograph=False, **options)
+    return function.get_concrete_function(X)
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda loaded: loaded.signatures["serving_default"],
+        lambda loaded: loaded.serve,
+        lambda loaded: loaded.serve.get_concrete_function(),
+        traced,
+        lambda loaded: traced(loaded, jit_compile=True),
+    ],
+    ids=["signature", "serve", "concrete", "traced", "compiled"],
+)
+def test_the_weights_last_as_long_as_any_function_that_reads_them(part, exported):
+    path, plain = exported
+    loaded = tf.saved_model.load(path)
+    function, buffers = part(loaded), buffers_of(loaded)
+    del loaded
+    assert in_memory(buffers) == {True}
+    assert_close(function(X), plain(X), 1e-5)
+    del function
+    assert in_memory(buffers) == {False}
+
+
+@pytest.mark.parametrize(
+    "scope",
+    [
+        lambda: tf.device("CPU:1"),
+        lambda: tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope(),
+    ],
+    ids=["device", "strategy"],
+)
+def test_a_dropped_load_is_freed_and_leaves_another_alone(scope, exported):
+    path, plain = exported
+    with scope():
+        dropped, kept = tf.saved_model.load(path), tf.saved_model.load(path)
+    buffers = buffers_of(dropped)
+    assert in_memory(buffers) == {True}
+    del dropped
+    assert in_memory(buffers) == {False}
+    assert_close(kept.serve(X), plain(X), 1e-5)
+
+
+def test_a_load_that_is_dropped_at_once_is_freed(exported):
+    for _ in range(3):
+        buffers = buffers_of(tf.saved_model.load(exported[0]))
+        assert in_memory(buffers) == {False}
+
+
 def inside_a_module(path, target):
     outer = tf.Module()
     outer.inner = tf.saved_model.load(path)
@@ -82,7 +150,9 @@ def inside_a_keras_model(path, target):
 def test_exported_again(export, exported, tmp_path):
     path, plain = exported
     export(path, str(tmp_path))
-    assert_close(tf.saved_model.load(tmp_path).serve(X), plain(X), 1e-5)
+    serve = tf.saved_model.load(tmp_path).serve
+    gc.collect()
+    assert_close(serve(X), plain(X), 1e-5)
     with tf.compat.v1.Session(graph=tf.Graph()) as session:
         entry = tf.compat.v1.saved_model.load(session, ["serve"], str(tmp_path)).signature_def
         sides = entry["serving_default"].inputs, entry["serving_default"].outputs

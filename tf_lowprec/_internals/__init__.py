@@ -14,6 +14,7 @@ from tf_lowprec._internals.checkpoints import *
 from tf_lowprec._internals.graphs import *
 from tf_lowprec._internals.layers import *
 from tf_lowprec._internals.litert import *
+from tf_lowprec._internals.loader import *
 from tf_lowprec._internals.models import *
 from tf_lowprec._internals.operations import *
 from tf_lowprec._internals.optimizers import *

@@ -28,11 +28,11 @@ _SHARED, _FINE = "exponents", "channel_exponents"
 Tensors = dict[str, tf.Tensor]
 
 
-class _Buffer(tf.saved_model.experimental.TrackableResource):
+class Buffer(tf.saved_model.experimental.TrackableResource):
     """A tensor in memory that no checkpoint holds.
 
-    A loaded one is never destroyed, because a signature may outlive the object that it was loaded
-    with. A session, and so TF-Serving, frees it when it closes.
+    It has no destroyer, because a signature may outlive the object that it was loaded with. A
+    `Lease` frees a loaded one, and a session, and so TF-Serving, frees it when it closes.
     """
 
     def __init__(self, dtype: tf.DType, shape: Sequence[int]) -> None:
@@ -59,7 +59,7 @@ class _Buffer(tf.saved_model.experimental.TrackableResource):
         tf.raw_ops.DestroyResourceOp(resource=self._handle)
 
 
-class DecodedWeights(_Buffer):
+class DecodedWeights(Buffer):
     """Mantissas that a checkpoint holds, and float buffers that restoring it fills from them.
 
     It is itself the buffer of the exponents, because Keras's export keeps only a layer's resources.
@@ -75,18 +75,17 @@ class DecodedWeights(_Buffer):
             for i, (name, group) in enumerate(_grouped(weights, _stored_name).items())
         }
         self._entries = [entry for group in self._groups.values() for entry in group]
-        self._stored: dict[str, _Buffer] = {_SHARED: self}
+        self._stored: dict[str, Buffer] = {_SHARED: self}
         self.write(tf.constant([0 if e.is_fine else int(e.exponent or 0) for e in self._entries]))
         for name, group in self._groups.items():
             self._store(name, tf.concat([tf.reshape(e.values, [-1]) for e in group], 0))
         if fine := [np.ravel(e.exponent) for e in self._entries if e.is_fine]:
             self._store(_FINE, tf.constant(np.concatenate(fine).astype("int8")))
         self._floats = [
-            (_Buffer(tf.float32, _shape_of(group)), group)
+            (Buffer(tf.float32, _shape_of(group)), group)
             for group in _grouped(weights, _float_name).values()
         ]
-        buffers = [*self._stored.values(), *(buffer for buffer, _ in self._floats)]
-        for i, buffer in enumerate(buffers[1:]):
+        for i, buffer in enumerate(self._buffers()[1:]):
             self._track_trackable(buffer, f"buffer_{i}")
         # TensorFlow saves these two with the model, and calls them for its checkpoint.
         save = tf.function(self._save, autograph=False).get_concrete_function()
@@ -98,7 +97,10 @@ class DecodedWeights(_Buffer):
         return self
 
     def __exit__(self, *_: object) -> None:
-        for buffer in self._stored.values():
+        self.free_all()
+
+    def free_all(self) -> None:
+        for buffer in self._buffers():
             buffer.free()
 
     def values(self) -> dict[int, tf.Tensor]:
@@ -111,8 +113,11 @@ class DecodedWeights(_Buffer):
                 found[id(entry.variable)] = _reshaped(part, entry.values.shape)
         return found
 
+    def _buffers(self) -> list[Buffer]:
+        return [*self._stored.values(), *(buffer for buffer, _ in self._floats)]
+
     def _store(self, name: str, values: tf.Tensor) -> None:
-        self._stored[name] = _Buffer(values.dtype, values.shape)
+        self._stored[name] = Buffer(values.dtype, values.shape)
         self._stored[name].write(values)
 
     def _save(self) -> Tensors:

@@ -10,7 +10,15 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import progress
-from tf_lowprec.export import adapters, serving_function, signature, stock_ops, trial
+from tf_lowprec.export import (
+    adapters,
+    lease,
+    rewriting,
+    serving_function,
+    signature,
+    stock_ops,
+    trial,
+)
 from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.export.decoded import DecodedWeights
 from tf_lowprec.export.warmup import first_sample, write_warmup
@@ -74,6 +82,7 @@ def _write(
     root, adapted, names = tf.Module(), adapters.adapted_in(model), []
 
     def serve(inputs: serving_function.Tensors) -> serving_function.Tensors:
+        root.lease.hold()
         values = root.decoded.values()
         mode = weight_scope.Mode(lambda weight: values[id(weight)], dynamic)
         with adapters.switched_off(adapted):
@@ -84,11 +93,14 @@ def _write(
         return outputs
 
     with DecodedWeights(weights, adapted) as root.decoded:
+        root.lease = lease.Lease(root.decoded.free_all)
         traced = serving_function.trace(serve, specs)
         graph_def = traced.graph.as_graph_def()
         stock_ops.check(graph_def)
         root.serve = serving_function.endpoint(traced, specs, names[-1])
         serving_function.save(root, model, traced, specs, directory)
+    with rewriting.opened(directory) as meta:
+        lease.hand_over(meta, "lease")
     return graph_def
 
 
