@@ -21,6 +21,8 @@ def test_the_export_computes_the_layer_and_is_not_overwritten(command, refused, 
     x = np.random.default_rng(0).normal(size=(4, 5)).astype(np.float32)
     np.savez(tmp_path / "inputs.npz", features=x)
     assert command("export", source, target, "--example_inputs", tmp_path / "inputs.npz")[0] == 0
+    files = [path for path in target.rglob("*") if path.is_file()]
+    assert not any(x[0].tobytes() in path.read_bytes() for path in files)
     loaded = tf.saved_model.load(str(target))
     (served,) = loaded.signatures["serving_default"](features=tf.constant(x)).values()
     np.testing.assert_allclose(served, x @ kernel + bias, atol=1e-6)

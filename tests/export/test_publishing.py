@@ -103,6 +103,7 @@ def test_a_model_that_refuses_made_up_inputs_says_so(tmp_path):
     png = tf.io.encode_png(np.ones((1, 1, 3), "uint8")).numpy()
     lp.export_saved_model(model, tmp_path / "3", example_inputs=[png])
     assert sorted(p.name for p in tmp_path.iterdir()) == ["1", "3"]
+    assert not list(tmp_path.rglob("*warmup*"))
 
 
 def test_portable_backends_to_litert_name_ours_and_spoil_nothing(engine, tmp_path):

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import zoo
-from google.protobuf import empty_pb2, unknown_fields
 from keras import layers as L
 from support import ROOT, assert_close, assert_same, floats, integers, mlp, normal, run_python
 
@@ -155,27 +154,6 @@ def test_lookup_tables_and_float_formats_are_exported(tmp_path):
     lp.export_saved_model(converted, tmp_path / "1", example_inputs=["b a"])
     table = converted.layers[1].embeddings.numpy()
     assert_same(serving(tmp_path / "1")(text=["b a"]), table[None, [3, 2, 0]])
-
-
-def test_warmup_file_is_a_prediction_log(tmp_path):
-    model, x = zoo.two_heads()
-    lp.export_saved_model(lp.quantize_model(model), tmp_path / "1", example_inputs=x)
-    (record,) = tf.data.TFRecordDataset(str(tmp_path / "1/assets.extra/tf_serving_warmup_requests"))
-
-    def field(message, number):
-        parsed = empty_pb2.Empty.FromString(message)
-        return [f.data for f in unknown_fields.UnknownFieldSet(parsed) if f.field_number == number]
-
-    # PredictionLog.predict_log = 6, PredictLog.request = 1, PredictRequest.inputs = 2.
-    request = field(field(record.numpy(), 6)[0], 1)[0]
-    proto = type(tf.make_tensor_proto(0))
-    sent = {
-        field(e, 1)[0].decode(): tf.make_ndarray(proto.FromString(field(e, 2)[0]))
-        for e in field(request, 2)
-    }
-    assert sent.keys() == x.keys()
-    assert_same(sent, {name: batch[:1] for name, batch in x.items()})
-    assert field(field(request, 1)[0], 3) == [b"serving_default"]
 
 
 def test_a_version_appears_whole_or_not_at_all(tmp_path, monkeypatch):

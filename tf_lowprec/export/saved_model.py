@@ -1,6 +1,5 @@
 """A SavedModel with integer weights on disk, for TF-Serving."""
 
-import contextlib
 import os
 import warnings
 from pathlib import Path
@@ -18,10 +17,10 @@ from tf_lowprec.export import (
     signature,
     stock_ops,
     trial,
+    warmup,
 )
 from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.export.decoded import DecodedWeights
-from tf_lowprec.export.warmup import first_sample, write_warmup
 from tf_lowprec.export.weights import Entry, entries
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.variables import Weight
@@ -47,8 +46,8 @@ def export_saved_model(
         activations: `"float"` equals `dequantize_model`, and a sample's answer does not depend on
             its batch. `"dynamic"` rounds activations as training did, and equals `model.predict` on
             the same batch.
-        example_inputs: One batch of inputs. It is that request, and its first sample becomes
-            TF-Serving's warm-up request. Without it, a request is made up.
+        example_inputs: One batch of inputs, to be that request instead of a made-up one. None of
+            its values is stored: TF-Serving's warm-up request takes only its shapes.
         input_signature: `tf.TensorSpec`s in the structure of the inputs, to use instead of the
             model's own.
         overwrite: Whether to replace a SavedModel at `path`.
@@ -66,8 +65,8 @@ def export_saved_model(
         graph_def = _write(directory, model, weights, specs, dynamic)
         # The last bit of a sum can move a rounded activation by a step, and so every later one.
         is_repeatable = not (dynamic or trial.is_random(graph_def))
-        if warmup := _try(directory, model, specs, request, is_repeatable):
-            write_warmup(directory, warmup)
+        if made_up := _try(directory, model, specs, request, is_repeatable):
+            warmup.write(directory, made_up)
     if not path.name.isdigit():
         warnings.warn(
             f"TF-Serving only loads directories named by a version number, such as {path / '1'}.",
@@ -115,15 +114,20 @@ def _checked_path(path: str | os.PathLike[str], overwrite: bool) -> Path:
 def _try(
     directory: Path, model: keras.Model, specs: Any, given: trial.Arrays | None, compare: bool
 ) -> trial.Arrays | None:
-    """Raises unless the export answers as the model does. Returns the warm-up request."""
-    request, warmup = given or trial.made_up_request(model, specs), given
+    """Raises unless the export answers as the model does. Returns a made-up warm-up request."""
+    if given is None:
+        request = made_up = trial.made_up_request(model, specs)
+    else:
+        shapes = {name: x.shape for name, x in given.items()}
+        request, made_up = given, warmup.request_like(model, specs, shapes)
     try:
         with trial.served(directory) as ask:
             answer = None if request is None else ask(request)
-            if given is not None:
-                with contextlib.suppress(tf.errors.OpError):  # Its first axis may be no batch.
-                    ask(least := first_sample(keras.tree.flatten(specs), given))
-                    warmup = least
+            if given is not None and made_up is not None:
+                try:
+                    ask(made_up)
+                except tf.errors.OpError:  # A server does not load a model whose warm-up fails.
+                    made_up = None
     except tf.errors.OpError as failure:
         raise ValueError(
             f"The export of {model.name!r} fails in a stock TensorFlow session, and is not "
@@ -137,4 +141,4 @@ def _try(
         )
     elif compare:
         trial.require_close(answer, model, specs, request, "a stock TensorFlow session")
-    return warmup
+    return made_up

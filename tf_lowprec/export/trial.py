@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from tf_lowprec.export.serving_function import SIGNATURE, infer
 from tf_lowprec.weights import weight_scope
 
 Arrays = dict[str, np.ndarray]
+Shapes = dict[str, tuple[int, ...]]
 # For axes of no fixed size, in the order that they are tried.
 _FREE_SIZES = (8, 32, 1, 64, 128, 224, 256, 1024)
 _RANDOM = re.compile("Random|TruncatedNormal|Multinomial")
@@ -30,21 +31,27 @@ def expected(model: keras.Model, specs: Any, request: Arrays) -> Arrays:
     return {name: y.numpy() for name, y in outputs.items() if isinstance(y, tf.Tensor)}
 
 
-def made_up_request(model: keras.Model, specs: Any) -> Arrays | None:
-    """Makes up one sample that the model takes. `None` if it refuses all that were tried."""
+def made_up_request(model: keras.Model, specs: Any, first: Iterable[Shapes] = ()) -> Arrays | None:
+    """Makes up a request that the model takes. `None` if it refuses all that were tried.
+
+    The shapes of `first` are tried, and then single samples of some usual sizes.
+    """
     flat, rng = keras.tree.flatten(specs), np.random.default_rng(0)
 
-    def values(spec: tf.TensorSpec, size: int) -> np.ndarray:
+    def shape_of(spec: tf.TensorSpec, size: int) -> tuple[int, ...]:
         known = [None] if spec.shape.rank is None else spec.shape.as_list()
-        shape = [n if n is not None else size if i else 1 for i, n in enumerate(known)]
-        if spec.dtype == tf.string:
+        return tuple(n if n is not None else size if i else 1 for i, n in enumerate(known))
+
+    def values(dtype: tf.DType, shape: tuple[int, ...]) -> np.ndarray:
+        if dtype == tf.string:
             return np.full(shape, b"1", object)
-        x = rng.random(shape) if spec.dtype.is_floating else np.ones(shape)
-        return x.astype(spec.dtype.as_numpy_dtype)
+        x = rng.random(shape) if dtype.is_floating else np.ones(shape)
+        return x.astype(dtype.as_numpy_dtype)
 
     is_fixed = all(spec.shape[1:].is_fully_defined() for spec in flat)
-    for size in _FREE_SIZES[: 1 if is_fixed else None]:
-        request = {spec.name: values(spec, size) for spec in flat}
+    sizes = _FREE_SIZES[: 1 if is_fixed else None]
+    for shapes in [*first, *({spec.name: shape_of(spec, size) for spec in flat} for size in sizes)]:
+        request = {spec.name: values(spec.dtype, shapes[spec.name]) for spec in flat}
         with contextlib.suppress(Exception):  # The user's code may raise anything.
             if all(y.size for y in expected(model, specs, request).values()):
                 return request

@@ -1,13 +1,16 @@
-"""TF-Serving's warm-up file: a TFRecord of `PredictionLog` messages.
+"""TF-Serving's warm-up file: a TFRecord of `PredictionLog` messages, with a made-up request.
 
 The few fields are written by hand, because the package with TF-Serving's messages pins its own
 TensorFlow. Their numbers are those of `prediction_log.proto` and `predict.proto`.
 """
 
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+import keras
 import tensorflow as tf
+
+from tf_lowprec.export import trial
 
 _PREDICT_LOG = 6  # PredictionLog.predict_log
 _REQUEST = 1  # PredictLog.request
@@ -16,19 +19,20 @@ _SIGNATURE_NAME = 3  # ModelSpec.signature_name
 _KEY, _VALUE = 1, 2  # An entry of any map.
 
 
-def first_sample(specs: list[tf.TensorSpec], batch: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The least of a batch that the model takes.
+def request_like(model: keras.Model, specs: Any, example: trial.Shapes) -> trial.Arrays | None:
+    """Makes up a request in the shapes of an example, and of one sample if the model takes that.
 
     A server sends its warm-up through its batcher, and does not load the model if the request has
     more samples than `max_batch_size`.
     """
-    is_free = all(spec.shape.rank and spec.shape[0] is None for spec in specs)
-    if is_free and len({len(x) for x in batch.values()}) == 1:
-        return {name: x[:1] for name, x in batch.items()}
-    return batch
+    shapes = [example]  # Its first axis may be no batch.
+    is_free = all(spec.shape.rank and spec.shape[0] is None for spec in keras.tree.flatten(specs))
+    if is_free and len({shape[0] for shape in example.values()}) == 1:
+        shapes.insert(0, {name: (1, *shape[1:]) for name, shape in example.items()})
+    return trial.made_up_request(model, specs, shapes)
 
 
-def write_warmup(directory: Path, inputs: dict[str, np.ndarray]) -> None:
+def write(directory: Path, inputs: trial.Arrays) -> None:
     request = _field(_MODEL_SPEC, _field(_SIGNATURE_NAME, b"serving_default"))
     for name, value in inputs.items():
         tensor = tf.make_tensor_proto(value).SerializeToString()
