@@ -31,7 +31,8 @@ def stock_file(model: keras.Model, quantize: bool, samples: np.ndarray | None) -
 
 def our_file(model: keras.Model, samples: np.ndarray | None) -> bytes:
     with tempfile.TemporaryDirectory() as directory:
-        lp.export_litert(model, path := Path(directory, "a.tflite"), calibration_inputs=samples)
+        path = Path(directory, "a.tflite")  # A poor file is measured too.
+        lp.export_litert(model, path, calibration_inputs=samples, tolerance=np.inf)
         return path.read_bytes()
 
 

@@ -1,3 +1,5 @@
+import re
+
 import keras
 import numpy as np
 import pytest
@@ -63,6 +65,26 @@ def test_a_tflite_path_gives_a_litert_file(command, refused, saved, tmp_path):
     assert "--overwrite" in refused("export", source, target)
     assert "neither" in refused("export", source, target, "--activations", "dynamic")
     assert ".tflite" in refused("export", source, tmp_path / "1", *calibration)
+
+
+def test_a_file_beyond_the_tolerance_is_refused_with_the_option_to_pass(
+    command, refused, saved, tmp_path
+):
+    source, target = saved[0], tmp_path / "model.tflite"
+    np.save(tmp_path / "x.npy", np.random.default_rng(0).normal(size=(32, 5)).astype(np.float32))
+    arguments = (
+        "export",
+        source,
+        target,
+        "--calibration_inputs",
+        tmp_path / "x.npy",
+        "--tolerance",
+    )
+    enough = re.search(r"pass --tolerance (\d\.\d+)", refused(*arguments, "1e-6"))[1]
+    assert all("above 0" in refused(*arguments, bad) for bad in ("0", "nan"))
+    assert ".tflite" in refused("export", source, tmp_path / "1", "--tolerance", "1")
+    assert not target.exists()
+    assert command(*arguments, enough)[0] == 0 and target.exists()
 
 
 def test_a_model_with_a_changed_weight_is_refused(refused, saved, tmp_path):

@@ -1,3 +1,5 @@
+import re
+
 import keras
 import numpy as np
 import pytest
@@ -223,7 +225,7 @@ def test_wide_weights_stay_exact_or_are_named(calibrated, tmp_path):
     assert head.dtype == np.int16
     if calibrated:
         with pytest.warns(UserWarning, match="'head/kernel', because they have 16 bits.*8 bits"):
-            lp.export_litert(model, path, calibration_inputs=x)
+            lp.export_litert(model, path, calibration_inputs=x, tolerance=1)  # Uneven channels.
         assert error(path, model, x) < 0.1
     else:
         with no_warning():
@@ -247,7 +249,7 @@ def test_exponents_along_the_summed_axis_are_decoded_or_named(tmp_path):
     assert holds(path, trained(model, tmp_path)["head/kernel/mantissa"].T)
     assert error(path, model, x) < 1e-5
     with pytest.warns(UserWarning, match="of 'head/kernel', because .*one exponent.*anew"):
-        lp.export_litert(model, path, calibration_inputs=x, overwrite=True)
+        lp.export_litert(model, path, calibration_inputs=x, tolerance=0.4, overwrite=True)
 
 
 @both_modes
@@ -270,12 +272,40 @@ def test_a_layer_without_an_integer_kernel_is_named(tmp_path):
     assert holds(path, trained(model, tmp_path)["volume/kernel/mantissa"])
 
 
-def test_a_file_far_from_the_model_is_reported(tmp_path):
-    model = mlp(3)
-    model.layers[0].kernel.assign(normal(6, 3) * np.float32([[0], [1], [1], [1], [1], [1]]))
-    x = normal(32, 6) * np.float32([1000, 1, 1, 1, 1, 1])
-    with pytest.warns(UserWarning, match="differ from the model's.*too coarse"):
-        lp.export_litert(lp.quantize_model(model), tmp_path / "a.tflite", calibration_inputs=x)
+@both_modes
+def test_a_file_far_from_the_model_needs_the_tolerance_that_its_refusal_names(calibrated, tmp_path):
+    # The first feature counts for nothing, but it sets the scale that the others are rounded with.
+    layers = [L.Dense(64, "relu"), L.Dense(64)]
+    model = keras.Sequential([keras.Input((64,)), *layers])
+    layers[0].kernel.assign(np.diag([1000] + [1] * 63))
+    layers[1].kernel.assign(normal(64, 64) * np.float32([[0]] + [[1]] * 63))
+    model = lp.quantize_model(model, PER_CHANNEL, engine="integer", classifier=None)
+    x, path = normal(32, 64), tmp_path / "a.tflite"
+    path.write_bytes(b"earlier")
+    options = {"calibration_inputs": x if calibrated else None, "overwrite": True}
+    inputs = "calibration samples" if calibrated else "made-up sample"
+    with pytest.raises(ValueError, match=f"not published.*{inputs}.*differ from the") as refusal:
+        lp.export_litert(model, path, **options)
+    pattern = r"by ([\d.]+)%.*pass `tolerance=([\d.]+)`"
+    percent, enough = map(float, re.search(pattern, str(refusal.value)).groups())
+    with pytest.raises(ValueError, match="not published"):
+        lp.export_litert(model, path, tolerance=enough - 0.02, **options)
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"earlier"
+    with no_warning():
+        lp.export_litert(model, path, tolerance=enough, **options)
+    assert error(path, model, x) > 0.2
+    if calibrated:
+        assert percent / 100 == pytest.approx(error(path, model, x), abs=0.02)
+
+
+def test_a_tolerance_may_be_narrower_and_must_be_a_positive_number(tmp_path):
+    model, path = lp.quantize_model(mlp(8, 3), PER_CHANNEL, engine="integer"), tmp_path / "a.tflite"
+    for tolerance in (0, -1, np.nan, None, True, "0.5", [0.5]):
+        with pytest.raises(ValueError, match="`tolerance` must be a number above 0"):
+            lp.export_litert(model, path, tolerance=tolerance)
+    with pytest.raises(ValueError, match="tolerance of 1e-06"):
+        lp.export_litert(model, path, calibration_inputs=normal(32, 6), tolerance=1e-6)
+    assert not list(tmp_path.iterdir())
 
 
 def test_names_and_their_order_are_kept(tmp_path):

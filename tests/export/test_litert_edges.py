@@ -1,5 +1,7 @@
 """Inputs and outputs whose channels differ in size, and the check before a file is published."""
 
+import re
+
 import keras
 import numpy as np
 import pytest
@@ -149,15 +151,23 @@ def test_a_dead_activation_with_a_fixed_scale_leaves_the_rest_working(activation
     assert exported(model, normal(64, 6), tmp_path / "a.tflite")[1] < 0.05
 
 
+def assert_refused_for_its_small_channels(model, x, path):
+    with pytest.raises(ValueError, match=r"output 'found'.* channels 4, 5, 6 \(axis 1\)") as caught:
+        lp.export_litert(model, path, calibration_inputs=x)
+    message = str(caught.value)
+    assert message.count("in output") == 1 and "L2" not in message and not path.exists()
+    enough = float(re.search("tolerance=(.+)`", message)[1])
+    with no_warning():
+        lp.export_litert(model, path, calibration_inputs=x, tolerance=enough)
+
+
 @pytest.mark.parametrize("activation", [None, slow("relu")])
 def test_channels_that_one_product_ruins_are_named(activation, tmp_path):
     model = keras.Sequential([keras.Input((6,)), L.Dense(7, activation, name="found")])
     model.layers[0].kernel.assign(normal(6, 7, seed=1) * BOXES)
     model.layers[0].bias.assign(-0.5 * BOXES)
     model, x = lp.quantize_model(model, PER_CHANNEL, classifier=None), normal(64, 6)
-    with pytest.warns(UserWarning, match=r"output 'found'.* channels 4, 5, 6 \(axis 1\)") as caught:
-        lp.export_litert(model, tmp_path / "a.tflite", calibration_inputs=x)
-    assert sum(w.category is UserWarning for w in caught) == 1
+    assert_refused_for_its_small_channels(model, x, tmp_path / "a.tflite")
 
 
 def test_only_the_ruined_output_is_named_with_the_axis_of_its_channels(tmp_path):
@@ -165,9 +175,7 @@ def test_only_the_ruined_output_is_named_with_the_axis_of_its_channels(tmp_path)
     model = keras.Model(x, {"sound": L.Dense(3)(x), "found": L.Permute((2, 1))(ruined(x))})
     ruined.kernel.assign(normal(6, 7, seed=1) * BOXES)
     model, x = lp.quantize_model(model, PER_CHANNEL, classifier=None), normal(32, 10, 6)
-    with pytest.warns(UserWarning, match=r"output 'found'.* channels 4, 5, 6 \(axis 1\)") as caught:
-        lp.export_litert(model, tmp_path / "a.tflite", calibration_inputs=x)
-    assert sum(w.category is UserWarning for w in caught) == 1
+    assert_refused_for_its_small_channels(model, x, tmp_path / "a.tflite")
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import warnings
 
 import flatbuffers
 import keras
@@ -10,7 +9,7 @@ import numpy as np
 import pytest
 from ai_edge_litert import schema_py_generated as schema
 from keras import layers as L
-from litert_files import PER_CHANNEL, answers, constants, trained
+from litert_files import PER_CHANNEL, answers, constants, no_warning, trained
 from support import integers, normal
 
 import tf_lowprec as lp
@@ -151,12 +150,15 @@ def test_random_models(cases, tmp_path, monkeypatch):
     monkeypatch.setattr(building, "restore", keep_plain_file)
     for rng in cases(3):
         (model, x), is_integer = random_model(rng), rng.random() < 0.7
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            calibration_inputs = x if is_integer else None
-            lp.export_litert(model, path, calibration_inputs=calibration_inputs, overwrite=True)
-        notes = [str(w.message) for w in caught if w.category is UserWarning]
-        assert not [note for note in notes if "%" not in note]
+        options = {"calibration_inputs": x if is_integer else None, "overwrite": True}
+        is_refused = False
+        with no_warning():
+            try:
+                lp.export_litert(model, path, **options)
+            except ValueError as refusal:
+                is_refused = True
+                assert "pass `tolerance=" in str(refusal)
+                lp.export_litert(model, path, tolerance=np.inf, **options)
 
         stored = np.concatenate([[], *(v.ravel() for v, _ in constants(path) if v.dtype == "int8")])
         for name, values in trained(model, tmp_path).items():
@@ -169,7 +171,7 @@ def test_random_models(cases, tmp_path, monkeypatch):
                 y = np.asarray(y)
                 error, size = rms(got[name] - y), rms(y - y.mean()) + 0.02 * rms(y) + 1e-3
                 assert error < 2 * rms(before[name] - y) + 0.1 * size, name
-                assert error < 0.3 * max(size, 0.2) or notes, name
+                assert error < 0.3 * max(size, 0.2) or is_refused, name
 
 
 @pytest.fixture(scope="module")

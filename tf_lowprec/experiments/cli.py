@@ -69,13 +69,18 @@ def _export(args: argparse.Namespace) -> None:
         raise UserError("a .tflite file takes neither --activations nor --example_inputs")
     if args.calibration_inputs and not is_litert:
         raise UserError("--calibration_inputs is for LiteRT: give a PATH that ends in .tflite")
+    if args.tolerance is not None and not is_litert:
+        raise UserError("--tolerance is for LiteRT: give a PATH that ends in .tflite")
+    if args.tolerance is not None and not args.tolerance > 0:
+        raise UserError(f"--tolerance must be above 0, and is {args.tolerance}")
     if is_litert:
         require("ai_edge_litert", extra="litert")
     load_tensorflow()
     from tf_lowprec.experiments.exporting import run_export
 
     inputs = args.calibration_inputs or args.example_inputs
-    run_export(args.model, args.path, args.activations or "float", inputs, args.overwrite)
+    options = {name: getattr(args, name) for name in ("activations", "tolerance", "overwrite")}
+    run_export(args.model, args.path, inputs, {k: v for k, v in options.items() if v is not None})
 
 
 def _path(text: str) -> Path:
@@ -116,6 +121,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     add("--overwrite", action="store_true", help="replace an earlier export at PATH")
     add("--example_inputs", type=_path, metavar="FILE", help="a .npy batch, or .npz by input name")
     add("--calibration_inputs", type=_path, metavar="FILE", help="likewise: all-integer .tflite")
+    add("--tolerance", type=float, metavar="ERROR", help="of a .tflite's outputs (default: 0.2)")
     return parser.parse_args(argv[1:] or ["--help"])
 
 

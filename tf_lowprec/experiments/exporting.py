@@ -1,5 +1,6 @@
 """`tf-lowprec export`: from a `.keras` file to a SavedModel or a LiteRT file."""
 
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -13,14 +14,13 @@ from tf_lowprec.experiments.errors import UserError
 
 
 def run_export(
-    source: Path, target: Path, activations: Any, input_file: Path | None, overwrite: bool
+    source: Path, target: Path, input_file: Path | None, options: dict[str, Any]
 ) -> None:
-    """Loads the model without running any code from its file, and exports it."""
-    inputs = read_numpy(input_file) if input_file else None
-    export: Any = lp.export_saved_model
-    options = {"activations": activations, "example_inputs": inputs}
-    if target.suffix == ".tflite":
-        export, options = lp.export_litert, {"calibration_inputs": inputs}
+    """Loads the model without running any code from its file, and exports it with `options`."""
+    is_litert = target.suffix == ".tflite"
+    export: Any = lp.export_litert if is_litert else lp.export_saved_model
+    keyword = "calibration_inputs" if is_litert else "example_inputs"
+    inputs = {keyword: read_numpy(input_file) if input_file else None}
     try:
         model = keras.saving.load_model(source, compile=False, safe_mode=True)
     except Exception as error:  # A config that Keras cannot follow raises errors of every kind.
@@ -31,9 +31,10 @@ def run_export(
         ) from None
     try:
         with warnings.catch_warnings(record=True) as notes:
-            export(model, target, overwrite=overwrite, **options)
+            export(model, target, **inputs, **options)
     except (FileExistsError, ValueError) as error:
-        raise UserError(str(error).replace("ask to overwrite it", "pass --overwrite")) from None
+        message = str(error).replace("ask to overwrite it", "pass --overwrite")
+        raise UserError(re.sub(r"`tolerance=(.+?)`", r"--tolerance \1", message)) from None
     for note in notes:
         print("tf-lowprec: warning:", note.message, file=sys.stderr)
     print(f"Exported {source} to {target}")

@@ -1,6 +1,7 @@
 """A `.tflite` file that holds the trained mantissas."""
 
 import importlib.util
+import numbers
 import os
 import warnings
 from typing import Any
@@ -22,13 +23,15 @@ def export_litert(
     input_type: str = "float32",
     output_type: str = "float32",
     input_signature: Any = None,
+    tolerance: float = 0.2,
     overwrite: bool = False,
 ) -> None:
     """Writes a LiteRT (TFLite) file of built-in ops, whose int8 weights are the trained mantissas.
 
-    The file is run once, and appears at `path` whole or not at all. A warning names each layer that
-    it cannot hold or compute as integers. LoRA's adapters are merged into their kernels, which are
-    rounded anew. This needs the `litert` extra.
+    The file is run beside the model, and appears at `path` whole or not at all. One that is far
+    from the model raises a `ValueError`. A warning names each layer that it cannot hold or compute
+    as integers. LoRA's adapters are merged into their kernels, which are rounded anew. This needs
+    the `litert` extra.
 
     Args:
         model: A converted or hand-wrapped model, on either engine.
@@ -42,6 +45,9 @@ def export_litert(
         output_type: Likewise, for the float outputs.
         input_signature: `tf.TensorSpec`s in the structure of the inputs, to use instead of the
             model's own.
+        tolerance: The largest relative L2 error of an output that is published. In an integer file,
+            no channel may be off by more than 1.5 times this, relative to its own standard
+            deviation. `math.inf` accepts any error.
         overwrite: Whether to replace an existing file.
     """
     for name, value in [("input_type", input_type), ("output_type", output_type)]:
@@ -51,6 +57,8 @@ def export_litert(
             )
         if value != "float32" and calibration_inputs is None:
             raise ValueError(f"`{name}={value!r}` needs `calibration_inputs`, to find the scales.")
+    if isinstance(tolerance, bool) or not (isinstance(tolerance, numbers.Real) and tolerance > 0):
+        raise ValueError(f"`tolerance` must be a number above 0. Received: tolerance={tolerance!r}")
     if importlib.util.find_spec("ai_edge_litert") is None:
         raise ImportError("export_litert needs ai-edge-litert: pip install 'tf_lowprec[litert]'")
     from tf_lowprec.export.litert.building import build
@@ -61,7 +69,7 @@ def export_litert(
         raise IsADirectoryError(f"`path` must name a file, and {path} is a directory.")
     found, types = variables(model), Types(input_type, output_type)
     with progress.shown("Exporting to LiteRT"), staged(path, overwrite) as target:
-        content, notes = build(model, found, calibration_inputs, input_signature, types)
+        content, notes = build(model, found, calibration_inputs, input_signature, types, tolerance)
         for note in notes:  # If warnings are errors, nothing is published.
             warnings.warn(note, stacklevel=2)
         target.write_bytes(content)

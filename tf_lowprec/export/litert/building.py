@@ -29,8 +29,9 @@ def build(
     calibration_inputs: Any,
     input_signature: Any,
     types: ends.Types,
+    tolerance: float,
 ) -> tuple[bytes, list[str]]:
-    """The file's content, and what the user should know about it."""
+    """Returns the file's content and what the user should know of it, unless it fails its check."""
     is_integer, adapted = calibration_inputs is not None, adapters.adapted_in(model)
     conversion.check_size(variables.values())
     batches = batches_of(calibration_inputs, calibration.ARGUMENT) if is_integer else [None]
@@ -41,10 +42,9 @@ def build(
         converted = conversion.convert(model, weights, specs, is_integer)
     content, notes, forced = rewritten(converted, model, weights, samples, types)
     converted = dataclasses.replace(converted, content=content)  # This frees the float file.
-    errors = check.notes(model, converted, samples)
-    if errors and forced:
-        raise ValueError(report.of_forced_ops(forced, types, errors[0]))
-    return content, [*converted.notes, *notes, *errors]
+    if faults := check.faults(model, converted, samples, tolerance):
+        raise ValueError(report.of_refusal(faults, tolerance, is_integer, forced, types))
+    return content, [*converted.notes, *notes]
 
 
 def rewritten(

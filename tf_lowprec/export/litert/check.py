@@ -1,5 +1,6 @@
 """Runs a file beside its model before it is published."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -16,14 +17,15 @@ from tf_lowprec.weights import weight_scope
 
 _TRIALS = 32  # The calibration samples that the file is tried on.
 _STEPS = 3  # How often a file with a state is given the made-up sample.
-_NOTABLE_ERROR = 0.2  # Of a whole output, relative to its norm.
-_NOTABLE_CHANNEL_ERROR = 0.3  # Of one channel, relative to its standard deviation.
+_CHANNEL_SLACK = 1.5  # How many times the tolerance a channel may be off, over its own spread.
 # A probability is judged against at least this spread, since its class may never be likely.
 _LEAST_SPREADS = {"SOFTMAX": 0.2, "LOGISTIC": 0.05}
 
 
-def notes(model: keras.Model, converted: Converted, samples: list[Arrays]) -> list[str]:
-    """Says where the file is far from the model. An integer file comes with its `samples`."""
+def faults(
+    model: keras.Model, converted: Converted, samples: list[Arrays], tolerance: float
+) -> list[report.Fault]:
+    """Finds where the file is too far from the model. An integer file comes with its `samples`."""
     graph = File(converted.content).main
     requests = _requests(graph, model, converted.specs, samples)
     got = list(answers(converted.content, requests))
@@ -33,12 +35,13 @@ def notes(model: keras.Model, converted: Converted, samples: list[Arrays]) -> li
     if converted.is_random:
         return []
     error = trial.error(_joined(got), _joined(wanted))
-    found = [report.of_error(error, bool(samples))] if error > _NOTABLE_ERROR else []
+    found = [report.Fault(report.of_error(error), error)] if error > tolerance else []
     for name, index in zip(converted.outputs, graph.graph.outputs, strict=True):
         if samples and (graph.dtype(index) == "float32" or graph.scales(index) is not None):
             last = graph.upstream([index], stop=PRODUCTS)
             least = max((_LEAST_SPREADS.get(graph.kind(op), 0) for op in last), default=0)
-            found += _of_channels(name, [a[name] for a in got], [a[name] for a in wanted], least)
+            ours, right = [a[name] for a in got], [a[name] for a in wanted]
+            found += _of_channels(name, ours, right, least, tolerance)
     return found
 
 
@@ -74,8 +77,8 @@ def _joined(answers: list[Arrays]) -> Arrays:
 
 
 def _of_channels(
-    name: str, got: list[np.ndarray], wanted: list[np.ndarray], least: float
-) -> list[str]:
+    name: str, got: list[np.ndarray], wanted: list[np.ndarray], least: float, tolerance: float
+) -> Iterator[report.Fault]:
     """Names the channels of one output whose error is large beside their own spread.
 
     A channel between 0 and 1 counts as spreading at least as far as `least`.
@@ -87,6 +90,7 @@ def _of_channels(
         ours, right = ours[:, judged], right[:, judged]
         errors = np.sqrt(np.square(ours - right, dtype=float).mean(0))
         errors /= np.maximum(spreads[judged], least * ((right >= 0) & (right <= 1)).all(0))
-        if len(wrong := judged[errors > _NOTABLE_CHANNEL_ERROR]):
-            return [report.of_channels(name, axis, wrong.tolist(), errors.max())]
-    return []
+        needed = errors / _CHANNEL_SLACK
+        if len(wrong := judged[needed > tolerance]):
+            text = report.of_channels(name, axis, wrong.tolist(), errors.max())
+            yield report.Fault(text, needed.max())

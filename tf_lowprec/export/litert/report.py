@@ -1,7 +1,8 @@
 """What to tell the user of a file that is not all integers, or not close to the model."""
 
+import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -12,6 +13,13 @@ from tf_lowprec.export.litert.mantissas import MOST_BITS, Trained
 from tf_lowprec.inspection import tree
 
 _MOST_LISTED = 12
+
+
+class Fault(NamedTuple):
+    """How a file differs from its model, and the least tolerance that allows it."""
+
+    text: str
+    tolerance: float
 
 
 def of_weights(weights: list[Trained], is_integer: bool) -> list[str]:
@@ -71,10 +79,28 @@ def of_obstacles(ops: str, types: ends.Types) -> str:
     )
 
 
-def of_forced_ops(ops: str, types: ends.Types, note: str) -> str:
+def of_refusal(
+    faults: list[Fault], tolerance: float, is_integer: bool, forced: str, types: ends.Types
+) -> str:
+    """Says what the check measured and what to do. `forced` lists ops that `types` quantizes."""
+    if forced:
+        advice = (
+            f"With {types}, {forced} would lose too much in 8 bits. Do that work outside the "
+            f"model, or leave that end at 'float32'."
+        )
+    elif is_integer:
+        advice = (
+            "One 8-bit scale for a whole tensor of activations is too coarse for this model. Give "
+            "values of different sizes layers of their own, or leave out `calibration_inputs`."
+        )
+    else:
+        advice = "That sample may not be typical, so check the file's accuracy on real ones."
+    inputs = "calibration samples" if is_integer else "one made-up sample"
+    enough = (math.floor(100 * max(fault.tolerance for fault in faults)) + 1) / 100
     return (
-        f"A file with {types} is not written, because {ops} would lose too much in 8 bits. Do that "
-        f"work outside the model, or leave that end at 'float32'. The check found: {note}"
+        f"The file is further from the model than the tolerance of {tolerance} allows, and is not "
+        f"published. On {inputs}, {'; '.join(fault.text for fault in faults)}. {advice} To accept "
+        f"the file as it is, pass `tolerance={enough}`."
     )
 
 
@@ -98,18 +124,10 @@ def of_channels(output: str, axis: int, channels: list[int], error: float) -> st
     listed = ", ".join(map(str, channels[:_MOST_LISTED]))
     listed += f" and {len(channels) - _MOST_LISTED} more" if channels[_MOST_LISTED:] else ""
     return (
-        f"In output {output!r}, the error of channel{'s' if channels[1:] else ''} {listed} (axis "
-        f"{axis}) is up to {error:.0%} of the channel's own spread on calibration samples. An "
-        f"integer file has one 8-bit scale for a whole tensor. Give values of different sizes "
-        f"layers of their own, or leave out `calibration_inputs`."
+        f"in output {output!r}, the error of channel{'s' if channels[1:] else ''} {listed} (axis "
+        f"{axis}) is up to {error:.0%} of the channel's own spread"
     )
 
 
-def of_error(error: float, is_integer: bool) -> str:
-    note = f"The file's outputs differ from the model's by {error:.0%} (relative L2 error)"
-    if not is_integer:
-        return f"{note} on one made-up sample. Check its accuracy on real ones."
-    return (
-        f"{note} on calibration samples. One 8-bit scale for a whole tensor of activations is too "
-        f"coarse for this model. Without `calibration_inputs`, the runtime picks finer ones."
-    )
+def of_error(error: float) -> str:
+    return f"the outputs differ from the model's by {error:.1%} (relative L2 error)"
