@@ -52,6 +52,23 @@ def test_an_export_without_an_example_answers_its_warmup(tmp_path):
     assert answer.shape == (1, 3)
 
 
+def test_a_model_that_refuses_a_flat_input_gets_a_varied_one(tmp_path):
+    def standardized(x):
+        return tf.debugging.check_numerics(x / (tf.reduce_max(x) - tf.reduce_min(x)), "flat")
+
+    layers = [keras.Input((6,), name="x"), L.Lambda(standardized, output_shape=(6,)), L.Dense(2)]
+    lp.export_saved_model(converted(keras.Sequential(layers)), tmp_path / "1")
+    assert np.ptp(warmup(tmp_path / "1")["x"]) > 0
+
+
+def test_the_warmup_of_a_model_of_text_is_not_the_example(tmp_path):
+    text = L.TextVectorization(vocabulary=["a", "b"], output_sequence_length=3)
+    model = keras.Sequential([keras.Input((), dtype="string", name="x"), text, L.Embedding(4, 2)])
+    lp.export_saved_model(converted(model), tmp_path / "1", example_inputs=["my secret", "b"])
+    (sent,) = warmup(tmp_path / "1")["x"]
+    assert isinstance(sent, bytes) and b"secret" not in sent
+
+
 @pytest.mark.parametrize("batch", [5, None], ids=["declared", "not_declared"])
 def test_a_model_that_needs_a_whole_batch_gets_one(batch, tmp_path):
     x = keras.Input(batch_shape=(batch, 6), name="x")

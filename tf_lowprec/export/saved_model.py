@@ -123,11 +123,7 @@ def _try(
     try:
         with trial.served(directory) as ask:
             answer = None if request is None else ask(request)
-            if given is not None and made_up is not None:
-                try:
-                    ask(made_up)
-                except tf.errors.OpError:  # A server does not load a model whose warm-up fails.
-                    made_up = None
+            made_up = made_up and warmup.answered(ask, made_up)
     except tf.errors.OpError as failure:
         raise ValueError(
             f"The export of {model.name!r} fails in a stock TensorFlow session, and is not "

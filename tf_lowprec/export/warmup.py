@@ -4,10 +4,13 @@ The few fields are written by hand, because the package with TF-Serving's messag
 TensorFlow. Their numbers are those of `prediction_log.proto` and `predict.proto`.
 """
 
+import contextlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from tf_lowprec.export import trial
@@ -32,10 +35,25 @@ def request_like(model: keras.Model, specs: Any, example: trial.Shapes) -> trial
     return trial.made_up_request(model, specs, shapes)
 
 
+def answered(ask: Callable[[trial.Arrays], Any], request: trial.Arrays) -> trial.Arrays | None:
+    """Returns `request` if `ask` answers it, since a server loads no model whose warm-up fails.
+
+    If that works too, each input is filled with one value, and so takes a few bytes in the file.
+    """
+    filled = {name: np.resize(x.ravel()[:1], x.shape) for name, x in request.items()}
+    for each in (filled, request):
+        with contextlib.suppress(tf.errors.OpError):
+            ask(each)
+            return each
+    return None
+
+
 def write(directory: Path, inputs: trial.Arrays) -> None:
     request = _field(_MODEL_SPEC, _field(_SIGNATURE_NAME, b"serving_default"))
     for name, value in inputs.items():
-        tensor = tf.make_tensor_proto(value).SerializeToString()
+        is_filled = value.size and (value == value.flat[0]).all()
+        stored = np.asarray(value.flat[0], value.dtype) if is_filled else value
+        tensor = tf.make_tensor_proto(stored, shape=value.shape).SerializeToString()
         request += _field(_INPUTS, _field(_KEY, name.encode()) + _field(_VALUE, tensor))
     path = directory / "assets.extra" / "tf_serving_warmup_requests"
     path.parent.mkdir()
