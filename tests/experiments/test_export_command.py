@@ -1,3 +1,5 @@
+import re
+
 import keras
 import numpy as np
 import pytest
@@ -21,6 +23,8 @@ def test_the_export_computes_the_layer_and_is_not_overwritten(command, refused, 
     x = np.random.default_rng(0).normal(size=(4, 5)).astype(np.float32)
     np.savez(tmp_path / "inputs.npz", features=x)
     assert command("export", source, target, "--example_inputs", tmp_path / "inputs.npz")[0] == 0
+    files = [path for path in target.rglob("*") if path.is_file()]
+    assert not any(x[0].tobytes() in path.read_bytes() for path in files)
     loaded = tf.saved_model.load(str(target))
     (served,) = loaded.signatures["serving_default"](features=tf.constant(x)).values()
     np.testing.assert_allclose(served, x @ kernel + bias, atol=1e-6)
@@ -61,6 +65,26 @@ def test_a_tflite_path_gives_a_litert_file(command, refused, saved, tmp_path):
     assert "--overwrite" in refused("export", source, target)
     assert "neither" in refused("export", source, target, "--activations", "dynamic")
     assert ".tflite" in refused("export", source, tmp_path / "1", *calibration)
+
+
+def test_a_file_beyond_the_tolerance_is_refused_with_the_option_to_pass(
+    command, refused, saved, tmp_path
+):
+    source, target = saved[0], tmp_path / "model.tflite"
+    np.save(tmp_path / "x.npy", np.random.default_rng(0).normal(size=(32, 5)).astype(np.float32))
+    arguments = (
+        "export",
+        source,
+        target,
+        "--calibration_inputs",
+        tmp_path / "x.npy",
+        "--tolerance",
+    )
+    enough = re.search(r"pass --tolerance (\d\.\d+)", refused(*arguments, "1e-6"))[1]
+    assert all("above 0" in refused(*arguments, bad) for bad in ("0", "nan"))
+    assert ".tflite" in refused("export", source, tmp_path / "1", "--tolerance", "1")
+    assert not target.exists()
+    assert command(*arguments, enough)[0] == 0 and target.exists()
 
 
 def test_a_model_with_a_changed_weight_is_refused(refused, saved, tmp_path):
