@@ -211,7 +211,7 @@ def test_overrides_by_name_glob_and_class(tmp_path):
         ({"overrides": {L.LSTM: None}}, "LSTM.*match no layer"),
         ({"overrides": {"head": 8}}, "overrides.*must be a Precision"),
         ({"precision": 8}, "`precision` must be a Precision"),
-        ({"engine": "gpu"}, "`engine` must be 'simulated' or 'integer'"),
+        ({"engine": "gpu"}, "`engine` must be 'auto', 'integer' or 'simulated'"),
         ({"alpha": 1}, "`alpha` must lie"),
         ({"classifier": "missing"}, "`classifier` 'missing' matches no layer"),
     ],

@@ -84,7 +84,7 @@ def test_a_widened_layer_multiplies_integers():
     model.compile(lp.LazyAdam(), "mse")
     with ops_run() as ran:
         model.train_on_batch(X, normal(64, 10))
-    assert model.weights[0].dtype == "int16" and products_in(ran) == {"native"}
+    assert model.weights[0].mantissa.dtype == "int16" and products_in(ran) == {"native"}
 
 
 @pytest.mark.parametrize("key", ["first", "fir*", L.Dense])

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from ai_edge_litert.interpreter import Interpreter
+from support import PAPER
 
 import tf_lowprec as lp
 
@@ -13,7 +14,9 @@ import tf_lowprec as lp
 def saved(tmp_path):
     keras.utils.set_random_seed(0)
     inputs = keras.Input((5,), name="features")
-    model = lp.quantize_model(keras.Model(inputs, keras.layers.Dense(3)(inputs)))
+    model = lp.quantize_model(
+        keras.Model(inputs, keras.layers.Dense(3)(inputs)), PAPER, engine="simulated"
+    )
     model.save(tmp_path / "model.keras")
     return tmp_path / "model.keras", lp.dequantize_model(model).get_weights()
 

@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 from keras import layers as L
 from litert_files import PER_CHANNEL, both_modes, constants, error, no_warning, ops
-from support import assert_close, assert_same, integers, normal
+from support import PAPER, assert_close, assert_same, integers, normal
 
 import tf_lowprec as lp
 
@@ -78,6 +78,6 @@ def test_a_kernel_that_another_layer_shares_is_not_merged(tmp_path):
     model = keras.Model(x, Shares((h := dense(x), dense.kernel)[1])(h))
     dense.enable_lora(2)
     dense.lora_kernel_b.assign(normal(2, 4))
-    model, x = lp.quantize_model(model, classifier=None), normal(3, 4)
+    model, x = lp.quantize_model(model, PAPER, classifier=None, engine="simulated"), normal(3, 4)
     lp.export_saved_model(model, tmp_path / "1")
     assert_close(tf.saved_model.load(tmp_path / "1").serve(x), lp.dequantize_model(model)(x), 1e-5)

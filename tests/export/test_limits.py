@@ -7,7 +7,7 @@ import keras
 import pytest
 import stored
 import tensorflow as tf
-from support import assert_same, integers, mlp, run_python
+from support import PAPER, assert_same, integers, mlp, run_python
 
 import tf_lowprec as lp
 from tf_lowprec.export import serving_function
@@ -31,7 +31,10 @@ def export_onnx(model, path):
 def test_an_interrupt_leaves_no_file_and_the_model_as_it_was(
     export, owner, step, tmp_path, monkeypatch
 ):
-    model, x = lp.quantize_model(stored.with_adapters(stored.adaptable())), integers(20, 4, 3)
+    model, x = (
+        lp.quantize_model(stored.with_adapters(stored.adaptable()), PAPER, engine="simulated"),
+        integers(20, 4, 3),
+    )
     before, original = model(x), getattr(owner, step)
 
     def interrupted(*args):
@@ -53,7 +56,7 @@ def test_litert_refuses_a_model_past_2_gb_before_any_work(tmp_path, monkeypatch)
     conversion.check_size([keras.KerasTensor((2**15, 2**14 - 1))])
     with pytest.raises(ValueError, match="536,870,912 weights.*limit.*2 GB"):
         conversion.check_size([keras.KerasTensor((2**14, 2**14))] * 2)
-    model = lp.quantize_model(mlp(2))
+    model = lp.quantize_model(mlp(2), PAPER, engine="simulated")
     monkeypatch.setattr(conversion, "_MOST_BYTES", 4 * 14)
     monkeypatch.delattr(serving_function, "run")
     with pytest.raises(ValueError, match="has 14 weights"):

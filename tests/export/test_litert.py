@@ -19,7 +19,7 @@ from litert_files import (
     ops,
     trained,
 )
-from support import integers, mlp, normal, uneven
+from support import PAPER, integers, mlp, normal, uneven
 
 import tf_lowprec as lp
 from tf_lowprec.export.litert import mantissas
@@ -72,7 +72,7 @@ def test_the_file_holds_the_trained_mantissas(engine, precision, calibrated, tmp
 def test_a_dynamic_file_rounds_as_training_did_up_to_the_first_depthwise_layer(precision, tmp_path):
     layers = [L.Conv2D(4, 1, use_bias=False), L.ReLU(6.0), L.DepthwiseConv2D(3, use_bias=False)]
     model = keras.Sequential([keras.Input((5, 5, 3)), *layers])
-    model = lp.quantize_model(model, precision, classifier=None)
+    model = lp.quantize_model(model, precision, classifier=None, engine="simulated")
     lp.export_litert(model, path := tmp_path / "model.tflite")
     x = (
         normal(5, 5, 5, 3).clip(-1, 1)
@@ -88,7 +88,11 @@ def test_a_dynamic_file_rounds_as_training_did_up_to_the_first_depthwise_layer(p
 
 def test_a_bias_is_not_taken_for_a_kernel_of_its_size(tmp_path):
     layers = [L.Normalization(mean=5.0, variance=4.0), L.Dense(32, "relu"), L.Dense(1)]
-    model = lp.quantize_model(keras.Sequential([keras.Input((32,)), *layers, L.Rescaling(1, 20)]))
+    model = lp.quantize_model(
+        keras.Sequential([keras.Input((32,)), *layers, L.Rescaling(1, 20)]),
+        PAPER,
+        engine="simulated",
+    )
     x, path = 5 + 2 * normal(64, 32), tmp_path / "model.tflite"
     lp.export_litert(model, path, calibration_inputs=x)
     for (got,) in map(dict.values, answers(path, x)):
@@ -100,7 +104,10 @@ def test_a_constant_with_the_values_of_a_kernel_stays_a_constant(tmp_path):
     kernel = np.float32(integers(100, 4, 4) - 50) / 64
     model = keras.Model(x, dense(keras.ops.tanh(x + kernel)))
     dense.kernel.assign(kernel)
-    model, path = lp.quantize_model(model, classifier=None), tmp_path / "model.tflite"
+    model, path = (
+        lp.quantize_model(model, PAPER, classifier=None, engine="simulated"),
+        tmp_path / "model.tflite",
+    )
     lp.export_litert(model, path)
     stored = {values.dtype.name: values for values, _ in constants(path)}
     np.testing.assert_array_equal(stored["float32"].reshape(4, 4), kernel)
@@ -113,7 +120,10 @@ def test_a_constant_near_a_kernel_keeps_its_values_in_an_integer_file(join, tmp_
     kernel = np.float32(integers(100, 4, 4) - 50) / 64
     model = keras.Model(x, join(dense(x), 3 * kernel.T + 0.1))
     dense.kernel.assign(kernel)
-    model, x = lp.quantize_model(model, classifier=None), normal(64, 4, 4)
+    model, x = (
+        lp.quantize_model(model, PAPER, classifier=None, engine="simulated"),
+        normal(64, 4, 4),
+    )
     with no_warning():
         lp.export_litert(model, path := tmp_path / "model.tflite", calibration_inputs=x)
     assert holds(path, trained(model, tmp_path)["dense/kernel/mantissa"].T)
@@ -132,7 +142,9 @@ def test_each_constant_is_compared_with_one_weight(tmp_path, monkeypatch):
     h = x = keras.Input((8,))
     for i in range(12):
         h += L.Dense(8, "relu", name=f"dense{i}")(h)
-    lp.export_litert(lp.quantize_model(keras.Model(x, h)), tmp_path / "model.tflite")
+    lp.export_litert(
+        lp.quantize_model(keras.Model(x, h), PAPER, engine="simulated"), tmp_path / "model.tflite"
+    )
     assert compared == [[f"dense{i}/kernel"] for i in range(12)]
 
 
@@ -142,7 +154,9 @@ def test_layers_with_opposite_kernels_are_told_apart(tmp_path):
     model = keras.Model(x, L.Dense(2)(second(h := first(x)) + h))
     second.kernel.assign(-first.kernel)
     with no_warning():
-        lp.export_litert(lp.quantize_model(model), tmp_path / "model.tflite")
+        lp.export_litert(
+            lp.quantize_model(model, PAPER, engine="simulated"), tmp_path / "model.tflite"
+        )
 
 
 @pytest.mark.slow
@@ -150,7 +164,7 @@ def test_layers_with_opposite_kernels_are_told_apart(tmp_path):
 def test_a_table_of_one_column_with_an_exponent_for_each_row(calibrated, tmp_path):
     model = keras.Sequential([keras.Input((3,), dtype="int32"), L.Embedding(9, 1, name="table")])
     model.layers[0].embeddings.assign(np.geomspace(0.1, 3, 9)[:, None])
-    model, x = lp.quantize_model(model, PER_CHANNEL), integers(9, 32, 3)
+    model, x = lp.quantize_model(model, PER_CHANNEL, engine="simulated"), integers(9, 32, 3)
     path = tmp_path / "a.tflite"
     with no_warning():
         lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
@@ -168,7 +182,10 @@ def test_the_rows_that_a_fixed_length_takes_of_a_table_of_positions(tmp_path):
 
     model = keras.Sequential([keras.Input((5, 8)), Positions(name="positions")])
     model.layers[0].table.assign(uneven(32, 8))
-    model, path = lp.quantize_model(model, PER_CHANNEL), tmp_path / "model.tflite"
+    model, path = (
+        lp.quantize_model(model, PER_CHANNEL, engine="simulated"),
+        tmp_path / "model.tflite",
+    )
     with no_warning():
         lp.export_litert(model, path)
     ((values, _),) = constants(path)
@@ -179,7 +196,10 @@ def test_the_rows_that_a_fixed_length_takes_of_a_table_of_positions(tmp_path):
 
 def test_a_table_that_is_looked_up_by_ids_which_a_layer_keeps(tmp_path):
     model, x = zoo.with_fixed_positions()
-    model, path = lp.quantize_model(model, PER_CHANNEL, classifier=None), tmp_path / "model.tflite"
+    model, path = (
+        lp.quantize_model(model, PER_CHANNEL, classifier=None, engine="simulated"),
+        tmp_path / "model.tflite",
+    )
     with no_warning():
         lp.export_litert(model, path)
     (table,) = [v for k, v in trained(model, tmp_path).items() if k.endswith("embeddings/mantissa")]
@@ -205,7 +225,7 @@ def test_a_transformer_with_masks_and_a_tied_table(precision, calibrated, tmp_pa
     table.embeddings.assign(normal(50, 32) * np.geomspace(0.3, 1.5, 50)[:, None])
     h += L.MultiHeadAttention(2, 16, name="attention")(h, h, use_causal_mask=True)
     y = TiedHead(table)(L.LayerNormalization()(h))
-    model = lp.quantize_model(keras.Model(ids, y), precision, classifier=None)
+    model = lp.quantize_model(keras.Model(ids, y), precision, classifier=None, engine="simulated")
     x, path = integers(50, 64, 6), tmp_path / "model.tflite"
     with no_warning():
         lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
@@ -235,7 +255,9 @@ def test_wide_weights_stay_exact_or_are_named(calibrated, tmp_path):
 
 def test_float_weights_are_named(tmp_path):
     overrides, path = {"head": lp.Precision(lp.FloatingPoint(5, 2))}, tmp_path / "model.tflite"
-    model = lp.quantize_model(mlp(8, 3), overrides=overrides, classifier=None)
+    model = lp.quantize_model(
+        mlp(8, 3), PAPER, overrides=overrides, classifier=None, engine="simulated"
+    )
     with pytest.warns(UserWarning, match="of 'head/kernel', because .*has no type.*float32"):
         lp.export_litert(model, path)
     assert error(path, model, normal(4, 6)) < 1e-5
@@ -244,7 +266,9 @@ def test_float_weights_are_named(tmp_path):
 def test_exponents_along_the_summed_axis_are_decoded_or_named(tmp_path):
     model, x, path = mlp(40, inputs=40), normal(32, 40), tmp_path / "model.tflite"
     model.get_layer("head").kernel.assign(uneven(40, 40))
-    model = lp.quantize_model(model, lp.Precision(lp.DynamicFixedPoint(8, per="row")))
+    model = lp.quantize_model(
+        model, lp.Precision(lp.DynamicFixedPoint(8, per="row")), engine="simulated"
+    )
     lp.export_litert(model, path)
     assert holds(path, trained(model, tmp_path)["head/kernel/mantissa"].T)
     assert error(path, model, x) < 1e-5
@@ -257,7 +281,10 @@ def test_exponents_along_the_summed_axis_are_decoded_or_named(tmp_path):
 def test_a_constant_is_added_along_the_first_axis_of_a_sample(shape, calibrated, tmp_path):
     x = keras.Input((*shape[:-1], 4))
     h = L.Dense(4)(x) + np.float32([1, -2, 3]).reshape(1, *shape)
-    model, x = lp.quantize_model(keras.Model(x, h), classifier=None), normal(32, *x.shape[1:])
+    model, x = (
+        lp.quantize_model(keras.Model(x, h), PAPER, classifier=None, engine="simulated"),
+        normal(32, *x.shape[1:]),
+    )
     with no_warning():
         path = tmp_path / "model.tflite"
         lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
@@ -266,7 +293,11 @@ def test_a_constant_is_added_along_the_first_axis_of_a_sample(shape, calibrated,
 
 def test_a_layer_without_an_integer_kernel_is_named(tmp_path):
     model = keras.Sequential([keras.Input((3, 3, 3, 2)), L.Conv3D(4, 2, name="volume")])
-    model, x, path = lp.quantize_model(model), normal(8, 3, 3, 3, 2), tmp_path / "model.tflite"
+    model, x, path = (
+        lp.quantize_model(model, PAPER, engine="simulated"),
+        normal(8, 3, 3, 3, 2),
+        tmp_path / "model.tflite",
+    )
     with pytest.warns(UserWarning, match=r"'volume' \(CONV_3D\)"):
         lp.export_litert(model, path, calibration_inputs=x)
     assert holds(path, trained(model, tmp_path)["volume/kernel/mantissa"])
@@ -312,7 +343,10 @@ def test_names_and_their_order_are_kept(tmp_path):
     inputs = [keras.Input((2,), name=name) for name in ("z-first", "A")]
     h = L.Concatenate()(inputs)
     model = keras.Model(inputs, [L.Dense(n, name=name)(h) for n, name in [(3, "y-1"), (2, "b")]])
-    model, x = lp.quantize_model(model), (normal(20, 2), normal(20, 2, seed=1))
+    model, x = (
+        lp.quantize_model(model, PAPER, engine="simulated"),
+        (normal(20, 2), normal(20, 2, seed=1)),
+    )
     batches = tf.data.Dataset.from_tensor_slices((x, np.arange(20))).batch(8)
     lp.export_litert(model, tmp_path / "model.tflite", calibration_inputs=batches)
     interpreter = Interpreter(str(tmp_path / "model.tflite"))
@@ -327,7 +361,9 @@ def test_names_and_their_order_are_kept(tmp_path):
 @both_modes
 def test_recurrent_layers_of_a_fixed_length_take_any_batch(calibrated, tmp_path):
     layers = [L.LSTM(16, return_sequences=True), L.GRU(8, reset_after=False), L.Dense(3)]
-    model = lp.quantize_model(keras.Sequential([keras.Input((4, 20)), *layers]), PER_CHANNEL)
+    model = lp.quantize_model(
+        keras.Sequential([keras.Input((4, 20)), *layers]), PER_CHANNEL, engine="simulated"
+    )
     x, path = normal(32, 4, 20), tmp_path / "model.tflite"
     with no_warning():
         lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
@@ -336,7 +372,9 @@ def test_recurrent_layers_of_a_fixed_length_take_any_batch(calibrated, tmp_path)
 
 @pytest.mark.slow
 def test_a_loop_takes_one_sample_at_a_time(tmp_path):
-    model = lp.quantize_model(keras.Sequential([keras.Input((None, 4)), L.GRU(8, name="gru")]))
+    model = lp.quantize_model(
+        keras.Sequential([keras.Input((None, 4)), L.GRU(8, name="gru")]), PAPER, engine="simulated"
+    )
     with pytest.warns(UserWarning, match="one sample at a time.*'gru'"):
         lp.export_litert(model, tmp_path / "a.tflite")
     assert error(tmp_path / "a.tflite", model, normal(1, 7, 4)) < 1e-5
@@ -349,7 +387,7 @@ def test_a_loop_takes_one_sample_at_a_time(tmp_path):
 @pytest.mark.parametrize("kind", sorted(set(zoo.MODELS) - {"recurrent"}))
 def test_every_kind_of_model(kind, calibrated, tmp_path):
     (model, x), path = zoo.MODELS[kind](), tmp_path / "model.tflite"
-    model = lp.quantize_model(model, engine="integer", classifier=None)
+    model = lp.quantize_model(model, PAPER, engine="integer", classifier=None)
     lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
     assert error(path, model, x) < (0.1 if calibrated else 0.02)
     stored = [np.sort(np.abs(values).ravel()) for values, _ in constants(path)]
@@ -359,7 +397,7 @@ def test_every_kind_of_model(kind, calibrated, tmp_path):
 
 
 def test_bad_input_is_refused_and_nothing_is_lost(tmp_path):
-    model, path = lp.quantize_model(mlp(2)), tmp_path / "model.tflite"
+    model, path = lp.quantize_model(mlp(2), PAPER, engine="simulated"), tmp_path / "model.tflite"
     path.write_bytes(b"earlier")
     odd = keras.Sequential([keras.Input((6,)), model, L.Lambda(tf.math.bessel_i0e, name="odd")])
     for subject, inputs, message in [

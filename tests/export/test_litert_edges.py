@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from keras import layers as L
 from litert_files import PER_CHANNEL, answers, holds, interpreters, no_warning, ops, trained
-from support import integers, mlp, normal
+from support import PAPER, integers, mlp, normal
 
 import tf_lowprec as lp
 
@@ -21,7 +21,7 @@ def slow(*values):
 
 def exported(model, x, path, calibrated=True):
     """Exports without a warning, and returns the worst error of a channel over its spread."""
-    model = lp.quantize_model(model, PER_CHANNEL, classifier=None)
+    model = lp.quantize_model(model, PER_CHANNEL, classifier=None, engine="simulated")
     with no_warning():
         lp.export_litert(model, path, calibration_inputs=x if calibrated else None)
     wanted = np.asarray(lp.dequantize_model(model)(x))
@@ -166,7 +166,10 @@ def test_channels_that_one_product_ruins_are_named(activation, tmp_path):
     model = keras.Sequential([keras.Input((6,)), L.Dense(7, activation, name="found")])
     model.layers[0].kernel.assign(normal(6, 7, seed=1) * BOXES)
     model.layers[0].bias.assign(-0.5 * BOXES)
-    model, x = lp.quantize_model(model, PER_CHANNEL, classifier=None), normal(64, 6)
+    model, x = (
+        lp.quantize_model(model, PER_CHANNEL, classifier=None, engine="simulated"),
+        normal(64, 6),
+    )
     assert_refused_for_its_small_channels(model, x, tmp_path / "a.tflite")
 
 
@@ -174,7 +177,10 @@ def test_only_the_ruined_output_is_named_with_the_axis_of_its_channels(tmp_path)
     x, ruined = keras.Input((10, 6)), L.Dense(7)
     model = keras.Model(x, {"sound": L.Dense(3)(x), "found": L.Permute((2, 1))(ruined(x))})
     ruined.kernel.assign(normal(6, 7, seed=1) * BOXES)
-    model, x = lp.quantize_model(model, PER_CHANNEL, classifier=None), normal(32, 10, 6)
+    model, x = (
+        lp.quantize_model(model, PER_CHANNEL, classifier=None, engine="simulated"),
+        normal(32, 10, 6),
+    )
     assert_refused_for_its_small_channels(model, x, tmp_path / "a.tflite")
 
 
@@ -184,7 +190,10 @@ def test_only_the_ruined_output_is_named_with_the_axis_of_its_channels(tmp_path)
 )
 def test_a_state_passes_from_call_to_call(kind, batch, calibrated, tmp_path):
     layers = [keras.Input(batch_shape=(batch, 1, 4), name="x"), kind(8, stateful=True), L.Dense(2)]
-    model, x = lp.quantize_model(keras.Sequential(layers), classifier=None), normal(48, 1, 4)
+    model, x = (
+        lp.quantize_model(keras.Sequential(layers), PAPER, classifier=None, engine="simulated"),
+        normal(48, 1, 4),
+    )
     model(x[-batch:])  # The file starts from this state, and the export leaves it as it is.
     with no_warning():
         lp.export_litert(model, tmp_path / "a.tflite", calibration_inputs=x if calibrated else None)

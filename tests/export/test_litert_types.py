@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from keras import layers as L
 from litert_files import PER_CHANNEL, holds, interpreters, no_warning, ops, trained
-from support import integers, mlp, normal
+from support import PAPER, integers, mlp, normal
 
 import tf_lowprec as lp
 
@@ -15,7 +15,7 @@ def slow(*values):
 
 
 def export(model, x, path, input_type="int8", output_type="int8"):
-    model = lp.quantize_model(model, PER_CHANNEL, classifier=None)
+    model = lp.quantize_model(model, PER_CHANNEL, classifier=None, engine="simulated")
     types = {"input_type": input_type, "output_type": output_type}
     with no_warning():
         lp.export_litert(model, path, calibration_inputs=x, **types)
@@ -126,7 +126,7 @@ def test_a_float_end_keeps_its_float_ops(case, types, tmp_path):
 
 
 def test_bad_types_are_refused(tmp_path):
-    model = lp.quantize_model(mlp(2))
+    model = lp.quantize_model(mlp(2), PAPER, engine="simulated")
     for options, message in [
         ({"input_type": "int8"}, "`input_type='int8'` needs `calibration_inputs`"),
         ({"output_type": "int16", "calibration_inputs": normal(8, 6)}, "`output_type` must be"),

@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 import zoo
 from keras import layers as L
-from support import assert_close, assert_same, mlp, normal
+from support import PAPER, assert_close, assert_same, mlp, normal
 
 import tf_lowprec as lp
 from tf_lowprec.export import onnx as exporter
@@ -43,7 +43,7 @@ def test_a_weight_takes_a_byte_and_the_answers_are_the_float_ones(engine, precis
 
 
 def test_the_file_holds_the_trained_mantissas_and_the_runtime_decodes_them_once(tmp_path):
-    model = lp.quantize_model(mlp(8, 3), engine="integer")
+    model = lp.quantize_model(mlp(8, 3), PAPER, engine="integer")
     model.export(path := tmp_path / "m.onnx", "onnx", False)
     stored = {x.name: onnx.numpy_helper.to_array(x) for x in onnx.load(path).graph.initializer}
     assert_same(stored["head/kernel/mantissa"], model.trainable_weights[2].numpy())
@@ -58,21 +58,24 @@ def test_the_file_holds_the_trained_mantissas_and_the_runtime_decodes_them_once(
 @pytest.mark.parametrize("kind", sorted(zoo.MODELS))
 def test_every_kind_of_model(kind, tmp_path):
     model, x = zoo.MODELS[kind]()
-    model = lp.quantize_model(model, engine="integer")
+    model = lp.quantize_model(model, PAPER, engine="integer")
     model.export(path := tmp_path / "m.onnx", format="onnx", verbose=False)
     assert_close(answers(path, x), lp.dequantize_model(model)(x), 1e-5)
 
 
 def test_a_tensor_that_a_layer_keeps_is_no_input(tmp_path):
     model, x = zoo.with_fixed_positions()
-    model = lp.quantize_model(model, classifier=None)
+    model = lp.quantize_model(model, PAPER, classifier=None, engine="simulated")
     model.export(path := tmp_path / "m.onnx", format="onnx", verbose=False)
     assert_close(answers(path, x), lp.dequantize_model(model)(x), 1e-5)
 
 
 def test_a_plain_model_around_converted_parts_gives_a_float_file(engine, tmp_path):
     inner = keras.Sequential([keras.Input((8,)), L.Dense(8), L.ReLU(), L.Dense(3)])
-    parts = [lp.QuantizeWrapper(L.Dense(8), engine=engine), lp.quantize_model(inner, engine=engine)]
+    parts = [
+        lp.QuantizeWrapper(L.Dense(8), PAPER, engine=engine),
+        lp.quantize_model(inner, PAPER, engine=engine),
+    ]
     model, x = keras.Sequential([keras.Input((6,)), *parts]), normal(4, 6)
     before = model(x)
     model.export(path := str(tmp_path / "m.onnx"), format="onnx", verbose=False)
@@ -84,7 +87,10 @@ def test_names_their_order_and_the_arguments_of_keras(tmp_path, capsys):
     inputs = [keras.Input((2,), name=name) for name in ("z-first", "A")]
     h = L.Concatenate()(inputs)
     model = keras.Model(inputs, [L.Dense(n, name=name)(h) for n, name in [(3, "y-1"), (2, "b")]])
-    model, x = lp.quantize_model(model), [normal(4, 2), normal(4, 2, seed=1)]
+    model, x = (
+        lp.quantize_model(model, PAPER, engine="simulated"),
+        [normal(4, 2), normal(4, 2, seed=1)],
+    )
     specs = [keras.InputSpec("float32", (4, 2), name="z-first"), tf.TensorSpec((4, 2), name="A")]
     model.export(path := tmp_path / "m.onnx", "onnx", input_signature=[specs], opset_version=17)
     session = onnxruntime.InferenceSession(path)
@@ -96,7 +102,11 @@ def test_names_their_order_and_the_arguments_of_keras(tmp_path, capsys):
 
 def test_what_cannot_be_exported_is_refused_and_nothing_is_lost(tmp_path, monkeypatch):
     def refused(message, *layers):
-        model = lp.quantize_model(keras.Sequential([keras.Input(batch_shape=(1, 2, 3)), *layers]))
+        model = lp.quantize_model(
+            keras.Sequential([keras.Input(batch_shape=(1, 2, 3)), *layers]),
+            PAPER,
+            engine="simulated",
+        )
         with pytest.raises(ValueError, match=message):
             model.export(path, format="onnx")
         assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"earlier"

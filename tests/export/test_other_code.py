@@ -10,7 +10,7 @@ import zoo
 from ai_edge_litert.interpreter import Interpreter
 from keras import layers as L
 from litert_files import constants
-from support import assert_close, normal
+from support import PAPER, assert_close, normal
 
 import tf_lowprec as lp
 
@@ -177,7 +177,9 @@ def test_the_stock_litert_converter_finds_constant_weights(quantize, exported, t
 
 def test_serve_takes_and_returns_the_structures_of_the_model(tmp_path):
     model, x = zoo.two_heads()
-    lp.export_saved_model(model := lp.quantize_model(model), tmp_path / "1")
+    lp.export_saved_model(
+        model := lp.quantize_model(model, PAPER, engine="simulated"), tmp_path / "1"
+    )
     got, wanted = tf.saved_model.load(tmp_path / "1").serve(x), lp.dequantize_model(model)(x)
     keras.tree.assert_same_structure(got, wanted)
     assert_close(got, wanted, 1e-6)

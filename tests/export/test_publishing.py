@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers as L
-from support import assert_close, assert_same, mlp, normal
+from support import PAPER, assert_close, assert_same, mlp, normal
 
 import tf_lowprec as lp
 from tf_lowprec.backend.native import library
@@ -22,7 +22,7 @@ def ask(path, **inputs):
 
 def converted(shape, *layers, dtype=None):
     model = keras.Sequential([keras.Input(shape, dtype=dtype, name="x"), *layers])
-    return lp.quantize_model(model, classifier=None)
+    return lp.quantize_model(model, PAPER, classifier=None, engine="simulated")
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_what_a_session_cannot_run_is_refused(tmp_path):
 def test_a_wrong_answer_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(decoded, "power_of_two", lambda e: 3.0 ** tf.cast(e, tf.float32))
     with pytest.raises(ValueError, match="relative error"):
-        lp.export_saved_model(lp.quantize_model(mlp(3)), tmp_path / "1")
+        lp.export_saved_model(lp.quantize_model(mlp(3), PAPER, engine="simulated"), tmp_path / "1")
     assert not list(tmp_path.iterdir())
 
 
@@ -68,7 +68,10 @@ def test_input_names_that_are_no_identifiers(tmp_path):
     names = ["my-input", "my_input", "2 Words.x"]
     inputs = [keras.Input((2,), name=name) for name in names]
     model = keras.Model(inputs, L.Dense(3, name="my-output")(L.Concatenate()(inputs)))
-    model, x = lp.quantize_model(model), [normal(4, 2, seed=i) for i in range(3)]
+    model, x = (
+        lp.quantize_model(model, PAPER, engine="simulated"),
+        [normal(4, 2, seed=i) for i in range(3)],
+    )
     lp.export_saved_model(model, tmp_path / "1")
     answer = ask(tmp_path / "1", **dict(zip(names, x, strict=True)))
     assert_close(answer["my-output"], lp.dequantize_model(model)(x))
@@ -76,7 +79,7 @@ def test_input_names_that_are_no_identifiers(tmp_path):
 
 def test_inside_a_strategy_scope(engine, tmp_path):
     with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
-        model = lp.quantize_model(mlp(4, 3), engine=engine)
+        model = lp.quantize_model(mlp(4, 3), PAPER, engine=engine)
         lp.export_saved_model(model, tmp_path / "1", example_inputs=normal(2, 6))
         lp.export_litert(model, tmp_path / "model.tflite")
     assert_close(ask(tmp_path / "1", x=normal(2, 6)), lp.dequantize_model(model)(normal(2, 6)))
@@ -84,7 +87,9 @@ def test_inside_a_strategy_scope(engine, tmp_path):
 
 def test_the_trial_changes_no_state_and_allows_random_answers(tmp_path):
     x, recurrent = keras.Input(batch_shape=(2, 3, 4)), L.SimpleRNN(8, stateful=True)
-    model = lp.quantize_model(keras.Model(x, L.Dropout(0.5)(recurrent(x), training=True)))
+    model = lp.quantize_model(
+        keras.Model(x, L.Dropout(0.5)(recurrent(x), training=True)), PAPER, engine="simulated"
+    )
     before = [v.numpy() for v in model.variables]
     lp.export_saved_model(model, tmp_path / "1")
     assert_same([v.numpy() for v in model.variables], before)
@@ -107,7 +112,7 @@ def test_a_model_that_refuses_made_up_inputs_says_so(tmp_path):
 
 
 def test_portable_backends_to_litert_name_ours_and_spoil_nothing(engine, tmp_path):
-    model, x = lp.quantize_model(mlp(4, 3), engine=engine), normal(2, 6)
+    model, x = lp.quantize_model(mlp(4, 3), PAPER, engine=engine), normal(2, 6)
     function = tf.function(model, input_signature=[tf.TensorSpec((None, 6))])
     before = function(x)
     with pytest.raises(Exception, match="export_litert"):

@@ -9,7 +9,17 @@ import pytest
 import tensorflow as tf
 import zoo
 from keras import layers as L
-from support import ROOT, assert_close, assert_same, floats, integers, mlp, normal, run_python
+from support import (
+    PAPER,
+    ROOT,
+    assert_close,
+    assert_same,
+    floats,
+    integers,
+    mlp,
+    normal,
+    run_python,
+)
 
 import tf_lowprec as lp
 
@@ -36,7 +46,7 @@ def test_runs_in_a_session_without_the_package(engine, tmp_path):
     expected = {}
     for kind in KINDS:
         model, x = zoo.MODELS[kind]()
-        model = lp.quantize_model(model, engine=engine)
+        model = lp.quantize_model(model, PAPER, engine=engine)
         for activations, reference in [("float", lp.dequantize_model(model)), ("dynamic", model)]:
             path = tmp_path / kind / activations / "1"
             lp.export_saved_model(model, path, activations=activations)
@@ -52,7 +62,7 @@ def test_runs_in_a_session_without_the_package(engine, tmp_path):
 
 @pytest.mark.slow
 def test_saved_model_cli_runs_an_export(tmp_path):
-    model, x = lp.quantize_model(mlp(4, 3), engine="integer"), normal(2, 6)
+    model, x = lp.quantize_model(mlp(4, 3), PAPER, engine="integer"), normal(2, 6)
     lp.export_saved_model(model, tmp_path / "1")
     np.save(tmp_path / "x.npy", x)
     arguments = (
@@ -63,7 +73,7 @@ def test_saved_model_cli_runs_an_export(tmp_path):
 
 
 def test_a_million_weights_take_a_megabyte_and_are_decoded_at_load(engine, tmp_path):
-    model = lp.quantize_model(mlp(500, 500, 500, 10, inputs=1000), engine=engine)
+    model = lp.quantize_model(mlp(500, 500, 500, 10, inputs=1000), PAPER, engine=engine)
     model.compile(lp.LazyAdam(), "mse")
     model.optimizer.build(model.trainable_variables)
     lp.export_saved_model(model, tmp_path / "1")
@@ -88,14 +98,16 @@ def test_a_million_weights_take_a_megabyte_and_are_decoded_at_load(engine, tmp_p
 def test_a_deep_model_of_a_million_weights_stays_small(tmp_path):
     blocks = [(L.Conv2D(128, 3), L.BatchNormalization(), L.ReLU()) for _ in range(8)]
     model = keras.Sequential([keras.Input((32, 32, 3)), *keras.tree.flatten(blocks)])
-    lp.export_saved_model(lp.quantize_model(model, classifier=None), tmp_path / "1")
+    lp.export_saved_model(
+        lp.quantize_model(model, PAPER, classifier=None, engine="simulated"), tmp_path / "1"
+    )
     size = sum(f.stat().st_size for f in tmp_path.rglob("*") if f.is_file())
     assert 1e6 < size < 1.1 * model.count_params()
 
 
 def test_float_answers_do_not_depend_on_the_batch(engine, tmp_path):
     model, x = zoo.convolutional()
-    model = lp.quantize_model(model, engine=engine)
+    model = lp.quantize_model(model, PAPER, engine=engine)
     batch, name = np.stack([x[0], x[1] * 1000]), model.inputs[0].name
     for version, (activations, same) in enumerate([("float", True), ("dynamic", False)]):
         lp.export_saved_model(model, tmp_path / str(version), activations=activations)
@@ -106,7 +118,7 @@ def test_float_answers_do_not_depend_on_the_batch(engine, tmp_path):
 
 def test_names_dtypes_and_free_dimensions(engine, tmp_path):
     keras.config.set_dtype_policy("mixed_float16")
-    model = lp.quantize_model(zoo.two_heads(100)[0], engine=engine)
+    model = lp.quantize_model(zoo.two_heads(100)[0], PAPER, engine=engine)
     lp.export_saved_model(model, tmp_path / "1")
     assert signature(tmp_path / "1") == (
         {"ids": ("int32", [None, None]), "extra": ("float32", [None, 2])},
@@ -118,7 +130,10 @@ def test_names_dtypes_and_free_dimensions(engine, tmp_path):
 
 
 def test_signature_of_a_subclassed_model_is_inferred_or_given(tmp_path):
-    tied, dense = (lp.quantize_model(zoo.MODELS[name]()[0]) for name in ("tied", "subclassed"))
+    tied, dense = (
+        lp.quantize_model(zoo.MODELS[name]()[0], PAPER, engine="simulated")
+        for name in ("tied", "subclassed")
+    )
     lp.export_saved_model(tied, tmp_path / "1")
     lp.export_saved_model(dense, tmp_path / "2")
     lp.export_saved_model(
@@ -133,7 +148,9 @@ def test_signature_of_a_subclassed_model_is_inferred_or_given(tmp_path):
 
 def test_convolutions_that_keras_would_compile_with_xla(tmp_path):
     layers = [L.Conv1D(4, 2, groups=2), L.Conv1D(3, 2, data_format="channels_first")]
-    model = lp.quantize_model(keras.Sequential([keras.Input((5, 4), name="x"), *layers]))
+    model = lp.quantize_model(
+        keras.Sequential([keras.Input((5, 4), name="x"), *layers]), PAPER, engine="simulated"
+    )
     lp.export_saved_model(model, tmp_path / "1")
     first, second = (
         tf.saved_model.load(str(tmp_path / "1")).signatures["serving_default"] for _ in "12"
@@ -150,14 +167,14 @@ def test_lookup_tables_and_float_formats_are_exported(tmp_path):
     model = keras.Sequential(
         [keras.Input((), dtype="string", name="text"), text, L.Embedding(4, 2)]
     )
-    converted = lp.quantize_model(model, lp.Precision(lp.FloatingPoint(5, 2)))
+    converted = lp.quantize_model(model, lp.Precision(lp.FloatingPoint(5, 2)), engine="simulated")
     lp.export_saved_model(converted, tmp_path / "1", example_inputs=["b a"])
     table = converted.layers[1].embeddings.numpy()
     assert_same(serving(tmp_path / "1")(text=["b a"]), table[None, [3, 2, 0]])
 
 
 def test_a_version_appears_whole_or_not_at_all(tmp_path, monkeypatch):
-    old, new = (lp.quantize_model(mlp(n)) for n in (2, 3))
+    old, new = (lp.quantize_model(mlp(n), PAPER, engine="simulated") for n in (2, 3))
     path, save = tmp_path / "models/m/1", tf.saved_model.save
 
     def interrupted(*args):
@@ -199,12 +216,15 @@ with staged(pathlib.Path("1").absolute(), False) as path:
 """
     run_python("-c", script, cwd=tmp_path)
     assert [p.name[0] for p in tmp_path.iterdir()] == ["."]
-    lp.export_saved_model(lp.quantize_model(mlp(2)), tmp_path / "1")
+    lp.export_saved_model(lp.quantize_model(mlp(2), PAPER, engine="simulated"), tmp_path / "1")
     assert [p.name for p in tmp_path.iterdir()] == ["1"]
 
 
 def test_bad_input_is_refused_and_writes_nothing(tmp_path):
-    model, broken = lp.quantize_model(mlp(2)), lp.quantize_model(mlp(2))
+    model, broken = (
+        lp.quantize_model(mlp(2), PAPER, engine="simulated"),
+        lp.quantize_model(mlp(2), PAPER, engine="simulated"),
+    )
     broken.layers[0].bias.assign([np.nan, 0])
     python = L.Lambda(lambda x: tf.numpy_function(np.sin, [x], tf.float32), output_shape=(2,))
     for subject, options, message in [
@@ -221,7 +241,7 @@ def test_bad_input_is_refused_and_writes_nothing(tmp_path):
 
 def test_fixed_point_archive(engine, tmp_path):
     layers = [L.Dense(4, name="a"), L.BatchNormalization(name="b"), L.Dense(100, name="c")]
-    model = lp.quantize_model(keras.Sequential([keras.Input((6,)), *layers]), engine=engine)
+    model = lp.quantize_model(keras.Sequential([keras.Input((6,)), *layers]), PAPER, engine=engine)
     lp.save_fixed_point(model, tmp_path / "w.npz")
     saved = np.load(tmp_path / "w.npz", allow_pickle=False)
     for name, bits in [("a", 8), ("c", 16)]:

@@ -183,7 +183,7 @@ def sound():
     pixels = keras.Input((128,), name="pixels")
     wide = L.Dense(8, bias_initializer="ones")(L.Rescaling(2.0, -5.0)(pixels))
     model = keras.Model([ids, pixels], [L.Conv2DTranspose(2, 2)(h), wide])
-    model = lp.quantize_model(model, PER_CHANNEL, classifier=None)
+    model = lp.quantize_model(model, PER_CHANNEL, classifier=None, engine="simulated")
     x = [integers(5, 8, 4), normal(8, 128)]
     specs, weights = signature.input_specs(model, None, x), entries(model)
     converted, samples = (

@@ -7,6 +7,7 @@ import pytest
 import tensorflow as tf
 from support import (
     FINE,
+    PAPER,
     assert_close,
     assert_same,
     floats,
@@ -70,7 +71,7 @@ ALL = [bert, gpt2, llama, gemma, t5, vit]
 @pytest.mark.parametrize("make", ALL)
 def test_24_bits_match_float(make):
     model, x, _ = prepared(make)
-    assert_close(lp.quantize_model(model, FINE)(x), model(x))
+    assert_close(lp.quantize_model(model, FINE, engine="simulated")(x), model(x))
 
 
 @pytest.mark.parametrize("recipe", [lp.Precision, lp.Precision.with_outliers])
@@ -135,7 +136,7 @@ def test_generates_what_float_generates(make, engine):
 
 @pytest.mark.parametrize("make", [gpt2, gemma, t5])
 def test_a_tied_embedding_is_stored_as_integers(make):
-    model = lp.quantize_model(make()[0], engine="integer")
+    model = lp.quantize_model(make()[0], PAPER, engine="integer")
     assert [w.dtype for w in model.backbone.token_embedding.trainable_weights] == ["int8"]
 
 

@@ -41,13 +41,6 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
         """Declines XLA where the faster native ops run. Keras picks it even beside a hidden GPU."""
         return not backend.obstacle_in(None)
 
-    def compile(self, *args: Any, **kwargs: Any) -> None:
-        """Compiles as Keras does. Adam by name, or as a default, is `LazyAdam.compact`."""
-        super().compile(*args, **kwargs)
-        given = keras.tree.flatten([args, kwargs])
-        if not any(isinstance(x, keras.optimizers.Optimizer) for x in given):
-            compiled.make_compact(self)
-
     def fit(self, *args: Any, **kwargs: Any) -> Any:
         """Trains as Keras does, and looks at a batch for what rounding loses."""
         with watch.during_fit(self):
@@ -173,6 +166,8 @@ def _hook_unwrapped(model: keras.Model) -> None:
 def _hook_steps(model: keras.Model) -> None:
     for quantizer in quantizers_in(model):
         quantizer.models.add(model)
+    # Keras would not compile a loaded model whose class had a `compile` of its own.
+    hooks.replace(model, "compile", functools.partial(compiled.with_compact_adam, model))
     hooks.replace(model, "quantize", refuse_quantize)
     hooks.replace(model, "compute_metrics", metrics.with_plain_argmax)
     hooks.replace(model, "compute_loss", functools.partial(recognition.with_fused_loss, model))

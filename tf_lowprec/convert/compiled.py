@@ -1,5 +1,6 @@
 """Compiles a converted model as its float model was compiled."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -23,6 +24,13 @@ def carry_over(model: keras.Model, copier: Copier) -> None:
     new = optimizer and _carried(optimizer, model, copier)
     # The `compile` of a subclass may take other arguments. What it has set is copied already.
     keras.Model.compile(copier(model), new, **arguments)
+
+
+def with_compact_adam(model: keras.Model, own: Callable[..., None], *args: Any, **kw: Any) -> None:
+    """Stands in for `compile`. Adam by name, or as a default, becomes `LazyAdam.compact`."""
+    own(*args, **kw)
+    if not any(isinstance(x, keras.optimizers.Optimizer) for x in keras.tree.flatten([args, kw])):
+        make_compact(model)
 
 
 def make_compact(model: keras.Model) -> None:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import gc
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -144,15 +143,16 @@ def quantize_model(
     choices = ([x] for x in made_up.batches(model)) if made_up else ()
     inputs = sensitive.Inputs([examples] if examples else choices, bool(examples))
     open_to_change = {x: precisions[id(x)] for x in tree.layers_in(model) if id(x) in free}
-    with warnings.catch_warnings(action="default" if examples else "ignore"):
-        batches = sensitive.usable(copier, model, inputs)
-        options = model, copier, batches, bool(examples), open_to_change, tables
-        revised = list(sensitive.revised(*options)) if is_measured else []
+    revised = []
+    if is_measured:
+        revised = list(sensitive.revised(model, copier, inputs, open_to_change, tables))
+    else:
+        sensitive.check_finite(model, copier, inputs)
     for layer, own, reason in revised:
         precisions[id(layer)], reasons[id(layer)] = own, reason
     # Running the user's code may have changed what it ran on.
     if revised or not all(map(kinds.is_from_keras, tree.layers_in(model))):
-        del copier, options
+        del copier
         gc.collect()  # Layers are in cycles, which would keep both copies in memory.
         copier = convert()
     for variable, floats in copier.variables if is_measured else ():

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import keras
 
-from tf_lowprec.convert.sensitive import wide
+from tf_lowprec.convert.sensitive import wide, widened
 from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizers_in
@@ -54,10 +54,7 @@ def _widen(quantizer: LayerQuantizer, kind: str, value: float) -> bool:
     if kind in ("gradient", "table"):
         outcome, wider = "widened", dataclasses.replace(own, gradients=wide(own.gradients))
     else:
-        outcome, wider = (
-            "widened",
-            Precision(wide(own.weights), wide(own.activations), own.gradients),
-        )
+        outcome, wider = "widened", widened(own)
     if wider == own:
         # Only 16 bits of an integer weight are known. A float variable holds as many as float32.
         weights = own.weights

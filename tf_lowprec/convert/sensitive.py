@@ -1,10 +1,11 @@
 """Decides from inputs which layers get 16 bits, and which tied tables do with fewer."""
 
-import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import keras
 import tensorflow as tf
@@ -19,6 +20,7 @@ from tf_lowprec.measure import limits, portions, probe, workers
 from tf_lowprec.measure.error import NoOutputsError, NotFiniteError
 from tf_lowprec.weights.weight_scope import Mode
 
+T = TypeVar("T")
 BATCH_SIZE = 8
 TIED_TABLE = "widened: a tied head's table, which was not measured"
 
@@ -40,6 +42,11 @@ def wide(format: Format | None) -> Format | None:
     return format.widened(WIDE_BITS, WIDE_BITS) if isinstance(format, DynamicFixedPoint) else format
 
 
+def widened(precision: Precision) -> Precision:
+    """Gives weights and activations 16 bits, as a sensitive layer has them."""
+    return Precision(wide(precision.weights), wide(precision.activations), precision.gradients)
+
+
 def widen_tables(
     heads: list[Head], precisions: dict[int, Precision], free: set[int]
 ) -> dict[keras.Layer, Format | None]:
@@ -57,84 +64,87 @@ def widen_tables(
     return narrow
 
 
-def usable(copier: Copier, model: keras.Model, inputs: Inputs) -> list[Any]:
-    """Finds the batches to measure on, and refuses a conversion that is not finite on them.
+def check_finite(model: keras.Model, copier: Copier, inputs: Inputs) -> None:
+    """Refuses a conversion whose outputs on a few of the inputs are not finite."""
+    trial = copier(model)
 
-    There are none if the model takes no made-up inputs, or only samples that are too large.
-    """
-    trial, failure = copier(model), None
-    for batches in inputs.choices:
-        for each in zip(*(portions.lengths(trial, x, x) for x in batches), strict=False):
-            try:
-                first = portions.parts(trial, each[0])[:1]
-                with contextlib.suppress(NoOutputsError):  # Later samples may have some.
-                    probe.total(trial, first, _in_float(copier), probe.ROUNDED)
-                return list(each)
-            except NotFiniteError:
-                raise
-            except Exception as error:  # The user's code may raise anything.
-                failure = error
-    if inputs.are_given and failure is not None:
-        raise ValueError(f"The model does not run on `example_inputs`. {failure}") from failure
-    return []
+    def measure(batches: list[Any]) -> float:
+        first = portions.parts(trial, batches[0])[:1]
+        return probe.total(trial, first, _in_float(copier), probe.ROUNDED)
+
+    _on_any(trial, inputs, measure)
 
 
 def revised(
     model: keras.Model,
     copier: Copier,
-    batches: list[Any],
-    are_given: bool,
+    inputs: Inputs,
     precisions: dict[keras.Layer, Precision],
     tables: dict[keras.Layer, Format | None],
 ) -> Iterator[tuple[keras.Layer, Precision, str]]:
     """Yields each layer that the inputs have something to say of: its precision, and the reason.
 
+    It raises as `check_finite` does.
+
     Args:
         model: The float model. It is not run.
         copier: Leads from the model's parts to those of a converted copy.
-        batches: The inputs.
-        are_given: Whether they are the user's examples, or made up.
+        inputs: What to measure on.
         precisions: Those of the layers that may change, as the copy has them.
         tables: The layers whose weights are wide only for a tied head, with their narrow formats.
     """
     trial, in_float = copier(model), _in_float(copier)
-    wider = {
-        layer: Precision(wide(own.weights), wide(own.activations), own.gradients)
-        for layer, own in precisions.items()
-    }
+    wider = {layer: widened(own) for layer, own in precisions.items()}
     narrow = {id(copier(layer)) for layer, own in precisions.items() if wider[layer] != own}
-    changes: dict[int, float] = {}
-    of_tables = dict.fromkeys(tables, math.inf)
-    try:
-        changes = _chosen(_measured(trial, in_float, batches), narrow) if batches else {}
-        for layer in (x for x in tables if batches and id(copier(x)) not in changes):
+
+    def measure(batches: list[Any]) -> tuple[dict[int, float], dict[keras.Layer, float]]:
+        changes, of_tables = _chosen(_measured(trial, in_float, batches), narrow), {}
+        for layer in (x for x in tables if id(copier(x)) not in changes):
             # Other code than the layer's own may multiply by a table, so the whole model is run.
             mode = probe.rounding_only([copier(layer)], tables[layer], in_float)
             of_tables[layer] = probe.total(trial, batches, in_float, mode)
-    except NotFiniteError:
-        raise
-    except NoOutputsError:
-        if are_given:
-            raise ValueError(
-                "The model's outputs on `example_inputs` must be floats that are finite, and not "
-                "all zero."
-            ) from None
-    except Exception as error:  # The user's code may have no gradient, say.
-        if are_given:
-            raise ValueError(f"The model does not run on `example_inputs`. {error}") from error
-    strategy = tf.distribute.get_strategy()
-    alone = workers.largest(strategy, [changes.get(id(copier(x)), -1.0) for x in precisions])
-    of_tables = dict(zip(tables, workers.largest(strategy, [*of_tables.values()]), strict=True))
-    effect = f"changed the outputs on {'`example_inputs`' if are_given else 'made-up inputs'} by"
-    for (layer, precision), change in zip(precisions.items(), alone, strict=True):
-        if change >= 0:
-            yield layer, wider[layer], f"widened: its rounding {effect} {change:.1%}"
-        elif (change := of_tables.get(layer, math.inf)) < math.inf:
-            reason = f"its table as {tables[layer]} {effect} {change:.1%}"
-            if change > limits.TABLE:
+        return changes, of_tables
+
+    changes, of_tables = _on_any(trial, inputs, measure) or ({}, {})
+    agreed = functools.partial(workers.largest, tf.distribute.get_strategy())
+    alone = agreed([changes.get(id(copier(layer)), -1.0) for layer in precisions])
+    as_narrow = agreed([of_tables.get(layer, math.inf) for layer in precisions])
+    source = "`example_inputs`" if inputs.are_given else "made-up inputs"
+    for (layer, precision), own, table in zip(precisions.items(), alone, as_narrow, strict=True):
+        if own >= 0:
+            effect = f"changed the outputs on {source} by {own:.1%}"
+            yield layer, wider[layer], f"widened: its rounding {effect}"
+        elif table < math.inf:
+            reason = f"its table as {tables[layer]} changed the outputs on {source} by {table:.1%}"
+            if table > limits.TABLE:
                 yield layer, precision, f"widened: {reason}"
             else:
                 yield layer, dataclasses.replace(precision, weights=tables[layer]), reason
+
+
+def _on_any(trial: keras.Model, inputs: Inputs, measure: Callable[[list[Any]], T]) -> T | None:
+    """Measures on the first of the inputs that the model takes.
+
+    It returns `None` if the model takes no made-up ones, or only samples that are too large.
+    """
+    failure = None
+    for batches in inputs.choices:
+        for each in zip(*(portions.lengths(trial, x, x) for x in batches), strict=False):
+            try:
+                with warnings.catch_warnings(action="ignore"):  # The model's own will come again.
+                    return measure(list(each))
+            except NotFiniteError:
+                raise
+            except Exception as error:  # The user's code may raise anything.
+                failure = error
+    if failure is None or not inputs.are_given:
+        return None
+    if isinstance(failure, NoOutputsError):
+        raise ValueError(
+            "The model's outputs on `example_inputs` must be floats that are finite, and not all "
+            "zero."
+        )
+    raise ValueError(f"The model does not run on `example_inputs`. {failure}") from failure
 
 
 def _in_float(copier: Copier) -> Mode:
