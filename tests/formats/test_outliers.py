@@ -40,11 +40,25 @@ def test_long_groups_with_every_number_of_extra_bits(backend, per, rounding):
 
 
 @pytest.mark.parametrize("jit", [False, True])
-def test_a_graph_with_a_free_batch_size_gives_the_same(jit):
-    x, format = spiky(37, 500), Fixed(8, outliers=True)
-    signature = [tf.TensorSpec((None, 500))]
+@pytest.mark.parametrize("per", AXES)
+def test_a_graph_with_a_free_batch_size_gives_the_same(per, jit):
+    """The rows with which the batch is padded must not raise the allowance of outliers."""
+    x, format = spiky(1025, 21), Fixed(8, per=per, outliers=True)
+    x *= np.float32(2 ** np.random.default_rng(1).uniform(0, 3, x.shape))
+    x[0] *= 1e4
+    signature = [tf.TensorSpec((None, 21))]
     function = tf.function(lambda x: lp.quantize(x, format), signature, jit_compile=jit)
-    assert_same(function(x), np.float32(q_apart(x, (), outliers=True)))
+    assert_same(function(x), np.float32(q_apart(x, AXES[per], outliers=True)))
+
+
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("bits", [3, 8, 16])
+def test_a_value_on_the_end_of_the_bulk_is_not_beyond_it(bits, jit):
+    end = np.float32(2 ** (bits - 2) - 1) / 32
+    x = np.repeat([[end], [np.nextafter(end, np.float32(np.inf))]], 50, 1)
+    x[:, 0] = 2 ** (bits - 2)
+    exponent = tf.function(Fixed(bits, per="row", outliers=True).exponent, jit_compile=jit)
+    assert exponent(tf.constant(x)).numpy().tolist() == [[-5], [-4]]
 
 
 def test_the_bulk_keeps_its_bits_beside_large_values(backend):

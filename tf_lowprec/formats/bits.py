@@ -18,16 +18,22 @@ def largest_exponent(
     those axes, in a tensor of the rank of `x`.
 
     A logarithm is wrong just below a power of two, and a float maximum drops NaN under XLA. The
-    maximum of the exponent fields has neither fault. It is fastest over bytes, but outside XLA a
-    GPU has no kernel for those.
+    maximum of the exponent fields has neither fault.
     """
     fields = tf.bitwise.right_shift(tf.bitcast(x, tf.int32), FRACTION_BITS) & 0xFF
     if where is not None:
         fields = tf.where(where, fields, 0)
     axes = None if apart is None else [i for i in range(x.shape.rank) if i not in apart]
-    fields = tf.cast(fields, tf.uint8 if _internals.in_xla() else tf.float32)
-    largest = tf.reduce_max(fields, axes, keepdims=apart is not None)
+    largest = tf.reduce_max(as_fields(fields), axes, keepdims=apart is not None)
     return tf.cast(tf.maximum(largest, 0), tf.int32) - BIAS  # An empty tensor's maximum is -inf.
+
+
+def as_fields(fields: tf.Tensor) -> tf.Tensor:
+    """Casts exponent fields to the dtype in which they are compared fastest.
+
+    That is a byte, but outside XLA a GPU has no kernels for those.
+    """
+    return tf.cast(fields, tf.uint8 if _internals.in_xla() else tf.float32)
 
 
 def power_of_two(exponent: tf.Tensor) -> tf.Tensor:

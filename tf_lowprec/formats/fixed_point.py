@@ -1,6 +1,7 @@
 """Dynamic fixed point: integer mantissas that share an exponent."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from tf_lowprec.formats import bits as float_bits
 from tf_lowprec.formats import outliers as outlier_rule
 from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Encoded, Format, noise
-from tf_lowprec.formats.layout import Layout
+from tf_lowprec.formats.layout import Layout, sizes_of
 
 MAX_BITS = 24
 MIN_EXPONENT = -100
@@ -109,9 +110,13 @@ class DynamicFixedPoint(Format):
         return float_bits.decode(mantissa, tf.cast(exponent, tf.int32))
 
     def round(
-        self, x: tf.Tensor, threshold: tf.Tensor | None = None, layout: Layout | None = None
+        self,
+        x: tf.Tensor,
+        threshold: tf.Tensor | None = None,
+        layout: Layout | None = None,
+        exponent: tf.Tensor | None = None,
     ) -> tf.Tensor:
-        exponent = self.exponent(x, layout)
+        exponent = self.exponent(x, layout) if exponent is None else exponent
         return self.mantissa(x, exponent, threshold, layout) * float_bits.power_of_two(exponent)
 
     def split(
@@ -126,9 +131,17 @@ class DynamicFixedPoint(Format):
         return Encoded(float_bits.cast(mantissa, self.dtype), exponent)
 
     def exponent(
-        self, x: tf.Tensor, layout: Layout | None = None, where: tf.Tensor | None = None
+        self,
+        x: tf.Tensor,
+        layout: Layout | None = None,
+        where: tf.Tensor | None = None,
+        rows: tf.Tensor | None = None,
     ) -> tf.Tensor:
-        """The exponents for `x`, or for the part of it that `where` marks."""
+        """The exponents for `x`, or for the part of it that `where` marks.
+
+        If the first axis was padded with zeros, `rows` is the size that it had before. Padding must
+        not raise a group's allowance of outliers.
+        """
         apart = self._apart(x.shape, layout)
         exponent = self.exponent_for(float_bits.largest_exponent(x, where, apart))
         if not self.outliers:
@@ -138,7 +151,9 @@ class DynamicFixedPoint(Format):
             exponent == float_bits.NON_FINITE, 0, tf.minimum(exponent - MIN_EXPONENT, most)
         )
         x = x if where is None else tf.where(where, x, 0.0)
-        return exponent - outlier_rule.extra_bits(self, x, exponent, most, apart)
+        sizes = sizes_of(x) if rows is None else [rows, *sizes_of(x)[1:]]
+        count = math.prod(n for axis, n in enumerate(sizes) if axis not in (apart or ()))
+        return exponent - outlier_rule.extra_bits(self, x, exponent, most, apart, count)
 
     def exponent_for(self, top: tf.Tensor) -> tf.Tensor:
         """That of values whose largest has the exponent `top`."""

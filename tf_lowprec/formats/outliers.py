@@ -5,11 +5,15 @@ as long as only a few of its values lie beyond half of the format's range. Those
 range are its outliers. `csrc/quantize/extra_bits.cc` has the same rule.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
+from tf_lowprec import _internals
 from tf_lowprec.formats import bits
+from tf_lowprec.formats.layout import sizes_of
 
 MOST_EXTRA_BITS = 16
 # Formats for gradients, which are dithered or per channel, take no fewer extra bits than this. A
@@ -18,6 +22,8 @@ _LEAST_FOR_GRADIENTS = 4
 # A short group, such as a row of features, may have one value in four beyond the bulk, up to this
 # many.
 _FEW = 4
+# Under XLA, so many slices of a tensor are counted together in bytes.
+_SLICES = 8
 
 
 def share(per: str) -> int:
@@ -30,7 +36,12 @@ def share(per: str) -> int:
 
 
 def extra_bits(
-    format: Any, x: tf.Tensor, exponent: tf.Tensor, most: tf.Tensor, apart: tuple[int, ...] | None
+    format: Any,
+    x: tf.Tensor,
+    exponent: tf.Tensor,
+    most: tf.Tensor,
+    apart: tuple[int, ...] | None,
+    count: Any,
 ) -> tf.Tensor:
     """Finds by how much each group's exponent can be lowered, by bisection.
 
@@ -40,17 +51,58 @@ def extra_bits(
         exponent: The exponents at which their largest just fit the format's bits.
         most: The most extra bits that each group may get.
         apart: The axes along which the exponent varies, or `None` if it does not.
+        count: How many values a group has.
     """
-    axes = None if apart is None else [i for i in range(x.shape.rank) if i not in apart]
-    # The bulk ends on a whole number of steps, so that rounding carries no value out of it.
-    bulk = 2.0 ** (format.bits - 2) - 1
-    count = tf.size(x) // tf.maximum(tf.size(exponent), 1)
     budget = tf.maximum(count // share(format.per), tf.minimum((count + 3) // 4, _FEW))
-    found = tf.zeros_like(exponent)
-    for place in reversed(range(MOST_EXTRA_BITS.bit_length())):
-        trial = tf.minimum(found + 2**place, most)
-        marks = tf.abs(x) > bulk * bits.power_of_two(exponent - trial)
-        beyond = tf.reduce_sum(tf.cast(marks, tf.int32), axes, keepdims=apart is not None)
-        found = tf.where(beyond <= budget, trial, found)
     is_for_gradients = format.rounding == "dithered" or format.per == "channel"
-    return tf.where(found < _LEAST_FOR_GRADIENTS, 0, found) if is_for_gradients else found
+    refused = _LEAST_FOR_GRADIENTS - 1 if is_for_gradients else 0
+    beyond = _counter(x, format.bits, apart)
+
+    def narrowed(step: Any, found: tf.Tensor) -> tuple[Any, tf.Tensor]:
+        trial = tf.minimum(found + step, most)
+        return step // 2, tf.where(beyond(exponent - trial) <= budget, trial, found)
+
+    trials = (MOST_EXTRA_BITS - refused).bit_length()
+    state = 2 ** (trials - 1), tf.zeros_like(exponent) + refused
+    if _internals.in_xla():  # Without a loop, XLA would read the floats again for each trial.
+        state = tf.while_loop(lambda *_: True, narrowed, state, maximum_iterations=trials)
+    else:
+        for _ in range(trials):
+            state = narrowed(*state)
+    return tf.where(state[1] > refused, state[1], 0)
+
+
+def _counter(x: tf.Tensor, width: int, apart: tuple[int, ...] | None) -> Callable[..., tf.Tensor]:
+    """Makes a function that counts each group's values beyond the bulk, at a given exponent.
+
+    The bulk of a format of `width` bits ends on a whole number of steps, so that rounding carries
+    no value out of it. That end has the same fraction at every exponent. With the fraction taken
+    off, a value's exponent field alone tells whether it lies beyond, and that is one byte.
+    """
+    end = int(np.float32(2 ** (width - 2) - 1).view(np.int32))
+    field, fraction = divmod(end, 2**bits.FRACTION_BITS)
+    sizes = tf.maximum(tf.bitcast(tf.abs(x), tf.int32) - (fraction + 1), 0)
+    sizes = bits.as_fields(tf.bitwise.right_shift(sizes, bits.FRACTION_BITS))
+    axes = [i for i in range(x.shape.rank) if i not in (apart or ())]
+    # XLA writes out all that it sums along a long axis. Adding slices first leaves little of that.
+    sliced = max(axes, key=lambda i: x.shape[i] or np.inf) if axes and _internals.in_xla() else None
+    sizes = sizes if sliced is None else _in_slices(sizes, sliced)
+
+    def beyond(exponent: tf.Tensor) -> tf.Tensor:
+        least = bits.as_fields(exponent + field)
+        if sliced is None:
+            marks = sizes >= least
+        else:
+            least = least if apart is None else tf.expand_dims(least, sliced)
+            marks = tf.reduce_sum(tf.cast(sizes >= least, sizes.dtype), sliced)
+        return tf.reduce_sum(tf.cast(marks, tf.int32), axes, keepdims=apart is not None)
+
+    return beyond
+
+
+def _in_slices(x: tf.Tensor, axis: int) -> tf.Tensor:
+    """Fills an axis up with zeros, and makes two of it. The first numbers the slices."""
+    shape = sizes_of(x)
+    length = (shape[axis] + _SLICES - 1) // _SLICES
+    widths = [[0, length * _SLICES - n if i == axis else 0] for i, n in enumerate(shape)]
+    return tf.reshape(tf.pad(x, widths), [*shape[:axis], _SLICES, length, *shape[axis + 1 :]])

@@ -1,8 +1,6 @@
 """Rounds with a format's own arithmetic, compiled by XLA where the tensor is large."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
@@ -18,12 +16,12 @@ from tf_lowprec.formats.layout import Layout, layout_of, sizes_of
 def round(format: Format, x: tf.Tensor, threshold: Any, layout: Layout | None) -> tf.Tensor:
     rows, layout = _as_rows(format, x, layout_of(x, layout))
     threshold = None if threshold is None else _like(rows, threshold)
-    return _like(x, _runner(format, rows, layout)(format.round, rows, threshold, layout=layout))
+    return _like(x, _run(format.round, rows, layout, threshold))
 
 
 def split(format: Format, x: tf.Tensor, layout: Layout) -> Encoded:
     rows, merged = _as_rows(format, x, layout) if format.ignores_shape else (x, layout)
-    values, exponent = _runner(format, rows, merged)(format.split, rows, layout=merged)
+    values, exponent = _run(format.split, rows, merged)
     return Encoded(_like(x, values), exponent)
 
 
@@ -42,8 +40,11 @@ def split_gradient(
     by_row = by_channel = format
     if format.per != "tensor":
         by_row, by_channel = (dataclasses.replace(format, per=per) for per in ("row", "channel"))
-    for_input = split(by_row, g * tf.reshape(_relative(w.exponent), [-1]), layout)
-    return for_input, split(by_channel, g * _relative(x.exponent), layout), tf.reduce_sum(g, others)
+    of_w = tf.reshape(w.exponent, [-1])
+    # Both results only live until their product has run, so they are left as floats.
+    for_input = _like(g, _run(by_row.round, g, layout, factor=_relative(of_w)))
+    for_weight = _like(g, _run(by_channel.round, g, layout, factor=_relative(x.exponent)))
+    return Encoded(for_input), Encoded(for_weight), tf.reduce_sum(g, others)
 
 
 def rounds_once(format: DynamicFixedPoint, *operands: Any) -> bool:
@@ -51,12 +52,19 @@ def rounds_once(format: DynamicFixedPoint, *operands: Any) -> bool:
     return not format.is_fine and not any(x.exponent.shape.rank for x in operands)
 
 
-def _runner(format: Any, x: tf.Tensor, layout: Any) -> Callable[..., Any]:
-    """Chooses how to run a rounding. Rows of zeros would raise a group's allowance of outliers."""
-    is_padded = not x.shape.is_fully_defined()
-    if format.outliers and is_padded and not (format.per == "row" and 0 in layout.rows):
-        return functools.partial(xla.run, jit=False)
-    return xla.over_rows
+def _run(
+    method: Any, x: tf.Tensor, layout: Layout | None, threshold: Any = None, factor: Any = None
+) -> Any:
+    """Calls a format's `round` or `split` on `x * factor`, as one kernel."""
+    rows = tf.shape(x)[0] if x.shape.rank and x.shape[0] is None else None
+    return xla.over_rows(_kernel, x, threshold, factor, rows, method=method, layout=layout)
+
+
+def _kernel(x: tf.Tensor, threshold: Any, factor: Any, rows: Any, method: Any, layout: Any) -> Any:
+    format, x = method.__self__, x if factor is None else x * factor
+    if not format.outliers:
+        return method(x, threshold, layout)
+    return method(x, threshold, layout, format.exponent(x, layout, rows=rows))
 
 
 def _relative(exponent: tf.Tensor) -> tf.Tensor:

@@ -44,7 +44,8 @@ def run(function: Callable[..., Any], *tensors: Any, jit: bool = True, **static:
 def over_rows(function: Callable[..., Any], x: tf.Tensor, *others: Any, **static: Hashable) -> Any:
     """Runs a function to which rows of zeros at the end of `x` make no difference.
 
-    Each of the `others` is `None` or has the rows of `x`. Results with those rows are cut back.
+    Those of the `others` that have the rank of `x` have its rows too, and are padded with it.
+    Results with those rows are cut back.
     """
     size, row = x.shape.num_elements(), x.shape[1:].num_elements()
     is_large = row is not None and (size is None or size >= _SMALL)
@@ -54,10 +55,14 @@ def over_rows(function: Callable[..., Any], x: tf.Tensor, *others: Any, **static
     count = tf.shape(x)[0]
     missing = tf.maximum(bucket(count), _SMALL // max(row, 1)) - count
     widths = [[0, missing]] + [[0, 0]] * (x.shape.rank - 1)
-    padded = [y if y is None else tf.ensure_shape(tf.pad(y, widths), x.shape) for y in (x, *others)]
+
+    def padded(y: Any) -> Any:
+        has_rows = y is not None and y.shape.rank == x.shape.rank
+        return tf.ensure_shape(tf.pad(y, widths), [None, *y.shape[1:]]) if has_rows else y
+
     return tf.nest.map_structure(
         lambda y: y if y is None or y.shape.is_fully_defined() else y[:count],
-        run(function, *padded, jit=True, **static),
+        run(function, *map(padded, (x, *others)), jit=True, **static),
     )
 
 
