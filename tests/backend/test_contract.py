@@ -340,6 +340,31 @@ def test_batch_norm(run):
     assert run.kept_bits("batch_norm") == (16 if run is native else 32)
 
 
+def test_higher_derivatives_of_the_portable_batch_norm():
+    """TensorFlow's fused op has a third derivative of its own, which is not exact."""
+    x, direction, gamma = normal(3, 8, 16), normal(3, 8, 16, seed=1), tf.ones(16)
+
+    def formula(x):
+        centred = x - tf.reduce_mean(x, (0, 1))
+        return centred * tf.math.rsqrt(tf.reduce_mean(centred**2, (0, 1)) + 1e-3) + 1
+
+    def backward(f, x):
+        with tf.GradientTape() as tape:
+            tape.watch(x)
+            y = f(x) ** 2
+        return tape.gradient(y, x, tf.cast(direction, x.dtype))
+
+    def derivatives(f, x):
+        with tf.autodiff.ForwardAccumulator(x, tf.cast(direction, x.dtype)) as forward:
+            first = backward(f, x)
+        return forward.jvp(first), backward(lambda x: backward(lambda x: backward(f, x), x), x)
+
+    found = tf.function(derivatives, autograph=False)(
+        lambda x: portable.batch_norm(x, gamma, gamma, 1e-3)[0], tf.constant(x)
+    )
+    assert_close(found, derivatives(formula, tf.constant(x, tf.float64)), 1e-5)
+
+
 def as_root_bytes(x):
     """What a native layer keeps of each row: the roots of the magnitudes, in 127 steps."""
     step = np.abs(x).max(-1, keepdims=True) / 127**2

@@ -11,6 +11,7 @@ from tf_lowprec.backend.interface import Activation, Window
 from tf_lowprec.backend.native.library import ops, shaped
 from tf_lowprec.backend.native.products import of_window
 from tf_lowprec.backend.native.rounding import covers
+from tf_lowprec.backend.portable.layers import normalized
 from tf_lowprec.formats import outliers
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 
@@ -123,7 +124,7 @@ def batch_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) 
     tokens = derivatives.token(x), derivatives.token(gamma)
 
     def in_float(x: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
-        return portable.batch_norm(x, gamma, tf.zeros_like(gamma), epsilon)[0]
+        return normalized(x, gamma, epsilon)
 
     @_internals.custom_gradient
     def run(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> Any:

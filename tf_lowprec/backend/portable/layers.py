@@ -1,14 +1,18 @@
-"""The fused layers in Keras's own ops."""
+"""The fused layers in stock ops."""
 
+import functools
+import math
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, derivatives
 from tf_lowprec.backend.interface import Activation, Window
+from tf_lowprec.backend.portable import xla
 from tf_lowprec.backend.tracing import after
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.layout import sizes_of
 
 
 def kept_bits(kind: Activation | DynamicFixedPoint | str) -> int:
@@ -19,18 +23,31 @@ def kept_bits(kind: Activation | DynamicFixedPoint | str) -> int:
 
 def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:
     """Applies the function. Under a tape it keeps a mask in place of floats, if there is one."""
-    function, passes = activation.function, activation.passes
-    if passes is None or not _internals.is_recording():
-        return function(x)
+    if activation.passes is None or not _internals.is_recording():
+        return activation.function(x)
 
     @_internals.custom_gradient
     def run(x: tf.Tensor) -> Any:
-        x = tf.stop_gradient(x)
-        # oneDNN's ReLU turns NaN into zero, which would hide a diverging run from the loss.
-        y, mask = tf.where(tf.math.is_nan(x), x, function(x)), passes(x)
-        return after(mask, y), lambda dy: tf.where(mask, tf.convert_to_tensor(dy), 0.0)
+        y, mask = xla.over_rows(_with_mask, x, activation=activation)
+
+        def gradient(dy: tf.Tensor) -> tf.Tensor:
+            dy = tf.convert_to_tensor(dy)
+            if _internals.may_be_differentiated():  # A compiled kernel has no gradient.
+                return _masked(mask, dy)
+            return xla.over_rows(_masked, mask, tf.ensure_shape(dy, mask.shape))
+
+        return after(mask, y), gradient
 
     return run(x)
+
+
+def _with_mask(x: tf.Tensor, activation: Any) -> tuple[tf.Tensor, tf.Tensor]:
+    # oneDNN's ReLU turns NaN into zero, which would hide a diverging run from the loss.
+    return tf.where(tf.math.is_nan(x), x, activation.function(x)), activation.passes(x)
+
+
+def _masked(mask: tf.Tensor, dy: tf.Tensor) -> tf.Tensor:
+    return tf.where(mask, dy, 0.0)
 
 
 def dropout(x: tf.Tensor, rate: float, seed: tf.Tensor) -> tf.Tensor:
@@ -42,9 +59,46 @@ def max_pool(x: tf.Tensor, size: tuple[int, ...], window: Window) -> tf.Tensor:
 
 
 def batch_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) -> list[tf.Tensor]:
+    """Runs TensorFlow's fused ops, which read `x` far less often than Keras's formula does.
+
+    Higher derivatives are the formula's, because the fused ops' third one is not exact. The
+    statistics have no gradient.
+    """
+    statistics, tokens = list[tf.Tensor](), (derivatives.token(x), derivatives.token(gamma))
+
+    def as_images(x: tf.Tensor) -> tf.Tensor:
+        shape = sizes_of(x)
+        return x if len(shape) == 4 else tf.reshape(x, [math.prod(shape[:-1]), 1, 1, shape[-1]])
+
+    @_internals.custom_gradient
+    def run(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> Any:
+        x, gamma, beta = map(_internals.detached, (x, gamma, beta))
+        given = {"x": as_images(x), "scale": gamma, "epsilon": epsilon}
+        y, mean, unbiased, *kept = tf.raw_ops.FusedBatchNormV3(
+            offset=beta, mean=[], variance=[], **given
+        )
+        count = tf.cast(math.prod(sizes_of(x)[:-1]), tf.float32)
+        statistics.extend([mean, unbiased * ((count - 1) / count)])
+        given |= {f"reserve_space_{i}": part for i, part in enumerate(kept, start=1)}
+
+        def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
+            dy = tf.convert_to_tensor(dy)
+            dy.set_shape(x.shape)
+            arriving = as_images(_internals.detached(dy))
+            dx, dgamma, dbeta, *_ = tf.raw_ops.FusedBatchNormGradV3(y_backprop=arriving, **given)
+            exact = [tf.reshape(dx, sizes_of(x)), dgamma, dbeta]
+            formula = functools.partial(normalized, epsilon=epsilon)
+            return derivatives.as_gradients_of(formula, exact, dy, (x, gamma), lambda *x: x, tokens)
+
+        return tf.reshape(y, sizes_of(x)), gradients
+
+    return [run(x, gamma, beta), *statistics]
+
+
+def normalized(x: tf.Tensor, gamma: tf.Tensor, epsilon: float) -> tf.Tensor:
+    """Computes batch normalization without its offset, by Keras's formula."""
     mean, variance = keras.ops.moments(x, list(range(x.shape.rank - 1)))
-    y = keras.ops.batch_normalization(x, mean, variance, -1, beta, gamma, epsilon)
-    return [y, mean, variance]
+    return keras.ops.batch_normalization(x, mean, variance, -1, None, gamma, epsilon)
 
 
 def layer_norm(
