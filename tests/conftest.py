@@ -43,7 +43,8 @@ def pytest_sessionstart(session):
         return
     if not tf.config.get_visible_devices("GPU"):
         pytest.exit("TensorFlow sees no GPU, so nothing was tested. See docs/gpus.md.", 1)
-    # The oracles expect float32 products, and TensorFloat-32 keeps only 11 bits of each operand.
+    # The float models that tests compare with, and layers that run Keras's own products, would keep
+    # only 11 bits of each operand. tests/backend/test_tensor_float.py switches it on again.
     tf.config.experimental.enable_tensor_float_32_execution(False)
 
 

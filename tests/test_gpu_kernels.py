@@ -21,8 +21,9 @@ from support import on_each_op
 from tensorflow.python.framework import kernels, op_def_registry
 
 import tf_lowprec as lp
+from tf_lowprec import devices
 
-pytestmark = pytest.mark.usefixtures("portable_backend", "gpu_registrations")
+pytestmark = pytest.mark.usefixtures("portable_backend", "gpu_registrations", "as_on_a_gpu")
 on_request = pytest.mark.skipif(os.environ.get("GPU_KERNELS") != "all", reason="GPU_KERNELS=all")
 
 
@@ -48,6 +49,11 @@ def gpu_registrations():
     if not any(k.device_type == "GPU" for k in kernels.get_all_registered_kernels().kernel):
         pytest.skip("this build of TensorFlow registers no GPU kernels")
     tf.function(tf.square, jit_compile=True)(1.0)  # XLA registers its kernels at its first use.
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(devices, "has_accelerator", lambda: True)
 
 
 @functools.cache
@@ -193,6 +199,7 @@ def everywhere(format):
 PRECISIONS = {
     "int8": lp.Precision(),
     "per_channel": lp.Precision.per_channel(),
+    "outliers": lp.Precision.with_outliers(),
     "stochastic": everywhere(lp.DynamicFixedPoint(8, "stochastic")),
     "int16": everywhere(16),
     "bfloat16": everywhere(lp.FloatingPoint(8, 7, "stochastic")),
@@ -215,6 +222,8 @@ CASES = [
     (tokens, "int8", "integer", sgd),
     (tokens, "per_channel", "integer", adam),
     (tokens, "int8", "simulated", narrow_adam),
+    (tokens, "outliers", "integer", compact),
+    (images, "outliers", "integer", compact),
     (mixed, "int8", "integer", compact),
     (mixed, "per_channel", "simulated", compact),
     (mixed, "per_channel", "integer", wrapped),
@@ -235,7 +244,7 @@ def batch_of(model, size):
 
 def test_a_step_on_the_integer_engine():
     with eager_uses() as uses:
-        model = compiled_model(mixed, "per_channel", "integer", sgd)
+        model = compiled_model(mixed, "outliers", "integer", sgd)
     uses |= traced_uses(model.train_step, batch_of(model, 2))
     assert any(use.compiled for use in uses)
     assert_a_gpu_runs(uses)

@@ -1,4 +1,4 @@
-"""Where TensorFlow puts variables.
+"""The devices that TensorFlow computes on, and where it puts variables.
 
 It keeps int32 variables, such as exponents and seeds, in host memory even when it computes on a
 GPU. A function that XLA compiles can only reach the variables of the device that it runs on.
@@ -33,3 +33,8 @@ def _first_copy(variable: Any) -> tf.Variable:
 def has_accelerator() -> bool:
     """Whether TensorFlow sees a device other than a CPU."""
     return any(device.device_type != "CPU" for device in tf.config.get_visible_devices())
+
+
+def may_use_tensor_float() -> bool:
+    """Whether a product of float32 tensors may keep only 11 significant bits of each operand."""
+    return has_accelerator() and tf.config.experimental.tensor_float_32_execution_enabled()

@@ -1,4 +1,7 @@
-"""The three products with outliers, bit for bit against NumPy's in float64."""
+"""The three products with outliers, against NumPy's in float64.
+
+The native ones equal those bit for bit. The portable ones do so wherever float32 sums are exact.
+"""
 
 import keras
 import numpy as np
@@ -12,6 +15,7 @@ from support import (
     forward_backward,
     integers,
     normal,
+    on_each_op,
     ops_run,
     products_in,
     q_apart,
@@ -25,30 +29,59 @@ RECIPE = lp.Precision.with_outliers()
 WIDE = lp.Precision(*lp.Precision.with_outliers(16).formats[:2], RECIPE.gradients)
 
 
-def links(size, taps, stride):
-    """Marks which input each output reads at each tap, under "same" padding."""
-    outputs = -(-size // stride)
-    before = max((outputs - 1) * stride + taps - size, 0) // 2
-    sources = stride * np.arange(outputs)[:, None] + np.arange(taps) - before
+def links(size, taps, stride, padding="same", dilation=1):
+    """Marks which input each output reads at each tap."""
+    reach = (taps - 1) * dilation
+    outputs = -(-(size - reach * (padding == "valid")) // stride)
+    before = {"same": max((outputs - 1) * stride + reach + 1 - size, 0) // 2, "causal": reach}
+    sources = stride * np.arange(outputs)[:, None] + dilation * np.arange(taps)
+    sources -= before.get(padding, 0)
     return np.float64(sources[..., None] == np.arange(size))
 
 
-def oracle(letters, others, x, w, g, bits):
-    """`y`, `dx` and `dw`, where the first axis of `x` has the rows and the last of `w` channels."""
+def oracle(letters, others, x, w, g, bits, route):
+    """The least and the largest values of `y`, `dx` and `dw` that the route may give.
+
+    The first axis of `x` has the rows, and the last of `w` the channels.
+    """
     a, b, c, *rest = letters.split(",")
 
-    def product(first, second, equation):
-        return np.einsum(",".join([*rest, equation]), *others, first, second, optimize=True)
+    def product(equation, step, *pairs):
+        """Sums the products of the pairs. Only the first pair's are whole numbers of `step`."""
+
+        def sums(f):
+            operands = ([*others, f(first), f(second)] for first, second in pairs)
+            return [np.einsum(",".join([*rest, equation]), *x, optimize=True) for x in operands]
+
+        total, sizes, terms = (
+            sum(sums(np.float64)),
+            sums(np.abs),
+            sum(sums(lambda x: 1.0 * (x != 0))),
+        )
+        is_exact = (sizes[0] <= 2**24 * step) & (sum(sizes[1:]) == 0) | (route == "native")
+        # In any order, a term is rounded at most once for each term of its sum.
+        error = np.where(is_exact, 0, ((1 + 2.0**-24) ** terms - 1) * sum(sizes))
+        return np.float32([total - error, total + error])
+
+    def rounded(g, axes):
+        step = 2.0 ** exponents_apart(g, axes, outliers=True, dither=True)[0]
+        return q_apart(g, axes, 8, True, int(np.prod(g.shape[1:-1])), outliers=True), step
 
     xq, sx = q_apart(x, (0,), bits, outliers=True), 2.0 ** exponents_apart(x, (0,), bits, True)[0]
     sw = 2.0 ** exponents_apart(w, (-1,), bits)[0]
-    rounding = {"dither": True, "pixels": int(np.prod(g.shape[1:-1])), "outliers": True}
     bulk = np.where(np.abs(xq / sx) < 2 ** (bits - 1), xq, 0)
     assert np.any(bulk != xq)
-    dx = product(q_apart(g * sw.ravel(), (0,), **rounding), w / sw, f"{c},{b}->{a}")
-    dw = product(bulk / sx, q_apart(g * sx, (-1,), **rounding), f"{a},{c}->{b}")
-    dw = q_apart(np.float32(dw + product(xq - bulk, g, f"{a},{c}->{b}")), (-1,), outliers=True)
-    return [np.float32(z) for z in (product(xq, w, f"{a},{b}->{c}"), dx, dw)]
+    (by_row, sr), (by_channel, sc) = rounded(g * sw.ravel(), (0,)), rounded(g * sx, (-1,))
+    y = product(f"{a},{b}->{c}", sx * sw.ravel(), (xq, w))
+    dx = product(f"{c},{b}->{a}", sr, (by_row, w / sw))
+    dw = product(f"{a},{c}->{b}", sc.ravel(), (bulk / sx, by_channel), (xq - bulk, g))
+    return y, dx, np.float32([q_apart(bound, (-1,), outliers=True) for bound in dw])
+
+
+def assert_within(found, bounds):
+    for values, (least, largest) in zip(found, bounds, strict=True):
+        values = np.reshape(values, least.shape)
+        assert_same(values, np.clip(values, least, largest))
 
 
 def run(layer, x, g, graph=False, **kwargs):
@@ -73,6 +106,20 @@ CASES = {
         "nic,tcf,nof,oti",
         [links(21, 3, 2)],
         (3, 18, 19),
+    ),
+    "causal": (
+        lambda: L.Conv1D(19, 3, padding="causal", dilation_rate=2, use_bias=False),
+        (6, 21, 18),
+        "nic,tcf,nof,oti",
+        [links(21, 3, 1, "causal", 2)],
+        (3, 18, 19),
+    ),
+    "valid": (
+        lambda: L.Conv1D(19, 4, strides=3, use_bias=False),
+        (6, 21, 18),
+        "nic,tcf,nof,oti",
+        [links(21, 4, 3, "valid")],
+        (4, 18, 19),
     ),
     "conv2d": (
         lambda: L.Conv2D(20, (3, 2), strides=(1, 2), **WINDOW),
@@ -103,8 +150,24 @@ def test_the_three_products(route, engine, name, precision, graph):
     g = spiky(*layer.compute_output_shape(shape), seed=2)
     found = run(lp.QuantizeWrapper(layer, precision, engine), x, g, graph)
     w, g = np.float64(layer.kernel.numpy()).reshape(kernel), g.reshape(*g.shape[: x.ndim - 1], -1)
-    right = oracle(letters, others, x, w, g, precision.weights.bits)
-    assert_same([np.reshape(a, b.shape) for a, b in zip(found, right, strict=True)], right)
+    assert_within(found, oracle(letters, others, x, w, g, precision.weights.bits, route))
+
+
+@pytest.mark.parametrize("name", ["dense", "conv1d"])
+def test_the_three_products_under_xla(name):
+    """XLA counts the outliers in slices, and multiplies them in a second dense product."""
+    make, shape, letters, others, kernel = CASES[name]
+    layer, x = make(), spiky(*shape)
+    layer.build(shape)
+    layer.set_weights([uneven(*kernel, seed=1)])
+    g, wrapped = (
+        spiky(*layer.compute_output_shape(shape), seed=2),
+        lp.QuantizeWrapper(layer, RECIPE, "integer"),
+    )
+    wrapped.build(shape)
+    found = tf.function(lambda: run(wrapped, x, g), jit_compile=True)()
+    w = np.float64(layer.kernel.numpy())
+    assert_within(found, oracle(letters, others, x, w, g, 8, "portable"))
 
 
 @pytest.mark.parametrize("tied, bits", [(True, 8), (True, 16), (False, 8)])
@@ -115,7 +178,8 @@ def test_the_head_of_a_reversible_embedding(route, engine, tied, bits):
     precision = WIDE if bits == 16 else RECIPE
     y, dx, dw = run(lp.QuantizeWrapper(layer, precision, engine), x, g, reverse=True)
     w = np.float64(layer.embeddings.numpy().T if tied else layer.reverse_embeddings.numpy())
-    assert_same([y, dx, np.transpose(dw) if tied else dw], oracle("nc,cf,nf", [], x, w, g, bits))
+    bounds = oracle("nc,cf,nf", [], x, w, g, bits, route)
+    assert_within([y, dx, np.transpose(dw) if tied else dw], bounds)
 
 
 def test_a_reversible_embedding_keeps_its_mask_and_its_cap(engine):
@@ -203,6 +267,18 @@ def test_engines_agree_on_the_gradient_of_a_table(precision):
         found.append(tf.convert_to_tensor(dw))
     assert_same(*found)
     assert np.any(found[0])
+
+
+@pytest.mark.parametrize("name", ["attention", "groups", "dilated"])
+def test_nothing_is_computed_in_float64(name, backend):
+    model, dtypes = lp.quantize_model(MODELS[name](), RECIPE, engine="integer"), set()
+
+    def note(op, inputs, attributes, outputs, op_name=None, graph=None):
+        dtypes.update(y.dtype for y in outputs or ())
+
+    with on_each_op(note):
+        forward_backward(model, spiky(3, 7, 40))
+    assert tf.float32 in dtypes and tf.float64 not in dtypes
 
 
 def test_attention_rounds_its_operands_with_outliers(backend, engine):

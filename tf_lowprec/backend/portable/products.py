@@ -1,66 +1,88 @@
-"""Multiplies mantissas as floats, each scaled by its power of two.
+"""Multiplies mantissas as float32, each scaled by its power of two.
 
-Sums in float32 are exact up to 2**24. One outlier can pass that, so on a CPU a product with
-outliers is taken in float64. Most GPUs are many times slower at that.
+Sums are exact up to 2**24 steps, and beyond that they are rounded as those of float training are.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import _internals, devices
+from tf_lowprec import _internals
 from tf_lowprec.backend.interface import Formats, Kind, Product
+from tf_lowprec.backend.portable import outlier_terms, tensor_float, xla
+from tf_lowprec.backend.portable.tensor_float import parts
 from tf_lowprec.backend.side_list import Operand, dense
 from tf_lowprec.backend.tracing import after
+from tf_lowprec.formats import bits
 from tf_lowprec.formats.base import Encoded
 
 
 def multiplier(kind: Kind, formats: Formats) -> str:
-    has_outliers = any(format is not None and format.outliers for format in formats)
-    return "float64" if has_outliers and not devices.has_accelerator() else "float32"
+    return "float32"
 
 
 def output(product: Product, x: Operand, w: Encoded, bias: tf.Tensor | None) -> tf.Tensor:
-    dtype = multiplier(product.kind, product.formats)
-    y = product.function(tf.cast(x.decoded(), dtype), tf.cast(w.decoded(), dtype))
-    y = tf.cast(y, tf.float32)
+    of_w, of_x, _ = _formats(product)
+    y = tensor_float.product(product.function, parts(x.decoded(), of_x), parts(_decoded(w), of_w))
     return y if bias is None else tf.nn.bias_add(y, bias)
 
 
 def input_gradient(product: Product, g: Operand, w: Encoded, like: tf.Tensor) -> tf.Tensor:
-    dx = _gradient(product, product.function, like, _at_largest(w, g), g.decoded())
-    return tf.cast(dx, tf.float32)
+    of_w, _, of_g = _formats(product)
+    operands = parts(_at_largest(w, g), of_w), parts(g.decoded(), of_g)
+    return tensor_float.product(_gradient(product.function, like), *operands)
 
 
 def weight_gradient(
     product: Product, x: Operand, g: Operand, like: tf.Tensor, unrounded: Any = None
 ) -> tf.Tensor:
-    def part(x: tf.Tensor, g: tf.Tensor) -> tf.Tensor:
-        return _gradient(product, lambda w, x: product.function(x, w), like, x, g)
-
-    format: Any = product.formats[1] if product.formats else None
+    _, of_x, of_g = _formats(product)
+    by_w, rounded = _gradient(lambda w, x: product.function(x, w), like), parts(g.decoded(), of_g)
     values, exponent = dense(x)
-    if not getattr(format, "outliers", False):
-        return tf.cast(part(_at_largest(Encoded(values, exponent), g), g.decoded()), tf.float32)
-    values = after(g.values, values)
-    bulk = tf.where(tf.abs(values) <= format.limit, values, 0)
-    dw = part(_at_largest(Encoded(bulk, exponent), g), g.decoded())
-    return tf.cast(dw + part(Encoded(values - bulk, exponent).decoded(), unrounded), tf.float32)
+    if of_x is None or not of_x.outliers:
+        operand = parts(_at_largest(Encoded(values, exponent), g), of_x)
+        return tensor_float.product(by_w, operand, rounded)
+    x, largest = Encoded(after(g.values, values), exponent), tf.reduce_max(exponent)
+    bulk, is_outlier = xla.over_rows(_bulk, x.values, largest, limit=of_x.limit)
+    dw = tensor_float.product(by_w, parts(bulk, dataclasses.replace(of_x, outliers=False)), rounded)
+    if outlier_terms.covers(product):
+        return dw + outlier_terms.of_weight_gradient(product, x, is_outlier, unrounded, like)
+    outliers = parts(tf.where(is_outlier, x.decoded(), 0.0), of_x)
+    return dw + tensor_float.product(by_w, outliers, parts(unrounded, None))
+
+
+def _formats(product: Product) -> Any:
+    return product.formats or (None,) * 3
+
+
+def _bulk(mantissas: tf.Tensor, exponent: tf.Tensor, limit: int) -> tuple[tf.Tensor, tf.Tensor]:
+    """Decodes the mantissas with zeros in place of the outliers, and marks those."""
+    values = tf.cast(mantissas, tf.float32)
+    is_outlier = tf.abs(values) > limit
+    return bits.decode(tf.where(is_outlier, 0.0, values), exponent), is_outlier
 
 
 def _at_largest(other: Encoded, g: Operand) -> tf.Tensor:
     """Decodes the operand beside the gradient `g`, all of it at its largest exponent."""
     largest = None if other.exponent is None else tf.reduce_max(other.exponent)
     # Without `after`, the graph would keep the floats of the forward pass and reuse them here.
-    return Encoded(after(g.values, other.values), largest).decoded()
+    return _decoded(Encoded(after(g.values, other.values), largest))
 
 
-def _gradient(
-    product: Product, f: Callable[..., tf.Tensor], like: tf.Tensor, other: tf.Tensor, g: tf.Tensor
-) -> tf.Tensor:
+def _decoded(x: Encoded) -> tf.Tensor:
+    """Decodes in one kernel. TensorFlow's own cast and product would each write all the floats."""
+    return x.values if x.exponent is None else xla.over_rows(bits.decode, *x)
+
+
+def _gradient(f: Callable[..., tf.Tensor], like: tf.Tensor) -> Callable[..., tf.Tensor]:
     """Differentiates `f(a, other)` by `a`. It is linear, so zeros serve as well as any `a`."""
-    zeros = tf.zeros_like(like, multiplier(product.kind, product.formats))
-    with _internals.inner_tape(zeros) as tape:
-        unused = f(zeros, tf.cast(other, zeros.dtype))  # A graph prunes this product.
-    return tape.gradient(unused, zeros, tf.cast(g, zeros.dtype))
+
+    def gradient(other: tf.Tensor, g: tf.Tensor) -> tf.Tensor:
+        zeros = tf.zeros_like(like, tf.float32)
+        with _internals.inner_tape(zeros) as tape:
+            unused = f(zeros, other)  # A graph prunes this product.
+        return tape.gradient(unused, zeros, g)
+
+    return gradient

@@ -1,0 +1,71 @@
+"""What the outliers of a product's input add to its weight's gradient, as a sparse product.
+
+Few values are outliers, so this takes a small part of the time of a second dense product.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from tf_lowprec import _internals, devices
+from tf_lowprec.backend.interface import Product
+from tf_lowprec.formats import bits
+from tf_lowprec.formats.base import Encoded
+from tf_lowprec.formats.layout import sizes_of
+
+
+def covers(product: Product) -> bool:
+    """Whether the sparse product can run here.
+
+    XLA needs fixed shapes, and it may yet compile a function that is being saved. A GPU would wait
+    for the number of outliers, and add their terms in no fixed order.
+    """
+    is_barred = _internals.in_xla() or _internals.is_saving() or devices.has_accelerator()
+    return product.kind in ("matrix", "convolution", "depthwise") and not is_barred
+
+
+def of_weight_gradient(
+    product: Product, x: Encoded, is_outlier: tf.Tensor, g: tf.Tensor, like: tf.Tensor
+) -> tf.Tensor:
+    """Multiplies the marked values of `x` by `g`, into a tensor of the shape of the weight `like`.
+
+    The sparse matrix has a row for each tap and channel of the kernel, and a column for each
+    sample and pixel of `g`. It holds an outlier once for each tap that reads it.
+    """
+    places = tf.cast(tf.where(is_outlier), tf.int32)
+    sample, *pixel, channel = (axis[:, None] for axis in tf.unstack(places, x.values.shape.rank, 1))
+    exponents = tf.reshape(x.exponent, [-1])  # There is one for each sample, or one for all.
+    exponent = tf.gather(exponents, tf.minimum(sample, tf.size(exponents) - 1))
+    values = bits.decode(tf.gather_nd(x.values, places)[:, None], exponent)
+    taps, channels = like.shape[: len(pixel)], x.values.shape[-1]
+    rows, columns = tf.range(math.prod(taps)) * channels + channel, sample
+    for axis, position in enumerate(pixel):
+        sizes = sizes_of(x.values)[axis + 1], sizes_of(g)[axis + 1]
+        output, is_read = _output_at_each_tap(product.window, axis, taps, position, *sizes)
+        columns, values = columns * sizes[1] + output, tf.where(is_read, values, 0.0)
+    if product.kind == "depthwise":  # A channel meets only its own gradient.
+        columns, g = columns * channels + channel, g[..., None]
+    g = tf.reshape(g, [-1, g.shape[-1]])
+    dw = tf.raw_ops.SparseTensorDenseMatMul(
+        a_indices=tf.reshape(tf.stack([rows, columns], -1), [-1, 2]),
+        a_values=tf.reshape(values, [-1]),
+        a_shape=tf.cast([math.prod(taps) * channels, tf.shape(g)[0]], tf.int64),
+        b=g,
+    )
+    return tf.reshape(tf.transpose(dw) if product.is_transposed else dw, like.shape)
+
+
+def _output_at_each_tap(
+    window: Any, axis: int, taps: Any, position: tf.Tensor, inputs: Any, outputs: Any
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Finds the output that reads an input's `position` at each tap, and whether there is one."""
+    stride, dilation = window.strides[axis], window.dilation[axis]
+    reach = (taps[axis] - 1) * dilation
+    before = reach if window.padding == "causal" else 0
+    if window.padding == "same":
+        before = tf.maximum((outputs - 1) * stride + reach + 1 - inputs, 0) // 2
+    start = position + before - dilation * np.indices(taps, np.int32)[axis].ravel()
+    is_read = (start % stride == 0) & (start >= 0) & (start < outputs * stride)
+    return tf.where(is_read, start // stride, 0), is_read
