@@ -1,9 +1,10 @@
 """The models in `fixtures/`. They use nothing that the release which saved them lacked."""
 
 import keras
+import numpy as np
 from keras import layers as L
 from keras import ops
-from support import PAPER, integers, normal
+from support import integers, normal
 from zoo import register
 
 import tf_lowprec as lp
@@ -38,7 +39,7 @@ class LanguageModel(keras.Model):
 class WrapsItself(keras.Model):
     def __init__(self, **kwargs):
         super().__init__(**kwargs)
-        self.body = lp.QuantizeWrapper(keras.Sequential(detector_layers()), PAPER, engine="integer")
+        self.body = lp.QuantizeWrapper(keras.Sequential(detector_layers()), engine="integer")
 
     def call(self, x):
         return self.body(x)
@@ -96,3 +97,28 @@ def with_adapters(model, rank=2, alpha=None, size=0.2):
         layer.enable_lora(rank, alpha)
         layer.weights[-1].assign(size * normal(*layer.weights[-1].shape, seed=i))
     return model
+
+
+def sequence_model():
+    """Its head has enough classes for the class-count rule to widen it per tensor."""
+    layers = [L.Embedding(100, 5), L.LSTM(4, return_sequences=True), L.Dense(100)]
+    return keras.Sequential([keras.Input((3,), dtype="int32"), *layers])
+
+
+def sensitive_model():
+    """Its second layer takes the small difference of two nearly equal channels."""
+    layers = [L.Embedding(100, 16), L.Dense(2, use_bias=False), L.Dense(100, use_bias=False)]
+    model = keras.Sequential([keras.Input((3,), dtype="int32"), *layers])
+    kernel = normal(16, 1) + normal(16, 2, seed=1) / 30
+    model.set_weights([normal(100, 16), kernel, np.float32([[1], [-1]]) * normal(1, 100)])
+    return model
+
+
+# By file name: the float model, and the optimizer. Each was converted by the bare call of its day.
+BARE_CALLS = {
+    "graph": (sequence_model, lambda: lp.LazyAdam(0.01)),
+    "subclassed": (language_model, lambda: lp.LazyAdam.compact(0.01)),
+    "named_adam": (sequence_model, lambda: "adam"),
+    "stock_sgd": (sequence_model, lambda: keras.optimizers.SGD(0.1, 0.9)),
+    "sensitive": (sensitive_model, lambda: lp.LazySGD(0.01, 0.9)),
+}

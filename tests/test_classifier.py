@@ -143,8 +143,7 @@ def test_callback_raises_or_warns():
 
     with pytest.raises(ValueError, match="100 classes, which need 9 bits"):
         fit("simulated", "raise")
-    with pytest.raises(ValueError, match="cannot be widened in place.*quantize_model"):
-        fit("integer", "widen")
+    assert fit("integer", "widen").weights[0].mantissa.dtype == "int16"
     with pytest.warns(UserWarning, match="need 9 bits"):
         assert not widths(fit("simulated", "warn"))
     with pytest.raises(ValueError, match="`action`"):

@@ -23,9 +23,9 @@ WITH_OUTLIERS = {"precision": lp.Precision.with_outliers(), "engine": "integer"}
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     root = tmp_path_factory.mktemp("stored")
-    for version in ("v1", "v2", "v3"):
-        with zipfile.ZipFile(Path(__file__).parent / f"fixtures/{version}_models.zip") as archive:
-            archive.extractall(root / version)
+    for path in Path(__file__).parent.glob("fixtures/v*_[md]*s.zip"):
+        with zipfile.ZipFile(path) as archive:
+            archive.extractall(root / path.stem.removesuffix("_models"))
     return root
 
 
@@ -68,10 +68,10 @@ def test_a_model_answers_and_resumes_as_it_did_also_after_another_save(files, na
 
 
 @pytest.mark.slow
-def test_the_callback_lets_a_tied_model_of_format_1_go_on(files):
+def test_the_callback_widens_a_tied_head_of_format_1(files):
     model = keras.models.load_model(files / "v1/tied.keras")
-    with pytest.warns(UserWarning, match="'tokens' has 100 classes"):
-        model.fit(*stored.batch(model), verbose=0, callbacks=[lp.ClassifierBitWidth()])
+    model.fit(*stored.batch(model), verbose=0, callbacks=[lp.ClassifierBitWidth()])
+    assert lp.summary(model, None).rows[1]["weights"] == "int16"
 
 
 @pytest.mark.parametrize("kind", ["weights", "checkpoint", "deferred"])
@@ -129,3 +129,50 @@ def test_a_widened_table_comes_back_exactly(kind, tmp_path):
     tf.train.Checkpoint(model=model, optimizer=model.optimizer).write(tmp_path / "m.checkpoint")
     restore(fresh, tmp_path / "m", kind)
     assert_same(*([v.numpy() for v in m.weights + m.optimizer.variables] for m in (fresh, model)))
+
+
+def bare_call(name):
+    make, optimizer = stored.BARE_CALLS[name]
+    model = lp.quantize_model(make())
+    model.compile(optimizer(), keras.losses.SparseCategoricalCrossentropy(from_logits=True))
+    return model
+
+
+@pytest.mark.parametrize("kind", ["weights", "checkpoint", "deferred"])
+@pytest.mark.parametrize("name", ["graph", "subclassed", "sensitive"])
+@pytest.mark.parametrize("version", ["v3", "v4"])
+def test_files_of_the_bare_call_load_into_todays(files, version, name, kind):
+    """In format 3 it was per tensor and simulated. `sensitive` was widened by examples then."""
+    model, stem = bare_call(name), files / f"{version}_defaults" / name
+    restore(model, stem, kind)
+    assert_same(floats(model), arrays(f"{stem}.weights.npz"))
+    assert_same([v.numpy() for v in model.optimizer.variables], arrays(f"{stem}.optimizer.npz"))
+    if kind != "deferred":
+        losses = model.fit(stored.IDS, stored.NEXT, epochs=3, verbose=0).history["loss"]
+        assert losses[-1] < losses[0] and int(model.optimizer.iterations) == 6
+
+
+@pytest.mark.parametrize("kind", ["weights", "checkpoint"])
+@pytest.mark.parametrize("version", ["v3", "v4"])
+def test_a_stock_optimizers_unrounded_weights_and_state_load(files, version, kind):
+    model, stem = bare_call("stock_sgd"), files / f"{version}_defaults/stock_sgd"
+    restore(model, stem, kind)
+    assert_close(model.get_weights(), arrays(f"{stem}.weights.npz"), 2.0**-21)
+    assert_same([v.numpy() for v in model.optimizer.variables], arrays(f"{stem}.optimizer.npz"))
+
+
+@pytest.mark.parametrize("kind", ["weights", "checkpoint", "deferred"])
+def test_the_moments_of_keras_adam_go_on_in_compact(files, kind):
+    """`compile("adam")` made that one. Without a gradient, the next step follows from them."""
+    model, stem = bare_call("named_adam"), files / "v3_defaults/named_adam"
+    restore(model, stem, kind)
+    start = arrays(f"{stem}.weights.npz")
+    assert_close(model.get_weights(), start, 2.0**-21)
+    plain, adam = [keras.Variable(x) for x in start], keras.optimizers.Adam()
+    adam.build(plain)
+    adam.set_weights(arrays(f"{stem}.optimizer.npz"))
+    before = floats(model)[-2]
+    for optimizer, variables in [(adam, plain), (model.optimizer, model.trainable_variables)]:
+        optimizer.learning_rate = 0.2
+        optimizer.apply([tf.zeros(x.shape) for x in start], variables)
+    assert_close(floats(model)[-2] - before, plain[-2] - start[-2], 0.15)

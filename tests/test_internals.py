@@ -79,14 +79,10 @@ def test_weight_stores():
     norm = L.BatchNormalization(trainable=False)
     norm.build((None, 2))
     twin = _internals.variable_like(norm.gamma, tf.constant([3, 4], tf.int8), watched=True)
-    _internals.replace_weight(norm, norm.gamma, twin)
-    _internals.add_state(norm, "extra", keras.Variable(0, trainable=False, name="extra"))
-    assert [w.dtype for w in _internals.own_weights(norm)] == ["int8", "float32"]
-    assert [w.name for w in _internals.own_state(norm)] == [
-        "moving_mean",
-        "moving_variance",
-        "extra",
-    ]
+    _internals.add_seed(norm, "extra", keras.Variable(0, trainable=False, name="extra"))
+    assert [w.name for w in _internals.own_weights(norm)] == ["gamma", "beta"]
+    assert [w.name for w in _internals.own_state(norm)] == ["moving_mean", "moving_variance"]
+    assert (len(norm.weights), norm.variables[-1].name) == (4, "extra")
     assert (twin.path, twin.trainable, _internals.raw(twin).trainable) == (
         norm.gamma.path,
         False,
@@ -97,7 +93,7 @@ def test_weight_stores():
 def test_storageless_variable_checkpoints_its_sources(tmp_path):
     view, source = keras.Variable(normal(3)), keras.Variable(7)
     view.__class__ = _internals.StoragelessVariable
-    view.replace_storage(source=source)
+    view.replace_storage(source, source=source)
     path = tf.train.Checkpoint(view=view).write(str(tmp_path / "c"))
     reader = tf.train.load_checkpoint(path)
     saved = {name: reader.get_tensor(name) for name in reader.get_variable_to_dtype_map()}
@@ -111,12 +107,12 @@ def test_a_stock_optimizer_is_seen_applying_and_not_building():
     seen = []
 
     class Spy(keras.Variable):
-        overwrite_with_gradient = property(lambda _: seen.append(_internals.applying_optimizer()))
+        overwrite_with_gradient = property(lambda _: seen.append(_internals.in_stock_optimizer()))
 
     variable, optimizer = Spy([1.0]), keras.optimizers.SGD(momentum=0.9)
     optimizer.build([variable])
     optimizer.apply([tf.ones(1)], [variable])
-    assert seen == [None, optimizer]
+    assert seen == [False, True]
 
 
 def test_training_flag():
@@ -199,28 +195,30 @@ def test_a_checkpoint_restores_another_dtype_and_extra_children(tmp_path):
     old = _internals.CheckpointNode({"a": tf.Variable(3, dtype="int8"), "b": tf.Variable(2.0)}, {})
     path = tf.train.Checkpoint(node=old).write(tmp_path / "c")
 
-    class Halved(_internals.RestoresAnyDtype):
-        def restore(self, value):
-            self.assign(tf.cast(value, "float32") / 2)
-
-    a, b = Halved(0.0), tf.Variable(0.0)
-    checkpoint = tf.train.Checkpoint(node=_internals.CheckpointNode({"a": a}, {"b": b}))
+    a, b, absent = keras.Variable(0.0), tf.Variable(0.0), keras.Variable(0.0)
+    _internals.restore_through(a, lambda value: a.assign(tf.cast(value, "float32") / 2))
+    _internals.restore_through(absent, absent.assign, may_be_absent=True)
+    checkpoint = tf.train.Checkpoint(
+        node=_internals.CheckpointNode({"a": a, "c": absent}, {"b": b})
+    )
     checkpoint.read(path).assert_consumed()
     assert (a.numpy(), b.numpy()) == (1.5, 2)
-    assert len(tf.train.list_variables(checkpoint.write(tmp_path / "d"))) == 2  # With the graph.
+    assert len(tf.train.list_variables(checkpoint.write(tmp_path / "d"))) == 3  # With the graph.
 
 
-def test_loading_a_model_is_told_from_building_one(tmp_path):
-    seen = []
+def test_a_variable_grows_and_takes_another_dtype():
+    growing = _internals.growing_variable(tf.int16, "CPU:0")
+    read = tf.function(lambda: tf.size(growing)).get_concrete_function()
+    _internals.grow(growing, (2, 3))
+    assert (int(read()), growing.shape) == (6, (2, 3))
 
-    class Watching(L.Dense):
-        def build(self, shape):
-            seen.append(_internals.is_loading_model())
-            super().build(shape)
-
-    keras.Sequential([keras.Input((1,)), Watching(1)]).save(tmp_path / "m.keras")
-    keras.models.load_model(tmp_path / "m.keras", {"Watching": Watching})
-    assert seen == [False, True]
+    variable = keras.Variable(np.int8([1, 2]))
+    stale = tf.function(lambda: variable + variable[1]).get_concrete_function()
+    assert not _internals.hold(variable, np.int8([3, 4]))
+    assert _internals.hold(variable, np.int16([300, 4, 5]))
+    assert (variable.dtype, variable.numpy().tolist()) == ("int16", [300, 4, 5])
+    with pytest.raises(tf.errors.OpError):
+        stale()
 
 
 def test_no_other_module_imports_a_private_package():

@@ -8,6 +8,7 @@ import pytest
 import tensorflow as tf
 from keras import layers as L
 from support import (
+    PAPER,
     assert_close,
     assert_same,
     forward_backward,
@@ -53,7 +54,7 @@ def on_the_portable_backend(request, function):
 
 def test_dropout_draws_the_masks_that_keras_draws():
     source = keras.Sequential([keras.Input((40, 33)), L.Dropout(0.3), L.LayerNormalization()])
-    model, x = lp.quantize_model(source), normal(3, 40, 33)
+    model, x = lp.quantize_model(source, PAPER, engine="simulated"), normal(3, 40, 33)
     for _ in range(2):  # The second call has the next seed.
         with ops_run() as ran:
             found = forward_backward(model, x, training=True)
@@ -119,7 +120,7 @@ def test_products_give_the_bits_of_the_portable_backend(name, precision, request
 )
 def test_attention_multiplies_integers_alone(make, request):
     x = keras.Input((None, 6))
-    model = keras.Model(x, lp.QuantizeWrapper(make(), engine="integer")(x, x[:, 1:]))
+    model = keras.Model(x, lp.QuantizeWrapper(make(), PAPER, engine="integer")(x, x[:, 1:]))
     native = forward_backward(model, normal(3, 7, 6))
     ops = op_types(lambda x: model(x, training=True), tf.TensorSpec((None, None, 6)))
     assert not {op for op in ops if "MatMul" in op or "Einsum" in op}
@@ -176,7 +177,9 @@ def test_a_kernel_whose_channels_are_not_last_is_updated_natively_too(request):
     def trained():
         keras.utils.set_random_seed(0)
         model = lp.quantize_model(
-            keras.Sequential([keras.Input((4, 4, 3)), L.Conv2DTranspose(5, 2)])
+            keras.Sequential([keras.Input((4, 4, 3)), L.Conv2DTranspose(5, 2)]),
+            PAPER,
+            engine="simulated",
         )
         optimizer, weights = lp.LazySGD(2.0**-6), model.trainable_weights
         optimizer.build(weights)
@@ -193,7 +196,7 @@ def test_a_kernel_whose_channels_are_not_last_is_updated_natively_too(request):
 
 
 def test_an_update_leaves_an_earlier_read_alone():
-    model = lp.quantize_model(mlp(3), engine="integer")
+    model = lp.quantize_model(mlp(3), PAPER, engine="integer")
     read = tf.identity(model.trainable_weights[0].value)
     before = read.numpy().copy()
     lp.LazySGD(0.1).apply([tf.ones((6, 3))], model.trainable_weights[:1])
@@ -206,7 +209,7 @@ def normalizing(**options):
     model = keras.Sequential([keras.Input((8, 8, 24)), *layers])
     for i, weight in enumerate(model.trainable_weights):
         weight.assign(3 * normal(24, seed=i))
-    return model, lp.quantize_model(model, classifier=None)
+    return model, lp.quantize_model(model, PAPER, classifier=None, engine="simulated")
 
 
 @pytest.mark.parametrize("options", [{}, {"center": False}, {"scale": False}], ids=str)
@@ -256,7 +259,7 @@ def test_their_higher_derivatives_are_those_of_keras(run):
 def test_max_pooling_equals_keras_in_two_derivatives(size, strides, padding, channels):
     layers = [L.MaxPooling2D(size, strides, padding), L.Dense(1, trainable=False)]
     stock = keras.Sequential([keras.Input((19, 20, channels)), *layers])
-    pool = lp.quantize_model(stock).layers[0]
+    pool = lp.quantize_model(stock, PAPER, engine="simulated").layers[0]
     x = tf.constant(np.maximum(np.round(4 * normal(2, 19, 20, channels)), 0))  # With ties.
 
     def derivatives(layer):
@@ -292,7 +295,7 @@ def test_the_update_on_copies_equals_that_in_place(engine, monkeypatch):
 
 
 def test_training_and_predict_are_native_and_no_export_is(engine, tmp_path):
-    model, spec = lp.quantize_model(mlp(8, 3), engine=engine), tf.TensorSpec((None, 6))
+    model, spec = lp.quantize_model(mlp(8, 3), PAPER, engine=engine), tf.TensorSpec((None, 6))
     model.compile(lp.LazySGD(), "mse")
     assert "LowprecUpdate" in op_types(lambda x: model.train_step((x, x[:, :3])), spec)
     assert any("Lowprec" in op for op in op_types(model.predict_step, spec))
@@ -308,7 +311,7 @@ def test_training_and_predict_are_native_and_no_export_is(engine, tmp_path):
 
 def test_a_function_that_was_traced_with_native_ops_is_refused_with_the_way_out(engine, tmp_path):
     module, spec, x = tf.Module(), tf.TensorSpec((None, 6)), tf.constant(normal(4, 6))
-    module.model = lp.quantize_model(mlp(8, 3), engine=engine)
+    module.model = lp.quantize_model(mlp(8, 3), PAPER, engine=engine)
 
     def saliency(x):
         with tf.GradientTape() as tape:
@@ -337,7 +340,7 @@ def test_summary_names_what_runs_beside_a_hidden_gpu(jit_compile, monkeypatch):
     source = mlp(8, 3)
     source.compile("sgd", "mse")
     assert source.jit_compile  # Keras picks XLA for the float model.
-    model = lp.quantize_model(source, engine="integer")
+    model = lp.quantize_model(source, PAPER, engine="integer")
     model.compile(lp.LazySGD(), "mse", jit_compile=jit_compile)
     with ops_run() as ran:
         model.train_on_batch(normal(4, 6), normal(4, 3))
@@ -348,7 +351,9 @@ def test_summary_names_what_runs_beside_a_hidden_gpu(jit_compile, monkeypatch):
 
 
 def test_summary_names_the_kernels(request):
-    model = lp.quantize_model(mlp(8, 3), overrides={"head": lp.Precision(8, 24)}, engine="integer")
+    model = lp.quantize_model(
+        mlp(8, 3), PAPER, overrides={"head": lp.Precision(8, 24)}, engine="integer"
+    )
     kernels = [row["kernel"] for row in lp.summary(model, None).rows]
     assert kernels == [f"native {library.core().tiles}", "float32"]
     request.getfixturevalue("portable_backend")

@@ -241,7 +241,7 @@ def test_fit_examines_a_long_text_without_a_tape_over_its_scores(length):
                 seen.append((x.shape[1], lp._internals.is_recording()))
             return ops.softmax(x @ ops.swapaxes(x, 1, 2)) @ x
 
-    layers = [L.Embedding(50, 8), Attention(), L.Dense(1)]
+    layers = [L.Embedding(50, 8), L.Reshape((length or -1, 8)), Attention(), L.Dense(1)]
     model = lp.quantize_model(keras.Sequential([keras.Input((length,), dtype="int32"), *layers]))
     seen.clear()
     assert not fitted(model, integers(50, 2, 1024), np.zeros((2, 1024, 1)))

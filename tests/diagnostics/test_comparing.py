@@ -93,7 +93,7 @@ def test_the_passes_do_not_grow_with_the_layers_and_a_classifier_is_not_widened_
         rows = lp.summary(
             lp.quantize_model(model, PAPER, overrides=overrides, engine="simulated"), None
         ).rows
-        assert rows[-1]["weights"] == "int9 per channel"
+        assert rows[-1]["weights"] == str(overrides[rows[-1]["layer"]].weights)
         return int(count)
 
     assert 6 <= passes(5) <= passes(11) <= passes(5) + 2 <= 14  # The bisection gets longer.

@@ -5,6 +5,7 @@ from keras import layers as L
 from support import PAPER, forward_backward, mlp, normal, ops_run
 
 import tf_lowprec as lp
+from tf_lowprec.weights.integer import stored_variables
 
 
 def test_summary_gives_formats_engines_bytes_and_reasons(capsys):
@@ -51,7 +52,11 @@ def test_memory_report_by_hand_and_against_the_real_variables(engine, make, slot
     inputs, flags = 10 * (6 + 20) * (1 if engine == "integer" else 4), 10 * 20
     assert table["activations"]["stored"] == inputs + (flags // 8 if backend == "native" else flags)
     model.optimizer.build(model.trainable_variables)
-    real = sum(v.numpy().nbytes for v in model.weights + model.optimizer.variables if v.ndim)
+    real = sum(
+        v.numpy().nbytes
+        for v in stored_variables(model.weights) + model.optimizer.variables
+        if v.ndim
+    )
     assert sum(table[k]["stored"] for k in ("weights", "optimizer state", "accumulators")) == real
 
 

@@ -50,7 +50,7 @@ def warnings_of(model, x, y):
 def test_a_language_model_keeps_its_predictions(name, table, most):
     source, examples, x = hub.language_model(name), tokens(name, TEXTS[:2]), tokens(name, TEXTS[2:])
     model = lp.quantize_model(source, RECIPE, engine="integer", example_inputs=examples)
-    assert model.backbone.token_embedding.trainable_weights[0].dtype == table
+    assert model.backbone.token_embedding.embeddings.mantissa.dtype == table
     assert outliers.divergence(model, tf.nn.log_softmax(source(x)), x) < most
     assert integer_share(model) > 0.999
     with ops_run() as ran:

@@ -1,14 +1,27 @@
 """In a layer's own code, only the operands of a product with a weight are rounded."""
 
+import re
+
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers as L
 from keras import ops
-from support import assert_close, assert_same, floats, forward_backward, normal, q, q_apart, uneven
+from support import (
+    assert_close,
+    assert_same,
+    floats,
+    forward_backward,
+    normal,
+    q,
+    q_apart,
+    spiky,
+    uneven,
+)
 
 import tf_lowprec as lp
+from tf_lowprec import devices
 
 COARSE = lp.Precision(4, 4, 4)
 
@@ -98,4 +111,51 @@ def test_a_state_that_changes_slowly_is_carried_as_it_is(cell, gate):
     source.layers[0].cell.bias.assign(bias)
     x = normal(32, 1, 1) / 2 + normal(32, 400, 1, seed=1)
     model = lp.quantize_model(source, lp.Precision.with_outliers())
-    assert_close(model.predict(x, verbose=0), source.predict(x, verbose=0), 0.03)
+    found, right = (each.predict(x, verbose=0) for each in (model, source))
+    assert np.linalg.norm(found - right) < 0.03 * np.linalg.norm(right)
+
+
+KERAS_OWN = {
+    "transposed": lambda x: L.Conv1DTranspose(3, 2, activation="tanh")(x),
+    "cell": lambda x: L.GRU(3, unroll=True)(x),
+    "own": lambda x: Own(lambda x, w: x @ w, (40, 3))(x),
+    "dot attention": lambda x: L.Attention()([x, x]),
+    "attention's scores": lambda x: L.MultiHeadAttention(1, 40)(x, x, return_attention_scores=True)[
+        0
+    ],
+}
+
+
+@pytest.mark.parametrize("name", KERAS_OWN)
+def test_under_tensor_float_32_no_product_has_an_operand_of_over_11_bits(
+    name, monkeypatch, portable_backend
+):
+    inputs, x = keras.Input((4, 40)), spiky(2, 4, 40) / 1e3
+    model = lp.quantize_model(
+        keras.Model(inputs, KERAS_OWN[name](inputs)), lp.Precision.with_outliers()
+    )
+
+    def operands_and_results():
+        @tf.function
+        def both(x):
+            with tf.GradientTape() as tape:
+                tape.watch(x)
+                y = model(x)
+            results = [y, *tape.gradient(y, [x, *model.trainable_weights], spiky(*y.shape, seed=1))]
+            needed, rest = set(), [z.op for z in results]
+            while rest:
+                new = {z.op for z in rest.pop().inputs} - needed
+                needed |= new
+                rest += new
+            products = [op for op in needed if re.search("MatMul|Einsum|Conv", op.type)]
+            # A convolution's gradient takes shapes too, which are integers or zeros.
+            return results, [z for op in products for z in op.inputs if z.dtype == tf.float32]
+
+        results, operands = both(tf.constant(x))
+        return results, any((z.numpy().view("int32") % 2**13).any() for z in operands)
+
+    plain, loses_bits = operands_and_results()
+    monkeypatch.setattr(devices, "may_use_tensor_float", lambda: True)
+    split, still_loses_bits = operands_and_results()
+    assert loses_bits and not still_loses_bits
+    assert_close(split, plain, 0.02)

@@ -9,6 +9,7 @@ from support import PAPER, assert_same, floats, mlp, normal, ops_run, uneven
 import tf_lowprec as lp
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.byte_float import ByteFloat
+from tf_lowprec.weights.integer import stored_variables
 
 PRECISIONS = {"tensor": lp.Precision(), "channel": lp.Precision.per_channel()}
 
@@ -157,7 +158,9 @@ def test_a_parameter_takes_at_most_4_15_bytes(per):
         model = lp.quantize_model(network, PRECISIONS[per], engine="integer")
         model.compile(lp.LazyAdam.compact(), "mse")
         model.optimizer.build(model.trainable_variables)
-        stored = sum(v.numpy().nbytes for v in (*model.variables, *model.optimizer.variables))
+        stored = sum(
+            v.numpy().nbytes for v in stored_variables(model.variables) + model.optimizer.variables
+        )
         assert 4 <= stored / network.count_params() <= 4.15
         report = lp.memory_report(model, 1).bytes
         kinds = "weights", "optimizer state", "accumulators"

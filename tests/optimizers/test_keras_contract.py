@@ -138,19 +138,9 @@ def test_bad_arguments_are_named(cls, name, value):
         cls(**{name: value})
 
 
-@pytest.mark.parametrize("name", ["sgd", "adam"])
-def test_stock_optimizer_is_refused_on_integer_variables(name):
-    model = lp.quantize_model(mlp(3), PAPER, engine="integer")
-    before = model.get_weights()
-    with pytest.raises(ValueError, match="`optimizer`.*LazySGD"):
-        model.compile(name, "mse")
-        model.fit(normal(4, 6), normal(4, 3), verbose=0)
-    assert_same(model.get_weights(), before)
-
-
 def test_stock_optimizer_gives_quantization_aware_training():
     model = lp.quantize_model(mlp(3), PAPER, engine="simulated")
-    model.compile("adam", "mse")
+    model.compile(keras.optimizers.Adam(), "mse")
     model.fit(normal(4, 6), normal(4, 3), verbose=0)
     assert not on_grid(model.get_weights()[0])
     assert on_grid(floats(model)[0])

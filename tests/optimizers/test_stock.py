@@ -24,7 +24,7 @@ def fit(model, epochs=3, **options):
 
 
 def is_compact(optimizer):
-    return type(optimizer) is lp.LazyAdam and optimizer.get_config()["compact"]
+    return type(optimizer) is lp.LazyAdam and optimizer._is_compact
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)

@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import assert_same, forward_backward, normal, ops_run, products_in, q
+from support import PAPER, assert_same, forward_backward, normal, ops_run, products_in, q
 
 import tf_lowprec as lp
 
@@ -16,14 +16,14 @@ import tf_lowprec as lp
 def test_long_sums_do_not_overflow(terms):
     a = np.full((2, terms), 127)
     b = np.stack([a[0], -a[0], np.random.default_rng(0).integers(-127, 128, terms)], 1)
-    layer = lp.QuantizeWrapper(keras.layers.Dense(3, use_bias=False), engine="integer")
+    layer = lp.QuantizeWrapper(keras.layers.Dense(3, use_bias=False), PAPER, engine="integer")
     layer.build(a.shape)
     layer.kernel.assign(b)
     assert_same(layer(np.float32(a)), np.float32(a @ b))
 
 
 def test_filter_gradient_over_many_pixels_does_not_overflow(route):
-    layer = lp.QuantizeWrapper(keras.layers.Conv2D(1, 1, use_bias=False), engine="integer")
+    layer = lp.QuantizeWrapper(keras.layers.Conv2D(1, 1, use_bias=False), PAPER, engine="integer")
     x = tf.fill((256, 32, 32, 1), 127.0)
     with tf.GradientTape() as tape:
         y = layer(x)
@@ -35,7 +35,7 @@ def check(layer, x, forward, input_gradient, weight_gradient):
     layer.build(x.shape)
     layer.bias.assign(normal(*layer.bias.shape, seed=2))
     w, b = q(layer.kernel.numpy()), q(layer.bias.numpy())
-    (y,), (dx,), (dw, db) = forward_backward(lp.QuantizeWrapper(layer, engine="integer"), x)
+    (y,), (dx,), (dw, db) = forward_backward(lp.QuantizeWrapper(layer, PAPER, engine="integer"), x)
     z = forward(q(x), w) + b
     g = q(normal(*z.shape, seed=7) * (z > 0))
     spread = tuple(i for i in range(g.ndim) if ((1,) * g.ndim + b.shape)[i - g.ndim] == 1)
@@ -124,7 +124,7 @@ def test_convolution(route, size, window, strides, dilation, padding):
 
 
 def test_only_bytes_are_kept_for_the_backward_pass(route):
-    layer = lp.QuantizeWrapper(keras.layers.Dense(8, "relu"), engine="integer")
+    layer = lp.QuantizeWrapper(keras.layers.Dense(8, "relu"), PAPER, engine="integer")
     layer.build((None, 6))
 
     def step(x):

@@ -130,7 +130,7 @@ def test_lora_enabled_after_conversion_trains_and_saves(precision, tmp_path):
         each.train_on_batch(IDS, y)
     assert_close(model(IDS), right(IDS), 1e-3)
     assert_same(model.weights[0].numpy(), frozen)
-    assert frozen.dtype == "int16"
+    assert model.weights[0].mantissa.dtype == "int16"
     assert_close(passed_on(model, plain, tmp_path)(IDS), right(IDS), 1e-3)
     model.save(tmp_path / "m.keras")
     assert_close(keras.saving.load_model(tmp_path / "m.keras")(IDS), model(IDS), 1e-3)

@@ -6,6 +6,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 from tensorflow.core.protobuf.saved_model_pb2 import SavedModel as SavedModel
+from tensorflow.python.trackable.data_structures import TrackableDataStructure
 from tensorflow.python.training.saving.saveable_object import SaveSpec
 
 _Trackable: Any = tf.__internal__.tracking.Trackable
@@ -102,9 +103,15 @@ class _RestoresAnyDtype(keras.Variable):
         self.restore(restored_tensors["VARIABLE_VALUE"])
 
 
-def restore_through(variable: keras.Variable, restore: Callable[[tf.Tensor], Any]) -> None:
+class _Source(_RestoresAnyDtype, TrackableDataStructure):
+    """One that `assert_consumed` does not miss in a checkpoint, as it misses no empty container."""
+
+
+def restore_through(
+    variable: keras.Variable, restore: Callable[[tf.Tensor], Any], may_be_absent: bool = False
+) -> None:
     """Makes a checkpoint's value for the variable go to `restore`, whatever its dtype and shape."""
-    variable.__class__, variable.restore = _RestoresAnyDtype, restore
+    variable.__class__, variable.restore = _Source if may_be_absent else _RestoresAnyDtype, restore
 
 
 class TensorsNode(_Trackable):

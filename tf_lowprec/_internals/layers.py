@@ -55,13 +55,13 @@ def user_attributes(layer: keras.Layer) -> list[tuple[str, Any]]:
     return [pair for pair in vars(layer).items() if pair[0] not in TRACKING | _LISTINGS]
 
 
-def add_state(layer: keras.Layer, name: str, variable: keras.Variable) -> None:
-    """Adds a non-trainable weight to a layer that may be built already."""
-    locked = layer._tracker.locked
-    layer._tracker.unlock()
-    setattr(layer, name, variable)
-    if locked:
-        layer._tracker.lock()
+def add_seed(layer: keras.Layer, name: str, seed: keras.Variable) -> None:
+    """Adds a seed as Keras does that of dropout: among the layer's variables, but as no weight."""
+    generator = object.__new__(keras.random.SeedGenerator)
+    generator.state = seed
+    vars(layer).update({name: seed, f"{name}_generator": generator})
+    layer._seed_generators.insert(0, generator)
+    layer._track_trackable(seed, name)
 
 
 def is_training() -> bool:

@@ -39,6 +39,7 @@ class MirroredProxy:
     read_value: Callable[[], tf.Tensor]
 
     _distribute_strategy = property(lambda self: self.mirrored._distribute_strategy)
+    _devices = property(lambda self: self.mirrored._devices)
 
     def _get_replica(self, index: int) -> Any:
         return self.values[index]

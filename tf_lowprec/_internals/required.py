@@ -14,7 +14,7 @@ _REQUIRED = {
     "keras.src.utils.tracking": "TrackedDict TrackedSet",
     "keras:Variable": "_value _path _autocast _serialize_to_tensors _write_object_proto",
     "keras:Layer": "_trainable_variables _non_trainable_variables _layers _tracker _lock_state "
-    "_build_shapes_dict _open_name_scope rematerialized_call",
+    "_build_shapes_dict _open_name_scope _seed_generators rematerialized_call",
     "keras:Function": "_inputs_struct _run_through_graph",
     "keras:Model": "_maybe_symbolic_build _resolve_auto_jit_compile",
     "keras:Sequential": "_functional",
@@ -40,6 +40,7 @@ _REQUIRED = {
     "tensorflow.python.saved_model.save_context": "in_save_context",
     "tensorflow.python.eager.tape": "variable_accessed",
     "tensorflow.python.training.saving.saveable_object": "SaveSpec",
+    "tensorflow.python.trackable.data_structures": "TrackableDataStructure",
     "tensorflow.python.ops.resource_variable_ops": "ResourceVariable",
     "tensorflow.python.distribute.values": "DistributedVariable",
     "tensorflow.python.distribute.values_util": "get_current_replica_id_as_int",

@@ -18,6 +18,8 @@ from tf_lowprec.rounding import on_grid
 
 Saved = Sequence[tuple[Any, Layout]]  # Each weight's `Encoded` values, and its layout.
 _WIDTHS = {"int8": range(2, 9), "int16": range(9, 17), "int32": range(17, MAX_BITS + 1)}
+# The class-count rule gave more than 16 bits where it had to. Any floats may lie on a finer grid.
+_FLOAT_WIDTHS = 8, *range(16, 22)
 
 
 def of_integers(saved: Saved, own: DynamicFixedPoint) -> DynamicFixedPoint | None:
@@ -44,12 +46,11 @@ def of_floats(saved: Saved, own: DynamicFixedPoint) -> DynamicFixedPoint | None:
     largest = max((parts.values for parts, _ in saved), key=lambda x: x.shape.num_elements())
     if len(np.unique(np.abs(np.ravel(memoryview(largest))[:1024]))) < 3:
         return None  # Constants lie on every grid.
-    formats = (
-        dataclasses.replace(own, bits=bits, per=per)
-        for bits in (8, 16)
-        for per in ("tensor", "channel")
-    )
-    return next((format for format in formats if holds(format, saved)), None)
+    if not holds(dataclasses.replace(own, bits=_FLOAT_WIDTHS[-1], per="channel"), saved):
+        return None
+    pers = "tensor", "channel"
+    formats = (dataclasses.replace(own, bits=b, per=per) for b in _FLOAT_WIDTHS for per in pers)
+    return next(format for format in formats if holds(format, saved))
 
 
 def holds(format: Format, saved: Saved) -> bool:

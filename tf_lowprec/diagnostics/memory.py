@@ -18,7 +18,7 @@ from tf_lowprec.formats.precision import FLOAT32
 from tf_lowprec.inspection import kinds, layouts
 from tf_lowprec.layers import fused, rules
 from tf_lowprec.layers.fused import sizes
-from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of, quantizers_in
+from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
 from tf_lowprec.layers.rules import batch_norm, integer
 from tf_lowprec.measure import trace
 from tf_lowprec.optimizers.base import LazyOptimizer
@@ -114,11 +114,9 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
 
 
 def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Iterator[_Item]:
-    quantizers = quantizers_in(model)
-    bookkeeping = {id(v) for s in quantizers for v in _internals.own_state(s.layer) if s.added(v)}
     trainable = set(map(id, model.trainable_weights))
     float_slots = _float_slots(optimizer)
-    for variable in (v for v in model.weights if id(v) not in bookkeeping):
+    for variable in model.weights:
         count, weight = math.prod(variable.shape), weight_of(variable)
         format = None if weight is None else weight.format
         item = functools.partial(_item, variable.shape, None if weight is None else weight.layout)

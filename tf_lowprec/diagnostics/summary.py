@@ -110,9 +110,7 @@ def _entries(model: keras.Model) -> Iterator[overview.Entry]:
             and quantizer.plan.engine != "integer"
         ):
             notes.append("the simulated engine stores float32; pass `engine='integer'`")
-        # The float model has no seeds for rounding.
-        added = {id(v) for v in _internals.own_state(layer) if quantizer and quantizer.added(v)}
-        values = sum(math.prod(v.shape) for v in own if id(v) not in added)
+        values = sum(math.prod(v.shape) for v in own)
         yield overview.Entry(row, notes, 4 * values)
 
 
@@ -191,7 +189,7 @@ def _rounded_notes(layer: keras.Layer, quantizer: LayerQuantizer) -> Iterator[st
     is_product = kinds.is_projected_attention(layer) or isinstance(layer, keras.layers.Embedding)
     if blocked.has_blocks(quantizer) and not (is_product or blocked.PRODUCT.takes(quantizer)):
         yield "its products are not known: blocks run along the channels in all of them"
-    state = [v.name for v in _internals.own_state(layer) if not quantizer.added(v)]
+    state = [v.name for v in _internals.own_state(layer)]
     if state:
         yield f"non-trainable state is not rounded: {', '.join(state)}"
     shared = map(weight_of, _internals.own_weights(layer))

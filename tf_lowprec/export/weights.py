@@ -15,9 +15,8 @@ from tf_lowprec.formats import blocks
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.bits import BIAS
 from tf_lowprec.inspection import tree
-from tf_lowprec.layers.quantizer import quantizer_of
 from tf_lowprec.layers.wrapper import display_name
-from tf_lowprec.weights.variables import Weight, weight_of
+from tf_lowprec.weights.variables import Weight
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,11 +69,8 @@ def variables(model: keras.Model) -> dict[str, keras.Variable]:
     found: dict[str, keras.Variable] = {}
     seen: set[int] = set()
     for ancestors, layer in tree.walk(model):
-        quantizer = quantizer_of(layer)
         for variable in _internals.own_weights(layer) + _internals.own_state(layer):
-            weight = weight_of(variable)
-            variable = variable if weight is None else weight
-            if id(variable) in seen or (quantizer and quantizer.added(variable)):
+            if id(variable) in seen:
                 continue
             name = f"{display_name(ancestors, layer)}/{variable.name}"
             while name in found:

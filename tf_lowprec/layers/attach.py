@@ -133,7 +133,7 @@ def _claim_new_parts(quantizer: LayerQuantizer) -> None:
     if needs_seed and layer.built and quantizer.seed is None:
         with _internals.real_variables():
             seed = keras.Variable(seeds.initial_state(), trainable=False, name="rounding_seed")
-        _internals.add_state(layer, SEED, seed)
+        _internals.add_seed(layer, SEED, seed)
 
 
 def _claim(quantizer: LayerQuantizer, variable: keras.Variable) -> None:

@@ -16,7 +16,7 @@ PREFIX = "_lowprec_"
 
 
 def added_by_conversion(layer: keras.Layer) -> list[Any]:
-    """Lists what conversion has given the layer: its quantizer and its seed."""
+    """Lists what conversion has given the layer: its quantizer, and what holds its seed."""
     return [value for name, value in vars(layer).items() if name.startswith(PREFIX)]
 
 

@@ -7,8 +7,9 @@ be loaded may have other widths than the model that was saved.
 import dataclasses
 import json
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -66,27 +67,26 @@ def adopt_values(
         # A named width may be what the class-count rule asks for, so it is never lowered.
         if not is_open and found.per == own.per and found.bits < own.bits:
             return
-    else:
-        found = unrecorded.of_floats(values, own) if is_open and quantizer.is_adaptive else None
-    if found is not None and (found != own or is_open):
-        quantizer.reformat(_with_weights(quantizer, found) if is_open else _only(quantizer, found))
+    elif has_record or (found := unrecorded.of_floats(values, own)) is None:
+        return
+    elif not quantizer.is_adaptive:
+        # Up to format 3, a layer that fed a tied head was widened with it, if it was per tensor.
+        if not (found.per == own.per == "tensor" and found.bits >= 16 > own.bits):
+            return
+    if is_open:
+        quantizer.reformat(_with_weights(quantizer, found))
+    elif found != own:
+        precision = dataclasses.replace(quantizer.precision, weights=found)
+        quantizer.reformat(precision, "its weights have the format of the file that was loaded")
 
 
-def _only(quantizer: LayerQuantizer, weights: DynamicFixedPoint) -> Precision:
-    return dataclasses.replace(quantizer.precision, weights=weights)
-
-
-def _with_weights(quantizer: LayerQuantizer, weights: Any) -> Precision:
+def _with_weights(quantizer: LayerQuantizer, weights: DynamicFixedPoint) -> Precision:
     """Lets the activations follow, since a sensitive layer has both wide. A table has none."""
-    before: Any = quantizer.precision.weights
-    activations: Any = quantizer.precision.activations
-    is_table = any(
-        weight.layout.channels == (0,) and weight.ndim > 1 for weight in quantizer.weights
-    )
-    if is_table or getattr(activations, "bits", None) != before.bits:
-        return _only(quantizer, weights)
-    activations = dataclasses.replace(activations, bits=max(weights.bits, 8))
-    return Precision(weights, activations, quantizer.precision.gradients)
+    before, activations, gradients = cast(Any, quantizer.precision.formats)
+    is_table = isinstance(quantizer.layer, keras.layers.Embedding)
+    if not is_table and getattr(activations, "bits", None) == before.bits:
+        activations = dataclasses.replace(activations, bits=min(max(weights.bits, 8), 16))
+    return Precision(weights, activations, gradients)
 
 
 def load(weight: Weight, saved: Encoded, accumulated: Held | None = None) -> None:

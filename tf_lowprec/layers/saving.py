@@ -14,7 +14,7 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.layers import hooks, lora, saved_formats
-from tf_lowprec.layers.quantizer import LayerQuantizer
+from tf_lowprec.layers.quantizer import SEED, LayerQuantizer
 from tf_lowprec.weights.accumulator import Held
 from tf_lowprec.weights.integer import IntegerWeight
 from tf_lowprec.weights.variables import Weight
@@ -36,7 +36,9 @@ def save(quantizer: LayerQuantizer, own: Callable[[Any], None], store: Any) -> N
             store[lora.SCALE] = np.float64(lora.scale_of(quantizer.layer))
     else:
         own(store)
-    if quantizer.reason or (quantizer.is_adaptive and quantizer.weights):
+        if quantizer.seed is not None:
+            store[SEED] = quantizer.seed.numpy()
+    if quantizer.reason or quantizer.weights:
         store[saved_formats.KEY] = saved_formats.as_array(quantizer)
 
 
@@ -53,6 +55,8 @@ def load(quantizer: LayerQuantizer, own: Callable[[Any], None], store: Any) -> N
         store = {key: store[key] for key in keys if key not in ours}
     if has_record := saved_formats.KEY in ours:
         saved_formats.adopt_record(quantizer, ours[saved_formats.KEY].tobytes())
+    if SEED in ours and quantizer.seed is not None:
+        quantizer.seed.assign(ours[SEED])
     if not (quantizer.weights or quantizer.seed is not None) or not _saves_as_keras(quantizer):
         return own(store)
     if hasattr(layer, "enable_lora") and layer.built:
@@ -99,9 +103,7 @@ def _accumulator_keys(index: int) -> list[str]:
 
 
 def _variables(quantizer: LayerQuantizer) -> list[keras.Variable]:
-    """Lists the variables that the float layer has too."""
-    listed = _internals.own_weights(quantizer.layer) + _internals.own_state(quantizer.layer)
-    return [variable for variable in listed if variable is not quantizer.seed]
+    return _internals.own_weights(quantizer.layer) + _internals.own_state(quantizer.layer)
 
 
 def _lists_everything(quantizer: LayerQuantizer) -> bool:

@@ -38,7 +38,8 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
         self.exponent = _internals.variable_like(self, exponent, watched=False, suffix="_exponent")
         self._restored: dict[int, Any] = {}
         for index, part in enumerate((self.mantissa, self.exponent)):
-            _internals.restore_through(part, functools.partial(self._restore_part, index))
+            # A checkpoint of floats has neither.
+            _internals.restore_through(part, functools.partial(self._restore_part, index), True)
         self.replace_storage(self.mantissa, mantissa=self.mantissa, exponent=self.exponent)
         self._proxy = (_Mirrored if replicas.is_distributed(self.parts.values) else _Value)(self)
 

@@ -48,7 +48,9 @@ class Remainder(NamedTuple):
         for chunk in chunks:
             own = bins(chunk)
             rank = below[own] + shares[own] * (given[chunk] + (0.5 - least)) / count
-            values[chunk] = least + np.floor(rank * count)
+            # `spread` has a zero where the least pull on a weight would lower the exponent.
+            stays = (given[chunk] == 0) & (parts[chunk] == 0)
+            values[chunk] = np.where(stays, 0, least + np.floor(rank * count))
         return Encoded(tf.constant(values.reshape(self.parts.shape)), spread.exponent)
 
 

@@ -1,6 +1,7 @@
 """Attention: the operands of both products are rounded, and so are their results' gradients."""
 
 import dataclasses
+import functools
 from typing import Any, cast
 
 import keras
@@ -22,6 +23,7 @@ from tf_lowprec.layers.rules.weighted import weighted
 from tf_lowprec.products import attention, forms
 from tf_lowprec.products.multiply import Kernel, multiply
 from tf_lowprec.products.roundings import FixedPoint
+from tf_lowprec.products.whole import whole_product
 
 _MASKED_SCORE = -1e30
 
@@ -133,7 +135,9 @@ def _step_by_step(
             return _integer_einsum(equation, a, b, integers)
         if in_blocks:
             return blocked.einsum(call, equation, a, b)
-        return call.gradient(tf.einsum(equation, a, b))
+        _, activations, gradients = call.precision.formats
+        formats = (activations, activations, gradients) if call.mode is None else (None,)
+        return call.gradient(whole_product(functools.partial(tf.einsum, equation), a, b, formats))
 
     # Those two kinds of product round their own operands.
     query, key, value = operands if integers or in_blocks else _rounded(call, parts, operands)
@@ -156,8 +160,8 @@ class _ScoredProducts(_internals.AttentionHooks):
 
     def combine(self, original: Any, scores: tf.Tensor, value: tf.Tensor) -> Any:
         call = running()
-        _, weights = original(call.gradient(scores), value)
-        return keras.ops.matmul(call.activation(weights), value), weights
+        _, weights = original(record.apart(call.gradient, scores), value)
+        return keras.ops.matmul(record.apart(call.activation, weights), value), weights
 
 
 PROJECTED = Rule(lambda quantizer: kinds.is_projected_attention(quantizer.layer), _projected)

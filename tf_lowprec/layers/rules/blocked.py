@@ -123,7 +123,9 @@ def einsum(call: Call, equation: str, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     )
     call.watch_activation(a)
     call.watch_activation(b)
-    product = backend.Product(functools.partial(tf.einsum, equation), "other", ())
+    product = backend.Product(
+        functools.partial(tf.einsum, equation), "other", (activations, activations, gradients)
+    )
     y = _multiply(call, product, how, a, b)
     return y if call.mode else call.watch_gradient(y)
 

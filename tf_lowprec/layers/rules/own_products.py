@@ -9,10 +9,12 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, devices
+from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.layers.call import Call
 from tf_lowprec.layers.record import Node, Pattern, Record, shape_of
+from tf_lowprec.products.whole import whole_product
 from tf_lowprec.weights.variables import Weight
 
 _MATRIX_PRODUCTS = {
@@ -44,7 +46,9 @@ def _product(
     if node.type == "GatherV2" and isinstance(node.inputs[0], Weight | tf.Tensor):
         # A lookup is a product with one-hot rows, which need no rounding.
         is_table = shape_of(node.inputs[0]).rank != 1 and call.has_read(node.inputs[0])
-        return call.gradient(_run(record, node, {})) if is_table else None
+        return (
+            call.gradient(_run(node, list(map(record.resolve, node.inputs)))) if is_table else None
+        )
     for place, other in _orders(node):
         x = node.inputs[place]
         if is_weight(node.inputs[other]) and not is_weight(x) and shape_of(x).rank:
@@ -52,17 +56,48 @@ def _product(
             if (key := (id(x), of_input)) not in rounded:
                 operand = tf.convert_to_tensor(record.resolve(x))
                 rounded[key] = call.activation(operand, mask, of_input)
-            return call.gradient(_run(record, node, {place: rounded[key]}), of_result)
+            y = _multiplied(
+                call, record, node, (place, other), rounded[key], call.precision.weights
+            )
+            return call.gradient(y, of_result)
     return None
 
 
-def _run(record: Record, node: Node, replaced: dict[int, tf.Tensor]) -> tf.Tensor:
-    inputs = [
-        replaced[i] if i in replaced else record.resolve(x) for i, x in enumerate(node.inputs)
-    ]
-    return tf.ensure_shape(
-        _internals.run_op(node.type, inputs, node.attribute)[0], node.outputs[0].shape
-    )
+def keeping_bits(call: Call) -> list[Pattern]:
+    """Lists the patterns for a call whose operands are rounded outside its products.
+
+    They change no result, and are needed only where a GPU would drop the operands' low bits.
+    """
+
+    def product(record: Record, node: Node) -> tf.Tensor | None:
+        for places in _orders(node)[:1]:
+            x, w = (node.inputs[place] for place in places)
+            is_weight = _is_weight(call, record, w)
+            format = call.precision.weights if is_weight else call.precision.activations
+            return _multiplied(call, record, node, places, record.resolve(x), format)
+        return None
+
+    return [product] if devices.may_use_tensor_float() else []
+
+
+def _multiplied(
+    call: Call, record: Record, node: Node, places: tuple[int, int], x: Any, format: Format | None
+) -> tf.Tensor:
+    """Runs a product again, with `x` in the first of the places. The other operand has `format`."""
+    inputs = [x if i == places[0] else record.resolve(y) for i, y in enumerate(node.inputs)]
+
+    def function(*operands: tf.Tensor) -> tf.Tensor:
+        given = dict(zip(places, operands, strict=True))
+        return _run(node, [given.get(i, y) for i, y in enumerate(inputs)])
+
+    formats = (format, *call.precision.formats[1:]) if call.mode is None else (None,)
+    return whole_product(function, x, inputs[places[1]], formats)
+
+
+def _run(node: Node, inputs: list[Any]) -> tf.Tensor:
+    y = _internals.run_op(node.type, inputs, node.attribute)[0]
+    y.set_shape(node.outputs[0].shape)
+    return y
 
 
 def _orders(node: Node) -> list[tuple[int, int]]:

@@ -9,7 +9,7 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.formats.precision import FLOAT32
 from tf_lowprec.inspection import kinds, tree
-from tf_lowprec.layers import fused, hooks, recognition
+from tf_lowprec.layers import fused, hooks, recognition, record
 from tf_lowprec.layers.call import Call, running
 from tf_lowprec.layers.fused.sizes import is_float32
 from tf_lowprec.layers.quantizer import LayerQuantizer
@@ -30,7 +30,7 @@ def weighted(call: Call, overrides: type | None = None) -> Any:
         overrides = overrides or _FusedActivation
     if not isinstance(layer, keras.layers.Embedding):  # Its ids may arrive as floats.
         _round_inputs(call)
-    return call.output_gradients(call.forward(overrides))
+    return call.output_gradients(call.forward(overrides, *own_products.keeping_bits(call)))
 
 
 def _multiplies_its_input(layer: keras.Layer) -> bool:
@@ -91,7 +91,7 @@ class _Activation:
 
     def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         call = running()
-        x = call.gradient(x)
+        x = record.apart(call.gradient, x)
         is_plain = is_float32(x) and not (args or kwargs or call.mode)
         y = (
             recognition.activate(self.own, x, call.precision)
