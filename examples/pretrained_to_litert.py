@@ -44,8 +44,7 @@ for block in ("layer1.0", "layer1.1"):
 features = layers.Flatten()(layers.AveragePooling2D(2)(h))
 model = keras.Model(pixels, layers.Dense(10, name="digit")(features / 4))
 
-recipe = lp.Precision.with_outliers()
-model = lp.quantize_model(model, recipe, engine="integer", example_inputs=x[:32])
+model = lp.quantize_model(model)
 loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
 model.compile(lp.LazyAdam(1e-3), loss, metrics=["accuracy"])
 model.fit(x, y, epochs=3, verbose=2)

@@ -68,7 +68,8 @@ def compiled(model, optimizer):
 
 
 def batch(model):
-    return (IDS, NEXT) if isinstance(model, LanguageModel) else (SIGNALS, EVENTS)
+    is_text = isinstance(model, LanguageModel) or hasattr(model.layers[0], "embeddings")
+    return (IDS, NEXT) if is_text else (SIGNALS, EVENTS)
 
 
 IDS, NEXT = integers(100, 2, 3), integers(100, 2, 3, seed=1)

@@ -32,6 +32,7 @@ def build(tmp_path, monkeypatch):
         shutil.copy(ROOT / name, tmp_path)
     core = tmp_path / library.PATH.relative_to(library.PATH.parents[3])
     core.parent.mkdir(parents=True)
+    shutil.copy(ROOT / "tf_lowprec/_versioning.py", tmp_path / "tf_lowprec")
     core.write_text("an older core")
     monkeypatch.setattr(library, "PATH", core)
     monkeypatch.delenv(library.SETTING, raising=False)

@@ -18,12 +18,11 @@ def wrapper():
         (lp.Precision, {"format_version": True}, "format_version=True"),
         (lp.Precision, {"weights": {"bits": 8}}, "`weights` must be a number of bits"),
         (lp.LazySGD, {"nesterov": "false"}, "`nesterov` is 'false'"),
-        (lp.LazyAdam, {"spread_start": None}, "`spread_start` is None"),
+        (lp.LazyAdam, {"amsgrad": None}, "`amsgrad` is None"),
         (wrapper, {"precision": 8}, "`precision` must be a Precision"),
         (wrapper, {"sublayers": [True]}, "`sublayers` is"),
         (wrapper, {"named": "cell"}, "`named` is 'cell'"),
         (wrapper, {"by_hand": "false"}, "`by_hand` is 'false'"),
-        (wrapper, {"arithmetic": 99}, "arithmetic=99"),
     ],
 )
 def test_a_wrong_entry_is_named(make, change, message):

@@ -5,6 +5,7 @@ import re
 import weakref
 
 import keras
+import numpy as np
 import pytest
 import tensorflow as tf
 import zoo

@@ -33,6 +33,7 @@ LAYERS = {
     "strided": (lambda: L.Conv2D(20, 3, 2, "same", activation="relu"), (3, 11, 10, 3)),
     "pointwise": (lambda: L.Conv2D(5, 1, data_format="channels_first"), (2, 18, 3, 4)),
     "causal": (lambda: L.Conv1D(5, 3, padding="causal", dilation_rate=2), (3, 11, 18)),
+    "dilated": (lambda: L.Conv1D(5, 3, padding="same", dilation_rate=2), (3, 11, 18)),
     "depthwise": (lambda: L.DepthwiseConv2D(3, 2, "same"), (4, 8, 7, 40)),
     "depthwise 1D": (lambda: L.DepthwiseConv1D(4), (4, 8, 3)),
 }
@@ -54,7 +55,7 @@ def on_the_portable_backend(request, function):
 
 def test_dropout_draws_the_masks_that_keras_draws():
     source = keras.Sequential([keras.Input((40, 33)), L.Dropout(0.3), L.LayerNormalization()])
-    model, x = lp.quantize_model(source, PAPER, engine="simulated"), normal(3, 40, 33)
+    model, x = lp.quantize_model(source, lp.Precision(gradients=16)), normal(3, 40, 33)
     for _ in range(2):  # The second call has the next seed.
         with ops_run() as ran:
             found = forward_backward(model, x, training=True)
@@ -89,9 +90,9 @@ def test_gelu_has_the_values_and_two_derivatives_of_keras(graph):
 @pytest.mark.parametrize(
     "precision, is_fused",
     [(lp.Precision.with_outliers(), True), (lp.Precision.with_outliers(16), False)]
-    + [(TENSOR, False), (CHANNEL, False)],
+    + [(TENSOR, True), (CHANNEL, True), (lp.Precision(gradients=16), False)],
 )
-def test_gelu_is_fused_only_under_a_tape_beside_narrow_gradients_with_outliers(precision, is_fused):
+def test_gelu_is_fused_only_under_a_tape_beside_narrow_gradients(precision, is_fused):
     layer, x = lp.QuantizeWrapper(L.Dense(1024, "gelu"), precision, "integer"), normal(3, 8)
     with ops_run() as inferring:
         layer(x)
@@ -104,8 +105,12 @@ def test_the_core_is_built():
     assert library.core().tiles, library.core().obstacle
 
 
-@pytest.mark.parametrize("precision", [TENSOR, CHANNEL], ids=["tensor", "channel"])
-@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize(
+    "name, precision",
+    # With an exponent for each step, a causal convolution multiplies in float.
+    [(name, p) for name in LAYERS for p in (TENSOR, CHANNEL) if (name, p) != ("causal", CHANNEL)],
+    ids=str,
+)
 def test_products_give_the_bits_of_the_portable_backend(name, precision, request):
     make, shape = LAYERS[name]
     layer, x = lp.QuantizeWrapper(make(), precision, "integer"), uneven(*shape)

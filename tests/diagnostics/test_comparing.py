@@ -87,7 +87,13 @@ def test_chosen_widths_hold_the_tolerance_with_fewer_bits_than_one_width(capsys)
 def test_the_passes_do_not_grow_with_the_layers_and_a_classifier_is_not_widened_later():
     def passes(depth):
         count = tf.Variable(0)
-        counting = L.Lambda(lambda x: x + 0 * tf.cast(count.assign_add(1), tf.float32))
+        # A conversion also tries a made-up batch, which has another size than the inputs.
+        counting = L.Lambda(
+            lambda x: (
+                x
+                + 0.0 * tf.cast(count.assign_add(tf.cast(tf.shape(x)[0] == 8, "int32")), "float32")
+            )
+        )
         model = keras.Sequential([keras.Input((6,)), counting, mlp(*[8] * depth, 100)])
         overrides = lp.choose_precision(model, normal(8, 6), tolerance=0.3, verbose=False)
         rows = lp.summary(

@@ -46,7 +46,7 @@ def test_the_file_holds_the_trained_mantissas_and_the_runtime_decodes_them_once(
     model = lp.quantize_model(mlp(8, 3), PAPER, engine="integer")
     model.export(path := tmp_path / "m.onnx", "onnx", False)
     stored = {x.name: onnx.numpy_helper.to_array(x) for x in onnx.load(path).graph.initializer}
-    assert_same(stored["head/kernel/mantissa"], model.trainable_weights[2].numpy())
+    assert_same(stored["head/kernel/mantissa"], model.trainable_weights[2].mantissa.numpy())
     options = onnxruntime.SessionOptions()
     options.optimized_model_filepath = str(tmp_path / "loaded.onnx")
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC

@@ -137,7 +137,7 @@ def test_generates_what_float_generates(make, engine):
 @pytest.mark.parametrize("make", [gpt2, gemma, t5])
 def test_a_tied_embedding_is_stored_as_integers(make):
     model = lp.quantize_model(make()[0], PAPER, engine="integer")
-    assert [w.dtype for w in model.backbone.token_embedding.trainable_weights] == ["int8"]
+    assert [w.mantissa.dtype for w in model.backbone.token_embedding.trainable_weights] == ["int8"]
 
 
 def test_the_summary_of_a_deep_language_model_fits_a_screen():
@@ -146,3 +146,31 @@ def test_the_summary_of_a_deep_language_model_fits_a_screen():
     model = lp.quantize_model(source, lp.Precision.with_outliers(), engine="integer")
     lines = str(lp.summary(model, None)).splitlines()
     assert len(lines) <= 30 and max(map(len, lines)) <= 100
+
+
+def test_a_task_stays_compiled_and_its_default_optimizer_is_compact(tmp_path):
+    source, x, y = prepared(gpt2)
+    model = lp.quantize_model(source)
+    found, right = (each.evaluate(x, y, verbose=0, return_dict=True) for each in (model, source))
+    assert found == pytest.approx(right, rel=0.05, abs=0.03) and len(found) == 2
+    model.save(tmp_path / "m.keras")
+    optimizers = [model.optimizer, keras.saving.load_model(tmp_path / "m.keras").optimizer]
+    model.compile(sampler="greedy")
+    for optimizer in [*optimizers, model.optimizer]:
+        assert optimizer.get_config()["compact"]
+        assert float(optimizer.learning_rate) == pytest.approx(2e-5)
+
+
+def test_examples_may_be_strings():
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film", "play"]
+    preprocessor = M.BertTextClassifierPreprocessor(M.BertTokenizer(words), sequence_length=6)
+    backbone = M.BertBackbone(**SIZES, num_heads=2, max_sequence_length=8)
+    source, texts = M.BertTextClassifier(backbone, 2, preprocessor), ["good film", "bad play"]
+    head = source.output_dense
+    head.kernel.assign(normal(16, 2) * np.float32([1e-3] * 15 + [1])[:, None])
+    pooled = source.backbone.pooled_dense.kernel
+    pooled.assign(pooled * np.float32(np.arange(16) < 15))
+    given = texts, tf.data.Dataset.from_tensors(texts), preprocessor(texts)
+    summaries = [lp.summary(lp.quantize_model(source, example_inputs=x), None).rows for x in given]
+    assert summaries[0] == summaries[1] == summaries[2]
+    assert any("`example_inputs`" in row["note"] for row in summaries[0])

@@ -36,21 +36,18 @@ def tokens(name, texts):
 
 
 def warnings_of(model, x, y):
-    """What one step of `fit` recommends the new recipe for."""
+    """What one step of `fit` says of rounding."""
     model.compile(optimizer=lp.LazyAdam(1e-5), loss=LOGITS, run_eagerly=True)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model.fit(x, y, verbose=0)
-    return [str(w.message) for w in caught if "with_outliers" in str(w.message)]
+    return [str(w.message) for w in caught if "more bits in `overrides`" in str(w.message)]
 
 
-@pytest.mark.parametrize(
-    "name, table, most", [("smollm2", "int8", 0.035), ("distilgpt2", "int16", 0.007)]
-)
-def test_a_language_model_keeps_its_predictions(name, table, most):
-    source, examples, x = hub.language_model(name), tokens(name, TEXTS[:2]), tokens(name, TEXTS[2:])
-    model = lp.quantize_model(source, RECIPE, engine="integer", example_inputs=examples)
-    assert model.backbone.token_embedding.embeddings.mantissa.dtype == table
+@pytest.mark.parametrize("name, most", [("smollm2", 0.02), ("distilgpt2", 0.005)])
+def test_a_language_model_keeps_its_predictions(name, most):
+    source, x = hub.language_model(name), tokens(name, TEXTS[2:])
+    model = lp.quantize_model(source)
     assert outliers.divergence(model, tf.nn.log_softmax(source(x)), x) < most
     assert integer_share(model) > 0.999
     with ops_run() as ran:
@@ -63,11 +60,12 @@ def test_resnet50_keeps_its_logits_and_an_older_recipe_warns():
     photographs = np.float32(load_sample_images().images)
     crops = [photographs[:, y : y + 200, x : x + 200] for y in (0, 200) for x in (0, 200, 400)]
     source, x = hub.image_model("resnet50"), hub.photographs(np.concatenate(crops), 224)
-    model = lp.quantize_model(source, RECIPE, engine="integer", example_inputs=x[:4])
-    for training, most in [(False, 0.15), (True, 0.3)]:
+    model = lp.quantize_model(source)
+    for training, most in [(False, 0.12), (True, 0.3)]:
         found, right = (outliers.centred_logits(m, x[4:], training) for m in (model, source))
         assert np.linalg.norm(found - right) < most * np.linalg.norm(right)
-    assert 0 < outliers.widened(model, x[:1])[1] <= 0.15
+    measured = lp.quantize_model(source, RECIPE, example_inputs=x[:4])
+    assert 0 < outliers.widened(measured, x[:1])[1] <= 0.15
     assert not warnings_of(model, x[4:], np.arange(8))
     older = lp.quantize_model(source, lp.Precision.per_channel(), engine="integer")
     (message,) = warnings_of(older, x[4:], np.arange(8))
@@ -84,8 +82,6 @@ def test_a_task_generates_adapts_and_saves_with_its_preprocessor(tmp_path):
     with ops_run() as ran:
         assert model.generate(prompt, max_length=7) == text and "America" in text
     assert "LowprecOutput" in ran
-    with pytest.raises(ValueError, match="optimizer, loss and metrics.*stay with the float model"):
-        model.fit(TEXTS)
 
     model.backbone.enable_lora(4)
     assert {w.name for w in model.trainable_weights} >= {"lora_kernel_a", "lora_kernel_b"}

@@ -147,7 +147,7 @@ def test_under_tensor_float_32_no_product_has_an_operand_of_over_11_bits(
                 new = {z.op for z in rest.pop().inputs} - needed
                 needed |= new
                 rest += new
-            products = [op for op in needed if re.search("MatMul|Einsum|Conv", op.type)]
+            products = [op for op in needed if re.match("(Batch)?MatMul|Einsum|Conv", op.type)]
             # A convolution's gradient takes shapes too, which are integers or zeros.
             return results, [z for op in products for z in op.inputs if z.dtype == tf.float32]
 

@@ -92,12 +92,10 @@ def test_a_zero_gradient_moves_nothing_even_beside_a_power_of_two(format):
         assert not descend(model, lp.LazySGD(0.1, 0.9), 0.0, 2).any()
 
 
-def test_a_stock_optimizer_moves_no_rounded_weight_until_half_a_step():
+def test_a_stock_optimizer_starts_from_the_unrounded_weights():
     model, optimizer = converted(KERNEL), keras.optimizers.SGD(2.0**-11)
-    assert not descend(model, optimizer, 1.0, 7).any()
-    assert descend(model, optimizer, 1.0, 2).all()
-    model.set_weights([KERNEL])
     assert np.mean(descend(model, optimizer, 1.0, 4) > 0) == pytest.approx(0.25, abs=0.02)
+    np.testing.assert_allclose(model.get_weights()[0], KERNEL - 4 * 2.0**-11, atol=1e-6)
 
 
 @pytest.mark.parametrize("shape, axes", [((40, 20), (1,)), ((3, 4), (1,)), ((7,), (0,))])

@@ -363,6 +363,4 @@ def test_bad_use_is_refused_before_any_weight_changes():
         first.apply([tf.ones((6, 3)), tf.ones(4)], variables)
     with pytest.raises(ValueError, match="built already"):
         second.apply([tf.ones((6, 3)), tf.ones(3)], variables)
-    with pytest.raises(ValueError, match=r"tf_lowprec.Lazy\(Lion"):
-        optimizers.Lion().apply([tf.ones((6, 3)), tf.ones(3)], variables)
     assert_same(model.get_weights(), before)

@@ -58,7 +58,7 @@ def test_the_frozen_kernel_is_neither_decoded_nor_differentiated(name):
     source, x = adapted(name)
     model = lp.quantize_model(source, RECIPE, engine="integer")
     kernel = model.weights[0]
-    assert kernel.dtype == "int8" and not kernel.trainable
+    assert kernel.mantissa.dtype == "int8" and not kernel.trainable
     step = tf.function(lambda: forward_backward(model, x), autograph=False)
     ops = needed_for(step.get_concrete_function().outputs)
     floats = [y.shape for op in ops for y in op.outputs if y.dtype == tf.float32]

@@ -107,11 +107,11 @@ CASES = {
         [links(21, 3, 2)],
         (3, 18, 19),
     ),
-    "causal": (
-        lambda: L.Conv1D(19, 3, padding="causal", dilation_rate=2, use_bias=False),
+    "dilated": (
+        lambda: L.Conv1D(19, 3, dilation_rate=2, **WINDOW),
         (6, 21, 18),
         "nic,tcf,nof,oti",
-        [links(21, 3, 1, "causal", 2)],
+        [links(21, 3, 1, "same", 2)],
         (3, 18, 19),
     ),
     "valid": (
@@ -151,6 +151,13 @@ def test_the_three_products(route, engine, name, precision, graph):
     found = run(lp.QuantizeWrapper(layer, precision, engine), x, g, graph)
     w, g = np.float64(layer.kernel.numpy()).reshape(kernel), g.reshape(*g.shape[: x.ndim - 1], -1)
     assert_within(found, oracle(letters, others, x, w, g, precision.weights.bits, route))
+
+
+def test_a_causal_convolution_has_an_exponent_for_each_step(engine):
+    layer, x = L.Conv1D(19, 3, padding="causal", dilation_rate=2, use_bias=False), spiky(6, 21, 18)
+    y = lp.QuantizeWrapper(layer, RECIPE, engine)(x)
+    operands = q_apart(x, (0, 1), outliers=True), layer.kernel.numpy(), links(21, 3, 1, "causal", 2)
+    assert_close(y, np.einsum("nic,tcf,oti->nof", *operands), 1e-6)
 
 
 @pytest.mark.parametrize("name", ["dense", "conv1d"])

@@ -114,10 +114,14 @@ def restore_through(
     variable.__class__, variable.restore = _Source if may_be_absent else _RestoresAnyDtype, restore
 
 
-class TensorsNode(_Trackable):
-    """Saves its `tensors`, and passes those of a checkpoint to `restore`, whatever their shapes."""
+class TensorsNode(TrackableDataStructure):
+    """Saves its `tensors`, and passes those of a checkpoint to `restore`, whatever their shapes.
+
+    Like a `_Source`, it may be absent from a checkpoint.
+    """
 
     def __init__(self, restore: Callable[[dict[str, tf.Tensor]], None]) -> None:
+        super().__init__()
         self.tensors: dict[str, tf.Tensor] = {}
         self._restore = restore
 

@@ -56,12 +56,15 @@ def user_attributes(layer: keras.Layer) -> list[tuple[str, Any]]:
 
 
 def add_seed(layer: keras.Layer, name: str, seed: keras.Variable) -> None:
-    """Adds a seed as Keras does that of dropout: among the layer's variables, but as no weight."""
+    """Adds a seed as Keras does that of dropout: among the layer's variables, but as no weight.
+
+    The caller lists it for checkpoints. Keras would take it for a weight if TensorFlow tracked it.
+    """
     generator = object.__new__(keras.random.SeedGenerator)
     generator.state = seed
     vars(layer).update({name: seed, f"{name}_generator": generator})
     layer._seed_generators.insert(0, generator)
-    layer._track_trackable(seed, name)
+    layer._handle_deferred_dependencies(name, seed)
 
 
 def is_training() -> bool:

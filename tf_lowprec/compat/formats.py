@@ -53,6 +53,11 @@ def of_floats(saved: Saved, own: DynamicFixedPoint) -> DynamicFixedPoint | None:
     return next(format for format in formats if holds(format, saved))
 
 
+def may_have_fed_a_tied_head(found: DynamicFixedPoint, own: DynamicFixedPoint) -> bool:
+    """Whether the same recipe may have given `found`: such a layer was widened with the head."""
+    return found.per == own.per == "tensor" and found.bits >= 16 > own.bits
+
+
 def holds(format: Format, saved: Saved) -> bool:
     """Whether all the saved values lie on the format's grid."""
     values = ((parts.decoded(), layout) for parts, layout in saved)

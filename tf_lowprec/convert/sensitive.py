@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from tf_lowprec.convert.class_count import WIDE_BITS
@@ -68,9 +69,10 @@ def check_finite(model: keras.Model, copier: Copier, inputs: Inputs) -> None:
     """Refuses a conversion whose outputs on a few of the inputs are not finite."""
     trial = copier(model)
 
-    def measure(batches: list[Any]) -> float:
-        first = portions.parts(trial, batches[0])[:1]
-        return probe.total(trial, first, _in_float(copier), probe.ROUNDED)
+    def measure(batches: list[Any]) -> None:
+        x = portions.parts(trial, batches[0])[0]
+        if not all(np.isfinite(y).all() for y in probe.outputs_of(trial, probe.ROUNDED, x)):
+            probe.total(trial, [x], _in_float(copier), probe.ROUNDED)  # Are the floats finite?
 
     _on_any(trial, inputs, measure)
 

@@ -19,7 +19,7 @@ from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.layers import hooks
-from tf_lowprec.layers.quantizer import LayerQuantizer
+from tf_lowprec.layers.quantizer import SEED, LayerQuantizer
 from tf_lowprec.weights.accumulator import Held
 from tf_lowprec.weights.integer import IntegerWeight
 from tf_lowprec.weights.variables import Weight
@@ -67,12 +67,12 @@ def adopt_values(
         # A named width may be what the class-count rule asks for, so it is never lowered.
         if not is_open and found.per == own.per and found.bits < own.bits:
             return
-    elif has_record or (found := unrecorded.of_floats(values, own)) is None:
+    elif (
+        has_record
+        or (found := unrecorded.of_floats(values, own)) is None
+        or not (quantizer.is_adaptive or unrecorded.may_have_fed_a_tied_head(found, own))
+    ):
         return
-    elif not quantizer.is_adaptive:
-        # Up to format 3, a layer that fed a tied head was widened with it, if it was per tensor.
-        if not (found.per == own.per == "tensor" and found.bits >= 16 > own.bits):
-            return
     if is_open:
         quantizer.reformat(_with_weights(quantizer, found))
     elif found != own:
@@ -117,13 +117,18 @@ class InCheckpoints(tf.train.experimental.PythonState):
         self._arrived: dict[int, tuple[IntegerWeight, Encoded, Held | None]] = {}
 
     def children(self, own: Callable[..., Any], save_type: Any = "checkpoint", **kw: Any) -> Any:
-        """Stands in for the method that lists the layer's children."""
+        """Stands in for the method that lists the layer's children, and adds its seed too."""
         is_saved = save_type == "checkpoint" and self._quantizer.reason
-        return own(save_type, **kw) | ({KEY: self} if is_saved else {})
+        added = {KEY: self if is_saved else None, SEED: self._quantizer.seed}
+        return own(save_type, **kw) | {name: x for name, x in added.items() if x is not None}
 
     def child(self, own: Callable[..., Any], name: str, *args: Any) -> Any:
         """Stands in for the method that looks one of them up."""
-        return self if name == KEY else own(name, *args)
+        return (
+            {KEY: self, SEED: self._quantizer.seed}[name]
+            if name in (KEY, SEED)
+            else own(name, *args)
+        )
 
     def serialize(self) -> str:
         return record_of(self._quantizer)

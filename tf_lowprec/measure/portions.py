@@ -92,9 +92,14 @@ def allows_tape(model: keras.Model, x: Any) -> bool:
 def _values(model: keras.Model, x: Any) -> int:
     """Counts the values of one sample of the largest input."""
 
+    # Without attention, a token takes no more than the widest layer makes of it.
+    may_attend = _may_attend(model)
+    widest = max((w.shape[-1] for w in model.weights if w.ndim), default=1)
+    width = _TOKEN_WIDTH if may_attend else min(widest, _TOKEN_WIDTH)
+
     def count(each: Any) -> int:
-        is_text = _holds_ids(each) if each.ndim == 2 else each.ndim == 3 and _may_attend(model)
-        return max(math.prod(each.shape[1:]), each.shape[1] * _TOKEN_WIDTH if is_text else 1)
+        is_text = _holds_ids(each) if each.ndim == 2 else each.ndim == 3 and may_attend
+        return max(math.prod(each.shape[1:]), each.shape[1] * width if is_text else 1)
 
     return max(map(count, _arrays(x)), default=1)
 

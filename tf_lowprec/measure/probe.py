@@ -8,6 +8,7 @@ square is that change's squared norm. So one forward and one backward pass measu
 
 import collections
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -199,18 +200,18 @@ class _Recorder:
             rounded = own(*args, **kw)
         self._is_rounding = False
         self._work[id(layer)] += sum(_work(layer, y, args) for y in floats_in(result)[:1])
-        done: dict[int, Any] = {}
+        return keras.tree.map_structure(functools.partial(self._copy, layer, {}), result, rounded)
 
-        def noted(y: Any, other: Any) -> Any:
-            if is_float(y) and id(y) not in done:
-                done[id(y)] = _internals.with_mask(
-                    self._noted(layer, y, other), _internals.mask_of(y)
-                )
-                if (logits := _internals.logits_of(y)) is not None:
-                    _internals.set_logits(done[id(y)], noted(logits, _internals.logits_of(other)))
-            return done.get(id(y), y)
-
-        return keras.tree.map_structure(noted, result, rounded)
+    def _copy(self, layer: keras.Layer, done: dict[int, Any], y: Any, rounded: Any) -> Any:
+        """Returns what takes the place of a result, with its mask and its logits."""
+        if is_float(y) and id(y) not in done:
+            done[id(y)] = _internals.with_mask(
+                self._noted(layer, y, rounded), _internals.mask_of(y)
+            )
+            if (logits := _internals.logits_of(y)) is not None:
+                logits = self._copy(layer, done, logits, _internals.logits_of(rounded))
+                _internals.set_logits(done[id(y)], logits)
+        return done.get(id(y), y)
 
     def _noted(self, layer: keras.Layer, y: tf.Tensor, rounded: tf.Tensor) -> tf.Tensor:
         """Returns `y`, and multiplies the gradient that arrives at it by its change.
