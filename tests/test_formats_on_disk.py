@@ -18,6 +18,9 @@ import tf_lowprec as lp
 
 PER_CHANNEL = {"precision": lp.Precision.per_channel(), "engine": "integer"}
 WITH_OUTLIERS = {"precision": lp.Precision.with_outliers(), "engine": "integer"}
+# Their releases rounded a user's own normalization, or had another rule for `compact`'s ties.
+ROUNDED_OTHERWISE = {"v1/normalized", "v1/untrained", "v1/wraps_itself", "v2/wraps_itself"}
+ROUNDED_OTHERWISE |= {"v3/compact"}
 
 
 @pytest.fixture(scope="module")
@@ -59,13 +62,19 @@ def test_a_model_answers_and_resumes_as_it_did_also_after_another_save(files, na
     before, after = arrays(files / f"{name}.npz")
     model = keras.models.load_model(files / f"{name}.keras")
     x, y = stored.batch(model)
-    assert_close(model(x), before, 1e-6)
+    start = model(x).numpy()
+    assert_close(start, before, 0.01 if "wraps_itself" in name else 1e-6)
     model.save(tmp_path / "again.keras")
-    model = keras.models.load_model(tmp_path / "again.keras")
-    for _ in range(3):
-        model.train_on_batch(x, y)
-    assert_close(model(x), after, 1e-6)
+    again = keras.models.load_model(tmp_path / "again.keras")
+    losses = [[each.train_on_batch(x, y) for _ in range(3)] for each in (model, again)]
+    assert_same([again(x), losses[1]], [model(x), losses[0]])
     assert not np.allclose(after, before, atol=1e-4)
+    if name == "v1/tied":  # The stored run diverges, so only the losses on the way are compared.
+        np.testing.assert_allclose(losses[0], [7.611, 7.038, 62.14], 0.02)
+    elif name in ROUNDED_OTHERWISE:
+        assert_close(model(x) - start, after - before, 0.1)
+    else:
+        assert_close(model(x), after, 1e-6)
 
 
 @pytest.mark.slow

@@ -14,6 +14,8 @@ namespace {
 
 constexpr Index kQueries = 64;       // A block has at most so many.
 constexpr float kNegligible = -1e8;  // A score this low gets a weight of zero beside any other.
+// A 32-bit sum runs over at most so many keys. With more, each weight would get too few bits.
+constexpr Index kKeys = 512;
 
 // Rounds a matrix of the scores' shape row by row. With one exponent for the whole tensor, a first
 // pass over all heads only looks for the largest magnitude.
@@ -83,6 +85,16 @@ struct Block {
   Index sample, head, first, count;
 };
 
+// Up to `kKeys` neighbouring keys with their values, and a block's rows of words over them.
+struct KeyGroup {
+  Index first = 0, count = 0;
+  Words k, v, folded, weights, gradient;
+  WordPanels by_keys, by_values, over_keys;
+
+  // Counts those of the first `n` of all keys that are in this group.
+  [[nodiscard]] Index among(Index n) const { return std::clamp<Index>(n - first, 0, count); }
+};
+
 // A thread's memory, and its work on one head of the keys with the heads of queries that share it.
 class Worker {
  public:
@@ -94,21 +106,21 @@ class Worker {
     const Index depth = std::max(a.depth, a.value_depth);
     line_.reserve(std::max({depth, kQueries}));
     floats_.reserve(4 * width_);
-    factors_.reserve(kQueries * a.keys);
     const Index first = sample * a.keys * a.key_heads + key_head;
-    read(a.k, first, a.keys, a.key_heads, a.depth, k_);
-    read(a.v, first, a.keys, a.key_heads, a.value_depth, v_);
-    by_keys_.take_transposed(k_);
-    if (goes_back()) by_values_.take_transposed(v_);
-    if (pass == Pass::kForward) over_keys_.take(v_, a.value_depth);
+    groups_.resize(ceil_div(a.keys, kKeys));
+    for (Index key = 0; key < a.keys; key += kKeys) {
+      KeyGroup& group = groups_[key / kKeys];
+      group.first = key;
+      group.count = std::min(kKeys, a.keys - key);
+      read_keys(group, first + key * a.key_heads);
+    }
     if (pass == Pass::kBackward) {
-      over_keys_.take(k_, a.depth);
       dk_.assign(a.depth * width_, 0);
       dv_.assign(a.value_depth * width_, 0);
     }
-    const Index group = a.heads / a.key_heads;
+    const Index sharing = a.heads / a.key_heads;
     const Index size = ceil_div(a.queries, ceil_div(a.queries, kQueries));
-    for (Index head = key_head * group; head < (key_head + 1) * group; ++head) {
+    for (Index head = key_head * sharing; head < (key_head + 1) * sharing; ++head) {
       for (Index query = 0; query < a.queries; query += size)
         run_block({sample, head, query, std::min(size, a.queries - query)});
     }
@@ -139,6 +151,23 @@ class Worker {
     }
   }
 
+  // Reads a group's keys and values from vector `first` on, and packs them for this pass.
+  void read_keys(KeyGroup& group, Index first) {
+    const Attention& a = job_->a;
+    read(a.k, first, group.count, a.key_heads, a.depth, group.k);
+    read(a.v, first, group.count, a.key_heads, a.value_depth, group.v);
+    group.by_keys.take_transposed(group.k);
+    if (goes_back()) group.by_values.take_transposed(group.v);
+    if (pass_ == Pass::kForward) group.over_keys.take(group.v, a.value_depth);
+    if (pass_ == Pass::kBackward) group.over_keys.take(group.k, a.depth);
+  }
+
+  // Calls `body(group, count)` for each group that has `count` of the first `n` keys.
+  template <class Body>
+  void each_group(Index n, Body body) {
+    for (Index i = 0; i * kKeys < n; ++i) body(groups_[i], groups_[i].among(n));
+  }
+
   // Counts the keys up to the last that a query can see, in whole vectors.
   [[nodiscard]] Index keys_seen(const Block& block, Index r) const {
     const Attention& a = job_->a;
@@ -157,30 +186,39 @@ class Worker {
     for (Index r = 0; r < block.count; ++r) seen[r] = keys_seen(block, r);
     const Index most = *std::max_element(seen.begin(), seen.end());
     const Index first = (block.sample * a.queries + block.first) * a.heads + block.head;
-    const Index room = std::max({kQueries, a.depth, a.value_depth}) + kMaxTileRows;
-    const Index size = room * std::max({width_, k_.columns, v_.columns});
+    const Index depth = round_up(std::max(a.depth, a.value_depth), kPadding);
+    const Index rows = block.count + kMaxTileRows;
+    sums_.reserve(
+        std::max(rows * std::max(width_, depth), (depth + kMaxTileRows) * std::min(width_, kKeys)));
     read(a.q, first, block.count, a.heads, a.depth, q_);
-    by_keys_.multiply(q_, a.depth, most, sums_.reserve(size), width_);
     if (goes_back()) {
+      other_sums_.reserve(rows * width_);
       read(*job_->dy, first, block.count, a.heads, a.value_depth, dy_);
-      by_values_.multiply(dy_, a.value_depth, most, other_sums_.reserve(size), width_);
     }
+    each_group(most, [&](KeyGroup& group, Index keys) {
+      group.by_keys.multiply(q_, a.depth, keys, sums_.data() + group.first, width_);
+      if (pass_ == Pass::kForward || pass_ == Pass::kBackward)
+        group.folded.reset(block.count, keys);
+      if (!goes_back()) return;
+      group.by_values.multiply(dy_, a.value_depth, keys, other_sums_.data() + group.first, width_);
+      group.weights.reset(block.count, keys, a.of_weights.outliers != 0);
+      group.gradient.reset(block.count, keys, a.of_gradient.outliers != 0);
+    });
     if (a.dropout.rate > 0) {
-      std::fill_n(factors_.data(), block.count * a.keys, 1.0F);
+      std::fill_n(factors_.reserve(block.count * a.keys), block.count * a.keys, 1.0F);
       drop(a.dropout, score_row(block, 0) * a.keys, block.count * a.keys, factors_.data(),
            factors_.data());
     }
-    folded_.reset(block.count, most);
-    weights_.reset(block.count, most, a.of_weights.outliers != 0);
-    gradient_.reset(block.count, most, a.of_gradient.outliers != 0);
     vectorized([&](auto width) {
-      for (Index r = 0; r < block.count; ++r) run_row(width, block, r, seen[r]);
+      for (Index r = 0; r < block.count; ++r) run_row(width, block, r, seen[r], most);
     });
     if (pass_ == Pass::kForward) write(most, a.value_depth, job_->y + first * a.value_depth);
     if (pass_ != Pass::kBackward) return;
     write(most, a.depth, job_->out.dq + first * a.depth);
-    add_over_queries(q_, a.depth, gradient_, most, dk_);
-    add_over_queries(dy_, a.value_depth, weights_, most, dv_);
+    each_group(most, [&](const KeyGroup& group, Index keys) {
+      add_over_queries(q_, a.depth, group.gradient, keys, dk_.data() + group.first);
+      add_over_queries(dy_, a.value_depth, group.weights, keys, dv_.data() + group.first);
+    });
   }
 
   [[nodiscard]] Index score_row(const Block& block, Index r) const {
@@ -188,21 +226,31 @@ class Worker {
   }
 
   // Takes one query from its first `n` sums to the rows of words that the next products need.
+  // Those reach as far as the `most` keys that any query of the block sees.
   template <class Lanes>
-  void run_row(Lanes width, const Block& block, Index r, Index n) {
+  void run_row(Lanes width, const Block& block, Index r, Index n, Index most) {
     const Attention& a = job_->a;
     float *p = floats_.data(), *w = p + width_, *g = w + width_, *slopes = g + width_;
     const Index row = score_row(block, r);
     softmax(width, block, r, n, p, slopes);
     drop_weights(block, r, n, p, w);
     if (pass_ == Pass::kLook) return job_->of_weights.look(w, n);
-    if (pass_ == Pass::kForward) {
-      return folded_.fold(r, w, n, job_->of_weights.round(w, n, row), v_);
+    if (pass_ == Pass::kLookBack) {
+      job_->of_weights.look(w, n);
+    } else {
+      const float step = job_->of_weights.round(w, n, row);
+      each_group(most, [&](KeyGroup& group, Index /*keys*/) {
+        if (pass_ == Pass::kBackward)
+          return group.weights.set(r, w + group.first, group.among(n), step);
+        group.folded.fold(r, w + group.first, group.among(n), step, group.v);
+      });
     }
-    if (pass_ == Pass::kLookBack) job_->of_weights.look(w, n);
-    if (pass_ == Pass::kBackward) weights_.set(r, w, n, job_->of_weights.round(w, n, row));
+    if (pass_ == Pass::kForward) return;
 
-    scaled(other_sums_.data() + r * width_, dy_.steps[r], v_.steps.data(), 1, n, g);
+    each_group(n, [&](const KeyGroup& group, Index keys) {
+      scaled(other_sums_.data() + r * width_ + group.first, dy_.steps[r], group.v.steps.data(), 1,
+             keys, g + group.first);
+    });
     drop_weights(block, r, n, g, g);
     each_of(n, [=](Index i) { w[i] = g[i] * p[i]; });
     const float mean = sum_of(width, w, n);
@@ -214,15 +262,20 @@ class Worker {
     each_of(n, [=, scale = a.scale](Index i) { g[i] *= scale; });
     if (pass_ == Pass::kLookBack) return job_->of_gradient.look(g, n);
     const float step = job_->of_gradient.round(g, n, row);
-    gradient_.set(r, g, n, step);
-    folded_.fold(r, g, n, step, k_);
+    each_group(most, [&](KeyGroup& group, Index /*keys*/) {
+      group.gradient.set(r, g + group.first, group.among(n), step);
+      group.folded.fold(r, g + group.first, group.among(n), step, group.k);
+    });
   }
 
   // Writes a query's probabilities, and with a cap also the slopes of that.
   template <class Lanes>
-  void softmax(Lanes width, const Block& block, Index r, Index n, float* p, float* slopes) const {
+  void softmax(Lanes width, const Block& block, Index r, Index n, float* p, float* slopes) {
     const Attention& a = job_->a;
-    scaled(sums_.data() + r * width_, q_.steps[r], k_.steps.data(), a.scale, n, p);
+    each_group(n, [&](const KeyGroup& group, Index keys) {
+      scaled(sums_.data() + r * width_ + group.first, q_.steps[r], group.k.steps.data(), a.scale,
+             keys, p + group.first);
+    });
     if (a.cap != 0) {
       each_of(n, [=, cap = a.cap](Index i) {
         const float t = tangent(p[i]);
@@ -265,23 +318,26 @@ class Worker {
     if (mask != nullptr) each_of(n, [=](Index i) { x[i] = mask[i] != 0 ? x[i] : fill; });
   }
 
-  // Multiplies the folded rows over the first `keys` keys, and writes a vector for each query.
-  void write(Index keys, Index depth, float* out) const {
+  // Multiplies the folded rows over the first `n` keys, and writes a vector for each query.
+  void write(Index n, Index depth, float* out) {
     const Index stride = round_up(depth, kPadding), out_stride = job_->a.heads * depth;
-    over_keys_.multiply(folded_, keys, depth, sums_.data(), stride);
-    vectorized([=, sums = sums_.data(), steps = folded_.steps.data(), rows = folded_.rows](auto) {
-      for (Index r = 0; r < rows; ++r) {
-        each_of(depth, [=, step = steps[r]](Index i) {
-          out[r * out_stride + i] = static_cast<float>(sums[r * stride + i]) * step;
-        });
-      }
+    for (Index r = 0; r < q_.rows; ++r) std::fill_n(out + r * out_stride, depth, 0.0F);
+    each_group(n, [&](const KeyGroup& group, Index keys) {
+      group.over_keys.multiply(group.folded, keys, depth, sums_.data(), stride);
+      vectorized([=, sums = sums_.data(), steps = group.folded.steps.data(), rows = q_.rows](auto) {
+        for (Index r = 0; r < rows; ++r) {
+          each_of(depth, [=, step = steps[r]](Index i) {
+            out[r * out_stride + i] += static_cast<float>(sums[r * stride + i]) * step;
+          });
+        }
+      });
     });
   }
 
   // Adds `vectors.T @ scores` to `totals`, which have a row for each of the `depth` channels.
   void add_over_queries(const Words& vectors, Index depth, const Words& scores, Index keys,
-                        std::vector<float>& totals) {
-    const Index count = vectors.rows;
+                        float* totals) {
+    const Index count = vectors.rows, stride = round_up(keys, kPadding);
     folded_.reset(depth, count);
     for (Index c = 0; c < depth; ++c) {
       float* const line = line_.data();
@@ -290,11 +346,12 @@ class Worker {
       folded_.fold(c, line, count, 1, scores);
     }
     over_queries_.take(scores, keys);
-    over_queries_.multiply(folded_, count, keys, sums_.data(), width_);
-    vectorized([=, to = totals.data(), sums = sums_.data(), stride = width_](auto /*width*/) {
+    over_queries_.multiply(folded_, count, keys, sums_.data(), stride);
+    vectorized([=, sums = sums_.data()](auto /*width*/) {
       for (Index c = 0; c < depth; ++c) {
-        each_of(keys, [=, at = c * stride, step = folded_.steps[c]](Index i) {
-          to[at + i] += static_cast<float>(sums[at + i]) * step;
+        float* const to = totals + c * width_;
+        each_of(keys, [=, from = sums + c * stride, step = folded_.steps[c]](Index i) {
+          to[i] += static_cast<float>(from[i]) * step;
         });
       }
     });
@@ -311,8 +368,9 @@ class Worker {
   Job* job_ = nullptr;
   Pass pass_ = Pass::kForward;
   Index width_ = 0;  // The keys, in whole vectors.
-  Words q_, k_, v_, dy_, folded_, weights_, gradient_;
-  WordPanels by_keys_, by_values_, over_keys_, over_queries_;
+  std::vector<KeyGroup> groups_;
+  Words q_, dy_, folded_;
+  WordPanels over_queries_;
   Buffer<std::int32_t> sums_, other_sums_;
   Buffer<float> line_, floats_, factors_;
   std::vector<float> dk_, dv_;

@@ -37,7 +37,7 @@ def test_engines_agree_and_the_copy_trains_saves_and_dequantizes(name, tmp_path)
         lp.quantize_model(model, PAPER, engine=e) for e in ("simulated", "integer")
     )
     assert isinstance(integer, type(model))
-    assert "int8" in {v.dtype for v in integer.trainable_weights}
+    assert "int8" in {v.mantissa.dtype for v in integer.trainable_weights if hasattr(v, "mantissa")}
     assert_same(forward_backward(integer, x), forward_backward(simulated, x))
 
     before = floats(integer)

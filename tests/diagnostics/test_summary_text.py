@@ -110,3 +110,11 @@ def test_each_widened_layer_has_its_measured_change():
 def test_a_share_just_short_of_all_is_not_shown_as_all():
     shown = [list(overview.totals(1, 1, share, ""))[1].split()[1] for share in (0.99999, 1.0)]
     assert shown == ["99.9%", "100.0%"]
+
+
+def test_names_stay_as_they_are_written():
+    names = ["a*", "a1", "[bold]b", "c  d", "$e$"]
+    model = keras.Sequential([keras.Input((4,)), *(L.Dense(4, name=name) for name in names)])
+    for overrides in ({}, {L.Dense: lp.Precision(8, None, 8)}, {"c  d": None}):
+        text, _ = text_of(model, overrides=overrides)
+        assert [name for name in names if name not in text] == []

@@ -45,11 +45,13 @@ def warnings_of(model, x, y):
 
 
 @pytest.mark.parametrize("name, most", [("smollm2", 0.02), ("distilgpt2", 0.005)])
-def test_a_language_model_keeps_its_predictions(name, most):
+def test_a_language_model_keeps_its_predictions_and_comes_back(name, most, tmp_path):
     source, x = hub.language_model(name), tokens(name, TEXTS[2:])
     model = lp.quantize_model(source)
     assert outliers.divergence(model, tf.nn.log_softmax(source(x)), x) < most
     assert integer_share(model) > 0.999
+    model.save(tmp_path / "m.keras")
+    assert_same(keras.saving.load_model(tmp_path / "m.keras")(x), model(x))
     with ops_run() as ran:
         assert not warnings_of(model, x, np.roll(x["token_ids"], -1, 1))
     curved = "LowprecGate" if name == "smollm2" else "LowprecActivation"
@@ -92,10 +94,7 @@ def test_a_task_generates_adapts_and_saves_with_its_preprocessor(tmp_path):
     assert_same(model.backbone.token_embedding.embeddings.numpy(), base)
 
     model.save(tmp_path / "m.keras")
-    # keras-hub's configs hold no LoRA settings, so loading merges the adapters.
     loaded = keras.saving.load_model(tmp_path / "m.keras")
-    batches = (each.preprocessor(TEXTS) for each in (loaded, model))
-    found, right = (
-        LOGITS(y, m(x), w) for m, (x, y, w) in zip((loaded, model), batches, strict=True)
-    )
-    assert float(found) == pytest.approx(float(right), rel=0.03)
+    assert len(loaded.trainable_weights) == len(model.trainable_weights)
+    assert_same(*(each(each.preprocessor(TEXTS)[0]) for each in (loaded, model)))
+    assert int(loaded.optimizer.iterations) == 12

@@ -30,7 +30,7 @@ _REQUIRED = {
     "tensorflow.python.eager.forwardprop_util": "push_forwardprop_state pack_tangents",
     "tensorflow.core.protobuf.saved_model_pb2": "SavedModel",
     "tensorflow.python.eager.record": "record_operation stop_recording could_possibly_record "
-    "should_record_backprop",
+    "should_record_backprop record_operation_backprop_only",
     "tensorflow.python.framework.op_callbacks": "add_op_callback remove_op_callback",
     "tensorflow.python.framework.op_def_registry": "get",
     "tensorflow.python.framework.ops:_gradient_registry": "_registry",
@@ -38,7 +38,7 @@ _REQUIRED = {
     "tensorflow.python.framework.func_graph:FuncGraph": "mark_as_unsaveable",
     "tensorflow.python.framework.kernels": "get_registered_kernels_for_op",
     "tensorflow.python.saved_model.save_context": "in_save_context",
-    "tensorflow.python.eager.tape": "variable_accessed",
+    "tensorflow.python.eager.tape": "variable_accessed watch",
     "tensorflow.python.training.saving.saveable_object": "SaveSpec",
     "tensorflow.python.trackable.data_structures": "TrackableDataStructure",
     "tensorflow.python.ops.resource_variable_ops": "ResourceVariable",

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -41,9 +42,14 @@ def in_step() -> bool:
     return not tf.executing_eagerly() and _step.get()[0] is tf.compat.v1.get_default_graph()
 
 
+def in_stock_step() -> bool:
+    """Whether ops go into Keras's own training step, which asks only for the weights' gradients."""
+    return in_step() and _step.get()[1]
+
+
 def may_be_differentiated() -> bool:
     """Whether anything may yet ask for the derivative of a gradient that is being computed."""
-    return is_recording() or not (tf.executing_eagerly() or (in_step() and _step.get()[1]))
+    return is_recording() or not (tf.executing_eagerly() or in_stock_step())
 
 
 def detached(x: tf.Tensor) -> tf.Tensor:
@@ -113,6 +119,50 @@ def custom_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
         return y
 
     return call
+
+
+def with_detour(x: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], None]]:
+    """Returns a copy of `x`, and a function that makes tapes send its gradient to another tensor.
+
+    Until that is called, the gradient goes to `x`, and no tape holds on to the other tensor's ops.
+    """
+    link, taken = tf.constant(0.0), list[tf.Tensor]()
+    with record.stop_recording():
+        y = tf.identity(x)
+    record.record_operation("Detour", [y], [x, link], lambda g: [None, g] if taken else [g, None])
+
+    def take(other: tf.Tensor) -> None:
+        taken.append(link)  # A tape forgets the detour once nothing holds the link.
+        record.record_operation_backprop_only("Detour", [link], [other], lambda g: [g])
+
+    return y, take
+
+
+_watched: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("watched", default=None)
+
+
+@contextlib.contextmanager
+def noting_watched(found: list[Any]) -> Iterator[None]:
+    """Adds to `found` each tensor that a tape is told to watch during the block."""
+    _report_watching()
+    token = _watched.set(found)
+    try:
+        yield
+    finally:
+        _watched.reset(token)
+
+
+@functools.cache
+def _report_watching() -> None:
+    """Wraps the function behind `GradientTape.watch`, which runs no op that one could hear of."""
+    watch = tape.watch
+
+    def reporting(own: Any, x: Any) -> None:
+        watch(own, x)
+        if (found := _watched.get()) is not None:
+            found.append(x)
+
+    tape.watch = reporting
 
 
 @contextlib.contextmanager

@@ -94,6 +94,18 @@ def real_variables() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def without_values() -> Iterator[None]:
+    """A scope whose new variables have shapes alone. Keras would give them values afterwards."""
+    waiting = global_state.get_global_attribute("uninitialized_variables")
+    global_state.set_global_attribute("uninitialized_variables", [])
+    try:
+        with keras.StatelessScope(initialize_variables=False):
+            yield
+    finally:
+        global_state.set_global_attribute("uninitialized_variables", waiting)
+
+
+@contextlib.contextmanager
 def outside_the_trace() -> Iterator[None]:
     """A scope in which new variables are made at once, unless a strategy has to make them.
 

@@ -13,10 +13,10 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend, devices
-from tf_lowprec.convert import compiled, float_files, watch
+from tf_lowprec.convert import compiled, float_files, reloading, watch
 from tf_lowprec.convert.copier import original_class
 from tf_lowprec.inspection import tree
-from tf_lowprec.layers import fused, hooks, recognition
+from tf_lowprec.layers import fused, hooks, parts, recognition, tuning
 from tf_lowprec.layers.attach import attach, refuse_quantize
 from tf_lowprec.layers.plan import ITSELF, Plan
 from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
@@ -62,6 +62,11 @@ class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
         with backend.never_exported(), _internals.tracing_a_step():
             return super().predict_step(*args, **kwargs)
 
+    def save(self, *args: Any, **kwargs: Any) -> Any:
+        """Saves as Keras does, unless the file could not be loaded."""
+        reloading.check(self)
+        return super().save(*args, **kwargs)
+
     def export(
         self, filepath: Any, format: str = "tf_saved_model", *args: Any, **kwargs: Any
     ) -> Any:
@@ -96,6 +101,23 @@ class _Generates(_Converted):
             return super().generate(*args, **kwargs)
 
 
+class _HasPresets(_Converted):
+    """The mixin of a keras-hub task or backbone."""
+
+    def save_to_preset(self, *args: Any, **kwargs: Any) -> None:
+        """Saves the float model with the trained values, which loads without tf_lowprec."""
+        reloading.check(self)
+        plain = hooks.twin(self, self._original_class)
+        own = plain.get_config
+        undo = hooks.replace(plain, "get_config", lambda _: parts.completed(self, own()))
+        parts.mark(self, as_floats=True)
+        try:
+            plain.save_to_preset(*args, **kwargs)
+        finally:
+            undo()
+            parts.mark(self, as_floats=False)
+
+
 class _Graph(_Converted):
     @classmethod
     def from_config(cls, *args: Any, **kwargs: Any) -> keras.Model:
@@ -127,17 +149,25 @@ class QuantizedModel(_Converted):
     def get_config(self) -> dict[str, Any]:
         quantizer = quantizer_of(self)
         assert quantizer is not None
-        model = keras.saving.serialize_keras_object(hooks.twin(self, self._original_class))
-        # The config around this one builds and compiles.
-        model = {k: v for k, v in model.items() if k not in ("build_config", "compile_config")}
-        return {"model": model, **quantizer.current_plan().get_config()}
+        model = reloading.float_config(self)
+        model.pop("build_config", None)  # The config around this one builds and compiles.
+        return {"model": model, **quantizer.current_plan().get_config(), **tuning.get_config(self)}
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> keras.Model:
         plan = Plan.from_config(config, "quantized model")
         model = keras.saving.deserialize_keras_object(config["model"], custom_objects)
+        tuning.restore(model, config, "quantized model")
         compiled.make_compact(convert_in_place(model, plan))  # A task compiles itself.
         return model
+
+    def compile_from_config(self, config: dict[str, Any]) -> None:
+        """Compiles a loaded model. Keras would leave a task with its constructor's defaults."""
+        is_stock = self._original_class.compile_from_config is keras.Model.compile_from_config
+        if is_stock and self.compiled:
+            compiled.resume(self, config)
+        else:
+            super().compile_from_config(config)
 
 
 def convert_in_place(model: keras.Model, plan: Plan) -> keras.Model:
@@ -177,7 +207,7 @@ def _hook_steps(model: keras.Model) -> None:
 def _mixed(mixin: type, cls: type) -> type:
     is_users_graph = mixin is _Graph and cls not in _STOCK
     module = cls.__module__ if is_users_graph else __name__
-    bases = mixin, *[_Generates] * hasattr(cls, "generate"), cls
+    bases = mixin, *(each for name, each in _BY_METHOD.items() if hasattr(cls, name)), cls
     new = type(cls.__name__, bases, {"_original_class": cls, "__module__": module})
     if cls in _STOCK and mixin is _Graph:
         return _register("tf_lowprec")(new)
@@ -189,6 +219,7 @@ def _mixed(mixin: type, cls: type) -> type:
     return new
 
 
+_BY_METHOD = {"generate": _Generates, "save_to_preset": _HasPresets}
 _STOCK = (keras.Sequential, _internals.Functional)
 for _class in _STOCK:
     _mixed(_Graph, _class)

@@ -7,6 +7,7 @@ import keras
 
 from tf_lowprec import _internals
 from tf_lowprec.convert.copier import Copier
+from tf_lowprec.layers import hooks
 from tf_lowprec.optimizers.adam import LazyAdam
 
 _ADAMS = keras.optimizers.Adam, keras.optimizers.AdamW
@@ -24,6 +25,20 @@ def carry_over(model: keras.Model, copier: Copier) -> None:
     new = optimizer and _carried(optimizer, model, copier)
     # The `compile` of a subclass may take other arguments. What it has set is copied already.
     keras.Model.compile(copier(model), new, **arguments)
+
+
+def resume(model: keras.Model, config: dict[str, Any]) -> None:
+    """Compiles a loaded model as it was saved. Its optimizer is built if the file has its state."""
+    keras.Model.compile(model, **keras.saving.deserialize_keras_object(config))
+
+    def build_first(own: Callable[[Any], None], store: Any) -> None:
+        undo()
+        if not optimizer.built and len(store.keys()) > len(optimizer.variables):
+            optimizer.build(model.trainable_variables)
+        own(store)
+
+    if (optimizer := model.optimizer) is not None:
+        undo = hooks.replace(optimizer, "load_own_variables", build_first)
 
 
 def with_compact_adam(model: keras.Model, own: Callable[..., None], *args: Any, **kw: Any) -> None:

@@ -88,7 +88,7 @@ def _tables(rows: list[dict[str, Any]]) -> Iterator[str]:
 
 
 def _kind(row: dict[str, Any]) -> Hashable:
-    name = _NUMBER.sub("*", _SUFFIX.sub("", row["layer"]))
+    name = tuple(_NUMBER.split(_SUFFIX.sub("", row["layer"]))[::2])
     return name, row["type"], row["weights"], row["engine"], row["kernel"]
 
 
@@ -107,7 +107,7 @@ def _pattern(names: list[str]) -> str:
 def _part_pattern(names: Sequence[str]) -> str:
     pieces = [_NUMBER.split(name) for name in names]
     if len(set(map(len, pieces))) > 1:  # The first of Keras's automatic names has no number.
-        return _part_pattern([_SUFFIX.sub("", name) for name in names]).rstrip("*") + "*"
+        return _part_pattern([_SUFFIX.sub("", name) for name in names]).removesuffix("*") + "*"
     return "".join(same[0] if len(set(same)) == 1 else "*" for same in zip(*pieces, strict=True))
 
 

@@ -13,6 +13,18 @@ _SHARES = {
 _MAX_LABELS = 24
 
 
+def plain(text: str) -> str:
+    """Escapes the dollar signs between which Matplotlib would read a formula."""
+    return text.replace("$", r"\$")
+
+
+def legend(owner: Any, lines: list[Any], **options: Any) -> None:
+    """Adds a legend of the lines. Matplotlib would drop a label that starts with an underscore."""
+    texts = owner.legend(lines, ["line"] * len(lines), **options).get_texts()
+    for text, line in zip(texts, lines, strict=True):
+        text.set_text(plain(line.get_label()))
+
+
 def _figure(width: float, height: float) -> Any:
     try:
         from matplotlib.figure import Figure
@@ -31,14 +43,14 @@ def errors(rows: list[dict[str, Any]], title: str) -> Any:
         places, [row["added"] for row in rows], color="tab:orange", label="added by the layer"
     )
     axes.plot([row["so far"] for row in rows], places, marker=".", label="so far")
-    axes.set_yticks(places, [row["layer"] for row in rows], fontsize=8)
+    axes.set_yticks(places, [plain(row["layer"]) for row in rows], fontsize=8)
     axes.set(xlabel="relative L2 error of the layer's output", xlim=(0, None))
     axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.tick_params(top=True, labeltop=len(rows) > 40)
     axes.grid(axis="x", color="0.9")
     axes.set_axisbelow(True)
-    figure.suptitle(title, fontsize=10)
+    figure.suptitle(plain(title), fontsize=10)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
@@ -70,7 +82,9 @@ def overview(records: list[dict[str, Any]], alpha: float) -> Any:
         mesh = axes.pcolormesh(edges, np.arange(len(layers) + 1) - 0.5, grid(key), **style)
         ticks = {"format": PercentFormatter(1)} if share else {"ticks": MaxNLocator(integer=True)}
         figure.colorbar(mesh, ax=axes, **ticks)
-        axes.set_yticks(range(0, len(layers), stride), layers[::stride], fontsize=8)
+        axes.set_yticks(
+            range(0, len(layers), stride), list(map(plain, layers[::stride])), fontsize=8
+        )
         axes.set(title=title, xlabel="step", facecolor="0.85")
         axes.invert_yaxis()
 
@@ -79,5 +93,5 @@ def overview(records: list[dict[str, Any]], alpha: float) -> Any:
             bias_axes.plot(steps, bias, marker=".", label=layer)
     bias_axes.axhline(alpha, color="black", linestyle="--", label=f"alpha = {alpha}")
     bias_axes.set(title="Bias of the softmax gradient", xlabel="step", ylim=(0, None))
-    bias_axes.legend(fontsize=8)
+    legend(bias_axes, bias_axes.get_lines(), fontsize=8)
     return figure

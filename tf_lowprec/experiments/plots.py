@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from tf_lowprec.diagnostics.plot import legend, plain
 from tf_lowprec.experiments.output import replacing
 from tf_lowprec.experiments.results import Record
 from tf_lowprec.experiments.stored import GRID_SIDE, read_samples
@@ -23,9 +24,7 @@ OTHER_COLOURS = [colormaps["tab20"](i) for i in (4, 2, 8, 10, 12, 16, 18, 5, 3, 
 
 
 def _title(figure: Figure, config: Record) -> None:
-    title = f"{config['title']} ({data_label(config)})"
-    # Dollar signs are escaped, because Matplotlib wraps text as math even with `parse_math=False`.
-    figure.suptitle(title.replace("$", r"\$"), parse_math=True, wrap=True)
+    figure.suptitle(plain(f"{config['title']} ({data_label(config)})"), wrap=True)
 
 
 def _curves(axes: Axes, results: Record, task: str, figure: str, scale: int) -> None:
@@ -40,7 +39,7 @@ def _curves(axes: Axes, results: Record, task: str, figure: str, scale: int) -> 
         }
         axes.plot(epochs, values.mean(axis=0), label=name, marker=".", markersize=4, **style)
         axes.fill_between(epochs, values.min(0), values.max(0), fc=style["color"], alpha=0.15)
-    axes.set(xlabel="epoch", title=task)
+    axes.set(xlabel="epoch", title=plain(task))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.grid(alpha=0.3)
     axes.spines[["top", "right"]].set_visible(False)
@@ -63,7 +62,7 @@ def convergence(results: Record, path: Path) -> None:
         _curves(loss, results, task, "loss", 1)
         if loss.dataLim.y1 > 20 * loss.dataLim.y0 > 0:
             loss.set_yscale("log")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center")
+    legend(figure, grid[0, 0].get_lines(), loc="outside right center")
     _title(figure, results["config"])
     with replacing(path) as file:
         figure.savefig(file, format="png", dpi=110)
@@ -78,7 +77,7 @@ def samples(results: Record, out: Path, path: Path) -> None:
         lines = [np.hstack(line) for line in images.reshape(-1, GRID_SIDE, *images.shape[1:])]
         axes = figure.add_subplot(1, len(arms), column)
         axes.imshow(np.vstack(lines).squeeze(), cmap="gray", vmin=0, vmax=255)
-        axes.set_title(name, fontsize=10)
+        axes.set_title(plain(name), fontsize=10)
         axes.set_axis_off()
     _title(figure, results["config"])
     with replacing(path) as file:

@@ -114,11 +114,10 @@ def _report(
     ]
     collected = results.collect(config, runs, sizes)
     write_json(out / "results.json", collected)
-    text = table.results_table(collected)
     with replacing(out / "table.md") as file:
-        file.write(text.encode())
+        file.write(table.results_table(collected).encode())
     plots.convergence(collected, out / "convergence.png")
     if config.is_gan:
         plots.samples(collected, out, out / "samples.png")
-    print(f"\n{text}\nResults, plots and models are in {out}")
+    print(f"\n{table.results_table(collected, str)}\nResults, plots and models are in {out}")
     return collected

@@ -1,6 +1,18 @@
 """The results as a Markdown table, beside the paper's figures."""
 
+import re
+from collections.abc import Callable
+
 from tf_lowprec.experiments.results import Record
+
+# Markdown gives these a meaning: some characters anywhere, an underscore unless it is inside a
+# word, and the marks of a list or a rule at the start of a line.
+_MARKUP = re.compile(r"[\\`*\[\]<>&|~$#]|(?<![^\W_])_|_(?![^\W_])|^[-+=]|(?<=\d)[.)](?= |$)")
+
+
+def escaped(text: str) -> str:
+    """Writes text as one line that Markdown shows as it is."""
+    return _MARKUP.sub(r"\\\g<0>", " ".join(text.split()))
 
 
 def markdown(rows: list[list[str]]) -> str:
@@ -26,11 +38,11 @@ def _figure(means: Record, name: str, scale: int) -> str:
     return f"{scale * mean:.2f}" + ("" if deviation is None else f" +/- {scale * deviation:.2f}")
 
 
-def _rows(results: Record, task: str) -> list[list[str]]:
+def _rows(results: Record, task: str, text: Callable[[str], str]) -> list[list[str]]:
     config, arms = results["config"], results["arms"]
     means = {name: arm["tasks"][task] if task else arm for name, arm in arms.items()}
     paper = config["task"][task]["paper"] if task else config["paper"]
-    columns = {"Arm": list(arms)}
+    columns = {"Arm": list(map(text, arms))}
     for name, arm in enumerate(arms.values()):
         if any(run["loss"] is None for run in arm["runs"] if run["task"] == task):
             columns["Arm"][name] += " (diverged)"
@@ -49,15 +61,15 @@ def _rows(results: Record, task: str) -> list[list[str]]:
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
-def results_table(results: Record) -> str:
-    """The title, what was run, and one table for each task."""
+def results_table(results: Record, text: Callable[[str], str] = escaped) -> str:
+    """The title, what was run, and one table for each task. The user's words go through `text`."""
     config, count = results["config"], len(results["config"]["seeds"])
     seeds = f"mean +/- standard deviation of {count} seeds" if count > 1 else "one seed"
     parts = [
-        f"# {config['title']}\n",
-        f"Data: {data_label(config)}. After epoch {config['train']['epochs']}; {seeds}.\n",
-        f"{config['note']}\n" if config["note"] else "",
+        f"# {text(config['title'])}\n",
+        f"Data: {text(data_label(config))}. After epoch {config['train']['epochs']}; {seeds}.\n",
+        f"{text(config['note'])}\n" if config["note"] else "",
     ]
     for task in config["task"] or [""]:
-        parts += [f"## {task}\n" if task else "", markdown(_rows(results, task))]
+        parts += [f"## {text(task)}\n" if task else "", markdown(_rows(results, task, text))]
     return "\n".join(filter(None, parts))

@@ -84,8 +84,8 @@ def _argument_names(specs: Any) -> dict[str, str]:
 
 
 def _lookup_tables(model: keras.Model) -> list[Any]:
-    resource = tf.saved_model.experimental.TrackableResource
-    attributes = (
-        pair for layer in tree.layers_in(model) for pair in _internals.user_attributes(layer)
-    )
-    return [value for _, value in attributes if isinstance(value, resource)]
+    """Finds the resources that the layers hold, also inside a module such as a tokenizer."""
+    values = [x for layer in tree.layers_in(model) for _, x in _internals.user_attributes(layer)]
+    views = [tf.train.TrackableView(x) for x in values if isinstance(x, tf.Module)]
+    values += [x for view in views for x in view.descendants()]
+    return [x for x in values if isinstance(x, tf.saved_model.experimental.TrackableResource)]

@@ -1,5 +1,6 @@
 """Keeps a traced model to the ops that a stock server runs on a CPU, without XLA or Python."""
 
+import sys
 from typing import Any
 
 import tensorflow as tf
@@ -20,14 +21,21 @@ def check(graph_def: Any) -> None:
 
 def _obstacle(node: Any) -> str | None:
     # `tf.raw_ops` is made when TensorFlow is built, so no library that is loaded later adds to it.
-    if not hasattr(tf.raw_ops, node.op):
-        return "is not one of TensorFlow's own"
+    if not (hasattr(tf.raw_ops, node.op) or _is_of_tensorflow_text(node.op)):
+        return "is not one of TensorFlow's own, nor of TensorFlow Text"
     if "token" in node.attr:  # The key under which the process keeps a Python function.
         return "calls Python"
     # The trial would not show this in a process that has oneDNN switched on.
     if node.op.endswith(("BackpropInput", "BackpropInputV2")) and rewriting.is_channels_first(node):
         return "takes channels first only with oneDNN"
     return None if _internals.has_cpu_kernel(node.op) else "has no kernel for CPUs"
+
+
+def _is_of_tensorflow_text(op: str) -> bool:
+    """Whether one of that package's op libraries defines the op. TF-Serving links them."""
+    modules = [m for name, m in sys.modules.items() if name.startswith("tensorflow_text.")]
+    libraries = [x for m in modules for name, x in vars(m).items() if name.startswith("gen_")]
+    return op.startswith("TFText>") or any(hasattr(library, op) for library in libraries)
 
 
 def keep_grouped_convolutions_apart(graph: tf.Graph) -> None:

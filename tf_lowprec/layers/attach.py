@@ -14,7 +14,7 @@ import tensorflow as tf
 from tf_lowprec import _internals, backend
 from tf_lowprec.formats import seeds
 from tf_lowprec.inspection import layouts, normalization, tree
-from tf_lowprec.layers import hooks, recognition, record, remat, rules, saved_formats, saving
+from tf_lowprec.layers import hooks, parts, recognition, record, remat, rules, saved_formats, saving
 from tf_lowprec.layers.call import Call, current
 from tf_lowprec.layers.plan import Plan
 from tf_lowprec.layers.quantizer import QUANTIZER, SEED, LayerQuantizer, quantizer_of
@@ -37,6 +37,10 @@ def attach(layer: keras.Layer, plan: Plan) -> LayerQuantizer:
     setattr(layer, QUANTIZER, quantizer)
     for name, hook in _HOOKS.items():
         hooks.replace(layer, name, functools.partial(hook, quantizer))
+    if hasattr(layer, "enable_lora"):  # An optimizer may be built before the next call.
+        hooks.replace(layer, "enable_lora", functools.partial(_build, quantizer))
+    if not hasattr(layer, "_original_class"):  # A converted model's own config says that it is.
+        hooks.replace(layer, "get_config", functools.partial(parts.get_config, quantizer))
     in_checkpoints = saved_formats.InCheckpoints(quantizer)
     hooks.replace(layer, _internals.CHILDREN, in_checkpoints.children)
     hooks.replace(layer, _internals.CHILD, in_checkpoints.child)

@@ -1,7 +1,7 @@
 """One call of a converted layer: what its weights read as, and how its tensors are rounded."""
 
-import functools
 import inspect
+import types
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, cast
 
@@ -105,7 +105,7 @@ class Call(weight_scope.Scope):
         layer, own = self.layer, self.own_call
         if overrides is not None and inspect.ismethod(own) and own.__self__ is layer:
             twin = hooks.twin(layer, hooks.mixed(overrides, cast(Any, type(layer))))
-            own = functools.partial(own.__func__, twin)
+            own = types.MethodType(own.__func__, twin)
         # If a record is still open, the layer is a part of the code around it.
         is_recorded = record.present() is None and recognition.may_hold_patterns(layer)
         known = recognition.patterns_for(self.quantizer) if is_recorded else []

@@ -33,6 +33,7 @@ class LayerQuantizer:
         on_restore: Is given an integer weight, and what a checkpoint holds for its `load`.
         claimed: The weights that this layer was the first to claim.
         seen: What the layer consisted of when its parts were last claimed.
+        saves_floats: Whether the next save belongs to a config of the float layer. See `parts.py`.
     """
 
     on_restore: Callable[..., None]
@@ -44,6 +45,7 @@ class LayerQuantizer:
         self.models: weakref.WeakSet[keras.Model] = weakref.WeakSet()
         self.claimed: list[Weight] = []
         self.seen: Any = None
+        self.saves_floats = False
 
     @property
     def weight_format(self) -> Format | None:

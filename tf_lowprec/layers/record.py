@@ -2,6 +2,9 @@
 
 The ops run or are traced as they stand. `Record.resolved` then makes a second tensor with the same
 meaning, through fused ops. A graph drops whatever only the first one needed.
+
+A fused op skips the tensors inside it, and no gradient arrives at those. So if the user can reach
+such a tensor, gradients go back through the ops as they were written.
 """
 
 import contextlib
@@ -16,6 +19,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.inspection import tree
 
 DROPOUT = "Dropout"  # This is the type of a node whose inputs are `x`, a rate and a seed.
 # `tf.custom_gradient` ends in one of these. To repeat the ops behind it would lose that gradient.
@@ -58,6 +62,11 @@ class Record:
         self._nodes: dict[int, Node] = {}
         self._resolved: dict[int, tf.Tensor] = {}
         self._is_paused = False
+        self.watched: list[Any] = []
+        # These are the ids of the tensors that patterns have skipped, and that one is reading.
+        self._skipped, self._read = set[int](), set[int]()
+        self._detours: list[Callable[[], None]] = []
+        self._is_undone = False
 
     def is_here(self) -> bool:
         """Whether ops now go where this record hears of them."""
@@ -94,16 +103,51 @@ class Record:
         self._resolved[id(x)] = other
 
     def resolved(self, structure: Any) -> Any:
-        """Returns the tensors of a structure as the patterns compute them."""
-        leaves = keras.tree.flatten(structure)
+        """Returns a sublayer's arguments as the patterns compute them."""
+        found = self._all_resolved(structure, self.watched)
+        if not _internals.is_recording() or _internals.in_stock_step():
+            return _packed(structure, found)
+        with self.paused():
+            return _packed(structure, list(map(self._with_detour, _leaves(structure), found)))
+
+    def result(self, structure: Any, kept: Callable[[], list[Any]]) -> Any:
+        """Returns the code's result as the patterns compute it. `kept` lists what it has stored."""
+        if not _internals.is_recording() or _internals.in_stock_step():
+            return _packed(structure, self._all_resolved(structure, self.watched))
+        self._all_resolved(structure, [])
+        returned = [x for x in _leaves(structure) if id(x) in self._skipped]
+        reached = returned + self.watched + (kept() if self._skipped else [])
+        return _packed(structure, self._all_resolved(structure, reached))
+
+    def _all_resolved(self, structure: Any, reached: list[Any]) -> list[Any]:
+        """Resolves the leaves, unless a tensor that the user has `reached` would lose gradient."""
+        leaves = _leaves(structure)
+        if self._is_undone:
+            return leaves
         with self.paused():
             found = list(map(self.resolve, leaves))
-        if all(new is old for new, old in zip(found, leaves, strict=True)):
-            return structure
-        return keras.tree.pack_sequence_as(structure, found)
+        self._is_undone = any(
+            (id(x) in self._skipped or self._resolved.get(id(x), x) is not x)
+            and x.dtype.is_floating
+            and _internals.may_need_gradient(x)
+            for x in reached
+        )
+        for take in self._detours if self._is_undone else ():
+            take()
+        return leaves if self._is_undone else found
+
+    def _with_detour(self, old: Any, new: Any) -> Any:
+        """Lets the gradient of `new` be sent to `old` later, when the result shows the need."""
+        if new is old or not new.dtype.is_floating:
+            return new
+        y, take = _internals.with_detour(new)
+        self._detours.append(functools.partial(take, old))
+        _internals.set_logits(y, _internals.logits_of(new))
+        return _internals.with_mask(y, _internals.mask_of(new))
 
     def resolve(self, x: Any) -> Any:
-        """Does what `resolved` does for one tensor, while the record is paused."""
+        """Returns one tensor as the patterns compute it. The record has to be paused."""
+        self._read.add(id(x))
         # A loop takes the place of recursion, because a chain of ops may be long.
         stack, tried = [x], set()
         while stack:
@@ -114,8 +158,7 @@ class Record:
                 self._finish(node, self._repeated(node))
             else:
                 tried.add(node)
-                found = (pattern(self, node) for pattern in self.patterns)
-                if (y := next((y for y in found if y is not None), None)) is not None:
+                if (y := self._by_pattern(node)) is not None:
                     self._finish(node, [y, *node.outputs[1:]])
                 elif node.type not in BARRIERS:
                     stack += node.inputs
@@ -130,6 +173,21 @@ class Record:
         y = tf.transpose(x, order)
         self._nodes[id(y)] = Node(len(self._nodes), "Transposed", [x, order], lambda _: None, [y])
         self.substitute(y, y)
+        return y
+
+    def _by_pattern(self, node: Node) -> tf.Tensor | None:
+        """Runs the first pattern that knows the node, and notes the tensors that it skips."""
+        outer, self._read = self._read, set()
+        found = (pattern(self, node) for pattern in self.patterns)
+        y = next((y for y in found if y is not None), None)
+        seen, self._read = self._read, outer
+        rest = [] if y is None else [node.outputs[0]]
+        while rest:
+            for x in getattr(self.node_of(rest.pop()), "inputs", ()):
+                if id(x) not in seen and self.node_of(x) and x.dtype.is_floating:
+                    seen.add(id(x))
+                    self._skipped.add(id(x))
+                    rest.append(x)
         return y
 
     def _repeated(self, node: Node) -> Sequence[tf.Tensor]:
@@ -170,11 +228,29 @@ def run(
     record = Record(patterns)
     token = _open.set(record)
     try:
-        with _internals.on_each_op(record.note):
+        with _internals.on_each_op(record.note), _internals.noting_watched(record.watched):
             result = function(*args, **kwargs)
     finally:
         _open.reset(token)
-    return record.resolved(result)
+    return record.result(result, functools.partial(_kept_by, function))
+
+
+def _kept_by(function: Any) -> list[Any]:
+    """Lists the tensors that the layer of this method, or a sublayer, holds in an attribute."""
+    layer = getattr(function, "__self__", None)
+    layers = tree.layers_in(layer) if isinstance(layer, keras.Layer) else []
+    values = [value for each in layers for _, value in _internals.user_attributes(each)]
+    return [x for x in _leaves(values) if isinstance(x, tf.Tensor)]
+
+
+def _leaves(structure: Any) -> list[Any]:
+    return keras.tree.flatten(structure)
+
+
+def _packed(structure: Any, leaves: list[Any]) -> Any:
+    if all(new is old for new, old in zip(leaves, _leaves(structure), strict=True)):
+        return structure
+    return keras.tree.pack_sequence_as(structure, leaves)
 
 
 def apart(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:

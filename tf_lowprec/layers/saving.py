@@ -13,7 +13,7 @@ import tensorflow as tf
 
 from tf_lowprec import _internals
 from tf_lowprec.formats.base import Encoded
-from tf_lowprec.layers import hooks, lora, saved_formats
+from tf_lowprec.layers import hooks, lora, parts, saved_formats
 from tf_lowprec.layers.quantizer import SEED, LayerQuantizer
 from tf_lowprec.weights.accumulator import Held
 from tf_lowprec.weights.integer import IntegerWeight
@@ -22,6 +22,11 @@ from tf_lowprec.weights.variables import Weight
 
 def save(quantizer: LayerQuantizer, own: Callable[[Any], None], store: Any) -> None:
     """Writes the layer's variables as they are stored, so that they come back exactly."""
+    if quantizer.saves_floats:
+        quantizer.saves_floats = False
+        return own(store)
+    if quantizer.layer in quantizer.models:
+        parts.mark(quantizer.layer, as_floats=False)  # All layers are saved with the model.
     if _lists_everything(quantizer):
         variables = _variables(quantizer)
         integers = {i: v for i, v in enumerate(variables) if isinstance(v, IntegerWeight)}
@@ -63,14 +68,14 @@ def load(quantizer: LayerQuantizer, own: Callable[[Any], None], store: Any) -> N
         store = lora.fitted(layer, store)
     if (found := _paired(quantizer, store)) is None:
         return own(store)  # The file is for another layer, which Keras's error explains.
-    rounded = [(v, parts) for v, parts in found if quantizer.owns(v) and v.format is not None]
+    rounded = [(v, saved) for v, saved in found if quantizer.owns(v) and v.format is not None]
     saved_formats.adopt_values(quantizer, _deciding(rounded), has_record)
-    for i, (variable, parts) in enumerate(found):
+    for i, (variable, saved) in enumerate(found):
         if isinstance(variable, Weight):
             held = [tf.constant(ours[key]) for key in _accumulator_keys(i) if key in ours]
-            saved_formats.load(variable, parts, Held(*held) if held else None)
+            saved_formats.load(variable, saved, Held(*held) if held else None)
         else:
-            variable.assign(parts.values)
+            variable.assign(saved.values)
 
 
 def _deciding(saved: list[tuple[Weight, Encoded]]) -> list[tuple[Weight, Encoded]]:

@@ -12,6 +12,7 @@ from tf_lowprec import _internals, devices
 from tf_lowprec.compat import configs
 from tf_lowprec.formats.precision import DEFAULT, Precision, checked_precision
 from tf_lowprec.inspection import tree
+from tf_lowprec.layers import parts, tuning
 from tf_lowprec.layers.attach import attach
 from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
 from tf_lowprec.layers.quantizer import FOR_CLASSES, quantizer_of, quantizers_in
@@ -162,6 +163,9 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
                     stacklevel=3,
                 )
 
+    def save_own_variables(self, store: Any) -> None:
+        parts.mark(self.layer, as_floats=False)
+
     def load_own_variables(self, store: Any) -> None:
         for i, precision in configs.widened_in(store):
             quantizers_in(self.layer)[i].reformat(precision, FOR_CLASSES)
@@ -172,12 +176,16 @@ class QuantizeWrapper(_internals.StandsForLayer, keras.Layer):
             **keras.saving.serialize_keras_object(self.layer),
             "shared_object_id": id(self.layer),
         }
-        return {"name": self.name, "layer": layer, **self._quantizer.current_plan().get_config()}
+        parts.mark(self.layer, as_floats=False)
+        settings = self._quantizer.current_plan().get_config() | tuning.get_config(self.layer)
+        return {"name": self.name, "layer": layer, **settings}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "QuantizeWrapper":
         plan = Plan.from_config(config, "QuantizeWrapper")
-        return wrap(keras.saving.deserialize_keras_object(config["layer"]), plan, config["name"])
+        layer = keras.saving.deserialize_keras_object(config["layer"])
+        tuning.restore(layer, config, "QuantizeWrapper")
+        return wrap(layer, plan, config["name"])
 
 
 def wrap(layer: keras.Layer, plan: Plan, name: str) -> QuantizeWrapper:

@@ -14,9 +14,12 @@ from tf_lowprec.backend.scoring import Scoring
 from tf_lowprec.backend.side_list import Operand
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 
+# The 32-bit sum of two deeper vectors has no room for all eight bits of their values.
+_MOST_DEPTH = 1 << 16
+
 
 def attend(scoring: Scoring, operands: Operands, activations: DynamicFixedPoint) -> tf.Tensor:
-    if not library.core().multiplies:
+    if not _covers(operands):
         return portable.attend(scoring, operands, activations)
     y = ops().lowprec_attention(*_inputs(scoring, operands), **rounding.of_format(activations))
     return shaped(y, [*operands[0].values.shape[:3], operands[2].values.shape[3]])
@@ -29,13 +32,18 @@ def attend_gradient(
     formats: tuple[DynamicFixedPoint, DynamicFixedPoint],
     with_bias: bool,
 ) -> list[tf.Tensor]:
-    if not library.core().multiplies:
+    if not _covers(operands):
         return portable.attend_gradient(scoring, operands, g, formats, with_bias)
     options = rounding.of_format(formats[0]) | {"with_bias": int(with_bias)}
     options |= {f"gradient_{name}": value for name, value in rounding.of_format(formats[1]).items()}
     found = ops().lowprec_attention_gradient(*_inputs(scoring, operands), *listed(g), **options)
     shapes = [x.values.shape for x in operands] + [[None] * 4] * with_bias
     return list(map(shaped, found, shapes))
+
+
+def _covers(operands: Operands) -> bool:
+    depths = [x.values.shape[3] for x in operands]
+    return library.core().multiplies and all(0 < depth <= _MOST_DEPTH for depth in depths)
 
 
 def _inputs(scoring: Scoring, operands: Operands) -> list[Any]:

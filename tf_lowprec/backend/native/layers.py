@@ -9,7 +9,7 @@ from tf_lowprec import _internals, derivatives
 from tf_lowprec.backend import portable
 from tf_lowprec.backend.interface import Activation, Window
 from tf_lowprec.backend.native.library import ops, shaped
-from tf_lowprec.backend.native.products import of_window
+from tf_lowprec.backend.native.products import of_window, takes
 from tf_lowprec.backend.native.rounding import covers
 from tf_lowprec.backend.portable.layers import normalized
 from tf_lowprec.formats import outliers
@@ -94,7 +94,7 @@ def _(op: tf.Operation, dy: tf.Tensor) -> list[tf.Tensor | None]:
 
 
 def max_pool(x: tf.Tensor, size: tuple[int, ...], window: Window) -> tf.Tensor:
-    if math.prod(size) > _MOST_TAPS:
+    if math.prod(size) > _MOST_TAPS or not takes(window):
         return portable.max_pool(x, size, window)
     y = ops().lowprec_max_pool(x, size_h=size[0], size_w=size[1], **of_window(window)).y
     return shaped(y, [x.shape[0], *window.output_size, x.shape[-1]])

@@ -1,5 +1,6 @@
 """Multiplies mantissas on the native tiles, with exact integer sums."""
 
+import math
 from typing import Any
 
 import tensorflow as tf
@@ -14,6 +15,8 @@ from tf_lowprec.formats.layout import sizes_of
 
 _PADDINGS = {"valid": 0, "same": 1, "causal": 2}
 _MOST_BITS = 16
+# These are the limits that `csrc/tf_ops` checks.
+_MOST_STEP, _MOST_DEPTHWISE_TAPS = 1 << 20, 1 << 16
 
 
 def multiplier(kind: Kind, formats: Formats) -> str:
@@ -22,7 +25,7 @@ def multiplier(kind: Kind, formats: Formats) -> str:
 
 
 def output(product: Product, x: Operand, w: Encoded, bias: tf.Tensor | None) -> tf.Tensor:
-    if not (geometry := _geometry(product)):
+    if not (geometry := _geometry(product, w.values.shape)):
         return portable.output(product, x, w, bias)
     y = ops().lowprec_output(*listed(x), *w, [] if bias is None else bias, **geometry)
     size = product.window.output_size if product.window else x.values.shape[1:-1]
@@ -33,7 +36,7 @@ def output(product: Product, x: Operand, w: Encoded, bias: tf.Tensor | None) -> 
 
 
 def input_gradient(product: Product, g: Operand, w: Encoded, like: tf.Tensor) -> tf.Tensor:
-    if not (geometry := _geometry(product)):
+    if not (geometry := _geometry(product, w.values.shape)):
         return portable.input_gradient(product, g, w, like)
     dx = ops().lowprec_input_gradient(*listed(g), *w, sizes_of(like), **geometry)
     return shaped(dx, like.shape)
@@ -42,11 +45,16 @@ def input_gradient(product: Product, g: Operand, w: Encoded, like: tf.Tensor) ->
 def weight_gradient(
     product: Product, x: Operand, g: Operand, like: tf.Tensor, unrounded: Any = None
 ) -> tf.Tensor:
-    if not (geometry := _geometry(product)):
+    if not (geometry := _geometry(product, like.shape)):
         return portable.weight_gradient(product, x, g, like, unrounded)
     # An op keeps its inputs in memory until it has run, whether or not it reads them.
     operands: Any = *listed(x), *listed(g), unrounded if isinstance(x, Listed) else []
     return shaped(ops().lowprec_weight_gradient(*operands, sizes_of(like), **geometry), like.shape)
+
+
+def takes(window: Window) -> bool:
+    """Whether the ops can move a window in this way."""
+    return max(*window.strides, *window.dilation) <= _MOST_STEP
 
 
 def of_window(window: Window) -> dict[str, int]:
@@ -67,9 +75,11 @@ def _covers(kind: Kind, formats: Formats) -> bool:
     return fits and kind != "other" and library.core().multiplies
 
 
-def _geometry(product: Product) -> dict[str, int] | None:
+def _geometry(product: Product, kernel: tf.TensorShape) -> dict[str, int] | None:
     """Returns the attributes that the three ops share, or `None` if they do not cover the case."""
-    if not _covers(product.kind, product.formats):
+    if not _covers(product.kind, product.formats) or (product.window and not takes(product.window)):
+        return None
+    if product.kind == "depthwise" and math.prod(kernel[:-2]) > _MOST_DEPTHWISE_TAPS:
         return None
     flags = {name: int(product.kind == name) for name in ("batched", "depthwise")}
     flags["transposed"] = int(product.is_transposed)

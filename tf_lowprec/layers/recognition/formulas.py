@@ -19,6 +19,10 @@ from tf_lowprec.layers.fused import curved, sizes
 from tf_lowprec.layers.record import BARRIERS, Node, Record, shape_of, static_value
 
 _MOST_STEPS, _NUDGE = 32, 1e-6
+# A constant may matter only for tiny or huge inputs, so formulas are tried at all these scales.
+# Their squares span the range of float32.
+_SCALES = 10.0 ** np.arange(-24, 19, 3)
+_MOST_CHANNELS = 1 << 16  # Trying a longer normalization would take more memory than it saves.
 
 
 def _sigmoid(x: np.ndarray) -> np.ndarray:
@@ -91,7 +95,8 @@ def normalization(record: Record, node: Node) -> tf.Tensor | None:
     """A pattern for layer and RMS normalization along the last axis, with its scale and offset."""
     for x, vectors, steps in _formulas(record, node):
         size = x.shape[-1]
-        if found := size and _as_normalization(steps, len(vectors), x.shape.rank, size):
+        is_short = size and size <= _MOST_CHANNELS
+        if found := is_short and _as_normalization(steps, len(vectors), x.shape.rank, size):
             gamma, beta = (
                 tf.fill([size], default) if i is None else tf.reshape(vectors[i], [size])
                 for i, default in ((found.gamma, 1.0), (found.beta, 0.0))
@@ -190,7 +195,10 @@ def _evaluated(steps: tuple[Step, ...], x: Any, vectors: Any, held: Any = None) 
 
 
 def _agrees(steps: tuple[Step, ...], function: Any, x: np.ndarray, vectors: Any = ()) -> bool:
-    """Whether a formula has the function's values, and its derivative in a random direction."""
+    """Whether a formula has the function's values, and its derivative in a random direction.
+
+    Errors are relative to the result, or to the input where a curve has gone to zero.
+    """
     rng = np.random.default_rng(0)
     moved = [v + _NUDGE * np.abs(v) * rng.normal(size=v.shape) for v in (x, *vectors)]
     with np.errstate(all="ignore"):
@@ -201,14 +209,19 @@ def _agrees(steps: tuple[Step, ...], function: Any, x: np.ndarray, vectors: Any 
             return False
         wanted = function(x, *vectors)
         pairs = (y, wanted), (change / _NUDGE, (function(*moved) - wanted) / _NUDGE)
-    return y.shape == x.shape and all(np.allclose(a, b, rtol=1e-5, atol=1e-5) for a, b in pairs)
+        reduces = any(type in ("Mean", "Sum") for type, _ in steps)
+        size = np.abs(wanted).max(-1, keepdims=True) if reduces else np.minimum(np.abs(x), 1)
+        return y.shape == x.shape and all(
+            (np.abs(a - b) <= 1e-5 * (size + np.abs(b))).all() for a, b in pairs
+        )
 
 
 @functools.lru_cache(1024)
 def _as_curve(steps: tuple[Step, ...], rank: int) -> backend.Activation | None:
     if any(type in ("Mean", "Sum") for type, _ in steps):
         return None
-    x = np.sinh(np.linspace(-6, 6, 240)).reshape([1] * (rank - 1) + [-1])
+    x = np.concatenate([np.sinh(np.linspace(-6, 6, 240)), _SCALES, -_SCALES])
+    x = x.reshape([1] * (rank - 1) + [-1])
     return next((known for known, exact in _CURVES.items() if _agrees(steps, exact, x)), None)
 
 
@@ -218,8 +231,7 @@ def _as_normalization(
 ) -> _Normalization | None:
     if rank < 2 or not any(type in ("Mean", "Sum") for type, _ in steps):
         return None
-    # The rows range from far below any epsilon to far above it.
-    rng, scales = np.random.default_rng(0), 10.0 ** np.arange(-9, 4).reshape(-1, *[1] * (rank - 1))
+    rng, scales = np.random.default_rng(0), _SCALES.reshape(-1, *[1] * (rank - 1))
     x = rng.normal(0.5, size=(len(scales), *[2] * (rank - 2), size)) * scales
     vectors = list(rng.normal(size=(count, size)))
     constants = {at[0] for _, inputs in steps for kind, at in inputs if kind == "constant"}
