@@ -123,3 +123,36 @@ BARE_CALLS = {
     "stock_sgd": (sequence_model, lambda: keras.optimizers.SGD(0.1, 0.9)),
     "sensitive": (sensitive_model, lambda: lp.LazySGD(0.01, 0.9)),
 }
+
+
+@register
+class Towers(keras.Model):
+    """A graph with its own config, as keras-hub's are, that lists its layers tower by tower."""
+
+    def __init__(self, width=3, **kwargs):
+        self.left, self.right = ([L.Dense(n, "tanh"), L.Dense(3, "tanh")] for n in (3, width))
+        self.head = L.Dense(1, "sigmoid")
+        x = keras.Input((4, 3))
+        both = [second(first(x)) for first, second in (self.left, self.right)]
+        super().__init__(x, self.head(L.Flatten()(both[0] * both[1])), **kwargs)
+
+    def get_config(self):
+        return {"name": self.name, "width": self.right[0].units}
+
+    @classmethod
+    def from_config(cls, config):
+        return cls(**config)
+
+
+# By file name: the width of a tower, the engine and the optimizer. With a width of 3 no shape tells
+# the towers apart.
+TOWERS = {
+    "lazy": (3, "integer", lambda: lp.LazyAdam(0.01)),
+    "stock": (5, "simulated", lambda: keras.optimizers.SGD(0.1, 0.9)),
+    "named": (5, "simulated", lambda: "adam"),
+}
+
+
+def towers(name):
+    width, engine, optimizer = TOWERS[name]
+    return compiled(lp.quantize_model(Towers(width), lp.Precision(), engine=engine), optimizer())

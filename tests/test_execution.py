@@ -1,5 +1,7 @@
 """The same arithmetic in every way of running a step."""
 
+import functools
+
 import keras
 import numpy as np
 import pytest
@@ -17,6 +19,7 @@ from support import (
     on_grid,
     ops_run,
 )
+from tensorflow.python.eager import context
 
 import tf_lowprec as lp
 from tf_lowprec.backend.native import library
@@ -147,3 +150,33 @@ def test_stochastic_weights_are_the_same_on_every_replica(engine):
     assert not np.array_equal(before, floats(model)[0])
     for variable in model.weights:
         assert_same(*(copy.numpy() for copy in variable.value.values))
+
+
+def test_a_recomputed_layer_reads_its_weights_before_they_are_updated(engine):
+    """The order is checked in the graph that runs, because a race would seldom show."""
+    with keras.RematScope("full"):
+        layers = [keras.layers.Dense(16, "tanh"), keras.layers.Dense(3)]
+    source = keras.Sequential([keras.Input((6,)), *layers])
+    model = lp.quantize_model(
+        source, lp.Precision(16, 16, 16), engine=engine, dither=None, classifier=None
+    )
+    model.compile(lp.LazySGD(), "mse")
+    batch = tf.ones((4, 6)), tf.ones((4, 3))
+    model.train_on_batch(*batch)
+    context.enable_run_metadata()
+    try:
+        tf.function(lambda: model.train_step(batch))()
+        graph = context.export_run_metadata().function_graphs[-1].post_optimization_graph
+    finally:
+        context.disable_run_metadata()
+    nodes = {node.name: node for node in graph.node}
+
+    @functools.cache
+    def before(name):
+        inputs = {x.lstrip("^").partition(":")[0] for x in nodes[name].input}
+        return inputs.union(*map(before, inputs))
+
+    writes = [x for x in graph.node if x.op in ("LowprecUpdate", "AssignVariableOp")]
+    reads = [x for x in graph.node if x.op == "ReadVariableOp"]
+    pairs = [(r.name, w.name) for r in reads for w in writes if r.input[0] in w.input]
+    assert len(pairs) > 8 and all(r in before(w) or w in before(r) for r, w in pairs)

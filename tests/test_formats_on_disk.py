@@ -26,7 +26,7 @@ ROUNDED_OTHERWISE |= {"v3/compact"}
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     root = tmp_path_factory.mktemp("stored")
-    for path in Path(__file__).parent.glob("fixtures/v*_[md]*s.zip"):
+    for path in Path(__file__).parent.glob("fixtures/v*_[mdt]*s.zip"):
         with zipfile.ZipFile(path) as archive:
             archive.extractall(root / path.stem.removesuffix("_models"))
     return root
@@ -187,3 +187,32 @@ def test_the_moments_of_keras_adam_go_on_in_compact(files, kind):
         optimizer.learning_rate = 0.2
         optimizer.apply([tf.zeros(x.shape) for x in start], variables)
     assert_close(floats(model)[-2] - before, plain[-2] - start[-2], 0.15)
+
+
+@pytest.mark.parametrize("kind", ["keras", "weights", "checkpoint", "deferred"])
+@pytest.mark.parametrize("name", stored.TOWERS)
+def test_state_in_the_former_order_of_the_weights_goes_on(files, name, kind, tmp_path):
+    stem, model = files / "v3_towers" / name, stored.towers(name)
+    if kind == "keras":
+        model = keras.saving.load_model(f"{stem}.keras")
+    else:
+        restore(model, stem, kind, has_all_state=False)
+    assert [v.shape for v in model.weights] == [
+        v.shape for v in stored.Towers(stored.TOWERS[name][0]).weights
+    ]
+    # A file of today is in today's order.
+    model.save_weights(tmp_path / "m.weights.h5")
+    tf.train.Checkpoint(model=model, optimizer=model.optimizer).write(tmp_path / "m.checkpoint")
+    if kind != "keras":
+        model = stored.towers(name)
+        restore(model, tmp_path / "m", kind)
+
+    # Without a gradient, the next steps follow from the state alone.
+    before, after = arrays(f"{stem}.npz")
+    start = model(stored.SIGNALS)
+    assert_close(start, before, 0.01)
+    model.optimizer.learning_rate = 10 * model.optimizer.learning_rate
+    for _ in range(9):
+        zeros = [tf.zeros(v.shape) for v in model.trainable_variables]
+        model.optimizer.apply(zeros, model.trainable_variables)
+    assert_close(model(stored.SIGNALS) - start, after - before, 0.1)

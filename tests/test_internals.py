@@ -330,3 +330,23 @@ def test_a_scratch_graph_is_freed_although_it_has_a_custom_gradient():
         graph = weakref.ref(tf.nn.silu(tf.ones(2)).graph)
     gc.collect()
     assert graph() is None
+
+
+def test_a_tape_takes_a_detour_and_reports_what_it_watches():
+    x, watched = tf.constant(2.0), []
+    with tf.GradientTape(persistent=True) as tape:
+        with _internals.noting_watched(watched):
+            tape.watch(x)
+        other, (y, take) = 5 * x, _internals.with_detour(3 * x)
+        assert float(y) == 6 and watched == [x]
+        before = tape.gradient(y, x)
+        take(other)
+    assert (float(before), float(tape.gradient(y, x))) == (3, 5)
+
+
+def test_variables_without_values_get_none_later():
+    with _internals.without_values():
+        variable = keras.Variable(keras.initializers.Zeros(), shape=(3,))
+    with keras.StatelessScope():
+        pass
+    assert _internals.raw(variable) is None

@@ -64,7 +64,7 @@ def straight_through(
             if rank is not None:  # A gradient may know less of its shape than its tensor did.
                 dy.set_shape([None] * rank)
             result = on_grid(dy, backward, back, layout, backend.for_gradient(chosen).round)
-            return [derivatives.with_gradient_to(result, dy), *others]
+            return [derivatives.with_gradient_to(backend.after_reading(x, result), dy), *others]
 
         return on_grid(x, forward, there, layout, chosen.round), gradients
 

@@ -147,3 +147,19 @@ class CheckpointNode(_Trackable):
 
     def _lookup_dependency(self, name: str, *args: Any) -> Any:
         return {**self._extras, **self._children}.get(name)
+
+
+# The method that a restore calls with the checkpoint's path, before it looks up any child.
+BEGIN_RESTORE = "_checkpoint_adapter"
+
+
+def reordered(items: Any, places: list[int]) -> CheckpointNode:
+    """What restores a list from a checkpoint that has item `i` at `places[i]`."""
+    children = items._trackable_children()
+    found = {str(at): items._lookup_dependency(str(i), children) for i, at in enumerate(places)}
+    return CheckpointNode({}, found)
+
+
+def key_in(view: tf.train.CheckpointView, node: int) -> str:
+    """The key under which a checkpoint holds the value of a variable's node."""
+    return view._object_graph_proto.nodes[node].attributes[0].checkpoint_key

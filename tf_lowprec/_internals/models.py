@@ -164,6 +164,9 @@ def copy_attributes(
         for member in members:
             if keep(store, member) and not new._tracker.is_in_store(store, copy(member)):
                 new._tracker.add_to_store(store, copy(member))
+        # A graph has filed its layers in its own order, and the weights are listed in this one.
+        places = {id(copy(x)): i for i, x in enumerate(members) if keep(store, x)}
+        new._tracker.config[store][1].sort(key=lambda x: places.get(id(x), len(places)))  # noqa: B023
     filed = {store: len(members) for store, (_, members) in new._tracker.config.items()}
     for name, value in vars(old).items():
         if name not in skipped and keep(name, value):

@@ -179,6 +179,20 @@ def variables_of(optimizer: keras.optimizers.Optimizer) -> list[Any]:
     return list(optimizer._trainable_variables)
 
 
+def owners_of_state(optimizer: keras.optimizers.Optimizer) -> list[int | None]:
+    """For each of the optimizer's own variables, the index of the variable that it belongs to."""
+    count, lists = len(optimizer._trainable_variables), dict(vars(optimizer))
+    del lists["_variables"]
+    owners = {
+        id(x): i
+        for each in lists.values()
+        if isinstance(each, list) and len(each) == count
+        for i, own in enumerate(each)
+        for x in keras.tree.flatten(own)
+    }
+    return [owners.get(id(x)) for x in optimizer.variables]
+
+
 def copy_exclusions(old: Any, new: Any, copies: Sequence[tuple[Any, Any]]) -> None:
     """Excludes from `new`'s weight decay what `old` excludes. `copies` pairs their variables."""
     keys = getattr(old, "_exclude_from_weight_decay", ())

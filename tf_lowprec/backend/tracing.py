@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
+from typing import Any
 
 import tensorflow as tf
 
@@ -35,3 +36,17 @@ def after(earlier: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     """
     with tf.control_dependencies([earlier]):
         return tf.identity(x)
+
+
+def after_reading(values: Any, gradient: tf.Tensor) -> tf.Tensor:
+    """Returns a weight's gradient, but not before the `values` that were read from the weight.
+
+    TensorFlow orders an update after each read. For a read that `tf.recompute_grad` repeats, its
+    graph optimizer loses that order, and the input's gradient may then see the updated weight.
+    """
+    graph = tf.compat.v1.get_default_graph()
+    reads = [x for x in tf.nest.flatten(values) if tf.is_symbolic_tensor(x) and x.graph is graph]
+    if not reads:
+        return gradient
+    with tf.control_dependencies(reads):
+        return tf.identity(gradient)

@@ -35,7 +35,7 @@ def _without_a_second_trace(build: Any, *args: Any, **kwargs: Any) -> None:
 class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
     """What every converted model does differently."""
 
-    _original_class: type
+    _original_class: Any
 
     def _declines_xla(self) -> bool:
         """Declines XLA where the faster native ops run. Keras picks it even beside a hidden GPU."""

@@ -6,6 +6,7 @@ from typing import Any
 import keras
 
 from tf_lowprec import _internals
+from tf_lowprec.convert import former_order
 from tf_lowprec.convert.copier import Copier
 from tf_lowprec.layers import hooks
 from tf_lowprec.optimizers.adam import LazyAdam
@@ -24,12 +25,18 @@ def carry_over(model: keras.Model, copier: Copier) -> None:
     arguments["jit_compile"] = "auto" if given["jit_compile"] else False
     new = optimizer and _carried(optimizer, model, copier)
     # The `compile` of a subclass may take other arguments. What it has set is copied already.
-    keras.Model.compile(copier(model), new, **arguments)
+    _compile(copier(model), optimizer=new, **arguments)
+
+
+def _compile(model: keras.Model, **arguments: Any) -> None:
+    keras.Model.compile(model, **arguments)
+    former_order.hook(model)
 
 
 def resume(model: keras.Model, config: dict[str, Any]) -> None:
     """Compiles a loaded model as it was saved. Its optimizer is built if the file has its state."""
-    keras.Model.compile(model, **keras.saving.deserialize_keras_object(config))
+    _compile(model, **keras.saving.deserialize_keras_object(config))
+    optimizer: Any = model.optimizer
 
     def build_first(own: Callable[[Any], None], store: Any) -> None:
         undo()
@@ -37,7 +44,7 @@ def resume(model: keras.Model, config: dict[str, Any]) -> None:
             optimizer.build(model.trainable_variables)
         own(store)
 
-    if (optimizer := model.optimizer) is not None:
+    if optimizer is not None:
         undo = hooks.replace(optimizer, "load_own_variables", build_first)
 
 
@@ -46,6 +53,7 @@ def with_compact_adam(model: keras.Model, own: Callable[..., None], *args: Any, 
     own(*args, **kw)
     if not any(isinstance(x, keras.optimizers.Optimizer) for x in keras.tree.flatten([args, kw])):
         make_compact(model)
+    former_order.hook(model)
 
 
 def make_compact(model: keras.Model) -> None:
@@ -54,7 +62,7 @@ def make_compact(model: keras.Model) -> None:
     if type(optimizer := given["optimizer"]) in _ADAMS and not optimizer.built:
         new = _like(optimizer)
         _internals.copy_exclusions(optimizer, new, [(v, v) for v in model.variables])
-        keras.Model.compile(model, **given | {"optimizer": new})
+        _compile(model, **given | {"optimizer": new})
 
 
 def _like(optimizer: Any) -> keras.optimizers.Optimizer:

@@ -34,6 +34,7 @@ class LayerQuantizer:
         claimed: The weights that this layer was the first to claim.
         seen: What the layer consisted of when its parts were last claimed.
         saves_floats: Whether the next save belongs to a config of the float layer. See `parts.py`.
+        has_read_record: Whether the last weights file that it read had a record of its formats.
     """
 
     on_restore: Callable[..., None]
@@ -45,7 +46,7 @@ class LayerQuantizer:
         self.models: weakref.WeakSet[keras.Model] = weakref.WeakSet()
         self.claimed: list[Weight] = []
         self.seen: Any = None
-        self.saves_floats = False
+        self.saves_floats = self.has_read_record = False
 
     @property
     def weight_format(self) -> Format | None:

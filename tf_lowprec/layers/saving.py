@@ -58,7 +58,8 @@ def load(quantizer: LayerQuantizer, own: Callable[[Any], None], store: Any) -> N
     ours = {key: np.asarray(store[key]) for key in keys if key.startswith(hooks.PREFIX)}
     if ours:
         store = {key: store[key] for key in keys if key not in ours}
-    if has_record := saved_formats.KEY in ours:
+    quantizer.has_read_record = has_record = saved_formats.KEY in ours
+    if has_record:
         saved_formats.adopt_record(quantizer, ours[saved_formats.KEY].tobytes())
     if SEED in ours and quantizer.seed is not None:
         quantizer.seed.assign(ours[SEED])

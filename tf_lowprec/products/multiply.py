@@ -68,6 +68,7 @@ def multiply(
             dx = chosen.input_gradient(product, *for_input, like=kept[0].values)
             dw = chosen.weight_gradient(product, *for_weight, like=w.values, unrounded=g)
             dw = grouping.unmerge(rounding.of_weight_gradient(chosen, dw))
+            dw = backend.after_reading(w, dw)
             if is_trained:  # Otherwise earlier layers may start while this one still holds `g`.
                 dx = backend.after(dw, backend.after(db, dx) if bias else dx)
             exact = [dx, dw, db] if bias else [dx, dw]
