@@ -59,7 +59,8 @@ def with_compact_adam(model: keras.Model, own: Callable[..., None], *args: Any, 
 def make_compact(model: keras.Model) -> None:
     """Puts `LazyAdam.compact` in the place of a new Adam or AdamW that the user did not pass."""
     given = _internals.compile_arguments(model) if model.compiled else {"optimizer": None}
-    if type(optimizer := given["optimizer"]) in _ADAMS and not optimizer.built:
+    optimizer: Any = given["optimizer"]
+    if type(optimizer) in _ADAMS and not optimizer.built:
         new = _like(optimizer)
         _internals.copy_exclusions(optimizer, new, [(v, v) for v in model.variables])
         _compile(model, **given | {"optimizer": new})
