@@ -178,6 +178,7 @@ setup(
         "numpy>=2.0",
         "absl-py>=1.0",
         "h5py>=3.11",
+        "pydantic>=2.10",
         "rich>=14.2",
     ],
     extras_require={"examples": EXAMPLES, "litert": LITERT, "onnx": ONNX, "hub": HUB, "dev": DEV},

@@ -8,14 +8,14 @@ from mkdocs.structure.files import File, Files, InclusionLevel
 
 _ROOT = Path(__file__).parent.parent
 _README = "about.md"  # Under its own name, it would compete with the first page.
-_CHANGES = "CHANGELOG.md"
+_BESIDE = "LICENSE", "CHANGELOG.md", "CONTRIBUTING.md"
 
 
 def on_files(files: Files, config: Any) -> Files:
-    """Adds the README, the changelog, the licence and the examples to the site."""
+    """Adds the README, the files beside it and the examples to the site."""
     outside = {
         _README: _ROOT / "README.md",
-        **{name: _ROOT / name for name in ("LICENSE", _CHANGES)},
+        **{name: _ROOT / name for name in _BESIDE},
     }
     outside |= {f"examples/{path.name}": path for path in _ROOT.glob("examples/*.py")}
     for name, path in outside.items():
@@ -27,7 +27,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     """Points the links that cross the edge of docs/ at the files' places in the site."""
-    if page.file.src_uri == _README:
+    if page.file.src_uri in (_README, *_BESIDE):
         return markdown.replace("](docs/", "](")
     return re.sub(
         r"\.\./(examples/\w+\.py\)|CHANGELOG\.md)", r"\1", markdown.replace("../README.md", _README)

@@ -116,3 +116,21 @@ def test_a_tolerance_out_of_reach_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             lp.choose_precision(subject, inputs, tolerance=tolerance, verbose=False)
+
+
+@pytest.mark.parametrize("fill", [-1e9, -np.inf])
+def test_a_masked_output_hides_no_error(fill):
+    def masked(fill):
+        keras.utils.set_random_seed(0)
+        x = keras.Input((16,))
+        logits = keras.layers.Dense(6, name="head")(x)
+        return keras.Model(x, keras.ops.where(np.arange(6) < 4, logits, np.float32(fill)))
+
+    x, found = np.random.default_rng(0).normal(size=(32, 16)), []
+    for model in map(masked, (0, fill)):
+        result = lp.compare(
+            model, lp.quantize_model(model, lp.Precision(3), classifier=None), x, print_fn=None
+        )
+        chosen = lp.choose_precision(model, x, tolerance=0.02, verbose=False)
+        found.append((result.error, result.cosine, chosen["head"].weights.bits))
+    assert found[1] == pytest.approx(found[0]) and found[0][0] > 0.02

@@ -1,4 +1,3 @@
-import codecs
 import re
 from pathlib import Path
 
@@ -14,29 +13,23 @@ CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
 
 
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    ("mark", "encoding"),
-    [
-        (b"", "utf-8"),
-        (codecs.BOM_UTF8, "utf-8"),
-        (codecs.BOM_UTF16_LE, "utf-16-le"),
-        (codecs.BOM_UTF16_BE, "utf-16-be"),
-        (b"", "utf-16-le"),
-        (b"", "utf-16-be"),
-        (codecs.BOM_UTF32_LE, "utf-32-le"),
-    ],
-)
-def test_encodings_and_line_ends_change_nothing(config_file, mark, encoding, line_end):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_a_byte_order_mark_and_line_ends_change_nothing(config_file, encoding, line_end):
     clean = load_config(config_file)
     text = config_file.read_text(encoding="utf-8").replace("\n", line_end)
-    config_file.write_bytes(mark + text.encode(encoding))
+    config_file.write_bytes(text.encode(encoding))
     assert load_config(config_file) == clean
     assert clean.title == "Digits à la carte"
 
 
-def test_a_code_page_is_refused_not_guessed(config_file):
-    config_file.write_bytes(config_file.read_text(encoding="utf-8").encode("cp1252"))
-    with pytest.raises(UserError, match=r"line 1 .* save the file as UTF-8"):
+@pytest.mark.parametrize("letter", ["a", "à"])
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_another_encoding_is_refused_not_guessed(config_file, encoding, letter):
+    text = config_file.read_text(encoding="utf-8").replace("à", letter) + "# é" * (
+        encoding == "cp1252"
+    )
+    config_file.write_bytes(text.encode(encoding))
+    with pytest.raises(UserError, match="save the file as UTF-8"):
         load_config(config_file)
 
 
@@ -81,22 +74,26 @@ def test_set_reads_text_as_the_type_of_its_key(config_file):
         (
             "epochs = 2",
             'epochs = "2"',
-            'train.epochs must be a whole number of at least 1, got "2"',
+            "train.epochs: Input should be a valid integer",
         ),
-        ("epochs = 2", "epochs = true", "train.epochs must be a whole number"),
-        ("epochs = 2", "epochs = 2.5", "train.epochs must be a whole number"),
-        ("epochs = 2", "epochs = 0", "train.epochs must be a whole number of at least 1"),
+        ("epochs = 2", "epochs = true", "train.epochs: Input should be a valid integer"),
+        ("epochs = 2", "epochs = 2.5", "train.epochs: Input should be a valid integer"),
+        ("epochs = 2", "epochs = 0", "train.epochs: Input should be greater than or equal to 1"),
         ("epochs = 2\n", "", "the key train.epochs is missing"),
-        ("= 0.1", "= inf", "train.learning_rate must be a number above 0"),
+        ("= 0.1", "= inf", "train.learning_rate: Input should be less than"),
         ("= 0.1", "= 0,1", "is not valid TOML"),
-        ("weights = 8", "weights = 25", "weights must be a bit width from 2 to 24 or one of"),
+        (
+            "weights = 8",
+            "weights = 25",
+            "weights: Input should be a bit width from 2 to 24 or one of",
+        ),
         ("weights = 8, ", "", "arm.int8_lazy.lazy needs rounded weights"),
-        ('"mlp"', "\"__import__('os')\"", 'model.name must be one of "mlp"'),
+        ('"mlp"', "\"__import__('os')\"", "model.name: Input should be 'mlp'"),
         ("fp32 = 12.34", "fp23 = 12.34", "unknown arm fp23; the nearest is fp32"),
         ("int8_lazy =", '"../up" =', "name takes a-z, 0-9 and _ only"),
         ('source = "digits.npz"', "", "the key data.source is missing"),
-        pytest.param("= 0.1", "= " + "9" * 400, "learning_rate does not fit in 64", id="digits"),
-        pytest.param("= 0.1", "= " + "9" * 5000, "does not fit in 64 bits", id="more digits"),
+        pytest.param("= 0.1", "= " + "9" * 400, "learning_rate: Input should be", id="digits"),
+        pytest.param("= 0.1", "= " + "9" * 5000, "is not valid TOML", id="more digits"),
         pytest.param("= 0.1", "= " + "[" * 2000, "nested too deeply", id="brackets"),
     ],
 )
@@ -111,20 +108,20 @@ def test_mistakes_in_the_file_are_named(config_file, old, new, message):
     ("assignment", "message"),
     [
         ("epochs", "--set takes key=value"),
-        ("train.epochs=many", "train.epochs must be a whole number"),
-        ("train=1", "train must be a table"),
-        ("train.epochs.x=1", "train.epochs must be a whole number"),
+        ("train.epochs=many", "train.epochs: Input should be a valid integer"),
+        ("train=1", "train: Input should be a table"),
+        ("train.epochs.x=1", "train.epochs: Input should be a valid integer"),
         ("arm.fp32.per=channel", "arm.fp32.per needs fixed point"),
         ("seeds=1,1", "different seeds"),
         ("arms=int8", "the nearest is int8_lazy"),
         ("train.schedule=step", "needs train.decay_epochs"),
-        (f"train.epochs={10**30}", "train.epochs does not fit in 64 bits"),
-        ("train.learning_rate=1e300", "learning_rate must be a number above 0 within float32"),
-        ("data.size=10000000", "data.size must be a whole number from 1 to 100000"),
-        (f"data.shift={2**31 - 1}", "data.shift must be a whole number from 0 to 100000"),
-        ("model.width=1e17", "model.width must be a number above 0 and up to 10000"),
-        pytest.param("title=\udcff", "title is not UTF-8 text", id="undecodable"),
-        pytest.param("a." * 2000 + "a=1", "is nested too deeply", id="dots"),
+        (f"train.epochs={10**30}", "train.epochs: Input should be less than"),
+        ("train.learning_rate=1e300", "learning_rate: Input should be less than"),
+        ("data.size=10000000", "data.size: Input should be less than or equal to 100000"),
+        (f"data.shift={2**31 - 1}", "data.shift: Input should be less than or equal to 100000"),
+        ("model.width=1e17", "model.width: Input should be less than or equal to 10000"),
+        pytest.param("title=\udcff", "title: Input should be a valid string", id="undecodable"),
+        pytest.param("a." * 2000 + "a=1", "unknown key a;", id="dots"),
         pytest.param(f"arm.{'a' * 256}.lazy=false", "too long for a folder", id="long name"),
     ],
 )

@@ -70,7 +70,7 @@ def train(folder, *assignments):
     options = [word for assignment in assignments for word in ("--set", assignment)]
     paths = folder / "config.toml", "--data_dir", folder, "--out", folder / "out"
     succeeded = command("train", *paths, *options)
-    assert not list(folder.rglob("*.partial*"))
+    assert not list(folder.rglob(".tf_lowprec-*"))
     return succeeded
 
 

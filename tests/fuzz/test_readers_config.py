@@ -70,7 +70,7 @@ def test_damaged_text(cases, tmp_path):
             lines[row] = f"{lines[row].partition('=')[0]}= {choose(rng, runs)}"
         else:
             lines.insert(rng.integers(len(lines)), lines.pop(row))
-        encoding = choose(rng, ("utf-8", "utf-8", "utf-8-sig", "utf-16", "utf-32"))
+        encoding = choose(rng, ("utf-8", "utf-8", "utf-8-sig", "utf-16"))
         raw = "\n".join(lines).encode(encoding)
         path.write_bytes(raw := damaged(rng, raw) if rng.random() < 0.8 else raw)
         with contextlib.suppress(UserError):

@@ -15,7 +15,6 @@ from tf_lowprec.convert import class_count
 from tf_lowprec.convert.heads import Head
 from tf_lowprec.convert.model import dequantize_model, quantize_model
 from tf_lowprec.diagnostics import sensitivity
-from tf_lowprec.diagnostics.differences import Difference, float_arrays
 from tf_lowprec.diagnostics.sensitivity import Candidate
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
@@ -23,6 +22,7 @@ from tf_lowprec.inspection import kinds, normalization, tree
 from tf_lowprec.inspection.batches import batches_of, preprocessed
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name, refuse_converted
 from tf_lowprec.measure import probe
+from tf_lowprec.measure.error import Error, unpadded
 from tf_lowprec.weights.weight_scope import FLOAT
 
 # The first of these whose activations are fine enough gives the activations and the gradients.
@@ -173,12 +173,12 @@ def _errors_alone(
     found = probe.by_layer(converted, judge.batches, FLOAT, tried).changes
     judge.progress.add(1)
     tied = {id(layer) for head in heads if head.tied for layer in head.layers}
-    return {
-        layer: found[id(copy)]
-        if id(copy) in found and id(layer.layer) not in tied
-        else layer.error_alone(judge.in_float)
-        for layer, copy in copies.items()
-    }
+    for layer, copy in copies.items():
+        if id(copy) not in found or id(layer.layer) in tied:
+            alone = probe.rounding_only([copy], format, FLOAT)
+            found[id(copy)] = probe.total(converted, judge.batches, FLOAT, alone)
+            judge.progress.add(1)
+    return {layer: found[id(copy)] for layer, copy in copies.items()}
 
 
 class _Judge:
@@ -191,19 +191,18 @@ class _Judge:
         run = _traced(plain)
         self._wanted = [run(batch) for batch in batches]
         arrays = keras.tree.flatten(self._wanted)
-        if not any(y.any() for y in arrays) or not all(np.isfinite(y).all() for y in arrays):
+        if not any(y.any() for y in arrays) or not all((y < np.inf).all() for y in arrays):
             raise ValueError(
                 "The model's outputs on `inputs` must be floats that are finite, and not all zero."
             )
-        self.in_float = self.of(run)
 
     def of(self, run: Callable[[Any], list[np.ndarray]]) -> Callable[[], float]:
         def error() -> float:
-            difference = Difference()
+            difference = Error()
             for batch, wanted in zip(self.batches, self._wanted, strict=True):
-                difference.add(run(batch), wanted)
+                difference.add(wanted, run(batch))
             self.progress.add(1)
-            return difference.relative
+            return difference.relative()
 
         return error
 
@@ -214,7 +213,7 @@ def _traced(model: keras.Model) -> Callable[[Any], list[np.ndarray]]:
         with keras.StatelessScope(), backend.never_exported():
             return model(batch, training=False)
 
-    return lambda batch: float_arrays(run(batch))
+    return lambda batch: unpadded(run(batch))
 
 
 def _with_float_weights(

@@ -15,7 +15,6 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, progress
 from tf_lowprec.diagnostics import plot
-from tf_lowprec.diagnostics.differences import Difference, float_arrays
 from tf_lowprec.diagnostics.table import render
 from tf_lowprec.inspection import kinds, tree
 from tf_lowprec.inspection.batches import batches_of, preprocessed
@@ -23,7 +22,7 @@ from tf_lowprec.layers import hooks, rules
 from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
 from tf_lowprec.layers.wrapper import QuantizeWrapper
 from tf_lowprec.measure import findings, probe
-from tf_lowprec.measure.error import NotFiniteError
+from tf_lowprec.measure.error import Error, NotFiniteError, unpadded
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.variables import weight_of
 
@@ -75,8 +74,8 @@ class _Pair:
     name: str
     plain: keras.Layer
     converted: keras.Layer
-    added: Difference = dataclasses.field(default_factory=Difference)
-    so_far: Difference = dataclasses.field(default_factory=Difference)
+    added: Error = dataclasses.field(default_factory=Error)
+    so_far: Error = dataclasses.field(default_factory=Error)
     outputs: collections.deque = dataclasses.field(default_factory=collections.deque)
 
 
@@ -111,21 +110,21 @@ def compare(
         raise ValueError("`compare` takes the float model first, and then the converted one.")
     pairs = list({id(pair.plain): pair for pair in _pairs("", float_model, converted)}.values())
     finished: dict[int, _Pair] = {}
-    outputs, cosines, matches = Difference(), [], []
+    outputs, cosines, matches = Error(), [], []
 
     def remember(pair: _Pair, own: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         y = own(*args, **kwargs)
         if tf.executing_eagerly():
-            pair.outputs.append(float_arrays(y))
+            pair.outputs.append(unpadded(y))
         return y
 
     def measure(pair: _Pair, own: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         y = own(*args, **kwargs)
         if tf.executing_eagerly() and pair.outputs:
-            wanted = float_arrays(y)
-            pair.so_far.add(pair.outputs.popleft(), wanted)
+            wanted = unpadded(y)
+            pair.so_far.add(wanted, pair.outputs.popleft())
             with keras.StatelessScope(), weight_scope.Scope():
-                pair.added.add(float_arrays(pair.converted.call(*args, **kwargs)), wanted)
+                pair.added.add(wanted, unpadded(pair.converted.call(*args, **kwargs)))
             finished.setdefault(id(pair), pair)
         return y
 
@@ -135,13 +134,13 @@ def compare(
             remembering = {p.converted: functools.partial(remember, p) for p in pairs}
             measuring = {p.plain: functools.partial(measure, p) for p in pairs}
             got, wanted = _run(converted, batch, remembering), _run(float_model, batch, measuring)
-            outputs.add(got, wanted)
-            for a, b in zip(got, wanted, strict=True):
+            for a, b, counted in zip(got, wanted, outputs.add(wanted, got), strict=True):
                 if a.ndim > 1 and a.shape[-1] > 1:
-                    a, b = a[b.any(-1)].astype(float), b[b.any(-1)].astype(float)
-                    norms = np.linalg.norm(a, axis=-1) * np.linalg.norm(b, axis=-1)
-                    cosines.extend((a * b).sum(-1) / np.maximum(norms, 1e-300))
+                    a, b, counted = (np.asarray(x, float)[b.any(-1)] for x in (a, b, counted))
                     matches.extend(a.argmax(-1) == b.argmax(-1))
+                    a = np.where(counted == b, a, 0)  # Masked values are left out.
+                    norms = np.linalg.norm(a, axis=-1) * np.linalg.norm(counted, axis=-1)
+                    cosines.extend((a * counted).sum(-1) / np.maximum(norms, 1e-300))
             for pair in pairs:
                 pair.outputs.clear()
     rows = [_row(place, pair) for place, pair in enumerate(finished.values(), 1)]
@@ -152,7 +151,7 @@ def compare(
         text = findings.report(converted, found)
     except NotFiniteError as error:
         text = str(error)
-    result = Comparison(rows, outputs.relative, means[0], means[1], text)
+    result = Comparison(rows, outputs.relative(), means[0], means[1], text)
     if print_fn is not None:
         print_fn(str(result))
         if missed := [pair.name for pair in pairs if id(pair) not in finished]:
@@ -193,7 +192,7 @@ def _run(model: keras.Model, batch: Any, watchers: dict[keras.Layer, Any]) -> li
     with contextlib.ExitStack() as stack, keras.StatelessScope():
         for layer, watcher in watchers.items():
             stack.callback(hooks.replace(layer, "call", watcher))
-        return float_arrays(model(batch, training=False))
+        return unpadded(model(batch, training=False))
 
 
 def _row(place: int, pair: _Pair) -> dict[str, Any]:
@@ -202,8 +201,8 @@ def _row(place: int, pair: _Pair) -> dict[str, Any]:
         "layer": pair.name,
         "type": type(pair.plain).__name__,
         "place": place,
-        "added": pair.added.relative,
-        "so far": pair.so_far.relative,
+        "added": pair.added.relative(),
+        "so far": pair.so_far.relative(),
         "precision": str(quantizer.precision)
         if quantizer and (rules.rounds(quantizer) or kinds.is_loop(pair.plain))
         else "float32",

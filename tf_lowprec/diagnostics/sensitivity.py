@@ -7,7 +7,6 @@ squared error of the layer's weights. So its error at one width gives its cost a
 import dataclasses
 import heapq
 import math
-from collections.abc import Callable
 
 import keras
 import numpy as np
@@ -46,19 +45,12 @@ class Candidate:
             for weight, value in zip(self.weights, self.values, strict=True)
         ]
 
-    def put(self, values: list[tf.Tensor], copy: keras.Layer | None = None) -> None:
-        """Assigns values to its weights, or to those of a copy of the layer."""
+    def put(self, values: list[tf.Tensor], copy: keras.Layer) -> None:
+        """Assigns values to the weights of a copy of the layer."""
         places = {id(weight): i for i, weight in enumerate(_internals.own_weights(self.layer))}
-        targets = _internals.own_weights(self.layer if copy is None else copy)
+        targets = _internals.own_weights(copy)
         for weight, value in zip(self.weights, values, strict=True):
             targets[places[id(weight)]].assign(value)
-
-    def error_alone(self, measure: Callable[[], float]) -> float:
-        """Returns what `measure` finds while these weights alone are rounded to `TRIED_WIDTH`."""
-        self.put(self.rounded(TRIED_WIDTH))
-        error = measure()
-        self.put(self.values)
-        return error
 
     def costs(self, error: float) -> dict[int, float]:
         """Estimates the squared error of the outputs at each width, from that at `TRIED_WIDTH`."""

@@ -9,30 +9,16 @@ from pathlib import Path
 from typing import IO, Any
 
 from tf_lowprec.experiments.errors import UserError
+from tf_lowprec.export import atomic
 
 MANIFEST = "run.json"
-PARTIAL = ".partial"
-
-
-@contextlib.contextmanager
-def staging(path: Path, ending: str = PARTIAL) -> Iterator[Path]:
-    """A path whose file takes the place of `path` if the block succeeds, and is removed if not."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(path.name + ending)
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` once it is completely on disk."""
-    with staging(path) as partial, partial.open("wb") as file:
+    with atomic.staged(path, overwrite=True) as new, new.open("wb") as file:
         yield file
-        file.flush()
-        os.fsync(file.fileno())
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -59,7 +45,7 @@ def check_folder(folder: Path, identity: dict[str, Any]) -> None:
         stored, wanted = read_json(folder / MANIFEST), json.loads(json.dumps(identity))
         if change := _difference({key: stored.get(key) for key in wanted}, wanted, ""):
             raise UserError(f"{folder} holds another run ({change}): choose another --out")
-    elif any(path.name != MANIFEST + PARTIAL for path in folder.iterdir()):
+    elif not all(path.name.startswith(atomic.PREFIX) for path in folder.iterdir()):
         raise UserError(f"{folder} already holds other files: choose a new or empty --out")
 
 

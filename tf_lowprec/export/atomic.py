@@ -8,6 +8,9 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+# The name of each staging directory starts with this.
+PREFIX = ".tf_lowprec-"
+
 
 def local(path: str | os.PathLike[str]) -> Path:
     if "://" in str(path):
@@ -25,13 +28,18 @@ def staged(path: Path, overwrite: bool) -> Iterator[Path]:
     _refuse_existing(path, overwrite)
     missing = [parent for parent in path.parents if not parent.exists()]
     path.parent.mkdir(parents=True, exist_ok=True)
-    prefix = f".tf_lowprec-{socket.gethostname()}-"
+    prefix = f"{PREFIX}{socket.gethostname()}-"
     _clear_abandoned(path.parent, prefix)
     stage = Path(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=path.parent))
-    new, old = stage / "new", stage / "old" / path.name
+    new, old = stage / f"new{path.suffix}", stage / "old" / path.name
     try:
         yield new
         _refuse_existing(path, overwrite)
+        if new.is_file():
+            with new.open("ab") as file:
+                os.fsync(file.fileno())
+        if path.is_dir() and not new.is_dir() and any(path.iterdir()):
+            raise IsADirectoryError(f"{path} is a folder, so no file takes its place.")
         if path.is_dir():  # A rename cannot replace a directory that holds anything.
             old.parent.mkdir()
             path.rename(old)

@@ -13,6 +13,7 @@ import tensorflow as tf
 
 from tf_lowprec.export import rewriting
 from tf_lowprec.export.serving_function import SIGNATURE, infer
+from tf_lowprec.measure.error import Error
 from tf_lowprec.weights import weight_scope
 
 Arrays = dict[str, np.ndarray]
@@ -76,15 +77,15 @@ def is_random(graph_def: Any) -> bool:
 
 
 def error(got: Arrays, wanted: Arrays) -> float:
-    """Finds the largest relative L2 error of a float output, where `wanted` is finite."""
+    """Finds the largest error of a float output. It is infinite for NaN or a wrong shape."""
     errors = [0.0]
     for name, y in wanted.items():
         if np.shape(got[name]) != np.shape(y):
             return np.inf
         if np.issubdtype(np.asarray(y).dtype, np.floating):
-            finite = np.isfinite(y)
-            y, other = np.asarray(y, float)[finite], np.asarray(got[name], float)[finite]
-            errors.append(float(np.linalg.norm(other - y)) / max(float(np.linalg.norm(y)), 1e-6))
+            own = Error(size=1e-12)  # An output of zeros may be off by a few last bits.
+            own.add([y], [got[name]])
+            errors.append(own.relative())
     return np.inf if np.isnan(errors).any() else max(errors)
 
 

@@ -1,7 +1,8 @@
-"""The error of a model's outputs: a relative L2 error, in the form in which outputs matter."""
+"""The one measure of error: a relative L2 error, over the values that are not masked."""
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -10,6 +11,7 @@ import tensorflow as tf
 
 from tf_lowprec import _internals
 from tf_lowprec.inspection.tracing import is_float
+from tf_lowprec.layers.call import broadcast_mask
 
 # An output with this many channels may be logits, of which only the differences matter.
 _LEAST_CLASSES = 8
@@ -29,30 +31,63 @@ class NoOutputsError(ValueError):
 
 @dataclasses.dataclass
 class Error:
-    """Adds up the squares of the outputs and of their errors, over some batches."""
+    """Adds up the squares of exact results and of their errors, over some batches."""
 
     size: float = 0.0
     error: float = 0.0
 
-    def add(self, exact: list[tf.Tensor], rounded: list[tf.Tensor]) -> list[tf.Tensor]:
-        """Takes a batch's outputs, each from `sampled`. Returns the exact ones as it compares them.
+    def add(self, exact: Sequence[Any], rounded: Sequence[Any]) -> list[tf.Tensor]:
+        """Takes a batch's results. Returns the exact ones as it has compared them.
 
-        What the exact outputs mask, or leave without a finite value, does not count.
+        What the exact results mask, or leave without a finite value, does not count.
         """
         compared = []
-        for y, other in zip(exact, rounded, strict=True):
+        for pair in zip(exact, rounded, strict=True):
+            y, other = (tf.cast(x, tf.float32) for x in pair)
             counts = tf.math.is_finite(y) & (y > _MASKED)
-            if not tf.reduce_all(tf.math.is_finite(other) | ~counts):
-                raise NotFiniteError
-            y, other = (_centred(x, counts) for x in (y, other))
+            y, other = (self._compared(tf.where(counts, x, 0.0), counts) for x in (y, other))
             self.size, self.error = self.size + square(y), self.error + square(other - y)
             compared.append(y)
         return compared
 
     def relative(self) -> float:
+        """Returns the norm of all errors over that of all exact values."""
+        if self.size == 0:
+            return math.inf if self.error else 0.0
+        return math.sqrt(self.error / self.size)
+
+    def _compared(self, y: tf.Tensor, counts: tf.Tensor) -> tf.Tensor:
+        return y
+
+
+class OutputError(Error):
+    """The error of a model's `sampled` outputs, by which layers are widened.
+
+    It leaves out the mean of outputs that may be logits, and raises where there is no figure.
+    """
+
+    def relative(self) -> float:
         if not 0 < self.size < math.inf:
             raise NoOutputsError
-        return math.sqrt(self.error / self.size)
+        return super().relative()
+
+    def _compared(self, y: tf.Tensor, counts: tf.Tensor) -> tf.Tensor:
+        if not tf.reduce_all(tf.math.is_finite(y)):
+            raise NotFiniteError
+        if y.shape.rank < 2 or y.shape[-1] < _LEAST_CLASSES:
+            return y
+        shares = tf.cast(counts, tf.float32)
+        mean = tf.math.divide_no_nan(*(tf.reduce_sum(x, -1, keepdims=True) for x in (y, shares)))
+        return y - mean * shares
+
+
+def unpadded(results: Any) -> list[np.ndarray]:
+    """Lists the float tensors among `results`, with zeros where a Keras mask marks padding."""
+    arrays = []
+    for y in filter(is_float, keras.tree.flatten(results)):
+        keep = broadcast_mask(_internals.mask_of(y), y)
+        arrays.append(np.asarray(y if keep is None else np.where(keep, y, 0), np.float32))
+    return arrays
 
 
 def floats_in(results: Any) -> list[tf.Tensor]:
@@ -72,11 +107,3 @@ def sampled(results: Any) -> list[tf.Tensor]:
 def square(x: tf.Tensor) -> float:
     values = np.ravel(memoryview(tf.cast(x, tf.float32)))
     return float(np.einsum("i,i", values, values, dtype=float))
-
-
-def _centred(y: tf.Tensor, counts: tf.Tensor) -> tf.Tensor:
-    y, shares = tf.where(counts, tf.cast(y, tf.float32), 0.0), tf.cast(counts, tf.float32)
-    if y.shape.rank < 2 or y.shape[-1] < _LEAST_CLASSES:
-        return y
-    mean = tf.math.divide_no_nan(*(tf.reduce_sum(x, -1, keepdims=True) for x in (y, shares)))
-    return y - mean * shares

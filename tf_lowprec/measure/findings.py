@@ -15,7 +15,7 @@ from tf_lowprec.inspection import kinds
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.measure import limits, portions, probe
-from tf_lowprec.measure.error import Error, NoOutputsError, NotFiniteError, sampled
+from tf_lowprec.measure.error import NoOutputsError, NotFiniteError, OutputError, sampled
 from tf_lowprec.rounding import on_grid
 from tf_lowprec.weights.weight_scope import Mode
 
@@ -111,7 +111,8 @@ def _examined(model: keras.Model, x: Any, exact: Mode, limit: float, loss: Any) 
     Only if that is too large are the layers behind it looked for.
     """
     # Every gauge's gradient leads to this. The weights' gradients would all be in memory at once.
-    token, tape, error = tf.zeros(()), tf.GradientTape(watch_accessed_variables=False), Error()
+    token, error = tf.zeros(()), OutputError()
+    tape = tf.GradientTape(watch_accessed_variables=False)
     with _gauged(model, token) as gauges, keras.StatelessScope(collect_losses=True):
         with tape if loss else contextlib.nullcontext():
             if loss:

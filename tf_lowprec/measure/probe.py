@@ -25,7 +25,7 @@ from tf_lowprec.layers import hooks, rules
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
 from tf_lowprec.layers.wrapper import display_name
 from tf_lowprec.measure import portions
-from tf_lowprec.measure.error import Error, NotFiniteError, floats_in, sampled, square
+from tf_lowprec.measure.error import NotFiniteError, OutputError, floats_in, sampled, square
 from tf_lowprec.rounding import on_grid
 from tf_lowprec.weights.weight_scope import Mode, Scope
 
@@ -78,7 +78,7 @@ def outputs_of(model: keras.Model, mode: Mode | None, x: Any) -> list[tf.Tensor]
 
 def total(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode | None) -> float:
     """Returns the error of a converted model's outputs in one mode against another."""
-    error = Error()
+    error = OutputError()
     parts = [part for whole in batches for part in portions.parts(model, whole)]
     for x in progress.counted(parts, "measuring the outputs"):
         with naming_the_cause(model, x, exact):
@@ -135,7 +135,7 @@ def by_layer(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode 
     layers = [q.layer for _, q in rounding_layers(model) if _internals.own_weights(q.layer)]
     samples = sum(map(portions.count_of, batches))
     projections = min(math.ceil(_DRAWS / max(samples, 1)), _MOST_PROJECTIONS)
-    rng, error = np.random.default_rng(0), Error()
+    rng, error = np.random.default_rng(0), OutputError()
     squares: dict[int, float] = collections.defaultdict(float)
     work: dict[int, float] = collections.defaultdict(float)
     parts = [part for whole in batches for part in portions.parts(model, whole)]

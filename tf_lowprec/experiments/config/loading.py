@@ -1,6 +1,5 @@
 """Reads a config file and applies a profile and `--set` assignments to it."""
 
-import codecs
 import dataclasses
 import math
 import re
@@ -9,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from tf_lowprec.experiments.config.schema import FLOAT32_MAX, WRAPPED, Config
-from tf_lowprec.experiments.config.validate import Typed, check_limits, nearest, parse
+from tf_lowprec.experiments.config.schema import FLOAT32_MAX, WRAPPED, Config, typed
+from tf_lowprec.experiments.config.validate import nearest, parse
 from tf_lowprec.experiments.errors import UserError, one_line
 
 Table = dict[str, Any]
@@ -25,25 +24,23 @@ def load_config(path: Path, profile: str | None = None, assignments: Sequence[st
             raise UserError("profile must hold tables, such as [profile.small.train]")
         if "profiles" in base:
             raise UserError("unknown key profiles; the nearest valid key is profile")
-        parse(Config, base)
+        parse(base)
         for name, changes in profiles.items():
             try:
-                parse(Config, _merge(base, changes))
+                parse(_merge(base, changes))
             except UserError as error:
                 raise UserError(f"in profile {name}: {error}") from None
         if profile is not None and profile not in profiles:
             raise UserError(f"no profile {profile!r}; it has: {', '.join(profiles) or 'none'}")
     except OSError as error:
         raise UserError(f"cannot read the config {path}: {error.strerror}") from None
-    except tomllib.TOMLDecodeError as error:
-        raise UserError(f"{path} is not valid TOML: {error}") from None
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
 
     table = _merge(base, profiles.get(profile, {}))
     for assignment in assignments:
         table = _merge(table, _as_table(assignment))
-    config = parse(Config, table)
+    config = parse(table)
     config = dataclasses.replace(
         config, title=config.title or one_line(path.stem), arms=config.arms or tuple(config.arm)
     )
@@ -53,35 +50,18 @@ def load_config(path: Path, profile: str | None = None, assignments: Sequence[st
 
 
 def _read_toml(path: Path) -> Table:
-    text = _decode(path.read_bytes())
     try:
-        table = tomllib.loads(text)
+        text = path.read_text("utf-8-sig")
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:  # UTF-16 has such bytes, and may pass for UTF-8.
+        raise UserError("it is not UTF-8 text: save the file as UTF-8")
+    try:
+        return tomllib.loads(text)
     except RecursionError:
         raise UserError("its lists or tables are nested too deeply") from None
-    except tomllib.TOMLDecodeError:
-        raise
-    except ValueError:  # Python refuses to read thousands of digits.
-        raise UserError("it holds a whole number that does not fit in 64 bits") from None
-    check_limits(table)
-    return table
-
-
-def _decode(raw: bytes) -> str:
-    """Text from UTF-8, UTF-16 or UTF-32, with any kind of line end."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in raw[:2]:  # TOML begins with an ASCII character, so this is unmarked UTF-16.
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise UserError(f"line {line} is not {encoding} text: save the file as UTF-8") from None
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff"))
+    except ValueError as error:
+        raise UserError(f"it is not valid TOML: {error}") from None
 
 
 def _merge(base: Table, changes: Table) -> Table:
@@ -96,10 +76,9 @@ def _as_table(assignment: str) -> Table:
     key, equals, text = assignment.partition("=")
     if not equals or not key.strip():
         raise UserError(f"--set takes key=value, such as train.epochs=2, got {assignment!r}")
-    value: Any = Typed(text.strip())
+    value: Any = typed(text)
     for part in reversed(key.strip().split(".")):
         value = {part: value}
-    check_limits(value)
     return value
 
 

@@ -1,55 +1,84 @@
 """Every config key, with its type, default and valid range."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
-
-@dataclass(frozen=True)
-class Check:
-    """A condition on a value, and the words that describe a value which meets it."""
-
-    wanted: str
-    holds: Callable[[Any], bool]
-
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, Strict, with_config
 
 FLOAT32_MAX = 3.4e38
+_FORMATS = ["float32", "bfloat16", "float16", "mxint8", "mxfp8_e4m3", "mxfp8_e5m2"]
+_FORMATS += ["mxfp6_e2m3", "mxfp6_e3m2", "mxfp4_e2m1"]
 
-Count = Annotated[int, Check("a whole number of at least 1", lambda n: n >= 1)]
-Natural = Annotated[int, Check("a whole number from 0 to 2^31 - 1", lambda n: 0 <= n < 2**31)]
-Positive = Annotated[float, Check("a number above 0 within float32", lambda x: 0 < x < FLOAT32_MAX)]
+
+class Typed(str):
+    """Text typed after `--set key=`. The type of the key decides how it is read."""
+
+
+def typed(text: str) -> str:
+    """Marks text as typed. In quotes, it is a string whatever the key."""
+    text = text.strip()
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] in "\"'" else Typed(text)
+
+
+def _as_scalar(value: Any) -> Any:
+    """Reads typed text as a number or a flag, if it is one."""
+    if not isinstance(value, Typed):
+        return value
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(value)
+    return {"true": True, "false": False}.get(value.lower(), str(value))
+
+
+def _as_list(value: Any) -> Any:
+    if not isinstance(value, Typed):
+        return value
+    return [typed(item) for item in value.strip("[]").split(",") if item.strip()]
+
+
+def _must_be(wanted: str, holds: Callable[[Any], bool]) -> AfterValidator:
+    def check(value: Any) -> Any:
+        if not holds(value):
+            raise ValueError(f"Input should be {wanted}")
+        return value
+
+    return AfterValidator(check)
+
+
+_SCALAR, _LIST = BeforeValidator(_as_scalar), BeforeValidator(_as_list)
+Flag = Annotated[bool, Strict(), _SCALAR]
+Text = Annotated[str, Field(strict=True, min_length=0)]  # The bound has UTF-8 checked.
+Count = Annotated[int, Field(strict=True, ge=1, lt=2**63), _SCALAR]
+Natural = Annotated[int, Field(strict=True, ge=0, lt=2**31), _SCALAR]
+Positive = Annotated[float, Field(strict=True, gt=0, lt=FLOAT32_MAX), _SCALAR]
 # No machine has the memory for more, and far larger sizes overflow TensorFlow's shapes.
-Size = Annotated[int, Check("a whole number from 1 to 100000", lambda n: 1 <= n <= 10**5)]
-Shift = Annotated[int, Check("a whole number from 0 to 100000", lambda n: 0 <= n <= 10**5)]
-Width = Annotated[float, Check("a number above 0 and up to 10000", lambda x: 0 < x <= 10**4)]
-Fraction = Annotated[float, Check("a number of at least 0 and below 1", lambda x: 0 <= x < 1)]
-Percent = Annotated[float, Check("a percentage", lambda x: 0 <= x <= 100)]
-Bits = Annotated[int, Check("a bit width from 2 to 24", lambda n: 2 <= n <= 24)]
-StateBits = Annotated[int, Check("a bit width from 2 to 16", lambda n: 2 <= n <= 16)]
-Format = (
-    Bits
-    | Literal[
-        "float32",
-        "bfloat16",
-        "float16",
-        "mxint8",
-        "mxfp8_e4m3",
-        "mxfp8_e5m2",
-        "mxfp6_e2m3",
-        "mxfp6_e3m2",
-        "mxfp4_e2m1",
-    ]
-)
+Size = Annotated[int, Field(strict=True, ge=1, le=10**5), _SCALAR]
+Shift = Annotated[int, Field(strict=True, ge=0, le=10**5), _SCALAR]
+Width = Annotated[float, Field(strict=True, gt=0, le=10**4), _SCALAR]
+Fraction = Annotated[float, Field(strict=True, ge=0, lt=1), _SCALAR]
+Percent = Annotated[float, Field(strict=True, ge=0, le=100), _SCALAR]
+StateBits = Annotated[int, Field(strict=True, ge=2, le=16), _SCALAR]
+Format = Annotated[
+    Any,
+    _SCALAR,
+    _must_be(
+        f"a bit width from 2 to 24 or one of {', '.join(_FORMATS)}",
+        lambda x: 2 <= x <= 24 if type(x) is int else x in _FORMATS,
+    ),
+]
+Naturals = Annotated[tuple[Natural, ...], _LIST]
 Seeds = Annotated[
-    tuple[Natural, ...],
-    Check("a list of one or more different seeds", lambda s: 0 < len(s) == len(set(s))),
+    Naturals, _must_be("a list of one or more different seeds", lambda s: 0 < len(s) == len(set(s)))
 ]
 Milestones = Annotated[
-    tuple[Count, ...], Check("a rising list of epochs", lambda e: list(e) == sorted(set(e)))
+    tuple[Count, ...],
+    _LIST,
+    _must_be("a rising list of epochs", lambda e: list(e) == sorted(set(e))),
 ]
 ClassRange = Annotated[
-    tuple[Natural, ...],
-    Check("[first, last] with first below last", lambda r: len(r) == 2 and r[0] < r[1]),
+    Naturals, _must_be("[first, last] with first below last", lambda r: len(r) == 2 and r[0] < r[1])
 ]
 
 GANS = ("dcgan", "began")
@@ -60,11 +89,11 @@ WRAPPED = ("lion", "muon", "rmsprop")  # These optimizers are Keras's own, insid
 class Data:
     """Where the examples come from and how they are prepared."""
 
-    source: str = ""
-    stand_in_for: str = ""
+    source: Text = ""
+    stand_in_for: Text = ""
     size: Size | None = None
     shift: Shift = 0
-    flip: bool = False
+    flip: Flag = False
 
 
 @dataclass(frozen=True)
@@ -117,10 +146,10 @@ class Arm:
     activations: Format | None = None
     gradients: Format | None = None
     rounding: Literal["nearest", "stochastic", "dithered"] = "nearest"
-    lazy: bool = False
-    widen_classifier: bool = True
+    lazy: Flag = False
+    widen_classifier: Flag = True
     per: Literal["tensor", "channel", "row"] = "tensor"
-    dither: bool = True
+    dither: Flag = True
 
     @property
     def formats(self) -> tuple[int | str, int | str, int | str]:
@@ -138,7 +167,7 @@ class Pretrain:
     """The float32 training that precedes fine-tuning. It borrows the rest from `[train]`."""
 
     weights: Literal["imagenet"] | None = None
-    source: str = ""
+    source: Text = ""
     classes: ClassRange | None = None
     epochs: Count = 1
     learning_rate: Positive = 0.01
@@ -149,11 +178,12 @@ class Pretrain:
 class Task:
     """One of several data sets that every arm is trained on."""
 
-    source: str = ""
+    source: Text = ""
     classes: ClassRange | None = None
     paper: dict[str, Percent] = field(default_factory=dict)
 
 
+@with_config(ConfigDict(extra="forbid"))
 @dataclass(frozen=True)
 class Config:
     """A whole experiment, after the profile and `--set` have been applied."""
@@ -162,9 +192,9 @@ class Config:
     train: Train
     arm: dict[str, Arm]
     data: Data = Data()
-    title: str = ""
-    note: str = ""
-    arms: tuple[str, ...] = ()
+    title: Text = ""
+    note: Text = ""
+    arms: Annotated[tuple[Text, ...], _LIST] = ()
     seeds: Seeds = (0,)
     paper: dict[str, Percent] = field(default_factory=dict)
     pretrain: Pretrain | None = None

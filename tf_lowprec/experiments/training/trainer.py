@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from tf_lowprec.experiments.config.schema import Config
 from tf_lowprec.experiments.data.dataset import Dataset, training_batches
-from tf_lowprec.experiments.output import PARTIAL, staging
+from tf_lowprec.export.atomic import staged
 
 Metrics = dict[str, float]
 OnStep = Callable[[int], None]
@@ -53,5 +53,5 @@ class Trainer(ABC):
 
     def save(self, folder: Path) -> None:
         """Writes the trained model."""
-        with staging(folder / "model.keras", PARTIAL + ".keras") as partial:
+        with staged(folder / "model.keras", overwrite=True) as partial:
             self.model.save(partial)
