@@ -5,8 +5,15 @@ SEEDS ?= 0
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 CORE := $(shell find csrc -name '*.cc' -o -name '*.h')
-STOCK_TESTS := $(addprefix tests/,backend formats products layers optimizers weights test_execution.py \
+GPU_TESTS := $(addprefix tests/,backend formats products layers optimizers weights test_execution.py \
 	test_checkpoints.py test_formats_on_disk.py)
+# These repeat on the portable backend. Most other tests that could differ run on both by themselves.
+PORTABLE_TESTS := $(addprefix tests/,products optimizers weights test_execution.py \
+	test_checkpoints.py layers/test_every_layer.py layers/test_rounding_points.py)
+# These meet the private names of Keras and TensorFlow, or the libraries with a lower bound.
+OLDEST_TESTS := $(addprefix tests/,test_internals.py test_checkpoints.py test_formats_on_disk.py \
+	contract convert weights export experiments backend/test_native.py layers/test_every_layer.py \
+	layers/test_inner_gradients.py optimizers/test_keras_contract.py optimizers/test_stock.py)
 CPP := $(CORE) $(wildcard tests/native/*.cc tests/native/*.h)
 
 # Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one
@@ -23,21 +30,20 @@ demo: $(READY)
 	$(BIN)/tf-lowprec demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/fuzz -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/fuzz -m "not slow" $(TESTS)
 
 test-slow: pretrained efficientnet
 	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/fuzz -m slow
 
-# The tests of the arithmetic, the layers, the optimizers and stored files, without the native ops.
 test-stock: $(READY)
-	TF_LOWPREC_KERNELS=stock $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" $(STOCK_TESTS)
+	TF_LOWPREC_KERNELS=stock $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" $(PORTABLE_TESTS)
 
 # One process, because TensorFlow takes all of a GPU's memory.
 test-gpu: $(READY)
-	$(BIN)/pytest -q --gpu -m "not slow" $(STOCK_TESTS)
+	$(BIN)/pytest -q --gpu -m "not slow" $(GPU_TESTS)
 
 test-oldest:
-	$(MAKE) test VENV=$(VENV)-oldest PINS=.ci/oldest.txt
+	$(MAKE) test VENV=$(VENV)-oldest PINS=.ci/oldest.txt TESTS="$(OLDEST_TESTS)"
 
 # It downloads pretrained models, and runs the README's example and the tutorials too.
 test-hub: hub

@@ -72,6 +72,7 @@ raise SystemExit("not killed")
     assert_same(state(train(compiled(engine, seed=1), 10, callbacks=[backup])), expected)
 
 
+@pytest.mark.slow
 def test_early_stopping_restores_the_best_weights(engine):
     first_is_best = keras.callbacks.EarlyStopping(
         "loss", mode="max", patience=3, restore_best_weights=True

@@ -27,6 +27,7 @@ from tf_lowprec.backend.native import library
 X, Y = normal(16, 6), normal(16, 4, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", BOTH_PRECISIONS)
 def test_eager_graph_xla_and_a_tape_give_the_same_bits_on_both_engines(precision):
     model, results = mlp(8, 4), []

@@ -84,6 +84,7 @@ def test_the_callback_widens_a_tied_head_of_format_1(files):
     assert lp.summary(model, None).rows[1]["weights"] == "int16"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["weights", "checkpoint", "deferred"])
 @pytest.mark.parametrize("name", stored.WEIGHT_FILES)
 @pytest.mark.filterwarnings("error:Skipping variable loading")

@@ -242,6 +242,7 @@ def batch_of(model, size):
     return tf.TensorSpec((size, *inputs.shape[1:]), inputs.dtype), tf.TensorSpec((size,), "int32")
 
 
+@pytest.mark.slow
 def test_a_step_on_the_integer_engine():
     with eager_uses() as uses:
         model = compiled_model(mixed, "outliers", "integer", sgd)

@@ -72,6 +72,7 @@ def test_a_whole_step_is_not_given_to_xla(engine):
         assert not trained("per_channel", engine, jit_compile=True).jit_compile
 
 
+@pytest.mark.slow
 def test_exports_answer_as_the_model(tmp_path):
     with int32_apart():
         model = trained("per_channel", "integer")

@@ -340,6 +340,7 @@ def test_batch_norm(run):
     assert run.kept_bits("batch_norm") == (16 if run is native else 32)
 
 
+@pytest.mark.slow
 def test_higher_derivatives_of_the_portable_batch_norm():
     """TensorFlow's fused op has a third derivative of its own, which is not exact."""
     x, direction, gamma = normal(3, 8, 16), normal(3, 8, 16, seed=1), tf.ones(16)

@@ -236,6 +236,7 @@ def test_they_stay_native_after_a_reload_and_leave_no_trace_in_a_float_model(tmp
     assert not any("Lowprec" in op for op in op_types(lambda x: plain(x, training=True), spec))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [lambda f: f, tf.function], ids=["eager", "graph"])
 def test_their_higher_derivatives_are_those_of_keras(run):
     x = tf.constant(normal(3, 8, 8, 24))
@@ -314,6 +315,7 @@ def test_training_and_predict_are_native_and_no_export_is(engine, tmp_path):
     assert [b"Lowprec" in f.read_bytes() for f in tmp_path.glob("*/saved_model.pb")] == [False] * 3
 
 
+@pytest.mark.slow
 def test_a_function_that_was_traced_with_native_ops_is_refused_with_the_way_out(engine, tmp_path):
     module, spec, x = tf.Module(), tf.TensorSpec((None, 6)), tf.constant(normal(4, 6))
     module.model = lp.quantize_model(mlp(8, 3), PAPER, engine=engine)

@@ -118,6 +118,7 @@ def test_no_callback_is_left_out():
     assert names == {name for _, own in RUNS.values() for name in own}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_a_callback_does_what_it_does_in_float(name, tmp_path, monkeypatch):
     def results(convert, folder):

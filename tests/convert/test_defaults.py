@@ -162,6 +162,7 @@ def test_an_override_is_not_repaired():
     assert fitted(model, x, x[:, :2]) and model.get_layer("dense").precision == NAMED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["weights", "checkpoint"])
 @pytest.mark.parametrize("make", [lambda: offset(300), seasons], ids=["widened", "in float"])
 def test_a_file_brings_its_own_formats(make, kind, tmp_path):
@@ -231,6 +232,7 @@ def test_outputs_that_are_masked_with_infinity_are_measured():
     assert "made-up" in notes(lp.quantize_model(keras.Model(source.inputs, masked)))["hidden0"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [None, 1024])
 def test_fit_examines_a_long_text_without_a_tape_over_its_scores(length):
     seen = []

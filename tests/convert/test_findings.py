@@ -182,6 +182,7 @@ def test_a_model_that_cannot_be_examined_says_so_once_and_trains():
     assert len(caught) == 1 and model.optimizer.iterations.numpy() == 2
 
 
+@pytest.mark.slow
 def test_it_warns_under_a_strategy():
     with mirrored().scope():
         source, loss, x, y = raw_columns()
@@ -191,6 +192,7 @@ def test_it_warns_under_a_strategy():
     assert "'first'" in message and model.optimizer.iterations.numpy() == 2
 
 
+@pytest.mark.slow
 def test_the_monitor_reports_the_same_for_layers_wrapped_by_hand():
     x = normal(64, 9) * np.float32([1e4] + [1] * 8) + np.float32([1e5] + [0] * 8)
     model = keras.Sequential(
@@ -200,6 +202,7 @@ def test_the_monitor_reports_the_same_for_layers_wrapped_by_hand():
     assert message.startswith("'first': rounding wipes out up to 89% of the input's channels")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make, text",
     [(raw_columns, "'first': rounding wipes"), (magnified, "'difference': rounding changes")],

@@ -94,6 +94,7 @@ def test_a_table_that_the_model_multiplies_by_itself_is_measured_too():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.native
 @pytest.mark.parametrize("examples", [None, IDS], ids=["16", "8"])
 def test_a_tied_head_trains_in_integers_saves_and_exports(examples, tmp_path):
@@ -122,6 +123,7 @@ def test_a_tied_head_trains_in_integers_saves_and_exports(examples, tmp_path):
         assert_close(list(serve(tf.constant(IDS)).values()), right(IDS), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "jit, op", [(False, "ScatterNdNonAliasingAdd"), (True, "TensorScatterAdd")]
 )

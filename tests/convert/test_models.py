@@ -79,6 +79,7 @@ def test_names_and_order_are_kept_and_the_graph_can_be_cut(engine):
     assert_same(converted.get_layer("kind")(features(x)), converted(x)["kind"])
 
 
+@pytest.mark.slow
 def test_custom_train_step_runs_with_two_optimizers(engine):
     class Pair(keras.Model):
         def __init__(self, first, second):

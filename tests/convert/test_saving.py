@@ -50,6 +50,7 @@ def in_a_graph(model):
     return keras.Sequential([keras.Input((6,)), model])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("around", [built, in_a_graph])
 def test_adapters_and_frozen_parts_resume(around, tmp_path):
     source = built(TwoParts())

@@ -64,6 +64,7 @@ def test_the_estimate_is_near_what_rounding_that_layer_alone_does():
     assert found == {"first": pytest.approx(error(alone, source, X), rel=0.25)}
 
 
+@pytest.mark.slow
 def test_probabilities_are_judged_by_their_logits():
     found = []
     for activation in (None, "softmax"):
@@ -131,6 +132,7 @@ def test_a_layer_that_only_batch_statistics_expose_is_found():
     assert not changes(lp.quantize_model(source, RECIPE, example_inputs=x, engine="simulated"))
 
 
+@pytest.mark.slow
 def test_a_subclassed_model_with_a_cell_an_embedding_and_a_data_set(engine):
     class Tagger(keras.Model):
         def __init__(self):

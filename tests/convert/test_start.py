@@ -55,6 +55,7 @@ class Block(L.Layer):
         return self.dense(x)[:, :: self.stride]
 
 
+@pytest.mark.slow
 def test_conversion_tries_one_of_several_equal_blocks():
     def calls_for(blocks):
         model = keras.Sequential([keras.Input((6, 4)), *(Block() for _ in range(blocks))])

@@ -84,6 +84,7 @@ def test_chosen_widths_hold_the_tolerance_with_fewer_bits_than_one_width(capsys)
     assert error(uniform(x), model(x)) > 0.02
 
 
+@pytest.mark.slow
 def test_the_passes_do_not_grow_with_the_layers_and_a_classifier_is_not_widened_later():
     def passes(depth):
         count = tf.Variable(0)

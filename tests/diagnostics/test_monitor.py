@@ -45,12 +45,14 @@ def test_measurements_equal_numpy(engine):
     assert {key: record[key] for key in expected} == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_names_a_narrow_classifier():
     model = lp.quantize_model(mlp(8, 1000), PAPER, classifier=None, engine="simulated")
     message = monitored(model, lp.LazySGD(0.01), integers(1000, 32))[1][0]
     assert message.startswith("'head': the classifier's") and "\n" not in message
 
 
+@pytest.mark.slow
 def test_names_lost_updates_and_is_silent_when_healthy():
     model, y = mlp(8, 4), integers(4, 32)
     (message,) = monitored(
@@ -79,6 +81,7 @@ def test_does_not_change_the_result(engine, kind):
     assert all(r["gradient_exponent"] is not None for r in records)
 
 
+@pytest.mark.slow
 def test_writes_summaries_and_draws_the_records(tmp_path):
     monitor, _ = monitored(
         lp.quantize_model(mlp(8, 4), PAPER, engine="simulated"),

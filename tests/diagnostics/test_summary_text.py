@@ -30,6 +30,7 @@ def table_in(text):
     return [(int(count), name, int(size.replace(",", ""))) for count, name, size in lines]
 
 
+@pytest.mark.slow
 def test_layers_that_repeat_share_a_line():
     (few, _), (many, report) = text_of(deep(4)), text_of(deep(12))
     assert len(few.splitlines()) == len(many.splitlines())

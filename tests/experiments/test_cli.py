@@ -61,6 +61,7 @@ def test_a_missing_extra_says_how_to_install_it(refused, monkeypatch, tmp_path):
     assert "pip install 'tf_lowprec[examples]'" in refused("demo", "--out", tmp_path)
 
 
+@pytest.mark.slow
 def test_a_data_error_is_the_only_line_on_stderr(train_arguments, tmp_path, monkeypatch):
     monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL", raising=False)
     archive = tmp_path / "digits.npz"

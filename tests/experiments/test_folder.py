@@ -183,6 +183,7 @@ def test_mixed_sizes_need_data_size(pets):
     assert examples(load_source(str(pets), None, size=4).test)[0] == (9, 0)
 
 
+@pytest.mark.slow
 def test_a_truncated_image_stops_the_run_until_it_is_repaired(
     pets, refused, command, train_arguments
 ):

@@ -48,6 +48,7 @@ def test_reported_accuracies_are_those_of_the_saved_models(
     assert (tmp_path / "out" / "convergence.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_arms_start_from_the_same_weights(config_file, tmp_path):
     config, data = load_config(config_file), load_source("digits.npz", tmp_path)
     baseline, lazy = (ClassifierTrainer(config, data, arm, 3).model for arm in config.arm.values())
@@ -57,6 +58,7 @@ def test_arms_start_from_the_same_weights(config_file, tmp_path):
         assert len(np.unique(near)) <= 255
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "assignments",
     [
@@ -184,6 +186,7 @@ def test_dollar_signs_in_a_label_are_not_math(command, train_arguments, tmp_path
     assert (tmp_path / "out/convergence.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_fine_tuning_starts_from_the_pretrained_body(command, train_arguments, tmp_path):
     tasks = ["task.low.classes=5,6", "task.high.classes=7,9", "pretrain.classes=0,4"]
     frozen = ["train.learning_rate=1e-30", "pretrain.learning_rate=0.1", "pretrain.epochs=3"]

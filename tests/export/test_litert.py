@@ -303,6 +303,7 @@ def test_a_layer_without_an_integer_kernel_is_named(tmp_path):
     assert holds(path, trained(model, tmp_path)["volume/kernel/mantissa"])
 
 
+@pytest.mark.slow
 @both_modes
 def test_a_file_far_from_the_model_needs_the_tolerance_that_its_refusal_names(calibrated, tmp_path):
     # The first feature counts for nothing, but it sets the scale that the others are rounded with.

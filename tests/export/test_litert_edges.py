@@ -173,6 +173,7 @@ def test_channels_that_one_product_ruins_are_named(activation, tmp_path):
     assert_refused_for_its_small_channels(model, x, tmp_path / "a.tflite")
 
 
+@pytest.mark.slow
 def test_only_the_ruined_output_is_named_with_the_axis_of_its_channels(tmp_path):
     x, ruined = keras.Input((10, 6)), L.Dense(7)
     model = keras.Model(x, {"sound": L.Dense(3)(x), "found": L.Permute((2, 1))(ruined(x))})

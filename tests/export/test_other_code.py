@@ -86,6 +86,7 @@ def traced(loaded, **options):
     return function.get_concrete_function(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "part",
     [
@@ -108,6 +109,7 @@ def test_the_weights_last_as_long_as_any_function_that_reads_them(part, exported
     assert in_memory(buffers) == {False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scope",
     [
@@ -127,6 +129,7 @@ def test_a_dropped_load_is_freed_and_leaves_another_alone(scope, exported):
     assert_close(kept.serve(X), plain(X), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_load_that_is_dropped_at_once_is_freed(exported):
     for _ in range(3):
         buffers = buffers_of(tf.saved_model.load(exported[0]))
@@ -146,6 +149,7 @@ def inside_a_keras_model(path, target):
     outer.export(target, verbose=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("export", [inside_a_module, inside_a_keras_model])
 def test_exported_again(export, exported, tmp_path):
     path, plain = exported

@@ -25,6 +25,7 @@ def converted(shape, *layers, dtype=None):
     return lp.quantize_model(model, PAPER, classifier=None, engine="simulated")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layer, shape",
     [
@@ -77,6 +78,7 @@ def test_input_names_that_are_no_identifiers(tmp_path):
     assert_close(answer["my-output"], lp.dequantize_model(model)(x))
 
 
+@pytest.mark.slow
 def test_inside_a_strategy_scope(engine, tmp_path):
     with tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]).scope():
         model = lp.quantize_model(mlp(4, 3), PAPER, engine=engine)
@@ -111,6 +113,7 @@ def test_a_model_that_refuses_made_up_inputs_says_so(tmp_path):
     assert not list(tmp_path.rglob("*warmup*"))
 
 
+@pytest.mark.slow
 def test_portable_backends_to_litert_name_ours_and_spoil_nothing(engine, tmp_path):
     model, x = lp.quantize_model(mlp(4, 3), PAPER, engine=engine), normal(2, 6)
     function = tf.function(model, input_signature=[tf.TensorSpec((None, 6))])

@@ -42,6 +42,7 @@ def signature(path):
     return inputs, {k: v.dtype.name for k, v in function.structured_outputs.items()}
 
 
+@pytest.mark.slow
 def test_runs_in_a_session_without_the_package(engine, tmp_path):
     expected = {}
     for kind in KINDS:
@@ -95,6 +96,7 @@ def test_a_million_weights_take_a_megabyte_and_are_decoded_at_load(engine, tmp_p
     assert "MatMul" in ops and not ops & {"Cast", "Mul"}
 
 
+@pytest.mark.slow
 def test_a_deep_model_of_a_million_weights_stays_small(tmp_path):
     blocks = [(L.Conv2D(128, 3), L.BatchNormalization(), L.ReLU()) for _ in range(8)]
     model = keras.Sequential([keras.Input((32, 32, 3)), *keras.tree.flatten(blocks)])
@@ -105,6 +107,7 @@ def test_a_deep_model_of_a_million_weights_stays_small(tmp_path):
     assert 1e6 < size < 1.1 * model.count_params()
 
 
+@pytest.mark.slow
 def test_float_answers_do_not_depend_on_the_batch(engine, tmp_path):
     model, x = zoo.convolutional()
     model = lp.quantize_model(model, PAPER, engine=engine)
@@ -129,6 +132,7 @@ def test_names_dtypes_and_free_dimensions(engine, tmp_path):
         assert_close(serving(tmp_path / "1")(**x), lp.dequantize_model(model)(x), 1e-6)
 
 
+@pytest.mark.slow
 def test_signature_of_a_subclassed_model_is_inferred_or_given(tmp_path):
     tied, dense = (
         lp.quantize_model(zoo.MODELS[name]()[0], PAPER, engine="simulated")
@@ -146,6 +150,7 @@ def test_signature_of_a_subclassed_model_is_inferred_or_given(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_convolutions_that_keras_would_compile_with_xla(tmp_path):
     layers = [L.Conv1D(4, 2, groups=2), L.Conv1D(3, 2, data_format="channels_first")]
     model = lp.quantize_model(

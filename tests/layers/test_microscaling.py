@@ -133,6 +133,7 @@ def test_it_learns_and_resumes_exactly(rounding, tmp_path):
     assert_same(*([v.numpy() for v in m.weights + m.optimizer.variables] for m in (loaded, model)))
 
 
+@pytest.mark.slow
 def test_files_hold_elements_and_scales_and_reports_count_them(tmp_path):
     model, x = (
         lp.quantize_model(mlp(40, 3, inputs=70), MIXED, classifier=None, engine="simulated"),

@@ -101,6 +101,7 @@ def test_an_attention_bias_passes_whatever_it_is_called(fill, slope):
     assert_close(model(x), source(x), 0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell, gate", [(L.GRU, slice(0, 16)), (L.LSTM, slice(16, 32))])
 def test_a_state_that_changes_slowly_is_carried_as_it_is(cell, gate):
     source = keras.Sequential([keras.Input((400, 1)), cell(16), L.Dense(1)])
@@ -126,6 +127,7 @@ KERAS_OWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERAS_OWN)
 def test_under_tensor_float_32_no_product_has_an_operand_of_over_11_bits(
     name, monkeypatch, portable_backend

@@ -186,6 +186,7 @@ def test_rotary_tables_may_have_more_samples_than_the_input():
     assert_same(found, turned(given[0], np.float32(given[1])))
 
 
+@pytest.mark.slow
 def test_keys_and_values_are_read_before_they_are_repeated():
     assert "Tile" not in compared(model_of(repeated))
 
@@ -209,6 +210,7 @@ def test_any_other_stays_as_it_is_written(name):
     assert not compared(model_of(OTHERS[name])) & FUSED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["keras", "repeated", "learned bias", "swiglu", "layer norm"])
 def test_an_eager_call_gives_what_a_graph_does(name):
     model = lp.quantize_model(model_of(KNOWN[name][0]), RECIPE, engine="integer")
@@ -223,6 +225,7 @@ def test_an_eager_call_gives_what_a_graph_does(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "precision", [lp.Precision(), lp.Precision.per_channel()], ids=["tensor", "row"]
 )
@@ -243,6 +246,7 @@ def test_the_ops_between_the_layers_of_a_graph():
     assert not ran & {"Softmax", "Einsum", "Sigmoid", "Mean"}
 
 
+@pytest.mark.slow
 def test_a_layer_that_is_left_in_float_keeps_its_attention():
     source = model_of(by_matmul)
     model = lp.quantize_model(
@@ -251,6 +255,7 @@ def test_a_layer_that_is_left_in_float_keeps_its_attention():
     assert_same(model(X), source(X))
 
 
+@pytest.mark.slow
 def test_weights_that_are_also_returned_stay_right():
     class Showing(Around):
         def call(self, x):
@@ -262,6 +267,7 @@ def test_weights_that_are_also_returned_stay_right():
     assert "LowprecAttention" in compared(keras.Model(x, Showing(None)(x)))
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_near_those_of_float():
     def penalty(model):
         x = tf.constant(X)

@@ -127,6 +127,7 @@ MASKED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MASKED)
 def test_values_at_masked_positions_change_nothing(name, engine):
     class Hide(L.Layer):
@@ -165,6 +166,7 @@ def test_all_zero_input_gives_no_nan_and_the_bias_grows(engine):
     assert 0.03 < floats(model)[1].item() < 0.06
 
 
+@pytest.mark.slow
 def test_nan_reaches_the_loss_on_the_integer_engine(route):
     check_that_nan_reaches_the_loss("integer")
 

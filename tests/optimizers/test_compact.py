@@ -118,6 +118,7 @@ def trained(precision, engine, make, steps=6):
     return [*floats(model), *(v.numpy() for v in optimizer.variables)]
 
 
+@pytest.mark.slow
 @pytest.mark.native
 @pytest.mark.parametrize(
     "precision, engine, options",
@@ -184,6 +185,7 @@ def compiled(optimizer):
     return model
 
 
+@pytest.mark.slow
 def test_a_resumed_run_ends_on_the_same_bits(tmp_path):
     first, data = compiled(lp.LazyAdam.compact(0.01, amsgrad=True)), (normal(16, 6), normal(16, 3))
     first.fit(*data, 4, shuffle=False, verbose=0)

@@ -91,6 +91,7 @@ def test_repeated_ids_equal_the_dense_update(cls):
     assert_same(*results)
 
 
+@pytest.mark.slow
 def test_learning_rate_changes_take_effect_without_retracing(engine):
     traces = []
 

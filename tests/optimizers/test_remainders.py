@@ -42,6 +42,7 @@ def test_trained_weights_stay_about_one_rounding_from_floats(engine, bits):
     assert variance(without, lp.LazySGD(1.0, accumulator_bits=bits)) == pytest.approx(3, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [False, True])
 def test_fit_follows_keras_adam_more_closely(jit):
     x, y = normal(64, 101, seed=1), normal(64, 99, seed=2)

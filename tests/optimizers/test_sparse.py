@@ -161,6 +161,7 @@ def test_other_rows_keep_their_weights_and_their_momentum(backend, precision, na
     assert np.flatnonzero(np.any(np.not_equal(before, after), (0, 2))).tolist() == [1, 30]
 
 
+@pytest.mark.slow
 @pytest.mark.native
 @pytest.mark.parametrize("precision, name", CASES)
 def test_both_backends_give_the_same_bits(precision, name, request, in_place):

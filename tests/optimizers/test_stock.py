@@ -90,6 +90,7 @@ def test_resuming_is_exact(kind, tmp_path):
     assert_same(resumed.get_weights(), model.get_weights())
 
 
+@pytest.mark.slow
 def test_replicas_stay_identical_and_follow_one_device():
     source, models = mlp(4, 3), []
     for scope in (mirrored().scope(), tf.distribute.get_strategy().scope()):
@@ -102,6 +103,7 @@ def test_replicas_stay_identical_and_follow_one_device():
     assert_close(floats(models[0]), floats(models[1]), 0.05)
 
 
+@pytest.mark.slow
 def test_swapping_in_the_average_swaps_back():
     models = [lp.quantize_model(source) for source in [mlp(4, 3)] * 2]
     for model, callbacks in zip(models, [[keras.callbacks.SwapEMAWeights()], []], strict=True):

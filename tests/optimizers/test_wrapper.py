@@ -258,6 +258,7 @@ def test_reduce_lr_on_plateau_reaches_the_inner_optimizer():
     assert losses[0] > losses[1] > losses[2] == losses[3] == losses[4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["keras", "weights", "checkpoint", "set_weights"])
 def test_a_resumed_run_ends_on_the_same_bits(way, tmp_path):
     def new():
@@ -283,6 +284,7 @@ def test_a_resumed_run_ends_on_the_same_bits(way, tmp_path):
     assert_same(*([*m.variables, *m.optimizer.variables] for m in (first, second)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "how", [pytest.param("xla", marks=pytest.mark.slow), "eager", "loss scaling"]
 )

@@ -72,6 +72,7 @@ def test_the_frozen_kernel_is_neither_decoded_nor_differentiated(name):
     assert sorted(roundings) == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_stock_optimizer_trains_the_adapters_and_the_export_holds_them(tmp_path):
     source, x = adapted("heads")
     model, y = lp.quantize_model(source, RECIPE, engine="integer"), normal(5, 3, 2, 6)
