@@ -24,6 +24,7 @@ SANITIZED = FUZZ_LIBRARY=build/native/here/library.so \
 	UBSAN_OPTIONS=print_stacktrace=1
 
 .PHONY: demo test test-slow test-oldest test-hub test-native fuzz lint lint-native benchmark
+.PHONY: benchmark-tools
 .PHONY: test-stock test-gpu pretrained efficientnet hub fine-tune docs
 
 demo: $(READY)
@@ -77,8 +78,13 @@ docs: $(VENV)/.docs
 	$(BIN)/mkdocs build
 
 benchmark: hub $(VENV)-pytorch/.ready
-	$(BIN)/python -m benchmarks
-	PYTHONPATH=$(VENV)/hub $(BIN)/python -m benchmarks.hub_steps --pytorch $(VENV)-pytorch/bin/python
+	for table in steps products scaling conversion serving monitor; do $(BIN)/python -m benchmarks $$table; done
+	PYTHONPATH=$(VENV)/hub $(BIN)/python -m benchmarks hub_steps
+
+benchmark-tools: $(READY) $(VENV)-tfmot/.ready $(VENV)-qkeras/.ready
+	for t in tfmot qkeras; do \
+		$(BIN)/python -m benchmarks steps mlp lenet --arms $${t}_fp32 $${t}_fp32_xla $$t $${t}_xla; \
+	done
 
 pretrained: $(VENV)/.pretrained
 
@@ -87,7 +93,7 @@ efficientnet: $(VENV)/.efficientnet
 hub: pretrained $(VENV)/hub
 
 fine-tune: pretrained
-	TF_ENABLE_ONEDNN_OPTS=1 $(BIN)/python -m benchmarks.fine_tuning minilm --seeds $(SEEDS)
+	TF_ENABLE_ONEDNN_OPTS=1 $(BIN)/python -m benchmarks fine_tuning minilm --seeds $(SEEDS)
 
 # What downloads and reads networks from the Hugging Face Hub.
 $(VENV)/.pretrained: $(READY)
@@ -109,10 +115,13 @@ $(VENV)/hub: $(READY)
 	$(BIN)/pip install --quiet --no-deps --target $@ keras==3.15.1 keras-hub==0.32.0 regex \
 		tensorflow-text==2.22.0 sentencepiece tokenizers==0.23.3
 
-# The benchmark's PyTorch arm has an environment of its own.
-$(VENV)-pytorch/.ready:
+# Each tool that the benchmarks compare with has an environment of its own.
+pytorch_PACKAGES := torch==2.13.0 transformers peft
+tfmot_PACKAGES := tensorflow==2.22.0 tf-keras==2.22.0 tensorflow-model-optimization==0.8.1
+qkeras_PACKAGES := tensorflow==2.22.0 keras==3.16.0 qkeras-v3==1.3.0
+$(addprefix $(VENV)-,pytorch/.ready tfmot/.ready qkeras/.ready): $(VENV)-%/.ready:
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet torch==2.13.0 transformers peft
+	$(@D)/bin/pip install --quiet $($*_PACKAGES)
 	touch $@
 
 $(READY): setup.py $(PINS) $(CORE)

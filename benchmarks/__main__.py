@@ -1,4 +1,4 @@
-"""Runs the benchmarks and prints their tables. The machine should be idle."""
+"""Runs one table of benchmarks. A table of times needs an idle machine."""
 
 import argparse
 import os
@@ -11,42 +11,37 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 import keras  # noqa: E402
 import tensorflow as tf  # noqa: E402
 
-from benchmarks import sections, workloads  # noqa: E402
+from benchmarks import costs, errors, exports, fine_tuning, optimizers, steps  # noqa: E402, F401
+from benchmarks.tables import TABLES  # noqa: E402
 from tf_lowprec.backend.native import library  # noqa: E402
-from tf_lowprec.diagnostics.table import render  # noqa: E402
-
-
-def cpu_flags() -> set[str]:
-    """Reads the CPU's feature flags. There are none where Linux does not list them."""
-    path = Path("/proc/cpuinfo")
-    lines = path.read_text().splitlines() if path.exists() else []
-    return set(next((line for line in lines if line.startswith("flags")), "").split()[2:])
+from tf_lowprec.reports.table import render  # noqa: E402
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections.ALL, default=list(sections.ALL))
-    parser.add_argument(
-        "--work",
-        nargs="+",
-        choices=workloads.SPEED,
-        default=list(workloads.SPEED),
-        help="the networks of the speed table",
-    )
-    parser.add_argument("--seconds", type=float, default=10, help="least time for each comparison")
-    parser.add_argument("--no_xla", action="store_true", help="do not try FP32 under XLA")
+    listing = "\n".join(f"{name}: {each}" for name, each in TABLES.items())
+    style = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser("python -m benchmarks", None, __doc__, listing, [], style)
+    parser.add_argument("table", choices=TABLES)
+    parser.add_argument("work", nargs="*", help="the workloads; by default all of the table's")
+    parser.add_argument("--arms", nargs="+", help="what to compare")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--seconds", type=float, default=20, help="least time for a comparison")
+    parser.add_argument("--data_dir", type=Path, default=Path("data"), help="holds the .npz files")
+    parser.add_argument("--out", type=Path, default=Path("runs"), help="holds trained models")
     options = parser.parse_args()
+    table, rows = TABLES[options.table], []
+    if unknown := set(options.work) - {*table.work, *table.more_work}:
+        parser.error(f"{options.table} has no workload {', '.join(unknown)}")
+    options.arms = options.arms or table.arms
     tf.get_logger().setLevel("ERROR")
-    flags = sorted(flag for flag in cpu_flags() if flag.startswith(("avx", "amx", "fma")))
-    print(f"{platform.machine()}, {os.cpu_count()} cores, flags: {' '.join(flags) or 'unknown'}")
-    print(f"TensorFlow {tf.__version__}, Keras {keras.__version__}, tiles: {library.core().tiles}")
-    for name in options.only:
-        section = sections.ALL[name]
-        rows = []
-        for row in section(options):
-            print(name, row, file=sys.stderr, flush=True)  # Progress.
-            rows.append(row)
-        print(f"\n{name}: {section.__doc__}\n{render(rows)}", flush=True)
+    print(f"{platform.machine()}, {os.cpu_count()} cores, tiles: {library.core().tiles}")
+    print(f"TensorFlow {tf.__version__}, Keras {keras.__version__}")
+    for work in options.work or table.work:
+        for row in table.rows(work, options):
+            rows.append({"work": work, **row})
+            print(rows[-1], file=sys.stderr, flush=True)  # Progress.
+        keras.backend.clear_session()
+    print(render(rows))
 
 
 main()

@@ -1,34 +1,37 @@
-"""Converts a pretrained network, and fine-tunes it in FP32 and in INT8 with the same settings."""
+"""Trains networks in FP32 and in INT8 with the same settings."""
 
-import argparse
-import dataclasses
 import functools
 import statistics
+from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
+from keras.optimizers.schedules import CosineDecay
 
-from benchmarks import accuracy_arms, efficientnet, fortunes, hub, minilm
-from tf_lowprec.diagnostics.table import render
+from benchmarks import arms, efficientnet, fortunes, hub, minilm, small_transformer
+from benchmarks.tables import Rows, table
 
-BATCH_SIZE = 32
 TOPICS = ("computers", "definitions", "politics", "science", "songs-poems")
-Examples = tuple[np.ndarray, np.ndarray]
+Examples = tuple[Any, np.ndarray]
 
 
-@dataclasses.dataclass(frozen=True)
-class Task:
-    """`build` makes the float model anew. `fidelity` judges an arm right after conversion."""
+class Task(NamedTuple):
+    """`build` makes the float model anew. With a label for each token, the figure is the loss."""
 
     build: Callable[[], keras.Model]
     train: Examples
     test: Examples
     learning_rate: Any
-    epochs: int
-    fidelity: Callable[[str], str] = lambda arm: "-"
+    epochs: int = 1
+    batch_size: int = 32
+    shuffles: bool = True
+
+
+def rows_of(examples: Examples, rows: Any) -> Examples:
+    return keras.tree.map_structure(lambda part: part[rows], examples)
 
 
 def topics() -> Examples:
@@ -38,53 +41,32 @@ def topics() -> Examples:
     return minilm.token_ids(texts, 24)[order], np.repeat(np.arange(len(TOPICS)), 600)[order]
 
 
-def topics_task(_: argparse.Namespace) -> Task:
-    """MiniLM with a new head tells five topics apart."""
-    x, y = topics()
+def text_task(name: str, _: Path) -> Task:
+    """MiniLM or DistilBERT with a new head tells five topics apart."""
+    parts = [rows_of(topics(), rows) for rows in (slice(1920), slice(1920, None))]
+    if name == "distilbert":
+        return Task(lambda: hub.distilbert(len(TOPICS), 24), *parts, CosineDecay(5e-5, 120), 2)
 
     def build() -> keras.Model:
         body = minilm.encoder(24)
         return keras.Model(body.input, keras.layers.Dense(len(TOPICS), name="head")(body.output))
 
-    def fidelity(arm: str) -> str:
-        body = minilm.encoder(24)
-        exact, rounded = (
-            model.predict(x[-512:], BATCH_SIZE, verbose=0)
-            for model in (body, accuracy_arms.converted(body, arm, x[:16], classifier=None))
-        )
-        return f"cosine {-np.mean(keras.losses.cosine_similarity(exact, rounded)):.4f}"
-
-    return Task(build, (x[:1920], y[:1920]), (x[1920:], y[1920:]), 2e-5, 3, fidelity)
+    return Task(build, *parts, 2e-5, 3)
 
 
-def cifar10(options: argparse.Namespace, count: int) -> list[Examples]:
-    """Returns `count` CIFAR-10 images to train on and 5,000 to test on."""
-    return [hub.cifar10(options.data_dir, *part) for part in [("train", count), ("test", 5000)]]
+def cifar10(folder: Path, count: int, size: int | None = None) -> list[Examples]:
+    """Returns `count` images to train on and 5,000 to test on, at ResNet-50's `size` if given."""
+    parts = [hub.cifar10(folder, *part) for part in [("train", count), ("test", 5000)]]
+    return [(hub.photographs(x, size) if size else x, y) for x, y in parts]
 
 
-def images_task(options: argparse.Namespace) -> Task:
-    """EfficientNet-Lite0 on CIFAR-10 at 128 x 128, from a fitted head."""
-    train, test = cifar10(options, 2048)
-    return from_fitted_head(
-        options, lambda: efficientnet.features(128), train, test, 1e-4, epochs=3
-    )
-
-
-def from_fitted_head(
-    options: argparse.Namespace,
-    features: Callable[[], keras.Model],
-    train: Examples,
-    test: Examples,
-    learning_rate: Any,
-    epochs: int,
-) -> Task:
-    """Fine-tunes a network of `features` with a linear head that was fitted to them beforehand.
-
-    Batch normalization is frozen, as is usual in fine-tuning, unless `--batch_statistics` is given.
-    """
+def with_fitted_head(
+    features: Callable[[], keras.Model], train: Examples, trains_statistics: bool = False
+) -> Callable[[], keras.Model]:
+    """Returns what builds a network of `features`, with a linear head that is fitted to them."""
     from sklearn.linear_model import LogisticRegression
 
-    vectors = features().predict(train[0], BATCH_SIZE, verbose=0)
+    vectors = features().predict(train[0], verbose=0)
     linear = LogisticRegression(C=0.01, max_iter=1000).fit(vectors, train[1])
 
     def build() -> keras.Model:
@@ -93,98 +75,87 @@ def from_fitted_head(
         head.set_weights([linear.coef_.T, linear.intercept_])
         for layer in model.layers:
             if isinstance(layer, keras.layers.BatchNormalization):
-                layer.trainable = options.batch_statistics
+                layer.trainable = trains_statistics
         return model
 
-    def fidelity(arm: str) -> str:
-        scores = accuracy_arms.converted(build(), arm, train[0][:16]).predict(
-            test[0][:1000], verbose=0
-        )
-        return f"{100 * np.mean(scores.argmax(1) == test[1][:1000]):.1f}%"
-
-    return Task(build, train, test, learning_rate, epochs, fidelity)
+    return build
 
 
-def distilbert_task(_: argparse.Namespace) -> Task:
-    """DistilBERT with a new head tells the same topics apart."""
-    (x, y), rate = topics(), keras.optimizers.schedules.CosineDecay(5e-5, 2 * 1920 // BATCH_SIZE)
-    return Task(
-        lambda: hub.distilbert(len(TOPICS), 24), (x[:1920], y[:1920]), (x[1920:], y[1920:]), rate, 2
-    )
+def efficientnet_task(name: str, folder: Path) -> Task:
+    train, test = cifar10(folder, 2048)
+    build = with_fitted_head(lambda: efficientnet.features(128), train, name.endswith("statistics"))
+    return Task(build, train, test, 1e-4, 3)
 
 
-def enlarged(options: argparse.Namespace, size: int, count: int) -> list[Examples]:
-    """Returns the images of `cifar10` as ResNet-50 takes them."""
-    return [(hub.photographs(x, size), y) for x, y in cifar10(options, count)]
-
-
-def resnet50_task(
-    options: argparse.Namespace, size: int = 128, count: int = 2048, epochs: int = 1
-) -> Task:
-    """ResNet-50 with a new head on enlarged CIFAR-10 images, training its batch normalization."""
-    train, test = enlarged(options, size, count)
-    rate = keras.optimizers.schedules.CosineDecay(1e-3, epochs * count // BATCH_SIZE)
-    return Task(lambda: hub.image_model("resnet50", 10), train, test, rate, epochs)
-
-
-def resnet50_fitted_task(options: argparse.Namespace) -> Task:
-    """ResNet-50 on CIFAR-10 at 64 x 64, from a fitted head."""
+def resnet50_task(name: str, folder: Path) -> Task:
+    is_small, epochs = name.endswith(("small", "fitted")), 3 if name.endswith("long") else 1
+    train, test = cifar10(folder, *((5120, 64) if is_small else (2048, 128)))
+    decay = functools.partial(CosineDecay, decay_steps=epochs * len(train[1]) // 32)
+    if not name.endswith("fitted"):
+        return Task(lambda: hub.image_model("resnet50", 10), train, test, decay(1e-3), epochs)
 
     def features() -> keras.Model:
         body = hub.image_model("resnet50").backbone
         return keras.Model(body.input, keras.layers.GlobalAveragePooling2D()(body.output))
 
-    train, test = enlarged(options, 64, 5120)
-    rate = keras.optimizers.schedules.CosineDecay(1e-4, len(train[1]) // BATCH_SIZE)
-    return from_fitted_head(options, features, train, test, rate, epochs=1)
+    return Task(with_fitted_head(features, train), train, test, decay(1e-4))
 
 
-TASKS: dict[str, Callable[[argparse.Namespace], Task]] = {
-    "minilm": topics_task,
-    "efficientnet": images_task,
+def language_task(name: str, _: Path) -> Task:
+    """A language model takes 200 steps of 4 x 128 tokens."""
+    passages = hub.passages(name, ["computers", "politics", "science", "people"], 864, 128)
+    order = np.random.default_rng(0).permutation(864)
+    parts = [rows_of(passages, rows) for rows in (order[:800], order[800:])]
+    return Task(lambda: hub.language_model(name), *parts, 5e-5, batch_size=4, shuffles=False)
+
+
+def small_transformer_task(*_: Any) -> Task:
+    train, test = ((runs[:, :-1], runs[:, 1:]) for runs in small_transformer.corpus())
+    rate = CosineDecay(0.0, 2 * len(train[1]) // 32 - 50, warmup_target=3e-3, warmup_steps=50)
+    return Task(small_transformer.transformer, train, test, rate, 2)
+
+
+TASKS: dict[str, Callable[[str, Path], Task]] = {
+    **dict.fromkeys(["minilm", "distilbert"], text_task),
+    **dict.fromkeys(["efficientnet", "efficientnet_statistics"], efficientnet_task),
+    **{f"resnet50{kind}": resnet50_task for kind in ("", "_long", "_small", "_fitted")},
+    **dict.fromkeys(["smollm2", "distilgpt2"], language_task),
+    "small_transformer": small_transformer_task,
 }
-TASKS |= {"distilbert": distilbert_task, "resnet50": resnet50_task}
-TASKS["resnet50_small"] = functools.partial(resnet50_task, size=64, count=5120)
-TASKS["resnet50_long"] = functools.partial(resnet50_task, epochs=3)
-TASKS["resnet50_fitted"] = resnet50_fitted_task
 
 
-def fine_tune(task: Task, arm: str, seed: int, out: Path | None) -> float:
-    """The test accuracy in percent. The seed fixes a new head and the batches, for every arm."""
+def trained(task: Task, arm: str, seed: int) -> keras.Model:
+    """The seed fixes a new head and the batches, for every arm."""
     keras.backend.clear_session()
     keras.utils.set_random_seed(seed)
-    model = accuracy_arms.compiled(task.build(), arm, task.learning_rate, task.train[0][:16])
-    rng = np.random.default_rng(seed)
+    model = arms.with_adam(task.build(), arm, task.learning_rate, metrics=["accuracy"])
+    rng, count = np.random.default_rng(seed), len(task.train[1])
     for _ in range(task.epochs):
-        order = rng.permutation(len(task.train[1]))
-        x, y = (part[order] for part in task.train)
-        loss = model.fit(x, y, BATCH_SIZE, shuffle=False, verbose=0).history["loss"][0]
-    accuracy = 100 * model.evaluate(*task.test, BATCH_SIZE, verbose=0)[1]
-    print(f"{arm}, seed {seed}: training loss {loss:.4f}, accuracy {accuracy:.2f}%", flush=True)
-    if out is not None:
-        out.mkdir(parents=True, exist_ok=True)
-        model.save(out / f"{arm}-seed{seed}.keras")
-    return accuracy
+        order = rng.permutation(count) if task.shuffles else np.arange(count)
+        model.fit(*rows_of(task.train, order), task.batch_size, shuffle=False, verbose=0)
+    return model
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.fine_tuning", description=__doc__)
-    parser.add_argument("network", choices=TASKS)
-    parser.add_argument("--data_dir", type=Path, default=Path("data"), help="holds cifar10.npz")
-    parser.add_argument("--batch_statistics", action="store_true", help="train normalization too")
-    parser.add_argument("--out", type=Path, help="a folder for the fine-tuned models")
-    accuracy_arms.add_arguments(parser, seeds=[0, 1, 2])
-    options = parser.parse_args()
-    task, rows = TASKS[options.network](options), []
+@table(TASKS, ["fp32", "int8"])
+def fine_tuning(work: str, options: Namespace) -> Rows:
+    """The test accuracy in percent after training, or a language model's held-out loss."""
+    task = TASKS[work](work, options.data_dir)
     for arm in options.arms:
-        row = {"arm": arm, "after conversion": task.fidelity(arm)}
-        print(f"{arm}, after conversion: {row['after conversion']}", flush=True)
-        if results := [fine_tune(task, arm, seed, options.out) for seed in options.seeds]:
-            spread = f" ± {statistics.stdev(results):.2f}" if len(results) > 1 else ""
-            row["fine-tuned"] = f"{statistics.fmean(results):.2f}{spread}"
-        rows.append(row)
-    print(render(rows))
+        models = (trained(task, arm, seed) for seed in options.seeds)
+        figures = (model.evaluate(*task.test, task.batch_size, verbose=0) for model in models)
+        found = [loss if task.test[1].ndim > 1 else 100 * right for loss, right in figures]
+        spread = f" ± {statistics.stdev(found):.3f}" if found[1:] else ""
+        yield {"arm": arm, "result": f"{statistics.fmean(found):.4f}{spread}"}
 
 
-if __name__ == "__main__":
-    main()
+@table(["smollm2", "distilgpt2"], ["fp32", "int8"])
+def first_updates(work: str, options: Namespace) -> Rows:
+    """The fall in one batch's loss after five updates at 2e-5, and its share of the first arm's."""
+    batch, falls = hub.passages(work, ["science"], 4, 128), []
+    for arm in options.arms:
+        keras.utils.set_random_seed(0)
+        model = arms.with_adam(hub.language_model(work), arm, 2e-5, metrics=["accuracy"])
+        before = model.evaluate(*batch, verbose=0)[0]
+        model.fit(*batch, epochs=5, shuffle=False, verbose=0)
+        falls.append(before - model.evaluate(*batch, verbose=0)[0])
+        yield {"arm": arm, "fall": f"{falls[-1]:.4f}", "share": f"{falls[-1] / falls[0]:.3f}"}

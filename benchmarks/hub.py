@@ -3,7 +3,6 @@
 They need the packages that `make hub` installs. The weights are under their publishers' licences.
 """
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ import keras
 import numpy as np
 
 from benchmarks import fortunes, minilm
-from benchmarks.tokens import tokenizer_in
 
 LANGUAGE_MODELS = {
     "smollm2": "HuggingFaceTB/SmolLM2-135M",
@@ -34,7 +32,7 @@ def token_ids(name: str, text: str) -> list[int]:
     """Splits a text into a language model's tokens."""
     from huggingface_hub import hf_hub_download
 
-    tokenizer = tokenizer_in(hf_hub_download(LANGUAGE_MODELS[name], "tokenizer.json"))
+    tokenizer = minilm.tokenizer_in(hf_hub_download(LANGUAGE_MODELS[name], "tokenizer.json"))
     return tokenizer.encode(text).ids
 
 
@@ -79,15 +77,19 @@ def cifar10(folder: Path, split: str, count: int) -> tuple[np.ndarray, np.ndarra
         return np.float32(data[f"x_{split}"][:count]), data[f"y_{split}"][:count].ravel()
 
 
-def model_and_batch(name: str, images: Callable[[], np.ndarray]) -> tuple[keras.Model, Any]:
-    """Loads a model with the batch that its steps are timed on. `images` gives at least eight.
+def model_and_batch(name: str, count: int = 4, length: int = 128) -> tuple[keras.Model, Any]:
+    """Loads a model with the batch that its steps are timed on.
 
     The inputs are real ones, because the number of outliers depends on them.
     """
+    from sklearn.datasets import load_sample_images
+
     if name in LANGUAGE_MODELS:
-        return language_model(name), passages(name, ["science"], 4, 128)
+        return language_model(name), passages(name, ["science"], count, length)
     if name in IMAGE_MODELS:
-        count = 8 if name == "resnet50" else 4
-        return image_model(name), (photographs(images()[:count], 224), np.arange(count))
+        both, count = np.float32(load_sample_images().images), 8 if name == "resnet50" else 4
+        squares = [both[:, y : y + 224, x : x + 224] for y in (0, 200) for x in (0, 400)]
+        images = photographs(np.concatenate(squares)[:count], 224)
+        return image_model(name), (images, np.arange(count))
     ids = minilm.token_ids(fortunes.sayings("science")[:16], 64)
     return distilbert(5, 64), (ids, np.arange(16) % 5)

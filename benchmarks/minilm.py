@@ -7,8 +7,6 @@ import keras
 import numpy as np
 from keras import layers, ops
 
-from benchmarks.tokens import tokenizer_in
-
 _VOCABULARY, _WIDTH, _BLOCKS, _HEADS = 30522, 384, 6, 12
 
 
@@ -18,6 +16,14 @@ def _download(name: str) -> str:
     except ImportError:
         raise SystemExit("huggingface_hub is not installed. Run `make pretrained`.") from None
     return hf_hub_download("sentence-transformers/all-MiniLM-L6-v2", name)
+
+
+def tokenizer_in(path: str) -> Any:
+    """Reads a `tokenizer.json`. keras-hub needs `tokenizers` 0.x, which has no `compile`."""
+    from tokenizers import Tokenizer
+
+    tokenizer = Tokenizer.from_file(path)
+    return tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
 
 
 def token_ids(texts: Sequence[str], length: int) -> np.ndarray:

@@ -34,7 +34,7 @@ WORK: dict[str, Any] = {
 }
 
 
-def start(work: str, _: str, compiles: bool) -> tuple[Callable[[], float], float]:
+def start(work: str, arm: str) -> tuple[Callable[[], float], float]:
     """Loads a model. Returns its step, and the time at which it was loaded."""
     cls, name, shape, label_shape = WORK[work.removesuffix("_lora")]
     model = cls.from_pretrained(name, dtype=torch.float32).train()
@@ -47,7 +47,7 @@ def start(work: str, _: str, compiles: bool) -> tuple[Callable[[], float], float
         model = peft.get_peft_model(model, adapters)
     loaded, trained = time.perf_counter(), [w for w in model.parameters() if w.requires_grad]
     optimizer = torch.optim.Adam(trained, 1e-6, fused=True)
-    forward = torch.compile(model) if compiles else model
+    forward = torch.compile(model) if arm == "pytorch_compiled" else model
     has_bfloat16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
 
     def step() -> float:

@@ -1,69 +1,42 @@
-"""Times another tool's INT8 training against its own FP32. Runs in that tool's environment."""
+"""The steps of other tools for INT8 training, for an environment that has one of them."""
 
-import json
-import os
-import sys
+import functools
+import importlib
+import time
 import types
 from typing import Any
 
-PACKAGES = {
-    "tensorflow-model-optimization": [
-        "tensorflow==2.22.0",
-        "tf-keras==2.22.0",
-        "tensorflow-model-optimization==0.8.1",
-    ],
-    "qkeras-v3": ["tensorflow==2.22.0", "keras==3.16.0", "qkeras-v3==1.3.0"],
-}
-WORKLOADS = ("mlp", "lenet")
+from benchmarks import timing, workloads
 
 
-def with_tfmot(work: Any) -> tuple[Any, Any]:
-    import tensorflow_model_optimization as tfmot
-    import tf_keras
-
-    return tf_keras, tfmot.quantization.keras.quantize_model(work.model(tf_keras))
-
-
-def with_qkeras(work: Any) -> tuple[Any, Any]:
-    import keras
+def _qkeras_model(keras: Any, work: workloads.Workload) -> Any:
     import qkeras
 
-    def quantized(cls: Any) -> Any:
-        def make(*args: Any, activation: str | None = None, **kwargs: Any) -> Any:
-            return cls(
-                *args,
-                activation=activation and qkeras.quantized_relu(8, 3),
-                kernel_quantizer=qkeras.quantized_bits(8, 0, alpha=1),
-                bias_quantizer=qkeras.quantized_bits(8, 0, alpha=1),
-                **kwargs,
-            )
+    def layer(cls: Any, *args: Any, activation: str | None = None, **kwargs: Any) -> Any:
+        weights = {
+            f"{k}_quantizer": qkeras.quantized_bits(8, 0, alpha=1) for k in ("kernel", "bias")
+        }
+        return cls(
+            *args, activation=activation and qkeras.quantized_relu(8, 3), **weights, **kwargs
+        )
 
-        return make
-
-    replaced = {"Dense": quantized(qkeras.QDense), "Conv2D": quantized(qkeras.QConv2D)}
-    layers = types.SimpleNamespace(**{**vars(keras.layers), **replaced})
-    return keras, work.model(
-        types.SimpleNamespace(Input=keras.Input, Model=keras.Model, layers=layers)
-    )
+    ours = {
+        name: functools.partial(layer, getattr(qkeras, f"Q{name}")) for name in ("Dense", "Conv2D")
+    }
+    layers = types.SimpleNamespace(**vars(keras.layers) | ours)
+    return work.model(types.SimpleNamespace(Input=keras.Input, Model=keras.Model, layers=layers))
 
 
-def main(tool: str, seconds: str) -> None:
-    if tool != "qkeras-v3":
-        os.environ["TF_USE_LEGACY_KERAS"] = "1"  # Before TensorFlow loads.
-    from benchmarks import timing, workloads
-
-    ratios = {}
-    for name in WORKLOADS:
-        work, steps = workloads.SPEED[name], {}
-        for jit in (False, True):
-            keras, quantized = (with_qkeras if tool == "qkeras-v3" else with_tfmot)(work)
-            for arm, model in [("fp32", work.model(keras)), ("int8", quantized)]:
-                optimizer = keras.optimizers.SGD(1e-3, 0.9)
-                steps[f"{arm} {jit}"] = timing.training_step(keras, model, optimizer, work, jit)
-        best = timing.best_of_each_arm(timing.medians(steps, float(seconds)))
-        ratios[name] = best["int8"] / best["fp32"]
-    print(json.dumps(ratios))
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+def start(name: str, arm: str) -> tuple[Any, float]:
+    """An arm is `tfmot` or `qkeras`, with `_fp32` for its baseline and `_xla` for XLA."""
+    keras = importlib.import_module("tf_keras" if arm.startswith("tfmot") else "keras")
+    work = workloads.SPEED[name]
+    model, built = work.model(keras), time.perf_counter()
+    if "fp32" not in arm and arm.startswith("tfmot"):
+        tfmot = importlib.import_module("tensorflow_model_optimization")
+        model = tfmot.quantization.keras.quantize_model(model)
+    elif "fp32" not in arm:
+        model = _qkeras_model(keras, work)
+    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+    model.compile(keras.optimizers.SGD(1e-3, 0.9), loss, jit_compile=arm.endswith("_xla"))
+    return timing.step_on(model, work.data()), built

@@ -10,8 +10,6 @@ from typing import Any
 
 import tensorflow as tf
 
-from benchmarks.workloads import Workload
-
 
 def medians(
     steps: Mapping[Any, Callable[[], Any]],
@@ -30,19 +28,6 @@ def medians(
             step()
             times[name].append(clock() - start)
     return {name: statistics.median(values) for name, values in times.items()}
-
-
-def best_of_each_arm(times: dict[str, float]) -> dict[str, float]:
-    """The least time for each first word of the names."""
-    arms = dict.fromkeys(name.split()[0] for name in times)
-    return {arm: min(t for name, t in times.items() if name.split()[0] == arm) for arm in arms}
-
-
-def training_step(keras: Any, model: Any, optimizer: Any, work: Workload, jit: bool) -> Any:
-    """One whole step of `fit`."""
-    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    model.compile(optimizer, loss, jit_compile=jit)
-    return step_on(model, work.data())
 
 
 def step_on(model: Any, batch: Any) -> "Stepper":

@@ -13,8 +13,6 @@ class Workload:
     input_shape: tuple[int, ...]
     body: Callable[[Any, Any], Any]
     classes: int = 10
-    suits_xla: bool = True  # XLA's convolution gradients are many times slower on a CPU.
-    normalizes: bool = False
 
     def model(self, keras: Any) -> Any:
         x = keras.Input(self.input_shape)
@@ -80,13 +78,14 @@ def mobilenet_v2(_: Any, x: Any) -> Any:
 SPEED = {
     "mlp": Workload(1024, (2048,), dense(2048, 2048, 2048)),
     "alexnet_dense": Workload(256, (9216,), dense(4096, 4096), classes=1000),
-    "vgg_block": Workload(64, (16, 16, 128), convolutions(256, 256), suits_xla=False),
+    "vgg_block": Workload(64, (16, 16, 128), convolutions(256, 256)),
     "transformer": Workload(16, (128, 768), transformer),
-    "lenet": Workload(128, (28, 28, 1), lenet, suits_xla=False),
-    "resnet20": Workload(128, (32, 32, 3), resnet20, suits_xla=False, normalizes=True),
-    "mobilenet_v2": Workload(32, (96, 96, 3), mobilenet_v2, suits_xla=False, normalizes=True),
+    "lenet": Workload(128, (28, 28, 1), lenet),
+    "resnet20": Workload(128, (32, 32, 3), resnet20),
+    "mobilenet_v2": Workload(32, (96, 96, 3), mobilenet_v2),
 }
 MEMORY = {
     "mlp_50m": Workload(64, (2048,), dense(*[2048] * 12)),
     "cnn": Workload(128, (64, 64, 3), convolutions(*[32] * 12)),
 }
+ALL = SPEED | MEMORY

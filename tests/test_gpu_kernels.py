@@ -21,7 +21,7 @@ from support import on_each_op
 from tensorflow.python.framework import kernels, op_def_registry
 
 import tf_lowprec as lp
-from tf_lowprec import devices
+from tf_lowprec.backend import devices
 
 pytestmark = pytest.mark.usefixtures("portable_backend", "gpu_registrations", "as_on_a_gpu")
 on_request = pytest.mark.skipif(os.environ.get("GPU_KERNELS") != "all", reason="GPU_KERNELS=all")

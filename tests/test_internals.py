@@ -1,5 +1,6 @@
 """The private Keras and TensorFlow behaviour that `_internals` relies on, one test for each use."""
 
+import ast
 import gc
 import re
 import weakref
@@ -244,6 +245,19 @@ tf.config.threading.set_intra_op_parallelism_threads(1)  # Fails once the runtim
 print(keras.saving.get_registered_object("tf_lowprec>QuantizeWrapper").__name__)
 """
     assert run_python("-c", script).strip() == "QuantizeWrapper"
+
+
+def test_every_private_name_in_use_is_checked_at_import():
+    folder = ROOT / "tf_lowprec/_internals"
+    nodes = [node for path in folder.glob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
+    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    used = {name for name in used if name.startswith("_") and not name.endswith("__")}
+    ours = {"_accepted", "_check_known", "_index_of", "_declines_xla", "_children", "_extras"}
+    ours |= {"_main_source", "_restore", "_spec"}
+    # Older layers have no gate. The others are marks that are set on objects, and tests pin them.
+    unlisted = {"_gate_dense", "_keras_mask", "_keras_logits", "_should_act_as_resource_variable"}
+    listed = set(" ".join(_internals.required._REQUIRED.values()).split())
+    assert used - ours - listed == unlisted
 
 
 def test_a_missing_private_name_gives_one_error(monkeypatch):

@@ -26,7 +26,7 @@ def test_minilm():
     exact = model(ids)
     assert cosine(exact[0], exact[1]) > 0.5 > cosine(exact[0], exact[2])
     assert cosine(per_channel(model)(ids), exact) > 0.99
-    with pytest.warns(UserWarning, match="'block2_down'.*per_channel"):
+    with pytest.warns(UserWarning, match="'block2_down'.*default recipe"):
         lp.quantize_model(model, PAPER, classifier=None, engine="simulated")
 
 
@@ -35,7 +35,7 @@ def test_efficientnet_lite0():
     model, x = efficientnet.features(128), keras.ops.image.resize(photographs, (32, 32))
     exact = model(x)
     assert cosine(exact[0], exact[1]) < 0.8
-    with pytest.warns(UserWarning, match="depthwise_conv.*per_channel"):
+    with pytest.warns(UserWarning, match="depthwise_conv.*default recipe"):
         default = lp.quantize_model(model, PAPER, classifier=None, engine="simulated")
     assert cosine(per_channel(model)(x), exact) > 0.92 > cosine(default(x), exact)
 

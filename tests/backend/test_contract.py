@@ -14,7 +14,7 @@ from tf_lowprec import DynamicFixedPoint as Fixed
 from tf_lowprec.backend import Backend, Product, Scoring, State, Update, Window, native, portable
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.layout import Layout
-from tf_lowprec.layers import fused
+from tf_lowprec.layers.fusion import fused
 from tf_lowprec.optimizers import adam, sgd
 from tf_lowprec.updates.equations import DESCENT
 from tf_lowprec.updates.lazy import spread_start

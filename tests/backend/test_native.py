@@ -22,7 +22,7 @@ from support import (
 
 import tf_lowprec as lp
 from tf_lowprec.backend.native import library
-from tf_lowprec.layers import fused
+from tf_lowprec.layers.fusion import fused
 
 pytestmark = pytest.mark.native
 

@@ -7,8 +7,7 @@ from support import assert_close, normal, spiky, uneven
 
 import tf_lowprec as lp
 from tf_lowprec import DynamicFixedPoint as Fixed
-from tf_lowprec import devices
-from tf_lowprec.backend import Product, Scoring, portable
+from tf_lowprec.backend import Product, Scoring, devices, portable
 from tf_lowprec.backend.portable import tensor_float
 from tf_lowprec.formats.layout import Layout
 

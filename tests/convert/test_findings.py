@@ -10,7 +10,7 @@ from keras import layers as L
 from support import PAPER, assert_same, floats, integers, mirrored, mlp, normal
 
 import tf_lowprec as lp
-from tf_lowprec.convert import watch
+from tf_lowprec.measure import watch
 
 RECIPE, PER_CHANNEL = lp.Precision.with_outliers(), lp.Precision.per_channel()
 LOGITS = keras.losses.SparseCategoricalCrossentropy(from_logits=True)

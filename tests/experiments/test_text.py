@@ -8,9 +8,9 @@ from markdown_it import MarkdownIt
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from tf_lowprec.diagnostics import plot
 from tf_lowprec.experiments import plots
 from tf_lowprec.experiments.table import results_table
+from tf_lowprec.reports import plot
 
 TEXTS = ["a|b *x* List<int> C #", "_other_", "1. [a](b) &amp; `c` ~~d~~", "- x", r"$\nosuch$ \$ \*"]
 

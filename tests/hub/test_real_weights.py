@@ -11,8 +11,8 @@ from sklearn.datasets import load_sample_images
 from support import assert_same, ops_run
 
 import tf_lowprec as lp
-from benchmarks import hub, outliers
-from tf_lowprec.diagnostics.multiply_adds import integer_share
+from benchmarks import errors, hub
+from tf_lowprec.reports.multiply_adds import integer_share
 
 pytestmark = pytest.mark.slow
 
@@ -48,7 +48,7 @@ def warnings_of(model, x, y):
 def test_a_language_model_keeps_its_predictions_and_comes_back(name, most, tmp_path):
     source, x = hub.language_model(name), tokens(name, TEXTS[2:])
     model = lp.quantize_model(source)
-    assert outliers.divergence(model, tf.nn.log_softmax(source(x)), x) < most
+    assert errors.divergence(model, tf.nn.log_softmax(source(x)), x) < most
     assert integer_share(model) > 0.999
     model.save(tmp_path / "m.keras")
     assert_same(keras.saving.load_model(tmp_path / "m.keras")(x), model(x))
@@ -64,10 +64,10 @@ def test_resnet50_keeps_its_logits_and_an_older_recipe_warns():
     source, x = hub.image_model("resnet50"), hub.photographs(np.concatenate(crops), 224)
     model = lp.quantize_model(source)
     for training, most in [(False, 0.12), (True, 0.3)]:
-        found, right = (outliers.centred_logits(m, x[4:], training) for m in (model, source))
+        found, right = (errors.centred_logits(m, x[4:], training) for m in (model, source))
         assert np.linalg.norm(found - right) < most * np.linalg.norm(right)
     measured = lp.quantize_model(source, RECIPE, example_inputs=x[:4])
-    assert 0 < outliers.widened(measured, x[:1])[1] <= 0.15
+    assert 0 < errors.widened(measured, x[:1])[1] <= 0.15
     assert not warnings_of(model, x[4:], np.arange(8))
     older = lp.quantize_model(source, lp.Precision.per_channel(), engine="integer")
     (message,) = warnings_of(older, x[4:], np.arange(8))

@@ -21,7 +21,7 @@ from support import (
 )
 
 import tf_lowprec as lp
-from tf_lowprec import devices
+from tf_lowprec.backend import devices
 
 COARSE = lp.Precision(4, 4, 4)
 

@@ -9,8 +9,8 @@ from keras import ops
 from support import assert_same, forward_backward, integers, live_ops, normal, ops_run
 
 import tf_lowprec as lp
-from tf_lowprec.layers import record
-from tf_lowprec.layers.recognition.rotary import rotation
+from tf_lowprec.layers.fusion import record
+from tf_lowprec.layers.fusion.rotary import rotation
 
 pytestmark = pytest.mark.native
 

@@ -12,19 +12,36 @@ _REQUIRED = {
     "keras.src.models.model": "Trainer",
     "keras.src.models.functional": "Functional functional_like_constructor",
     "keras.src.utils.tracking": "TrackedDict TrackedSet",
-    "keras:Variable": "_value _path _autocast _serialize_to_tensors _write_object_proto",
+    "keras:Variable": "_value _path _autocast _serialize_to_tensors _write_object_proto _dtype "
+    "_shape _ndim _object_identifier _track_trackable _export_to_saved_model_graph",
+    "keras.src.ops.node:Node": "_keras_history",
     "keras:Layer": "_trainable_variables _non_trainable_variables _layers _tracker _lock_state "
-    "_build_shapes_dict _open_name_scope _seed_generators rematerialized_call",
+    "_build_shapes_dict _open_name_scope _seed_generators rematerialized_call _lookup_dependency "
+    "_trackable_children _handle_deferred_dependencies",
     "keras:Function": "_inputs_struct _run_through_graph",
-    "keras:Model": "_maybe_symbolic_build _resolve_auto_jit_compile",
+    "keras:Model": "_maybe_symbolic_build _resolve_auto_jit_compile _compile_config",
     "keras:Sequential": "_functional",
     "keras.layers:MultiHeadAttention": "_compute_attention _masked_softmax _inverse_sqrt_key_dim "
-    "_dot_product_equation _combine_equation _dropout_layer _query_dense",
+    "_dot_product_equation _combine_equation _dropout_layer _query_dense _key_dense _value_dense "
+    "_output_dense",
+    "keras.layers:GroupQueryAttention": "_compute_attention _inverse_sqrt_head_dim",
     "keras.layers:Attention": "_apply_scores",
     "keras.optimizers:Optimizer": "_var_key _get_variable_index _iterations _use_weight_decay "
     "_clip_gradients _check_variables_are_known _filter_empty_gradients _accumulated_gradients "
     "_overwrite_variable_with_gradient _overwrite_variables_directly_with_gradients "
-    "_model_variables_moving_average _checkpoint_adapter _distribution_strategy",
+    "_model_variables_moving_average _checkpoint_adapter _distribution_strategy _learning_rate "
+    "_exclude_from_weight_decay _exclude_from_weight_decay_pattern",
+    "keras.optimizers:Adam": "_momentums _velocities _velocity_hats",
+    "tensorflow:Graph": "_variable_creator_stack",
+    "tensorflow.train:CheckpointView": "_object_graph_proto",
+    "tensorflow.python.distribute.collective_all_reduce_strategy:CollectiveAllReduceExtended": (
+        "_num_workers _in_multi_worker_mode"
+    ),
+    "tensorflow.python.ops.resource_variable_ops:ResourceVariable": "_unique_id",
+    "tensorflow.python.distribute.values:DistributedVariable": "_devices _distribute_strategy",
+    "tensorflow.lite.python.lite:TFLiteConverterBase": (
+        "_experimental_disable_fuse_mul_and_fc _optimize_tflite_model"
+    ),
     "tensorflow.python.distribute.distribute_lib": "_push_per_thread_mode _pop_per_thread_mode "
     "_get_default_replica_mode",
     "tensorflow.python.eager.forwardprop_util": "push_forwardprop_state pack_tangents",

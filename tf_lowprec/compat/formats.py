@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from tf_lowprec.backend.rounding import on_grid
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
-from tf_lowprec.rounding import on_grid
 
 Saved = Sequence[tuple[Any, Layout]]  # Each weight's `Encoded` values, and its layout.
 _WIDTHS = {"int8": range(2, 9), "int16": range(9, 17), "int32": range(17, MAX_BITS + 1)}

@@ -4,121 +4,28 @@ The copy keeps the user's `train_step` and other methods. The config of a graph 
 That of any other model cannot, so the mixin saves the precisions beside it.
 """
 
-import contextlib
 import dataclasses
 import functools
 from typing import Any
 
 import keras
-import tensorflow as tf
 
-from tf_lowprec import _internals, backend, devices
-from tf_lowprec.convert import compiled, float_files, reloading, watch
+from tf_lowprec import _internals
+from tf_lowprec.backend import devices
+from tf_lowprec.convert import compiled, float_files, reloading
 from tf_lowprec.convert.copier import original_class
+from tf_lowprec.convert.methods import Converted, Generates, HasPresets
 from tf_lowprec.inspection import tree
-from tf_lowprec.layers import fused, hooks, parts, recognition, tuning
+from tf_lowprec.layers import hooks, tuning
 from tf_lowprec.layers.attach import attach, refuse_quantize
+from tf_lowprec.layers.fusion import fused, graphs, metrics, recognition
 from tf_lowprec.layers.plan import ITSELF, Plan
 from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
-from tf_lowprec.layers.recognition import metrics
 
 _register = keras.saving.register_keras_serializable
-# What `export` calls in place of Keras, by format. The `export` package, above this one, fills it.
-EXPORTERS: dict[str, Any] = {}
 
 
-def _without_a_second_trace(build: Any, *args: Any, **kwargs: Any) -> None:
-    with _internals.outside_the_trace():
-        build(*args, **kwargs)
-
-
-class _Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
-    """What every converted model does differently."""
-
-    _original_class: Any
-
-    def _declines_xla(self) -> bool:
-        """Declines XLA where the faster native ops run. Keras picks it even beside a hidden GPU."""
-        return not backend.obstacle_in(None)
-
-    def fit(self, *args: Any, **kwargs: Any) -> Any:
-        """Trains as Keras does, and looks at a batch for what rounding loses."""
-        with watch.during_fit(self):
-            return super().fit(*args, **kwargs)
-
-    def train_step(self, *args: Any, **kwargs: Any) -> Any:
-        is_stock = getattr(super().train_step, "__func__", None) is keras.Model.train_step
-        with backend.never_exported(), contextlib.ExitStack() as stack:
-            stack.enter_context(_internals.tracing_a_step(only_applies=is_stock))
-            for tracker in _internals.unbuilt_trackers(self):
-                stack.callback(hooks.replace(tracker, "build", _without_a_second_trace))
-            return self._for_workers(super().train_step(*args, **kwargs))
-
-    def test_step(self, *args: Any, **kwargs: Any) -> Any:
-        with backend.never_exported(), _internals.tracing_a_step():
-            return self._for_workers(super().test_step(*args, **kwargs))
-
-    def predict_step(self, *args: Any, **kwargs: Any) -> Any:
-        with backend.never_exported(), _internals.tracing_a_step():
-            return super().predict_step(*args, **kwargs)
-
-    def save(self, *args: Any, **kwargs: Any) -> Any:
-        """Saves as Keras does, unless the file could not be loaded."""
-        reloading.check(self)
-        return super().save(*args, **kwargs)
-
-    def export(
-        self, filepath: Any, format: str = "tf_saved_model", *args: Any, **kwargs: Any
-    ) -> Any:
-        """Exports as Keras does. ONNX gets integer weights, and LiteRT is left to its own call."""
-        if format in EXPORTERS:
-            return EXPORTERS[format](self, filepath, *args, **kwargs)
-        if format == "litert":
-            raise ValueError(
-                "Keras's LiteRT export cannot take a quantized model. Use "
-                "`tf_lowprec.export_litert(model, path)`, which also keeps the trained integers."
-            )
-        return super().export(filepath, format, *args, **kwargs)
-
-    def _for_workers(self, logs: Any) -> Any:
-        """Gives the metrics a first axis, along which Keras averages those of several workers."""
-        if not _internals.has_several_workers(self.distribute_strategy):
-            return logs
-        return keras.tree.map_structure(lambda x: tf.expand_dims(x, 0), logs)
-
-    def __reduce__(self) -> Any:
-        # Pickle cannot import a class that was made at run time. Any model class can load the data.
-        load, data = super().__reduce__()
-        return getattr(keras.Model, load.__name__), data
-
-
-class _Generates(_Converted):
-    """The mixin of a model with a `generate` method, such as a keras-hub language model."""
-
-    def generate(self, *args: Any, **kwargs: Any) -> Any:
-        """Generates as the float model does, on the native ops where they run."""
-        with backend.never_exported():
-            return super().generate(*args, **kwargs)
-
-
-class _HasPresets(_Converted):
-    """The mixin of a keras-hub task or backbone."""
-
-    def save_to_preset(self, *args: Any, **kwargs: Any) -> None:
-        """Saves the float model with the trained values, which loads without tf_lowprec."""
-        reloading.check(self)
-        plain = hooks.twin(self, self._original_class)
-        own = plain.get_config
-        undo = hooks.replace(plain, "get_config", lambda _: parts.completed(self, own()))
-        parts.mark(self, as_floats=True)
-        try:
-            plain.save_to_preset(*args, **kwargs)
-        finally:
-            undo()
-            parts.mark(self, as_floats=False)
-
-
-class _Graph(_Converted):
+class _Graph(Converted):
     @classmethod
     def from_config(cls, *args: Any, **kwargs: Any) -> keras.Model:
         model = super().from_config(*args, **kwargs)
@@ -134,7 +41,7 @@ class _Graph(_Converted):
 
 
 @_register("tf_lowprec")
-class QuantizedModel(_Converted):
+class QuantizedModel(Converted):
     """The mixin of a converted model that is not a graph. All such models are saved by its name."""
 
     @property
@@ -189,7 +96,7 @@ def _hook_unwrapped(model: keras.Model) -> None:
     layers = tree.layers_in(model)
     fused.hook(layers)
     for graph in filter(tree.is_graph, layers):
-        recognition.hook_graph(graph)
+        graphs.hook_graph(graph)
     _hook_steps(model)
 
 
@@ -219,7 +126,7 @@ def _mixed(mixin: type, cls: type) -> type:
     return new
 
 
-_BY_METHOD = {"generate": _Generates, "save_to_preset": _HasPresets}
+_BY_METHOD = {"generate": Generates, "save_to_preset": HasPresets}
 _STOCK = (keras.Sequential, _internals.Functional)
 for _class in _STOCK:
     _mixed(_Graph, _class)

@@ -8,8 +8,8 @@ from typing import Any
 
 import keras
 
-from tf_lowprec import _internals, progress
-from tf_lowprec.convert import checks, class_count, classes, compiled, sensitive
+from tf_lowprec import _internals
+from tf_lowprec.convert import checks, class_count, classes, compiled, sensitive, survey
 from tf_lowprec.convert import dither as dithering
 from tf_lowprec.convert import overrides as override_rules
 from tf_lowprec.convert.copier import Copier, with_layer_in_errors
@@ -20,6 +20,7 @@ from tf_lowprec.inspection import kinds, normalization, tree
 from tf_lowprec.inspection.batches import batches_of, preprocessed
 from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
 from tf_lowprec.layers.wrapper import display_name, refuse_converted, wrap
+from tf_lowprec.measure import progress
 from tf_lowprec.measure.made_up import MadeUp
 from tf_lowprec.weights.variables import Weight
 
@@ -209,10 +210,10 @@ def _survey(
     def originals(layers: Any) -> tuple[keras.Layer, ...]:
         return tuple(original[id(x)] for x in layers if id(x) in original)
 
-    advice = [class_count.NO_CLASSIFIER] * classifier + [_NO_DITHER] * dither
+    advice = [survey.NO_CLASSIFIER] * classifier + [_NO_DITHER] * dither
     found: list[Head] = []
     biased: list[keras.Layer] = []
-    traces = class_count.traces(copy, " ".join(advice), functools.partial(checks.check_copy, model))
+    traces = survey.traces(copy, " ".join(advice), functools.partial(checks.check_copy, model))
     for traced in traces if advice else ():
         own = heads(traced)
         found += [dataclasses.replace(head, layers=originals(head.layers)) for head in own]
@@ -238,5 +239,5 @@ def _named_heads(model: keras.Model, classifier: Any) -> list[Head]:
             raise ValueError(
                 f"`classifier` {name!r} matches no layer. {override_rules.layer_names(model)}"
             )
-        chosen += map(class_count.named_head, found)
+        chosen += map(survey.named_head, found)
     return chosen

@@ -11,13 +11,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec.convert.class_count import WIDE_BITS
 from tf_lowprec.convert.copier import Copier
 from tf_lowprec.convert.heads import Head
 from tf_lowprec.formats.base import Format
-from tf_lowprec.formats.fixed_point import DynamicFixedPoint
-from tf_lowprec.formats.precision import Precision
-from tf_lowprec.measure import limits, portions, probe, workers
+from tf_lowprec.formats.precision import Precision, wide, with_wide_operands
+from tf_lowprec.measure import effects, limits, portions, workers
 from tf_lowprec.measure.error import NoOutputsError, NotFiniteError
 from tf_lowprec.weights.weight_scope import Mode
 
@@ -36,16 +34,6 @@ class Inputs(NamedTuple):
 
     choices: Iterable[list[Any]]
     are_given: bool
-
-
-def wide(format: Format | None) -> Format | None:
-    """Gives a fixed-point format 16 bits, unless it has more already."""
-    return format.widened(WIDE_BITS, WIDE_BITS) if isinstance(format, DynamicFixedPoint) else format
-
-
-def widened(precision: Precision) -> Precision:
-    """Gives weights and activations 16 bits, as a sensitive layer has them."""
-    return Precision(wide(precision.weights), wide(precision.activations), precision.gradients)
 
 
 def widen_tables(
@@ -71,8 +59,8 @@ def check_finite(model: keras.Model, copier: Copier, inputs: Inputs) -> None:
 
     def measure(batches: list[Any]) -> None:
         x = portions.parts(trial, batches[0])[0]
-        if not all(np.isfinite(y).all() for y in probe.outputs_of(trial, probe.ROUNDED, x)):
-            probe.total(trial, [x], _in_float(copier), probe.ROUNDED)  # Are the floats finite?
+        if not all(np.isfinite(y).all() for y in effects.outputs_of(trial, effects.ROUNDED, x)):
+            effects.total(trial, [x], _in_float(copier), effects.ROUNDED)  # Are the floats finite?
 
     _on_any(trial, inputs, measure)
 
@@ -96,15 +84,15 @@ def revised(
         tables: The layers whose weights are wide only for a tied head, with their narrow formats.
     """
     trial, in_float = copier(model), _in_float(copier)
-    wider = {layer: widened(own) for layer, own in precisions.items()}
+    wider = {layer: with_wide_operands(own) for layer, own in precisions.items()}
     narrow = {id(copier(layer)) for layer, own in precisions.items() if wider[layer] != own}
 
     def measure(batches: list[Any]) -> tuple[dict[int, float], dict[keras.Layer, float]]:
         changes, of_tables = _chosen(_measured(trial, in_float, batches), narrow), {}
         for layer in (x for x in tables if id(copier(x)) not in changes):
             # Other code than the layer's own may multiply by a table, so the whole model is run.
-            mode = probe.rounding_only([copier(layer)], tables[layer], in_float)
-            of_tables[layer] = probe.total(trial, batches, in_float, mode)
+            mode = effects.rounding_only([copier(layer)], tables[layer], in_float)
+            of_tables[layer] = effects.total(trial, batches, in_float, mode)
         return changes, of_tables
 
     changes, of_tables = _on_any(trial, inputs, measure) or ({}, {})
@@ -150,18 +138,18 @@ def _on_any(trial: keras.Model, inputs: Inputs, measure: Callable[[list[Any]], T
 
 
 def _in_float(copier: Copier) -> Mode:
-    return probe.with_weights({id(variable): value for variable, value in copier.variables})
+    return effects.with_weights({id(variable): value for variable, value in copier.variables})
 
 
-def _measured(trial: keras.Model, in_float: Mode, batches: list[Any]) -> list[probe.Effects]:
+def _measured(trial: keras.Model, in_float: Mode, batches: list[Any]) -> list[effects.Effects]:
     """Measures the model in inference, and on batch statistics too if training would use them."""
-    options = trial, batches, in_float, probe.ROUNDED
-    found = [probe.by_layer(*options)]
-    with probe.on_batch_statistics(trial) as differs:
-        return [*found, probe.by_layer(*options)] if differs else found
+    options = trial, batches, in_float, effects.ROUNDED
+    found = [effects.by_layer(*options)]
+    with effects.on_batch_statistics(trial) as differs:
+        return [*found, effects.by_layer(*options)] if differs else found
 
 
-def _chosen(measured: list[probe.Effects], narrow: set[int]) -> dict[int, float]:
+def _chosen(measured: list[effects.Effects], narrow: set[int]) -> dict[int, float]:
     """Picks the layers to widen among those with these ids. Returns the largest change of each."""
     work = measured[0].work
     changes = {k: max(m.changes.get(k, 0) for m in measured) for k in work if k in narrow}

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tf_lowprec.diagnostics.plot import legend, plain
 from tf_lowprec.experiments.output import replacing
 from tf_lowprec.experiments.results import Record
 from tf_lowprec.experiments.stored import GRID_SIDE, read_samples
 from tf_lowprec.experiments.table import data_label
+from tf_lowprec.reports.plot import legend, plain
 
 STYLES: dict[str, dict[str, Any]] = {
     "fp32": {"color": "0.15", "linestyle": "--", "zorder": 3},

@@ -12,12 +12,6 @@ from pathlib import Path
 PREFIX = ".tf_lowprec-"
 
 
-def local(path: str | os.PathLike[str]) -> Path:
-    if "://" in str(path):
-        raise ValueError(f"`path` must be local; export there and copy. Received: path={path!r}")
-    return Path(path).absolute()
-
-
 @contextlib.contextmanager
 def staged(path: Path, overwrite: bool) -> Iterator[Path]:
     """Yields a place to write to, and renames it to `path` if the block succeeds.

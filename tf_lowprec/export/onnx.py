@@ -4,20 +4,20 @@ tf2onnx would fold a constant's decoding into a float constant. So it gets the m
 steps as inputs, and they become the file's initializers afterwards.
 """
 
+import contextlib
 import importlib.util
 import math
 import os
-import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, progress
-from tf_lowprec.convert import classes
-from tf_lowprec.export import serving_function, signature, trial
-from tf_lowprec.export.atomic import local, staged
+from tf_lowprec import _internals
+from tf_lowprec.convert import methods
+from tf_lowprec.export import pipeline, serving_function, signature, trial
 from tf_lowprec.export.weights import Entry, entry_of, variables
 from tf_lowprec.formats import blocks
 from tf_lowprec.formats.bits import power_of_two
@@ -41,23 +41,22 @@ def export_onnx(
     """
     if not all(map(importlib.util.find_spec, ["tf2onnx", "onnxruntime"])):
         raise ImportError("ONNX needs tf2onnx and onnxruntime: pip install 'tf_lowprec[onnx]'")
-    if (path := local(filepath)).is_dir():
-        raise IsADirectoryError(f"`filepath` must name a file, and {path} is a directory.")
     claimed = {name: v for name, v in variables(model).items() if isinstance(v, Weight)}
     _check_size(list(claimed.values()))
     _refuse_state(model)
     given = input_signature and keras.tree.map_structure(_as_spec, input_signature)
     specs = signature.input_specs(model, given, None)
-    with progress.shown("Exporting to ONNX"), staged(path, overwrite=True) as target:
+    with pipeline.publishing("to ONNX", filepath, overwrite=True) as target:
         weights = [entry_of(*pair) for pair in claimed.items()]
         content, is_random = _converted(model, weights, specs, opset_version)
-        _try(content, model, specs, is_random)
-        target.write_bytes(content)
+        request = trial.made_up_request(model, specs)
+        with pipeline.tried(model, specs, request, "ONNX Runtime", _loaded(content), not is_random):
+            target.write_bytes(content)
     if verbose or verbose is None:
         print(f"Saved artifact at '{filepath}'.")
 
 
-classes.EXPORTERS["onnx"] = export_onnx
+methods.EXPORTERS["onnx"] = export_onnx
 
 
 def _as_spec(x: Any) -> Any:
@@ -164,24 +163,10 @@ def _erfc(graph: Any, node: Any, name: str, _: Any) -> None:
     graph.replace_inputs(node, [one.output[0], erf.output[0]])
 
 
-def _try(content: bytes, model: keras.Model, specs: Any, is_random: bool) -> None:
-    """Raises unless ONNX Runtime loads the file, and answers as the model does."""
+@contextlib.contextmanager
+def _loaded(content: bytes) -> Iterator[trial.Ask]:
     import onnxruntime
 
-    request = trial.made_up_request(model, specs)
-    try:
-        session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
-        answers = None if request is None else session.run(None, request)
-    except Exception as failure:  # Its errors share no other base class.
-        raise ValueError(
-            f"ONNX Runtime cannot run what tf2onnx made of {model.name!r}, so it is not "
-            f"published: {trial.reason(failure)}"
-        ) from None
-    if request is None or answers is None:
-        warnings.warn(
-            f"The file loads, but has answered no request: {model.name!r} refuses made-up inputs.",
-            stacklevel=4,
-        )
-    elif not is_random:
-        got = {y.name: x for y, x in zip(session.get_outputs(), answers, strict=True)}
-        trial.require_close(got, model, specs, request, "ONNX Runtime")
+    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    names = [y.name for y in session.get_outputs()]
+    yield lambda request: dict(zip(names, session.run(None, request), strict=True))

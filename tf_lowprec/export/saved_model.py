@@ -8,10 +8,10 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import progress
 from tf_lowprec.export import (
     adapters,
     lease,
+    pipeline,
     rewriting,
     serving_function,
     signature,
@@ -19,7 +19,6 @@ from tf_lowprec.export import (
     trial,
     warmup,
 )
-from tf_lowprec.export.atomic import local, staged
 from tf_lowprec.export.decoded import DecodedWeights
 from tf_lowprec.export.weights import Entry, entries
 from tf_lowprec.weights import weight_scope
@@ -56,18 +55,20 @@ def export_saved_model(
         raise ValueError(
             f"`activations` must be 'float' or 'dynamic'. Received: activations={activations!r}"
         )
-    path = _checked_path(path, overwrite)
     weights = [entry for entry in entries(model) if isinstance(entry.variable, Weight)]
     specs = signature.input_specs(model, input_signature, example_inputs)
     request = None if example_inputs is None else signature.request(specs, example_inputs)
     dynamic = activations == "dynamic"
-    with progress.shown("Exporting a SavedModel"), staged(path, overwrite) as directory:
+    with pipeline.publishing("a SavedModel", path, overwrite, "saved_model.pb") as directory:
         graph_def = _write(directory, model, weights, specs, dynamic)
         # The last bit of a sum can move a rounded activation by a step, and so every later one.
         is_repeatable = not (dynamic or trial.is_random(graph_def))
-        if made_up := _try(directory, model, specs, request, is_repeatable):
-            warmup.write(directory, made_up)
-    if not path.name.isdigit():
+        made_up = warmup.made_up(model, specs, request)
+        options = "a stock TensorFlow session", trial.served(directory), is_repeatable
+        with pipeline.tried(model, specs, request or made_up, *options) as ask:
+            if made_up := made_up and warmup.answered(ask, made_up):
+                warmup.write(directory, made_up)
+    if not (path := Path(path).absolute()).name.isdigit():
         warnings.warn(
             f"TF-Serving only loads directories named by a version number, such as {path / '1'}.",
             stacklevel=2,
@@ -101,40 +102,3 @@ def _write(
     with rewriting.opened(directory) as meta:
         lease.hand_over(meta, "lease")
     return graph_def
-
-
-def _checked_path(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    path = local(path)
-    is_empty = not path.exists() or (path.is_dir() and not any(path.iterdir()))
-    if overwrite and not is_empty and not (path / "saved_model.pb").exists():
-        raise FileExistsError(f"{path} is not a SavedModel, so it is not overwritten.")
-    return path
-
-
-def _try(
-    directory: Path, model: keras.Model, specs: Any, given: trial.Arrays | None, compare: bool
-) -> trial.Arrays | None:
-    """Raises unless the export answers as the model does. Returns a made-up warm-up request."""
-    if given is None:
-        request = made_up = trial.made_up_request(model, specs)
-    else:
-        shapes = {name: x.shape for name, x in given.items()}
-        request, made_up = given, warmup.request_like(model, specs, shapes)
-    try:
-        with trial.served(directory) as ask:
-            answer = None if request is None else ask(request)
-            made_up = made_up and warmup.answered(ask, made_up)
-    except tf.errors.OpError as failure:
-        raise ValueError(
-            f"The export of {model.name!r} fails in a stock TensorFlow session, and is not "
-            f"published: {trial.reason(failure)}"
-        ) from None
-    if request is None or answer is None:
-        warnings.warn(
-            f"The export loads, but has answered no request: {model.name!r} refuses made-up "
-            f"inputs. Pass `example_inputs`.",
-            stacklevel=3,
-        )
-    elif compare:
-        trial.require_close(answer, model, specs, request, "a stock TensorFlow session")
-    return made_up

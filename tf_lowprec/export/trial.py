@@ -21,15 +21,19 @@ Shapes = dict[str, tuple[int, ...]]
 # For axes of no fixed size, in the order that they are tried.
 _FREE_SIZES = (8, 32, 1, 64, 128, 224, 256, 1024)
 _RANDOM = re.compile("Random|TruncatedNormal|Multinomial")
-_TOLERANCE = 0.02  # Of the relative error. Layers in bfloat16 come near it, and a fault is far off.
+Ask = Callable[[Arrays], Arrays]
 
 
-def expected(model: keras.Model, specs: Any, request: Arrays) -> Arrays:
-    """Computes the model's own answer with float activations, and leaves its state as it is."""
-    inputs = {name: tf.constant(x) for name, x in request.items()}
+def expected(model: keras.Model, specs: Any, requests: list[Arrays]) -> list[Arrays]:
+    """Computes the model's own answers with float activations.
+
+    As in an export, a state passes from each request to the next. The scope holds that state, so
+    the model's own stays as it is.
+    """
+    inputs = ({name: tf.constant(x) for name, x in request.items()} for request in requests)
     with keras.StatelessScope():
-        outputs = infer(model, weight_scope.ON_GRID, specs, inputs)
-    return {name: y.numpy() for name, y in outputs.items() if isinstance(y, tf.Tensor)}
+        answers = (infer(model, weight_scope.ON_GRID, specs, each) for each in inputs)
+        return [{k: y.numpy() for k, y in a.items() if isinstance(y, tf.Tensor)} for a in answers]
 
 
 def made_up_request(model: keras.Model, specs: Any, first: Iterable[Shapes] = ()) -> Arrays | None:
@@ -54,19 +58,21 @@ def made_up_request(model: keras.Model, specs: Any, first: Iterable[Shapes] = ()
     for shapes in [*first, *({spec.name: shape_of(spec, size) for spec in flat} for size in sizes)]:
         request = {spec.name: values(spec.dtype, shapes[spec.name]) for spec in flat}
         with contextlib.suppress(Exception):  # The user's code may raise anything.
-            if all(y.size for y in expected(model, specs, request).values()):
+            if all(y.size for y in expected(model, specs, [request])[0].values()):
                 return request
     return None
 
 
 @contextlib.contextmanager
-def served(directory: Path) -> Iterator[Callable[[Arrays], Arrays]]:
+def served(directory: Path) -> Iterator[Ask]:
     """Loads a SavedModel as TF-Serving does, into a session, and on the CPU."""
     config = tf.compat.v1.ConfigProto(device_count={"GPU": 0})
     # The loader's wrapper only prints a deprecation notice, which the user could do nothing about.
     load = inspect.unwrap(tf.compat.v1.saved_model.load)
-    with tf.compat.v1.Session(graph=tf.Graph(), config=config) as session:
-        entry = load(session, ["serve"], str(directory)).signature_def
+    # To enter the session itself would take the caller's block out of eager mode.
+    with contextlib.closing(tf.compat.v1.Session(graph=tf.Graph(), config=config)) as session:
+        with session.graph.as_default():
+            entry = load(session, ["serve"], str(directory)).signature_def
         inputs, outputs = entry[SIGNATURE].inputs, entry[SIGNATURE].outputs
         fetches = {name: output.name for name, output in outputs.items() if output.name}
         yield lambda request: session.run(fetches, {inputs[k].name: x for k, x in request.items()})
@@ -87,15 +93,6 @@ def error(got: Arrays, wanted: Arrays) -> float:
             own.add([y], [got[name]])
             errors.append(own.relative())
     return np.inf if np.isnan(errors).any() else max(errors)
-
-
-def require_close(got: Arrays, model: keras.Model, specs: Any, request: Arrays, where: str) -> None:
-    """Raises unless `got`, which the runtime `where` gave, is the model's own answer."""
-    if (found := error(got, expected(model, specs, request))) > _TOLERANCE:
-        raise ValueError(
-            f"The export of {model.name!r} answers with a relative error of {found:.2g} in "
-            f"{where}, and is not published."
-        )
 
 
 def reason(failure: Exception) -> str:

@@ -5,7 +5,6 @@ TensorFlow. Their numbers are those of `prediction_log.proto` and `predict.proto
 """
 
 import contextlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +21,21 @@ _SIGNATURE_NAME = 3  # ModelSpec.signature_name
 _KEY, _VALUE = 1, 2  # An entry of any map.
 
 
-def request_like(model: keras.Model, specs: Any, example: trial.Shapes) -> trial.Arrays | None:
-    """Makes up a request in the shapes of an example, and of one sample if the model takes that.
+def made_up(model: keras.Model, specs: Any, given: trial.Arrays | None) -> trial.Arrays | None:
+    """Makes up a request in the shapes of the given one, and of one sample if the model takes that.
 
     A server sends its warm-up through its batcher, and does not load the model if the request has
     more samples than `max_batch_size`.
     """
-    shapes = [example]  # Its first axis may be no batch.
+    example = {name: x.shape for name, x in (given or {}).items()}
+    shapes = [example] if given else []  # Its first axis may be no batch.
     is_free = all(spec.shape.rank and spec.shape[0] is None for spec in keras.tree.flatten(specs))
     if is_free and len({shape[0] for shape in example.values()}) == 1:
         shapes.insert(0, {name: (1, *shape[1:]) for name, shape in example.items()})
     return trial.made_up_request(model, specs, shapes)
 
 
-def answered(ask: Callable[[trial.Arrays], Any], request: trial.Arrays) -> trial.Arrays | None:
+def answered(ask: trial.Ask, request: trial.Arrays) -> trial.Arrays | None:
     """Returns `request` if `ask` answers it, since a server loads no model whose warm-up fails.
 
     If that works too, each input is filled with one value, and so takes a few bytes in the file.

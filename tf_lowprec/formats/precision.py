@@ -10,6 +10,7 @@ from tf_lowprec.formats.base import Format, checked_bits
 from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
 
 FormatLike = Format | int | None
+WIDE_BITS = 16  # The width of a layer that has been widened.
 
 
 def as_format(value: FormatLike, name: str) -> Format | None:
@@ -135,3 +136,13 @@ def checked_precision(value: Any, name: str = "precision") -> Precision:
             f"gradients=8). Received: {value!r}"
         )
     return value
+
+
+def wide(format: Format | None) -> Format | None:
+    """Gives a fixed-point format 16 bits, unless it has more already."""
+    return format.widened(WIDE_BITS, WIDE_BITS) if isinstance(format, DynamicFixedPoint) else format
+
+
+def with_wide_operands(precision: Precision) -> Precision:
+    """Gives weights and activations 16 bits, as a sensitive layer has them."""
+    return Precision(wide(precision.weights), wide(precision.activations), precision.gradients)

@@ -14,11 +14,12 @@ import tensorflow as tf
 from tf_lowprec import _internals, backend
 from tf_lowprec.formats import seeds
 from tf_lowprec.inspection import layouts, normalization, tree
-from tf_lowprec.layers import hooks, parts, recognition, record, remat, rules, saved_formats, saving
+from tf_lowprec.layers import hooks, parts, remat, route, saved_formats, saving, storage
 from tf_lowprec.layers.call import Call, current
+from tf_lowprec.layers.fusion import graphs, recognition, record
 from tf_lowprec.layers.plan import Plan
 from tf_lowprec.layers.quantizer import QUANTIZER, SEED, LayerQuantizer, quantizer_of
-from tf_lowprec.layers.rules import integer
+from tf_lowprec.layers.rules import recurrent
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.integer import IntegerWeight
 from tf_lowprec.weights.variables import Weight, weight_of
@@ -59,14 +60,14 @@ def _call(quantizer: LayerQuantizer, own_call: Any, /, *args: Any, **kwargs: Any
     if record.present() is None or _is_part_of_its_caller(quantizer):
         return _run(quantizer, own_call, *args, **kwargs)
     run = functools.partial(_run, quantizer, own_call)
-    return recognition.between_layers(quantizer, run, *args, **kwargs)
+    return graphs.between_layers(quantizer, run, *args, **kwargs)
 
 
 def _is_part_of_its_caller(quantizer: LayerQuantizer) -> bool:
     """Whether the layer's ops belong in the record of its caller, as those of a softmax do."""
     outer = current()
     is_alike = outer is not None and outer.precision == quantizer.precision
-    return is_alike and not (rules.rounds(quantizer) or recognition.has_weights(quantizer.layer))
+    return is_alike and not (route.rounds(quantizer) or recognition.has_weights(quantizer.layer))
 
 
 def _run(quantizer: LayerQuantizer, own_call: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -84,9 +85,10 @@ def _run(quantizer: LayerQuantizer, own_call: Any, /, *args: Any, **kwargs: Any)
         args = mode.inputs(layer, args[0]), *args[1:]
     guard = backend.guarding_exports() if mode is None else contextlib.nullcontext()
     with guard, Call(quantizer, own_call, args, kwargs, mode) as call:
-        rule = rules.rule_for(quantizer)
-        if mode is None or mode.rounds_activations or rule.also_in_float:
-            return rule.run(call)
+        run, call.kernel, *_ = route.of(layer, call)
+        # With a free length, Keras 3.16's TimeDistributed takes as many steps as there are samples.
+        if mode is None or mode.rounds_activations or run is recurrent.time_distributed:
+            return run(call)
         return call.forward()
 
 
@@ -133,7 +135,7 @@ def _claim_new_parts(quantizer: LayerQuantizer) -> None:
                 _claim(quantizer, variable)
     stochastic = any(f is not None and f.stochastic for f in quantizer.precision.formats)
     # A normalization gets a seed even if it rounds nothing, so that all its weight files fit.
-    needs_seed = stochastic and (rules.rounds(quantizer) or quantizer.normalizes)
+    needs_seed = stochastic and (route.rounds(quantizer) or quantizer.normalizes)
     if needs_seed and layer.built and quantizer.seed is None:
         with _internals.real_variables():
             seed = keras.Variable(seeds.initial_state(), trainable=False, name="rounding_seed")
@@ -150,5 +152,5 @@ def _claim(quantizer: LayerQuantizer, variable: keras.Variable) -> None:
             f"Weight {variable.path!r} is {dtype.name}. Build the layer with float32 "
             f"variables, or use quantize_model, which copies them."
         )
-    kind = IntegerWeight if integer.stores_as_integers(quantizer, variable) else Weight
+    kind = IntegerWeight if storage.as_integers(quantizer, variable) else Weight
     quantizer.claimed.append(kind.claim(variable, quantizer, layouts.of_weight(layer, variable)))

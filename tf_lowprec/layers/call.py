@@ -3,22 +3,28 @@
 import inspect
 import types
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.backend.interface import Kind
+from tf_lowprec.backend.rounding import for_export, on_grid, straight_through
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.inspection import layouts
 from tf_lowprec.inspection.tracing import is_float
-from tf_lowprec.layers import hooks, recognition, record
+from tf_lowprec.layers import hooks
+from tf_lowprec.layers.fusion import recognition, record
 from tf_lowprec.layers.quantizer import LayerQuantizer
-from tf_lowprec.rounding import for_export, on_grid, straight_through
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.integer import IntegerWeight
 from tf_lowprec.weights.variables import Owner, Weight
+
+# What multiplies a layer's operands: the backend, on a `Kind` of product or on all of attention,
+# or the layer's own code, on rounded floats. The last two multiply nothing.
+Kernel = Kind | Literal["attention", "float", "lookup", "normalization"]
 
 
 class Replay(weight_scope.Scope):
@@ -66,7 +72,10 @@ class Call(weight_scope.Scope):
         args, kwargs: What `forward` will pass to the layer. A rule may change them.
         masks: Padding masks for the inputs of sublayers, by layer id, where Keras passes none.
         activated: What the layer's fused activation has returned.
+        kernel: That of the call's route.
     """
+
+    kernel: Kernel | None = None
 
     def __init__(
         self,

@@ -13,8 +13,8 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.backend.rounding import on_grid
 from tf_lowprec.formats.base import Encoded
-from tf_lowprec.rounding import on_grid
 from tf_lowprec.weights.variables import weight_of
 
 # The key under which a file holds `lora_alpha / lora_rank`.

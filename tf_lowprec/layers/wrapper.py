@@ -8,7 +8,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, devices
+from tf_lowprec import _internals
+from tf_lowprec.backend import devices
 from tf_lowprec.compat import configs
 from tf_lowprec.formats.precision import DEFAULT, Precision, checked_precision
 from tf_lowprec.inspection import tree

@@ -14,8 +14,14 @@ ENOUGH, MOST_WORK, LEAST_SHARE, UNDUE = 0.02, 0.15, 0.03, 2
 
 # In `fit`, the error that the outputs may have. Batch statistics magnify it harmlessly.
 OUTPUTS, OUTPUTS_IN_BATCHES = 0.15, 0.45
-# The share of an input's channels, or of a table's rows, that may lose most of their magnitude.
-CHANNELS = 0.5
-# The share of a gradient's magnitude that may be lost, where over `ZEROED` of its values round to
-# zero. A softmax's gradient loses a quarter at the class-count rule's default `alpha`.
-LOST, ZEROED = 0.25, 0.8
+# The limits of a probe's measurements when `fit` looks at a batch. The last counts only where
+# over `ZEROED` of the gradient's values round to zero. A softmax's may lose a quarter by design.
+IN_A_LOOK = {"channels_lost": 0.5, "rows_lost": 0.5, "gradients_lost": 0.25}
+ZEROED = 0.8
+# The limits for most of a monitor's samples. That of the softmax's bias is the user's `alpha`.
+IN_SAMPLES = {
+    "gradient_bias": 0.15,
+    "update_lost": 0.5,
+    "gradients_lost": 0.5,
+    "activations_lost": 0.5,
+}

@@ -1,249 +1,194 @@
-"""Measures what rounding does to a model's outputs: in all, and layer by layer.
+"""The one probe: it measures what a layer's rounding takes away, inside a step or eagerly."""
 
-Let `d` be the change that rounding makes in a layer's result, on the float model's own input to
-that layer. Let `g` be the gradient, at that result, of a random projection of the model's outputs.
-Then `sum(g * d)` is, to first order, the same projection of the change in the outputs, and its mean
-square is that change's squared norm. So one forward and one backward pass measure every layer.
-"""
-
-import collections
 import contextlib
-import functools
-import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, progress
+from tf_lowprec import _internals
+from tf_lowprec.backend.rounding import on_grid
 from tf_lowprec.formats.base import Format
-from tf_lowprec.inspection import layouts, tree
-from tf_lowprec.inspection.tracing import is_float
-from tf_lowprec.layers import hooks, rules
-from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
-from tf_lowprec.layers.wrapper import display_name
-from tf_lowprec.measure import portions
-from tf_lowprec.measure.error import NotFiniteError, OutputError, floats_in, sampled, square
-from tf_lowprec.rounding import on_grid
-from tf_lowprec.weights.weight_scope import Mode, Scope
+from tf_lowprec.formats.layout import Layout, layout_of
+from tf_lowprec.inspection import kinds
+from tf_lowprec.layers import hooks
+from tf_lowprec.layers.quantizer import LayerQuantizer
 
-# Each sample under each projection gives one draw. This many estimate a share to about an eighth.
-_DRAWS, _MOST_PROJECTIONS = 32, 8
-ROUNDED = None  # Without a mode, a model runs as it does in training, on its integer kernels.
-UNROUNDED = Mode(lambda weight: weight.unrounded(), rounds_activations=False)
+_Sums = dict[str, tuple[tf.Tensor, tf.Tensor]]
+# Each measurement is a ratio of two sums over the step.
+_RATIOS = (
+    *("activation_exponent", "activations_zeroed", "activations_lost", "channels_lost"),
+    *("gradient_exponent", "gradients_zeroed", "gradients_lost", "rows_lost"),
+    *("update_lost", "softmax_bias", "gradient_bias"),
+)
 
 
-class Effects(NamedTuple):
-    """What `by_layer` has found, by each layer's id.
+class Probe:
+    """Sums for one layer. The layer and the optimizer call it while it is `attached`.
 
-    Attributes:
-        changes: The relative L2 error that the layer's rounding alone gives the outputs.
-        work: About how many multiply-adds the layer has done.
+    Args:
+        quantizer: That of the layer.
+        classes: How many the layer has, if it is a classifier.
+        token: A scalar that every gradient is to lead to, for a tape that watches no weight. With
+            one, only eager calls are measured, and no exponents or biases.
     """
 
-    changes: dict[int, float]
-    work: dict[int, float]
+    def __init__(
+        self, quantizer: LayerQuantizer, classes: int = 0, token: tf.Tensor | None = None
+    ) -> None:
+        self.quantizer, self._classes, self._token = quantizer, classes, token
+        self._sums = _internals.growing_variable(tf.float32, "")
+        _internals.grow(self._sums, (len(_RATIOS), 2))
+        self._before: list[np.ndarray] = []
+        self._ids: Any = None
 
+    def look_up(self, own: Callable[..., Any], inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        """Stands in for an embedding's `call`, to learn which rows its gradient goes to."""
+        self._ids = inputs
+        return own(inputs, *args, **kwargs)
 
-def rounding_layers(model: keras.Model) -> Iterator[tuple[str, LayerQuantizer]]:
-    """Yields the name and the quantizer of each layer that rounds anything."""
-    for ancestors, layer in tree.walk(model):
-        if (quantizer := quantizer_of(layer)) is not None and rules.rounds(quantizer):
-            yield display_name(ancestors, layer), quantizer
+    def activation(self, x: tf.Tensor, layout: Layout | None) -> None:
+        if self._token is None or tf.executing_eagerly():
+            format = self.quantizer.precision.activations
+            sums = self._rounding("activation", tf.stop_gradient(x), format, layout)
+            _add(self._sums.handle, sums)
 
+    def gradient(self, y: tf.Tensor, layout: Layout | None) -> tf.Tensor:
+        """Returns `y`, and measures the gradient that arrives at it."""
+        if self._token is not None and not tf.executing_eagerly():
+            return y  # The trace of a user's function would outlive the probe.
+        # The backward pass of a loop reaches only what its forward pass has captured.
+        handle, shape, ids = tf.convert_to_tensor(self._sums.handle), y.shape, self._ids
+        format, tokens = (
+            self.quantizer.precision.gradients,
+            [self._token] * tf.is_tensor(self._token),
+        )
 
-def with_weights(floats: dict[int, Any]) -> Mode:
-    """Makes the mode in which nothing is rounded, and weights read as these, by the weight's id."""
-    return Mode(lambda weight: tf.cast(floats[id(weight)], tf.float32), rounds_activations=False)
+        def measure(dy: tf.Tensor) -> list[tf.Tensor]:
+            dy = tf.ensure_shape(tf.convert_to_tensor(dy), shape)
+            sums = self._rounding("gradient", dy, format, layout)
+            if format and tokens and getattr(ids, "shape", None) == shape[:-1]:
+                sums["rows_lost"] = _rows_lost(ids, dy, format.for_weight_gradient())
+            with tf.control_dependencies([_add(handle, sums)]):
+                return [tf.identity(dy), *map(tf.zeros_like, tokens)]
 
+        return tf.custom_gradient(lambda y, *_: (tf.identity(y), measure))(y, *tokens)
 
-def rounding_only(layers: Iterable[keras.Layer], format: Format | None, exact: Mode) -> Mode:
-    """Makes the mode in which only these layers' weights are rounded, to the given format."""
-    chosen = set(map(id, layers))
+    def update(self, wanted: tf.Tensor, moved: tf.Tensor) -> None:
+        """Takes the decrement that the optimizer wanted, and the change in `theta - acc`."""
+        _add(self._sums.handle, {"update_lost": _shortfall(wanted, -moved)})
 
-    def read(weight: Any) -> tf.Tensor:
-        own = format if id(weight.owner.layer) in chosen else None
-        return on_grid(exact.weights(weight), own, layout=weight.layout)
+    def ratios(self) -> dict[str, float | None]:
+        """Returns the measurements, with `None` where there was nothing to see."""
+        return {
+            name: float(part / whole) if whole > 0 and np.isfinite(part / whole) else None
+            for name, (part, whole) in zip(_RATIOS, self._sums.numpy(), strict=True)
+        }
 
-    return Mode(read, rounds_activations=False)
+    def start(self) -> None:
+        self._sums.assign(tf.zeros_like(self._sums))
+        self._before = [weight.on_grid().numpy() for weight in self.quantizer.weights]
 
+    def result(self) -> dict[str, float | None]:
+        """Returns the `ratios` since `start`, and how the weights have changed."""
+        found = self.ratios()
+        del found["rows_lost"]  # Only eager calls measure it.
+        if (squared := found["gradient_bias"]) is not None:
+            found["gradient_bias"] = max(squared, 0.0) ** 0.5
+        after = [weight.on_grid().numpy() for weight in self.quantizer.weights]
+        moved = sum(np.count_nonzero(a != b) for a, b in zip(after, self._before, strict=True))
+        size, format, self._before = sum(a.size for a in after), self.quantizer.weight_format, []
+        found["weights_moved"] = float(moved / size) if size else None
+        found["weight_exponent"] = None
+        if size and format is not None:
+            exponent = format.exponent(tf.constant(max(after, key=np.size)))
+            found["weight_exponent"] = None if exponent is None else float(np.max(exponent))
+        return found
 
-def outputs_of(model: keras.Model, mode: Mode | None, x: Any) -> list[tf.Tensor]:
-    """Runs the model without changing it, and returns its `sampled` outputs."""
-    with keras.StatelessScope(), Scope(mode):
-        return sampled(model(x, training=False))
-
-
-def total(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode | None) -> float:
-    """Returns the error of a converted model's outputs in one mode against another."""
-    error = OutputError()
-    parts = [part for whole in batches for part in portions.parts(model, whole)]
-    for x in progress.counted(parts, "measuring the outputs"):
-        with naming_the_cause(model, x, exact):
-            error.add(*(outputs_of(model, mode, x) for mode in (exact, rounded)))
-    return error.relative()
+    def _rounding(
+        self, kind: str, x: tf.Tensor, format: Format | None, layout: Layout | None
+    ) -> _Sums:
+        rounded = on_grid(x, format, tf.constant([0, 0]), layout)
+        sums = {
+            f"{kind}s_zeroed": (_count((x != 0) & (rounded == 0)), _count(x != 0)),
+            f"{kind}s_lost": _shortfall(x, rounded),
+        }
+        # Attention's weights are meant to leave most positions out.
+        if kind == "activation" and not kinds.is_attention(self.quantizer.layer):
+            sums["channels_lost"] = _channels_lost(x, rounded, layout_of(x, layout))
+        if self._token is not None:
+            return sums
+        present = tf.cast(tf.reduce_any(x != 0), tf.float32)
+        if (exponent := format and format.exponent(x, layout)) is not None:
+            largest = tf.cast(tf.reduce_max(exponent), tf.float32)
+            sums[f"{kind}_exponent"] = largest * present, present
+        if kind != "gradient":
+            return sums
+        sums["gradient_bias"] = _bias(x, rounded - x, layout_of(x, layout))
+        # A tied embedding is also called to look tokens up.
+        axis = 1 if getattr(self.quantizer.layer, "data_format", None) == "channels_first" else -1
+        if self._classes and x.shape[axis] == self._classes:
+            # The bias is in the units of the class-count rule, where the largest gradient is 1.
+            bias = tf.abs(tf.reduce_sum(rounded - x, axis))
+            rows = _count(tf.reduce_any(x != 0, axis))
+            sums["softmax_bias"] = tf.reduce_sum(bias), rows * tf.reduce_max(tf.abs(x))
+        return sums
 
 
 @contextlib.contextmanager
-def naming_the_cause(model: keras.Model, x: Any, exact: Mode) -> Iterator[None]:
-    """Gives a `NotFiniteError` its message, with the first layer that makes more such values."""
-    try:
+def attached(probes: Iterable[Probe]) -> Iterator[None]:
+    """Has each probe's layer call it, until the block ends."""
+    with contextlib.ExitStack() as stack:
+        for probe in probes:
+            quantizer = probe.quantizer
+            stack.callback(setattr, quantizer, "probe", quantizer.probe)
+            quantizer.probe = probe
+            if isinstance(quantizer.layer, keras.layers.Embedding):
+                stack.callback(hooks.replace(quantizer.layer, "call", probe.look_up))
         yield
-    except NotFiniteError:
-        named = {quantizer.layer: name for name, quantizer in rounding_layers(model)}
-        counts: list[tuple[keras.Layer, int]] = []
-
-        def count(layer: keras.Layer, own: Callable[..., Any], /, *args: Any, **kw: Any) -> Any:
-            result = own(*args, **kw)
-            if tf.executing_eagerly():
-                counts.append((layer, sum(np.sum(~np.isfinite(y)) for y in floats_in(result))))
-            return result
-
-        with hooks.around_calls(named, count):
-            outputs_of(model, exact, x)
-            before, counts = counts, []
-            outputs_of(model, ROUNDED, x)
-        pairs = zip(before, counts, strict=False)
-        first = next((named[layer] for (_, old), (layer, new) in pairs if new > old), None)
-        cause = "a layer's rounded result reaches an op that cannot take it, such as a logarithm"
-        raise NotFiniteError(
-            f"Rounding turns finite outputs of {model.name!r} into NaN or infinity"
-            f"{f', first in {first!r}' if first else f': {cause}'}. Leave that layer in float32 "
-            f"with `overrides={{name: None}}`."
-        ) from None
 
 
-@contextlib.contextmanager
-def on_batch_statistics(model: keras.Model) -> Iterator[bool]:
-    """Makes batch normalization act as in training, and says whether that changes anything.
+def _channels_lost(x: tf.Tensor, rounded: tf.Tensor, layout: Layout) -> tuple[tf.Tensor, tf.Tensor]:
+    """Counts the channels that lose most of their magnitude, and those that are in use."""
+    axes = [axis for axis in range(x.shape.rank) if axis not in layout.channels]
+    size, kept = tf.reduce_sum(tf.abs(x), axes), tf.reduce_sum(rounded * tf.sign(x), axes)
+    return _count(kept < size / 2), _count(size > 0)
 
-    Calling the model with `training=True` would also turn on dropout, and its noise.
+
+def _rows_lost(ids: Any, dy: tf.Tensor, format: Format) -> tuple[tf.Tensor, tf.Tensor]:
+    """Counts the same for the gradient of a table's rows, among those that were looked up."""
+    distinct, rows = tf.unique(tf.reshape(ids, [-1]))
+    sums = tf.math.unsorted_segment_sum(tf.reshape(dy, [len(rows), -1]), rows, len(distinct))
+    layout = Layout((0,), (0,))
+    return _channels_lost(sums, on_grid(sums, format, tf.constant([0, 0]), layout), layout)
+
+
+def _add(handle: tf.Tensor, sums: _Sums) -> Any:
+    rows = [tf.cast(tf.stack(sums.get(name, (0.0, 0.0))), tf.float32) for name in _RATIOS]
+    return tf.raw_ops.AssignAddVariableOp(resource=handle, value=tf.stack(rows))
+
+
+def _count(flags: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(tf.cast(flags, tf.float32))
+
+
+def _bias(g: tf.Tensor, error: tf.Tensor, layout: Layout) -> tuple[tf.Tensor, tf.Tensor]:
+    """Measures how far the rounding errors of each channel push in one direction.
+
+    That is the squared sum of its errors, less what independent errors would add up to.
+
+    It is set against the channel's summed gradient, and the noise that sampling a batch puts on it.
     """
-    norms = portions.batch_norms(model)
-    with hooks.around_calls(norms, lambda _, own, x, **kw: own(x, **kw | {"training": True})):
-        yield any(layer.trainable for layer in norms)
+    axes = [axis for axis in range(g.shape.rank) if axis not in layout.channels]
+
+    def squares(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return tf.reduce_sum(tf.square(tf.reduce_sum(x, axes))), tf.reduce_sum(tf.square(x))
+
+    return tf.subtract(*squares(error)), tf.add(*squares(g))
 
 
-def by_layer(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode | None) -> Effects:
-    """Estimates the `total` that each layer with weights would give alone.
-
-    A layer that is not called, or only inside a `tf.function`, has no entry. Samples that are too
-    large for a tape share the total out by the errors of the layers' own results.
-    """
-    layers = [q.layer for _, q in rounding_layers(model) if _internals.own_weights(q.layer)]
-    samples = sum(map(portions.count_of, batches))
-    projections = min(math.ceil(_DRAWS / max(samples, 1)), _MOST_PROJECTIONS)
-    rng, error = np.random.default_rng(0), OutputError()
-    squares: dict[int, float] = collections.defaultdict(float)
-    work: dict[int, float] = collections.defaultdict(float)
-    parts = [part for whole in batches for part in portions.parts(model, whole)]
-    for x in progress.counted(parts, "measuring each layer"):
-        found = outputs_of(model, rounded, x)
-        recorder = _Recorder(rounded, work, portions.allows_tape(model, x))
-        with naming_the_cause(model, x, exact), recorder.tape:
-            with hooks.around_calls(layers, recorder.call):
-                outputs = outputs_of(model, exact, x)
-            outputs = error.add(outputs, found)
-        for key, share in recorder.own_errors:
-            squares[key] += share * sum(map(square, outputs))
-        for _ in range(projections if recorder.has_tape else 0):
-            signs = [
-                tf.cast(rng.integers(2, size=y.shape, dtype="int8") * 2 - 1, y.dtype)
-                for y in outputs
-            ]
-            for key, value in recorder.squares(outputs, signs):
-                squares[key] += value / projections
-        recorder.forget()
-    squares = {key: value for key, value in squares.items() if math.isfinite(value)}
-    # The first order overshoots where a change is large, as when batch normalization magnifies it.
-    # So the layers' changes are scaled down to add up to no more than the real one.
-    scale = min(error.relative() ** 2 / (sum(squares.values()) or 1), 1 / error.size)
-    return Effects({key: math.sqrt(value * scale) for key, value in squares.items()}, work)
-
-
-def _work(layer: keras.Layer, y: tf.Tensor, args: Any) -> float:
-    """Counts the multiply-adds behind `y`: for each value, one channel of the largest weight."""
-    if not floats_in(args):  # A lookup multiplies nothing.
-        return 0
-    weight = max(_internals.own_weights(layer), key=lambda weight: math.prod(weight.shape))
-    channels = layouts.of_weight(layer, weight).channels
-    return math.prod([*y.shape, *(n for i, n in enumerate(weight.shape) if i not in channels)])
-
-
-class _Recorder:
-    """Notes during one pass how rounding would change each layer's float results.
-
-    Attributes:
-        own_errors: Without a tape, the squared relative error of each result, by the layer's id.
-    """
-
-    def __init__(self, rounded: Mode | None, work: dict[int, float], has_tape: bool) -> None:
-        self._rounded, self._work, self.has_tape = rounded, work, has_tape
-        self.tape = tf.GradientTape(persistent=True, watch_accessed_variables=False)
-        self.own_errors: list[tuple[int, float]] = []
-        self._token, self._is_rounding = tf.zeros(()), False
-        self._sums: dict[Any, Any] = collections.defaultdict(float)
-
-    def call(self, layer: keras.Layer, own: Callable[..., Any], /, *args: Any, **kw: Any) -> Any:
-        """Stands in for a layer's `call`, and returns its float result."""
-        if self._is_rounding or not tf.executing_eagerly():
-            return own(*args, **kw)
-        result = own(*args, **kw)
-        self._is_rounding = True  # The layers inside this one have been noted already.
-        with (
-            self.tape.stop_recording(),
-            keras.StatelessScope(),
-            Scope(self._rounded, is_outermost=True),
-        ):
-            rounded = own(*args, **kw)
-        self._is_rounding = False
-        self._work[id(layer)] += sum(_work(layer, y, args) for y in floats_in(result)[:1])
-        return keras.tree.map_structure(functools.partial(self._copy, layer, {}), result, rounded)
-
-    def _copy(self, layer: keras.Layer, done: dict[int, Any], y: Any, rounded: Any) -> Any:
-        """Returns what takes the place of a result, with its mask and its logits."""
-        if is_float(y) and id(y) not in done:
-            done[id(y)] = _internals.with_mask(
-                self._noted(layer, y, rounded), _internals.mask_of(y)
-            )
-            if (logits := _internals.logits_of(y)) is not None:
-                logits = self._copy(layer, done, logits, _internals.logits_of(rounded))
-                _internals.set_logits(done[id(y)], logits)
-        return done.get(id(y), y)
-
-    def _noted(self, layer: keras.Layer, y: tf.Tensor, rounded: tf.Tensor) -> tf.Tensor:
-        """Returns `y`, and multiplies the gradient that arrives at it by its change.
-
-        So no gradient has to wait for the others. The change needs only a few bits.
-        """
-        with self.tape.stop_recording():
-            # Where the exact result is masked or missing, nothing has changed.
-            change = tf.where(tf.math.is_finite(y), rounded - y, tf.zeros((), y.dtype))
-            if not self.has_tape:
-                self.own_errors.append((id(layer), square(change) / (square(y) or 1)))
-                return y
-            change = tf.cast(change, tf.bfloat16)
-        key, axes, sums = (id(layer), *y.shape[:1]), list(range(1, y.shape.rank)), self._sums
-
-        def project(g: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            g = tf.convert_to_tensor(g)
-            sums[key] += tf.reduce_sum(g * tf.cast(change, g.dtype), axes)
-            return g, tf.zeros(())
-
-        self.tape.watch(self._token)
-        return _internals.custom_gradient(lambda y, _: (tf.identity(y), project))(y, self._token)
-
-    def forget(self) -> None:
-        """Frees the pass's tensors now. The tape is in a cycle, which would keep them for long."""
-        del self.tape
-
-    def squares(self, outputs: list[tf.Tensor], signs: list[tf.Tensor]) -> list[tuple[int, float]]:
-        """Projects the outputs on `signs`. Returns each layer's id with its squared change there.
-
-        Each sample is a draw of its own. The calls of a layer, such as a cell's steps, add up.
-        """
-        self._sums.clear()
-        self.tape.gradient(outputs, self._token, signs)
-        return [(key, square(total)) for (key, *_), total in self._sums.items()]
+def _shortfall(wanted: tf.Tensor, got: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Sums how far `got` falls short in the direction of `wanted`. Unbiased noise cancels."""
+    return tf.reduce_sum((wanted - got) * tf.sign(wanted)), tf.reduce_sum(tf.abs(wanted))

@@ -3,36 +3,32 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, _versioning, backend
+from tf_lowprec import _internals, _versioning
 from tf_lowprec.backend.sparse import Rows
 from tf_lowprec.backend.updates import Gradient
 from tf_lowprec.compat import configs
 from tf_lowprec.compat import slots as former
-from tf_lowprec.formats.base import Encoded, Format
-from tf_lowprec.formats.fixed_point import DynamicFixedPoint
+from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import FormatLike, as_stored_format
 from tf_lowprec.optimizers import gradients, hyperparameters
+from tf_lowprec.optimizers.start import SpreadStart
 from tf_lowprec.optimizers.state import (
-    LazyState,
     SlotFormats,
     constraint_of,
     layout_of,
-    moves_in_step,
     probe_of,
-    weight_parts,
 )
 from tf_lowprec.updates import replicas
 from tf_lowprec.updates.equations import DESCENT, OVERWRITE, Equations, Scalar, exact_weight
 from tf_lowprec.updates.thresholds import state_threshold
-from tf_lowprec.weights.variables import Weight, weight_of
 
 
-class LazyOptimizer(LazyState):
+class LazyOptimizer(SpreadStart):
     """Turns a subclass's `_equations` and `_coefficients` into lazy updates.
 
     Keras's own `apply` writes weight decay, constraints and averages straight into the variables.
@@ -40,7 +36,6 @@ class LazyOptimizer(LazyState):
     """
 
     _hyperparameters: tuple[str, ...] = ()
-    _from_remainders: set[int]
 
     def __init__(
         self,
@@ -60,8 +55,6 @@ class LazyOptimizer(LazyState):
         self.lazy, self.sparse_updates = lazy, sparse_updates
         self._state_format = as_stored_format(state_bits, "state_bits")
         self._unclaimed_format = as_stored_format(weight_bits, "weight_bits")
-        # These are the ids of the variables whose accumulators were built from their remainders.
-        object.__setattr__(self, "_from_remainders", set())
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A config holds the value of such a variable, so a reloaded optimizer would have one less.
@@ -82,48 +75,6 @@ class LazyOptimizer(LazyState):
         equations = self._equations(weights)
         formats = equations.byte_floats or [self._state_format_for(weights)] * len(equations.slots)
         return dict(zip(equations.slots, formats, strict=True)) | super()._slot_formats(weights)
-
-    def _starts_spread(self, variable: Any) -> bool:
-        """Whether the variable's accumulator starts spread over a step, and not at zero."""
-        return self.lazy and moves_in_step(variable)
-
-    def _spread(self, variable: Any) -> Encoded:
-        weight = replicas.first(weight_parts(variable))
-        return backend.for_updates().spread(self._update_of(variable), weight)
-
-    def _first_accumulator(self, variable: Any) -> Encoded | None:
-        if not self._starts_spread(variable):
-            return None
-        remainder = cast(Weight, weight_of(variable)).remainder
-        with tf.init_scope():
-            spread = self._spread(variable)
-            if remainder is None:
-                return spread
-            self._from_remainders.add(id(variable))
-            return remainder.arrange(spread, self.accumulator_bits)
-
-    def _start_accumulators(self, variables: Sequence[Any]) -> None:
-        """Fits the accumulators to weights that may have been loaded since `build`."""
-        kept = [v for v in variables if id(v) in self._from_remainders]
-        self._restart_accumulators([v for v in variables if id(v) not in self._from_remainders])
-        # A remainder is a share of a step, which suits any weight once it has that weight's step.
-        for variable in kept:
-            (values, exponent), accumulator, _ = self._state(variable)
-            if exponent is None:
-                format = cast(DynamicFixedPoint, self._format_of(variable))
-                exponent = format.exponent(replicas.first(values), layout_of(variable))
-            finer = replicas.first(exponent) - (self.accumulator_bits - 1)
-            replicas.assign(cast(Encoded, accumulator).exponent, finer)
-
-    def _restart_accumulators(self, variables: Sequence[Any]) -> None:
-        """Spreads the accumulators anew, for the weights and formats as they are now."""
-        known = set(map(id, self._known_variables()))
-        for variable in (v for v in variables if id(v) in known and self._starts_spread(v)):
-            self._from_remainders.discard(id(variable))
-            accumulator = self._state(variable).accumulator
-            for stored, value in zip(accumulator or (), self._spread(variable), strict=True):
-                if stored is not None:
-                    replicas.assign(stored, value)
 
     def _apply(self, grads: list[Any], variables: list[Any]) -> None:
         grads, variables = self._with_gradients(grads, variables)

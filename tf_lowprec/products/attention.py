@@ -11,7 +11,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import _internals, backend, derivatives
+from tf_lowprec import _internals, backend
+from tf_lowprec.backend import derivatives
 from tf_lowprec.backend.scoring import Scoring, combined, scores_of
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint

@@ -5,10 +5,10 @@ from typing import Any, cast
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.backend.rounding import straight_through
 from tf_lowprec.backend.sparse import Rows
 from tf_lowprec.formats.bits import decode
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
-from tf_lowprec.rounding import straight_through
 from tf_lowprec.weights.variables import Weight
 
 

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from tf_lowprec import _internals, backend, derivatives
+from tf_lowprec import _internals, backend
+from tf_lowprec.backend import derivatives
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.products.forms import Grouping
 from tf_lowprec.products.roundings import Rounding

@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from tf_lowprec import backend, devices
+from tf_lowprec import backend
+from tf_lowprec.backend import devices
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import MAX_BITS, DynamicFixedPoint
 from tf_lowprec.products.multiply import Kernel, multiply

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 import tensorflow as tf
 
-from tf_lowprec import _internals, devices
+from tf_lowprec import _internals
+from tf_lowprec.backend import devices
 
 T = TypeVar("T")
 

@@ -8,7 +8,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, derivatives
+from tf_lowprec import _internals
+from tf_lowprec.backend import derivatives
 from tf_lowprec.backend.updates import Gradient
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint

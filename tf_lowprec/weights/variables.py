@@ -11,11 +11,11 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend
+from tf_lowprec.backend.rounding import on_grid
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.formats.precision import Precision
-from tf_lowprec.rounding import on_grid
 from tf_lowprec.updates import replicas
 from tf_lowprec.weights import accumulator, weight_scope
 from tf_lowprec.weights.remainders import Remainder, remainder_of

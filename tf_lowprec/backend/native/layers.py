@@ -5,8 +5,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import _internals, derivatives
-from tf_lowprec.backend import portable
+from tf_lowprec import _internals
+from tf_lowprec.backend import derivatives, portable
 from tf_lowprec.backend.interface import Activation, Window
 from tf_lowprec.backend.native.library import ops, shaped
 from tf_lowprec.backend.native.products import of_window, takes

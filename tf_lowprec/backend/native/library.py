@@ -12,7 +12,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import _internals, devices
+from tf_lowprec import _internals
+from tf_lowprec.backend import devices
 
 SETTING = "TF_LOWPREC_KERNELS"
 PATH = Path(__file__).with_name("_core.abi3.so")

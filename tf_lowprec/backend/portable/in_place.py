@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import devices
+from tf_lowprec.backend import devices
 from tf_lowprec.backend.portable import xla
 from tf_lowprec.backend.updates import State, Update
 from tf_lowprec.formats import bits

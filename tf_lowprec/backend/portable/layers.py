@@ -7,7 +7,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, derivatives
+from tf_lowprec import _internals
+from tf_lowprec.backend import derivatives
 from tf_lowprec.backend.interface import Activation, Window
 from tf_lowprec.backend.portable import xla
 from tf_lowprec.backend.tracing import after

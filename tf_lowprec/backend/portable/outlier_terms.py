@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals, devices
+from tf_lowprec import _internals
+from tf_lowprec.backend import devices
 from tf_lowprec.backend.interface import Product
 from tf_lowprec.formats import bits
 from tf_lowprec.formats.base import Encoded

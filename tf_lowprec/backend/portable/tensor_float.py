@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from tf_lowprec import devices
+from tf_lowprec.backend import devices
 from tf_lowprec.formats import bits, outliers
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.fixed_point import MAX_BITS

@@ -16,6 +16,7 @@ from tf_lowprec.experiments.output import replacing
 from tf_lowprec.experiments.stored import is_history
 from tf_lowprec.experiments.training.progress import Progress
 from tf_lowprec.experiments.training.trainer import Trainer
+from tf_lowprec.measure.progress import shown
 from tf_lowprec.weights.integer import stored_variables
 
 History = list[dict[str, float | None]]
@@ -29,8 +30,9 @@ def train(trainer: Trainer, label: str, checkpoint: Path | None = None) -> dict[
         print(f"{label}  resuming after epoch {len(history)}", flush=True)
     progress = Progress(label, epochs, trainer.steps)
     for epoch in range(len(history) + 1, epochs + 1):
-        loss = trainer.train_epoch(epoch, functools.partial(progress.step, epoch))
-        metrics = {"loss": loss, **trainer.evaluate()}
+        with shown(label):
+            loss = trainer.train_epoch(epoch, functools.partial(progress.step, epoch))
+            metrics = {"loss": loss, **trainer.evaluate()}
         history.append({name: x if math.isfinite(x) else None for name, x in metrics.items()})
         if checkpoint:
             values = [variable.numpy() for variable in stored_variables(trainer.variables)]

@@ -1,8 +1,8 @@
-"""Progress on standard output: one line that updates on a terminal, a line an epoch in a log."""
+"""A training's progress: one line that updates on a terminal, and a line an epoch in a log."""
 
-import shutil
 import sys
-import time
+
+from tf_lowprec.measure import progress
 
 
 def describe(metrics: dict[str, float | None]) -> str:
@@ -20,25 +20,14 @@ class Progress:
 
     def __init__(self, label: str, epochs: int, steps: int) -> None:
         self._label, self._epochs, self._steps = label, epochs, steps
-        self._live = sys.stdout.isatty()
-        self._latest, self._shown_at = "", 0.0
+        self._latest = ""
 
     def step(self, epoch: int, step: int) -> None:
-        """Called after each step of the running `epoch`, which counts from 1."""
-        if self._live and time.monotonic() - self._shown_at > 0.2:
-            self._show(f"epoch {epoch}/{self._epochs}  step {step}/{self._steps}  {self._latest}")
+        """Is called after each step of the running `epoch`, which counts from 1."""
+        progress.say(f"epoch {epoch}/{self._epochs}  step {step}/{self._steps}  {self._latest}")
 
     def epoch(self, epoch: int, metrics: dict[str, float | None]) -> None:
-        """Called after each epoch."""
+        """Is called after each epoch."""
         self._latest = describe(metrics)
-        self._show(f"epoch {epoch}/{self._epochs}  {self._latest}")
-        if self._live and epoch == self._epochs:
-            print()
-
-    def _show(self, text: str) -> None:
-        line, self._shown_at = f"{self._label}  {text}", time.monotonic()
-        if self._live:
-            width = shutil.get_terminal_size().columns - 1
-            print("\r" + line[:width].ljust(width), end="", flush=True)
-        else:
-            print(line, flush=True)
+        if epoch == self._epochs or not sys.stdout.isatty():
+            print(f"{self._label}  epoch {epoch}/{self._epochs}  {self._latest}", flush=True)

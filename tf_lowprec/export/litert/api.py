@@ -8,8 +8,7 @@ from typing import Any
 
 import keras
 
-from tf_lowprec import progress
-from tf_lowprec.export.atomic import local, staged
+from tf_lowprec.export import pipeline
 from tf_lowprec.export.weights import variables
 
 _TYPES = ("float32", "int8", "uint8")
@@ -64,11 +63,8 @@ def export_litert(
     from tf_lowprec.export.litert.building import build
     from tf_lowprec.export.litert.ends import Types
 
-    path = local(path)
-    if path.is_dir():
-        raise IsADirectoryError(f"`path` must name a file, and {path} is a directory.")
     found, types = variables(model), Types(input_type, output_type)
-    with progress.shown("Exporting to LiteRT"), staged(path, overwrite) as target:
+    with pipeline.publishing("to LiteRT", path, overwrite) as target:
         content, notes = build(model, found, calibration_inputs, input_signature, types, tolerance)
         for note in notes:  # If warnings are errors, nothing is published.
             warnings.warn(note, stacklevel=2)

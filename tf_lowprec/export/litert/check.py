@@ -5,15 +5,13 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from tf_lowprec.export import serving_function, trial
+from tf_lowprec.export import trial
 from tf_lowprec.export.litert import calibration, channels, report
 from tf_lowprec.export.litert.conversion import Converted
 from tf_lowprec.export.litert.flatbuffer import PRODUCTS, File, Graph
 from tf_lowprec.export.litert.interpreter import answers
 from tf_lowprec.export.trial import Arrays
-from tf_lowprec.weights import weight_scope
 
 _TRIALS = 32  # The calibration samples that the file is tried on.
 _STEPS = 3  # How often a file with a state is given the made-up sample.
@@ -29,7 +27,7 @@ def faults(
     graph = File(converted.content).main
     requests = _requests(graph, model, converted.specs, samples)
     got = list(answers(converted.content, requests))
-    wanted = _expected(model, converted.specs, requests)
+    wanted = trial.expected(model, converted.specs, requests)
     if np.inf in map(trial.error, got, wanted):
         raise ValueError("The converted file answers with NaN, or in the wrong shape.")
     if converted.is_random:
@@ -55,21 +53,6 @@ def _requests(graph: Graph, model: keras.Model, specs: Any, samples: list[Arrays
             f"`input_signature` with fixed sizes, or `calibration_inputs`."
         )
     return [request] * (_STEPS if has_state else 1)
-
-
-def _expected(model: keras.Model, specs: Any, requests: list[Arrays]) -> list[Arrays]:
-    """The model's answers with float activations.
-
-    As in the file, a state passes from each request to the next. The scope holds that state, so the
-    model's own stays as it is.
-    """
-    found = []
-    with keras.StatelessScope():
-        for request in requests:
-            inputs = {name: tf.constant(x) for name, x in request.items()}
-            outputs = serving_function.infer(model, weight_scope.ON_GRID, specs, inputs)
-            found.append({name: y.numpy() for name, y in outputs.items()})
-    return found
 
 
 def _joined(answers: list[Arrays]) -> Arrays:

@@ -9,16 +9,11 @@ import tensorflow as tf
 
 from tf_lowprec import _internals, backend
 from tf_lowprec.backend.scoring import renormalized
-from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout, sizes_of
-from tf_lowprec.inspection import kinds
 from tf_lowprec.inspection.einsum import letters
-from tf_lowprec.layers import record
 from tf_lowprec.layers.call import Call, is_training, running
-from tf_lowprec.layers.fused import dropout
-from tf_lowprec.layers.quantizer import LayerQuantizer
+from tf_lowprec.layers.fusion import dropout, record
 from tf_lowprec.layers.rules import blocked
-from tf_lowprec.layers.rules.rule import Rule
 from tf_lowprec.layers.rules.weighted import weighted
 from tf_lowprec.products import attention, forms
 from tf_lowprec.products.multiply import Kernel, multiply
@@ -26,24 +21,6 @@ from tf_lowprec.products.roundings import FixedPoint
 from tf_lowprec.products.whole import whole_product
 
 _MASKED_SCORE = -1e30
-
-
-def is_fused(quantizer: LayerQuantizer) -> bool:
-    """Whether the layer's formats let the backend run its attention as one step."""
-    return attention.covers(quantizer.precision)
-
-
-def integer_formats(quantizer: LayerQuantizer) -> Any:
-    """Returns the formats of the two products if those multiply mantissas step by step, or `None`.
-
-    They need one exponent for each tensor, and no outliers. With finer exponents, those of the
-    values would vary along the axis that the second product sums.
-    """
-    _, activations, gradients = quantizer.precision.formats
-    formats: Any = activations, activations, gradients
-    is_fixed = all(type(f) is DynamicFixedPoint for f in formats)
-    fits = is_fixed and all(f.ignores_shape and not f.stochastic for f in formats)
-    return formats if fits and quantizer.plan.engine == "integer" else None
 
 
 def _integer_einsum(equation: str, a: tf.Tensor, b: tf.Tensor, formats: Any) -> tf.Tensor:
@@ -55,7 +32,7 @@ def _integer_einsum(equation: str, a: tf.Tensor, b: tf.Tensor, formats: Any) -> 
     return form.y.unmerge(multiply(form.product, rounding, a, kernel))
 
 
-def _projected(call: Call) -> Any:
+def projected(call: Call) -> Any:
     """Runs MultiHeadAttention or GroupQueryAttention, whose projections round for themselves."""
     given = call.bound().arguments
     parts = _internals.AttentionParts(call.layer)
@@ -75,14 +52,10 @@ class _ProjectedProducts(_internals.AttentionHooks):
     ) -> Any:
         call = running()
         parts = _internals.AttentionParts(call.layer)
-        wants_scores = call.bound().arguments.get("return_attention_scores")
         if not parts.is_stock:
             output, *rest = original(*_rounded(call, parts, (query, key, value)))
             return record.apart(call.gradient, output), *rest
-        is_plain = not (call.mode or call.quantizer.probe or wants_scores)
-        fits = query.shape.rank == 4 and None not in query.shape[2:]
-        is_plain = is_plain and not tf.is_tensor(training) and 0 <= parts.dropout.rate < 1
-        route = _fused if is_plain and fits and is_fused(call.quantizer) else _step_by_step
+        route = _fused if call.kernel == "attention" else _step_by_step
         return record.apart(route, call, parts, (query, key, value), mask, training)
 
 
@@ -124,18 +97,14 @@ def _step_by_step(
     call: Call, parts: _internals.AttentionParts, operands: Any, mask: Any, training: Any
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Computes attention in any formats, and returns its scores too."""
-    is_plain = not (call.masks or call.mode or call.quantizer.probe)
-    integers, in_blocks = (
-        is_plain and integer_formats(call.quantizer),
-        blocked.has_blocks(call.quantizer),
-    )
+    integers, in_blocks = call.kernel == "batched", blocked.has_blocks(call.quantizer)
+    _, activations, gradients = call.precision.formats
 
     def product(equation: str, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
         if integers:
-            return _integer_einsum(equation, a, b, integers)
+            return _integer_einsum(equation, a, b, (activations, activations, gradients))
         if in_blocks:
             return blocked.einsum(call, equation, a, b)
-        _, activations, gradients = call.precision.formats
         formats = (activations, activations, gradients) if call.mode is None else (None,)
         return call.gradient(whole_product(functools.partial(tf.einsum, equation), a, b, formats))
 
@@ -148,7 +117,7 @@ def _step_by_step(
         scores, mask = tf.where(_over_heads(mask), scores, _MASKED_SCORE), None
     scores = parts.softmax(scores, mask)
     is_rounded = call.mode is None or call.mode.rounds_activations
-    if is_rounded and is_fused(call.quantizer) and query.shape.rank == 4:
+    if is_rounded and attention.covers(call.precision) and query.shape.rank == 4:
         scores = renormalized(scores)  # The weights must round as they do in `_fused`.
     weights = parts.dropout(scores, training=training)
     weights = weights if integers or in_blocks else call.activation(weights)
@@ -164,8 +133,6 @@ class _ScoredProducts(_internals.AttentionHooks):
         return keras.ops.matmul(record.apart(call.activation, weights), value), weights
 
 
-PROJECTED = Rule(lambda quantizer: kinds.is_projected_attention(quantizer.layer), _projected)
-SCORED = Rule(
-    lambda quantizer: isinstance(quantizer.layer, keras.layers.Attention),
-    lambda call: weighted(call, _ScoredProducts),
-)
+def scored(call: Call) -> Any:
+    """Runs Attention or AdditiveAttention."""
+    return weighted(call, _ScoredProducts)

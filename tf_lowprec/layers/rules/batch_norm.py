@@ -7,12 +7,11 @@ import tensorflow as tf
 
 from tf_lowprec import backend
 from tf_lowprec.layers.call import Call
-from tf_lowprec.layers.fused.sizes import is_worth_it
+from tf_lowprec.layers.fusion.sizes import is_worth_it
 from tf_lowprec.layers.quantizer import LayerQuantizer
-from tf_lowprec.layers.rules.rule import Rule
 
 
-def _takes(quantizer: LayerQuantizer) -> bool:
+def takes(quantizer: LayerQuantizer) -> bool:
     """Takes a stock batch normalization whose formats have at most 8 bits.
 
     Beside wider ones, the 16-bit copy that a backend may keep would be the coarsest rounding.
@@ -26,11 +25,11 @@ def _takes(quantizer: LayerQuantizer) -> bool:
 
 def is_fused(quantizer: LayerQuantizer, x: Any) -> bool:
     """Whether the backend normalizes this input in a training step, in place of Keras."""
-    layer, is_large = quantizer.layer, _takes(quantizer) and is_worth_it(x)
+    layer, is_large = quantizer.layer, takes(quantizer) and is_worth_it(x)
     return is_large and layer.trainable and layer.axis in (-1, x.shape.rank - 1)
 
 
-def _normalize(call: Call) -> Any:
+def normalize(call: Call) -> Any:
     layer, given = call.layer, call.bound().arguments
     x, is_plain = given["inputs"], given.get("training") is True and given.get("mask") is None
     if call.mode or not (is_plain and is_fused(call.quantizer, x)):
@@ -41,6 +40,3 @@ def _normalize(call: Call) -> Any:
     for moving, value in zip((layer.moving_mean, layer.moving_variance), batch, strict=True):
         moving.assign(moving * layer.momentum + value * (1.0 - layer.momentum))
     return y
-
-
-BATCH_NORMALIZATION = Rule(_takes, _normalize, rounds=False)

@@ -10,20 +10,19 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend
+from tf_lowprec.backend.rounding import for_export, on_grid
 from tf_lowprec.formats import seeds
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.inspection import kinds, layouts
 from tf_lowprec.inspection.einsum import letters
-from tf_lowprec.layers import fused, hooks
+from tf_lowprec.layers import hooks
 from tf_lowprec.layers.call import Call, next_seed
+from tf_lowprec.layers.fusion import fused
 from tf_lowprec.layers.quantizer import LayerQuantizer
-from tf_lowprec.layers.rules.rule import Rule
-from tf_lowprec.layers.rules.weighted import weighted
 from tf_lowprec.products import forms
 from tf_lowprec.products.multiply import Kernel, multiply
 from tf_lowprec.products.roundings import Blocks, Rounder
-from tf_lowprec.rounding import for_export, on_grid
 
 _CONVOLUTIONS = keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Conv3D
 _KNOWN = *kinds.DENSE, *_CONVOLUTIONS, *kinds.DEPTHWISE, *kinds.TRANSPOSED
@@ -34,9 +33,12 @@ def has_blocks(quantizer: LayerQuantizer) -> bool:
     return any(f is not None and f.has_blocks for f in quantizer.precision.formats[1:])
 
 
-def _takes(quantizer: LayerQuantizer) -> bool:
-    is_known = has_blocks(quantizer) and kinds.is_stock(quantizer.layer, _KNOWN)
-    return is_known and not hooks.is_patched(quantizer.layer, kinds.ARITHMETIC)
+def takes(layer: keras.Layer, call: Call | None) -> bool:
+    """Whether the layer's product is known, so that blocks can run along the axes that it sums."""
+    if not kinds.is_stock(layer, _KNOWN) or hooks.is_patched(layer, kinds.ARITHMETIC):
+        return False
+    is_dense = call is None or isinstance(call.bound().arguments["inputs"], tf.Tensor)
+    return is_dense and not (isinstance(layer, kinds.DENSE) and forms.kind_of(layer) == "other")
 
 
 def _rounders(call: Call) -> Any:
@@ -59,11 +61,9 @@ def _multiply(call: Call, product: backend.Product, how: Blocks, x: Any, w: Any)
     return multiply(product, how, x, Kernel(w, Encoded(w)))
 
 
-def _product(call: Call) -> Any:
+def product(call: Call) -> Any:
+    """Runs a dense or convolutional layer."""
     layer, x = call.layer, call.bound().arguments["inputs"]
-    is_dense = isinstance(layer, kinds.DENSE)
-    if not isinstance(x, tf.Tensor) or (is_dense and forms.kind_of(layer) == "other"):
-        return weighted(call)
     call.hold(call.quantizer.weights)
     call.watch_activation(x)
     _, activations, gradients = formats = call.precision.formats
@@ -73,7 +73,7 @@ def _product(call: Call) -> Any:
     layout, last = Layout.samples(x.shape.rank), x.shape.rank - 1
     # A depthwise kernel sums over neighbouring pixels, and not over channels.
     inner, outer = [last - isinstance(layer, kinds.DEPTHWISE)], range(last)
-    if is_dense:
+    if isinstance(layer, kinds.DENSE):
         of_input = _in_runs(rounder(activations, Layout((0,), (1, 2)), [2]), layer)
     else:
         of_input = rounder(activations, layout, inner)
@@ -128,6 +128,3 @@ def einsum(call: Call, equation: str, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     )
     y = _multiply(call, product, how, a, b)
     return y if call.mode else call.watch_gradient(y)
-
-
-PRODUCT = Rule(_takes, _product)

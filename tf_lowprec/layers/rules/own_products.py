@@ -9,11 +9,12 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import _internals, devices
+from tf_lowprec import _internals
+from tf_lowprec.backend import devices
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.layers.call import Call
-from tf_lowprec.layers.record import Node, Pattern, Record, shape_of
+from tf_lowprec.layers.fusion.record import Node, Pattern, Record, shape_of
 from tf_lowprec.products.whole import whole_product
 from tf_lowprec.weights.variables import Weight
 

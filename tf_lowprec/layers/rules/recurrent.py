@@ -6,6 +6,7 @@ sum over time wide.
 """
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -13,7 +14,6 @@ import tensorflow as tf
 
 from tf_lowprec.inspection.tracing import is_float
 from tf_lowprec.layers.call import Call, broadcast_mask
-from tf_lowprec.layers.rules.rule import Rule
 
 
 class _StepByStep:
@@ -36,7 +36,7 @@ def _recurrent(call: Call) -> Any:
     return call.forward(_StepByStep)
 
 
-def _time_distributed(call: Call) -> Any:
+def time_distributed(call: Call) -> Any:
     """Runs the inner layer on each time step, in place of Keras's own loop.
 
     That loop hides the mask, and for an unknown length it vectorizes past custom gradients.
@@ -58,10 +58,8 @@ def _time_distributed(call: Call) -> Any:
     return keras.ops.swapaxes(y, 0, 1)
 
 
-RNN = Rule(lambda q: isinstance(q.layer, keras.layers.RNN), _recurrent, rounds=False)
-TIME_DISTRIBUTED = Rule(
-    lambda q: type(q.layer).call is keras.layers.TimeDistributed.call,
-    _time_distributed,
-    rounds=False,
-    also_in_float=True,  # With a free length, Keras 3.16 takes as many steps as there are samples.
-)
+def rule_for(layer: keras.Layer) -> Callable[[Call], Any] | None:
+    """Returns what runs the layer, if it loops over time."""
+    if isinstance(layer, keras.layers.RNN):
+        return _recurrent
+    return time_distributed if type(layer).call is keras.layers.TimeDistributed.call else None

@@ -7,14 +7,12 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.formats.precision import FLOAT32
-from tf_lowprec.inspection import kinds, tree
-from tf_lowprec.layers import fused, hooks, recognition, record
+from tf_lowprec.inspection import kinds
+from tf_lowprec.layers import hooks
 from tf_lowprec.layers.call import Call, running
-from tf_lowprec.layers.fused.sizes import is_float32
-from tf_lowprec.layers.quantizer import LayerQuantizer
+from tf_lowprec.layers.fusion import fused, recognition, record
+from tf_lowprec.layers.fusion.sizes import is_float32
 from tf_lowprec.layers.rules import own_products
-from tf_lowprec.layers.rules.rule import Rule
 
 
 def weighted(call: Call, overrides: type | None = None) -> Any:
@@ -46,7 +44,7 @@ def _multiplies_its_input(layer: keras.Layer) -> bool:
     )
 
 
-def _normalization(call: Call) -> Any:
+def normalization(call: Call) -> Any:
     """Rounds the input and output of a normalization that the user has named, not its weights."""
     mask = call.kwargs.get("mask")
     if mask is None:
@@ -111,27 +109,8 @@ class _Activation:
         return getattr(self.own, name)
 
 
-def _is_left_in_float(quantizer: LayerQuantizer) -> bool:
-    is_unnamed = quantizer.normalizes and not quantizer.is_named
-    is_float = is_unnamed or quantizer.precision == FLOAT32
-    return is_float or _internals.is_preprocessing(quantizer.layer)
-
-
-def _has_nothing_to_round(quantizer: LayerQuantizer) -> bool:
-    """Takes a container, whose layers round for themselves, or an unnamed layer without weights."""
-    has_weights = any(map(quantizer.owns, _internals.own_weights(quantizer.layer)))
-    return not has_weights and (not quantizer.is_named or bool(tree.children(quantizer.layer)))
-
-
-def _fused(call: Call) -> Any:
+def on_backend(call: Call) -> Any:
     """Lets the backend run a layer without weights that lies inside a converted one."""
     own = hooks.original(call.own_call)
     is_plain = getattr(own, "__self__", None) is call.layer and not call.mode
     return fused.run(own, *call.args, **call.kwargs) if is_plain else call.forward()
-
-
-FUSED = Rule(lambda q: type(q.layer) in fused.LAYERS and not q.is_named, _fused, rounds=False)
-LEFT_IN_FLOAT = Rule(_is_left_in_float, Call.forward, rounds=False)
-NAMED_NORMALIZATION = Rule(lambda quantizer: quantizer.normalizes, _normalization)
-WITHOUT_WEIGHTS = Rule(_has_nothing_to_round, Call.forward, rounds=False)
-ANY_OTHER = Rule(lambda quantizer: True, weighted)
