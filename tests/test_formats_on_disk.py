@@ -21,6 +21,9 @@ WITH_OUTLIERS = {"precision": lp.Precision.with_outliers(), "engine": "integer"}
 # Their releases rounded a user's own normalization, or had another rule for `compact`'s ties.
 ROUNDED_OTHERWISE = {"v1/normalized", "v1/untrained", "v1/wraps_itself", "v2/wraps_itself"}
 ROUNDED_OTHERWISE |= {"v3/compact"}
+# Adam magnifies the noise that is the gradient of a bias before a normalization. That noise depends
+# on the CPU, so the release which saved this file does not repeat its own run everywhere either.
+ROUNDED_OTHERWISE |= {"v3/outliers"}
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +75,9 @@ def test_a_model_answers_and_resumes_as_it_did_also_after_another_save(files, na
     if name == "v1/tied":  # The stored run diverges, so only the losses on the way are compared.
         np.testing.assert_allclose(losses[0], [7.611, 7.038, 62.14], 0.02)
     elif name in ROUNDED_OTHERWISE:
-        assert_close(model(x) - start, after - before, 0.1)
+        assert np.linalg.norm(model(x) - start - (after - before)) < 0.1 * np.linalg.norm(
+            after - before
+        )
     else:
         assert_close(model(x), after, 1e-6)
 

@@ -50,6 +50,7 @@ _REQUIRED = {
     "should_record_backprop record_operation_backprop_only",
     "tensorflow.python.framework.op_callbacks": "add_op_callback remove_op_callback",
     "tensorflow.python.framework.op_def_registry": "get",
+    "tensorflow.python.framework.ops": "_gradient_registry",
     "tensorflow.python.framework.ops:_gradient_registry": "_registry",
     "tensorflow:Operation": "_gradient_function",
     "tensorflow.python.framework.func_graph:FuncGraph": "mark_as_unsaveable",

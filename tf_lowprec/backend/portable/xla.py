@@ -36,7 +36,8 @@ def run(function: Callable[..., Any], *tensors: Any, jit: bool = True, **static:
     tensors = tf.nest.pack_sequence_as(tensors, leaves)
     if not jit and tf.executing_eagerly():
         return function(*tensors, **static)
-    signature = tuple(None if x is None else (x.dtype, x.shape) for x in leaves)
+    # A trace that was made inside XLA may hold ops that only XLA has kernels for.
+    signature = _internals.in_xla(), *(None if x is None else (x.dtype, x.shape) for x in leaves)
     traced = _own_traces.get() or _traced
     return traced(function, jit, tuple(static.items()), signature)(*tensors)
 

@@ -81,10 +81,12 @@ ClassRange = Annotated[
     Naturals, _must_be("[first, last] with first below last", lambda r: len(r) == 2 and r[0] < r[1])
 ]
 
+_known_keys_only = with_config(ConfigDict(extra="forbid"))
 GANS = ("dcgan", "began")
 WRAPPED = ("lion", "muon", "rmsprop")  # These optimizers are Keras's own, inside `Lazy`.
 
 
+@_known_keys_only
 @dataclass(frozen=True)
 class Data:
     """Where the examples come from and how they are prepared."""
@@ -96,6 +98,7 @@ class Data:
     flip: Flag = False
 
 
+@_known_keys_only
 @dataclass(frozen=True)
 class Model:
     """Which reference network to build."""
@@ -118,6 +121,7 @@ class Model:
     head: Literal["logits", "softmax", "softmax_layer"] = "logits"
 
 
+@_known_keys_only
 @dataclass(frozen=True)
 class Train:
     """The hyperparameters, which all arms share."""
@@ -138,6 +142,7 @@ class Train:
     engine: Literal["simulated", "integer"] = "simulated"
 
 
+@_known_keys_only
 @dataclass(frozen=True)
 class Arm:
     """One way of doing the arithmetic. Activations and gradients default to `weights`."""
@@ -162,6 +167,7 @@ class Arm:
         return set(self.formats) == {"float32"}
 
 
+@_known_keys_only
 @dataclass(frozen=True)
 class Pretrain:
     """The float32 training that precedes fine-tuning. It borrows the rest from `[train]`."""
@@ -174,6 +180,7 @@ class Pretrain:
     batch_size: Count = 64
 
 
+@_known_keys_only
 @dataclass(frozen=True)
 class Task:
     """One of several data sets that every arm is trained on."""
@@ -183,7 +190,7 @@ class Task:
     paper: dict[str, Percent] = field(default_factory=dict)
 
 
-@with_config(ConfigDict(extra="forbid"))
+@_known_keys_only
 @dataclass(frozen=True)
 class Config:
     """A whole experiment, after the profile and `--set` have been applied."""
