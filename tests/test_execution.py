@@ -177,7 +177,9 @@ def test_a_recomputed_layer_reads_its_weights_before_they_are_updated(engine):
         inputs = {x.lstrip("^").partition(":")[0] for x in nodes[name].input}
         return inputs.union(*map(before, inputs))
 
-    writes = [x for x in graph.node if x.op in ("LowprecUpdate", "AssignVariableOp")]
+    # Without the native core, an update is a call of a function that XLA compiles.
+    updates = "LowprecUpdate", "AssignVariableOp", "StatefulPartitionedCall"
+    writes = [x for x in graph.node if x.op in updates]
     reads = [x for x in graph.node if x.op == "ReadVariableOp"]
     pairs = [(r.name, w.name) for r in reads for w in writes if r.input[0] in w.input]
     assert len(pairs) > 8 and all(r in before(w) or w in before(r) for r, w in pairs)

@@ -37,7 +37,8 @@ def assert_read_or_refused(kind, config):
         assert re.search(NAMES_THE_CAUSE, str(error))
         return
     again = json.loads(json.dumps(loaded.get_config()))
-    assert config.get("format_version", 3) in (1, 2, 3) and config.get("format_version") is not True
+    version = config.get("format_version", 4)
+    assert version in (1, 2, 3, 4) and version is not True
     for key in config.keys() & again.keys() - {"format_version"}:
         if not isinstance(again[key], dict) and key != "sublayers":
             assert again[key] == config[key] or sorted(set(config[key])) == again[key], key
