@@ -48,7 +48,8 @@ def start(work: str, arm: str) -> tuple[Callable[[], float], float]:
     loaded, trained = time.perf_counter(), [w for w in model.parameters() if w.requires_grad]
     optimizer = torch.optim.Adam(trained, 1e-6, fused=True)
     forward = torch.compile(model) if arm == "pytorch_compiled" else model
-    has_bfloat16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    # oneDNN also offers bfloat16 where it has to emulate it, which is slower than float32.
+    has_bfloat16 = any(has for name, has in torch.cpu.get_capabilities().items() if "bf16" in name)
 
     def step() -> float:
         with torch.autocast("cpu", torch.bfloat16, has_bfloat16):
