@@ -10,15 +10,7 @@ from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parent.parent / "docs"
 PICTURE = DOCS / "images" / "hub-models.png"
-RECIPE = "INT8 with examples"  # This is the arm that the README's example shows.
-LONGEST = 1.7  # A longer bar is cut, or the others would be too short to compare.
-COLOURS = {
-    "FP32": "#bbbbbb",
-    "mixed_bfloat16": "#e6b566",
-    "PyTorch": "#cc7a5c",
-    "INT8": "#8fbcdb",
-    RECIPE: "#1f66a8",
-}
+COLOURS = {"FP32": "#bbbbbb", "PyTorch": "#cc7a5c", "INT8": "#1f66a8"}
 # For each model and arm, a panel has the length of a bar and its label.
 Panel = dict[str, dict[str, tuple[float, str]]]
 
@@ -44,7 +36,7 @@ def panels() -> dict[str, Panel]:
                 panel.setdefault(row["Model"], {})[row["Arm"]] = float(ratio[1]), ratio[1]
     for row in table("experiments.md", ["Model", "Task", "Measure", "FP32", "INT8"]):
         exact, ours = (row[column].split()[0] for column in ("FP32", "INT8"))
-        bars = {"FP32": (1.0, exact), RECIPE: (float(ours) / float(exact), ours)}
+        bars = {"FP32": (1.0, exact), "INT8": (float(ours) / float(exact), ours)}
         quality[f"{row['Model']}\n{row['Measure'].lower()}"] = bars
     return {
         "Time of a step, over FP32's": time,
@@ -59,8 +51,8 @@ def draw(axes: Any, panel: Panel) -> None:
     for place, bars in enumerate(panel.values()):
         for i, (arm, (length, label)) in enumerate(bars.items()):
             y = place + (i - (len(bars) - 1) / 2) * height
-            bar = axes.barh(y, min(length, LONGEST), 0.92 * height, color=COLOURS[arm], label=arm)
-            axes.bar_label(bar, [label + ", cut" * (length > LONGEST)], padding=2, fontsize=8)
+            bar = axes.barh(y, length, 0.92 * height, color=COLOURS[arm], label=arm)
+            axes.bar_label(bar, [label], padding=2, fontsize=8)
     axes.set_yticks(range(len(panel)), [name.replace(" (", "\n(") for name in panel], fontsize=9)
     axes.set_xticks([])
     axes.tick_params(left=False)
@@ -76,7 +68,7 @@ def main() -> None:
         axes.set_title(title, loc="left", fontsize=11)
         handles, arms = axes.get_legend_handles_labels()
         legend |= dict(zip(arms, handles, strict=True))
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
     # A test reads the figures back, and fails if the tables have changed since.
     figure.savefig(PICTURE, dpi=100, metadata={"Description": json.dumps(found)})
 
