@@ -25,17 +25,17 @@ def start(work: str, arm: str) -> tuple[Any, float]:
     """Makes a worker's step. Returns it, and the time at which the float model stood."""
     if work in workloads.ALL:
         model, built = workloads.ALL[work].model(keras), time.perf_counter()
-        return timing.step_on(arms.with_sgd(model, arm), workloads.ALL[work].data()), built
-    keras.config.set_dtype_policy(arm if arm == "mixed_bfloat16" else "float32")
-    name = work.partition("_")[0]
-    model, batch = hub.model_and_batch(name, *LONG.get(work, ()))
-    assert model.compute_dtype == keras.config.dtype_policy().compute_dtype
-    if work.endswith("_lora"):
-        model.backbone.enable_lora(8)
-    loaded, model = time.perf_counter(), arms.with_adam(model, arm, 1e-6)
+        model, batch = arms.with_sgd(model, arm), workloads.ALL[work].data()
+    else:
+        keras.config.set_dtype_policy(arm if arm == "mixed_bfloat16" else "float32")
+        model, batch = hub.model_and_batch(work.partition("_")[0], *LONG.get(work, ()))
+        assert model.compute_dtype == keras.config.dtype_policy().compute_dtype
+        if work.endswith("_lora"):
+            model.backbone.enable_lora(8)
+        built, model = time.perf_counter(), arms.with_adam(model, arm, 1e-6)
     if arm == "on_batch":  # This is `int8` without the look that `fit` takes at a batch.
-        return lambda: model.train_on_batch(*batch), loaded
-    return timing.step_on(model, batch), loaded
+        return lambda: model.train_on_batch(*batch), built
+    return timing.step_on(model, batch), built
 
 
 def _worker(work: str, arm: str) -> Worker:

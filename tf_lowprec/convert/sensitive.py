@@ -58,7 +58,7 @@ def check_finite(model: keras.Model, copier: Copier, inputs: Inputs) -> None:
     trial = copier(model)
 
     def measure(batches: list[Any]) -> None:
-        x = portions.parts(trial, batches[0])[0]
+        x = portions.parts(trial, batches[:1])[0]
         if not all(np.isfinite(y).all() for y in effects.outputs_of(trial, effects.ROUNDED, x)):
             effects.total(trial, [x], _in_float(copier), effects.ROUNDED)  # Are the floats finite?
 

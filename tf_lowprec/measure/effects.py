@@ -79,8 +79,7 @@ def outputs_of(model: keras.Model, mode: Mode | None, x: Any) -> list[tf.Tensor]
 def total(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode | None) -> float:
     """Returns the error of a converted model's outputs in one mode against another."""
     error = OutputError()
-    parts = [part for whole in batches for part in portions.parts(model, whole)]
-    for x in progress.counted(parts, "measuring the outputs"):
+    for x in progress.counted(portions.parts(model, batches), "measuring the outputs"):
         with naming_the_cause(model, x, exact):
             error.add(*(outputs_of(model, mode, x) for mode in (exact, rounded)))
     return error.relative()
@@ -138,8 +137,7 @@ def by_layer(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode 
     rng, error = np.random.default_rng(0), OutputError()
     squares: dict[int, float] = collections.defaultdict(float)
     work: dict[int, float] = collections.defaultdict(float)
-    parts = [part for whole in batches for part in portions.parts(model, whole)]
-    for x in progress.counted(parts, "measuring each layer"):
+    for x in progress.counted(portions.parts(model, batches), "measuring each layer"):
         found = outputs_of(model, rounded, x)
         recorder = _Recorder(rounded, work, portions.allows_tape(model, x))
         with naming_the_cause(model, x, exact), recorder.tape:

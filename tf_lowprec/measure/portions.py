@@ -23,6 +23,9 @@ _MOST_TOKENS, _MOST_PIXELS = _MOST_VALUES // _TOKEN_WIDTH, 256
 # A sample that cannot be shortened, and has so many times the values, gets no tape. If the model
 # may hold attention, there is also a size at which it is not measured.
 _NO_TAPE, _NO_PASS = 2, 8
+# For each sample a tape keeps several times the bytes that a step does. So a look takes only one
+# in so many samples of its batch, but no fewer than so many samples, or so many values.
+_ONE_IN, _LEAST_SAMPLES, _LEAST_VALUES = 16, 4, 2**14
 
 
 def batch_norms(model: keras.Model) -> list[keras.Layer]:
@@ -33,16 +36,20 @@ def count_of(batch: Any) -> int:
     return keras.tree.flatten(batch)[0].shape[0] or 1 if _arrays(batch) else 1
 
 
-def at_once(model: keras.Model, x: Any) -> int:
-    """Counts the samples like these that one pass takes."""
+def at_once(model: keras.Model, x: Any, values: int = _MOST_VALUES) -> int:
+    """Counts the samples like these that one pass over about so many values takes."""
     # Batch statistics need several samples and gain from more, so their passes are larger.
     is_image = any(each.ndim > 3 for each in _arrays(x))  # A pixel soon has many channels.
-    fit = _MOST_VALUES // (_values(model, x) * (2 if is_image else 1))
+    fit = values // (_values(model, x) * (2 if is_image else 1))
     return (2 if batch_norms(model) else 1) * max(fit, 1)
 
 
-def parts(model: keras.Model, x: Any) -> list[Any]:
-    """Cuts a batch into parts of a few samples, unless the model's batch size is fixed."""
+def parts(model: keras.Model, batches: list[Any]) -> list[Any]:
+    """Cuts batches into parts of a few samples, unless the model's batch size is fixed."""
+    return [part for x in batches for part in _parts(model, x)]
+
+
+def _parts(model: keras.Model, x: Any) -> list[Any]:
     if _has_fixed_batch(model) or not _arrays(x):
         return [x]
     count, least = count_of(x), 2 if batch_norms(model) else 1
@@ -55,7 +62,9 @@ def first_samples(model: keras.Model, x: Any, batch: Any) -> Any:
     """Takes one pass's samples from `batch`, which holds `x` and whatever goes with that."""
     if _has_fixed_batch(model) or not _arrays(x):
         return batch
-    count, few = count_of(x), at_once(model, x) * (2 if batch_norms(model) else 1)
+    count, factor = count_of(x), 2 if batch_norms(model) else 1
+    least = max(at_once(model, x, _LEAST_VALUES) * factor, _LEAST_SAMPLES)
+    few = min(max(count // _ONE_IN, least), at_once(model, x) * factor)
     return keras.tree.map_structure(
         lambda y: y[:few] if _is_array(y) and len(y) == count else y, batch
     )

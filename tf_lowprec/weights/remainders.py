@@ -24,8 +24,11 @@ class Remainder(NamedTuple):
 
     def added_to(self, rounded: Encoded) -> tf.Tensor:
         """Returns the floats again, to eight more bits than `rounded` has."""
-        steps = tf.cast(rounded.values, tf.float32) + tf.cast(self.parts, tf.float32) / _PARTS
-        return steps * rounded.step()
+        # NumPy works in place, where each of TensorFlow's ops would take another copy.
+        floats = self.parts / np.float32(_PARTS)
+        floats += np.asarray(memoryview(rounded.values))
+        floats *= np.asarray(rounded.step())
+        return tf.constant(floats)
 
     def arrange(self, spread: Encoded, bits: int) -> Encoded:
         """Rearranges an accumulator that is spread evenly, so that it follows the remainders.

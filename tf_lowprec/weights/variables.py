@@ -101,12 +101,14 @@ class Weight(keras.Variable):
 
     def unrounded(self) -> tf.Tensor:
         """Returns the float values that the weight stands for, as far as they are known."""
+        if self._unrounded is None and self.remainder is not None:
+            return self.remainder.added_to(self.operands()[1])
         value = tf.convert_to_tensor(self.plain_value())
-        if self._unrounded is not None:
-            # A checkpoint writes to the variable itself, after which these floats are another's.
-            is_same = on_grid(self._unrounded, self.format, layout=self.layout) == value
-            return tf.where(tf.reduce_all(is_same), self._unrounded, value)
-        return value if self.remainder is None else self.remainder.added_to(self.operands()[1])
+        if self._unrounded is None:
+            return value
+        # A checkpoint writes to the variable itself, after which these floats are another's.
+        is_same = on_grid(self._unrounded, self.format, layout=self.layout) == value
+        return tf.where(tf.reduce_all(is_same), self._unrounded, value)
 
     def operands(self) -> tuple[tf.Tensor, Encoded]:
         """Returns the tensor that takes this weight's gradient, and the weight's mantissas."""
