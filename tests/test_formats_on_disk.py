@@ -129,8 +129,10 @@ def test_weights_of_format_3_load(files, name, kind):
     model = lp.quantize_model(stored.language_model(), **WITH_OUTLIERS)
     restore(stored.compiled(model, stored.OPTIMIZERS[name]()), files / "v3" / name, kind)
     assert_same(floats(model), arrays(files / f"v3/{name}.weights.npz"))
-    state = [v.numpy() for v in model.optimizer.variables]
-    assert_same(state, arrays(files / f"v3/{name}.optimizer.npz"))
+    saved = arrays(files / f"v3/{name}.optimizer.npz")
+    if name == "lazy":
+        assert saved.pop(3).shape == ()  # The shift of its thresholds, which it no longer has.
+    assert_same([v.numpy() for v in model.optimizer.variables], saved)
 
 
 @pytest.mark.slow

@@ -21,8 +21,6 @@ struct Coefficients {
   float decay;       // The weight decay times the learning rate.
   float threshold;   // A slot's magnitude rounds up when it lies this far above the grid, in steps.
   const float* own;  // Those of the optimizer's equations.
-  // If there is one, each weight rounds by a lasting threshold that follows from this number.
-  const float* stagger = nullptr;
 };
 
 // Everything that the loops need to update up to `kPiece` neighbouring weights.

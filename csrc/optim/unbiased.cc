@@ -6,13 +6,12 @@
 namespace lowprec {
 namespace {
 
-template <class Weight, class Word, bool kStaggered>
+template <class Weight, class Word>
 void move(const Piece& piece, const float* decrements, int n) {
   vectorized([=, &piece](auto /*width*/) {
     Weight weight(piece.weight);
     const typename Weight::template Of<Word> acc(piece.accumulator);
     const Thresholds thresholds(0, piece.coefficients.threshold, piece.first);
-    const Thresholds lasting(2, kStaggered ? *piece.coefficients.stagger : 0, piece.first);
     const float decay = piece.coefficients.decay, scale = acc.limit + 1, inverse = 1 / scale;
     LOWPREC_INDEPENDENT
     for (int i = 0; i < n; ++i) {
@@ -23,8 +22,7 @@ void move(const Piece& piece, const float* decrements, int n) {
         const float held = (steps - whole) * scale - acc.get(i) * to_fine;
         const float near = nearest(held), rest = (held - near) - u * to_fine;
         const float fine = near + __builtin_ceilf(rest - thresholds.share(i));
-        const float change = kStaggered ? __builtin_ceilf(fine * inverse - lasting.share(i))
-                                        : __builtin_floorf(fine * inverse + 0.5F);
+        const float change = __builtin_floorf(fine * inverse + 0.5F);
         const float mantissa = unless_pruned(theta, u, clip(whole + change, weight.limit));
         weight.put(i, mantissa);
         acc.put(i, clip((mantissa - whole) * scale - fine, acc.limit));
@@ -42,12 +40,9 @@ void move_weights_unbiased(const Piece& piece, const float* u, int n) {
   with_cells(piece, piece.weight.stored.type, [&](auto* cells) {
     using Weight = std::remove_pointer_t<decltype(cells)>;
     const Type type = piece.accumulator.stored.type;
-    with_flag(piece.coefficients.stagger != nullptr, [&](auto staggered) {
-      constexpr bool kStaggered = Weight::kWrites && staggered();
-      if (type == Type::kInt8) return move<Weight, std::int8_t, kStaggered>(piece, u, n);
-      if (type == Type::kInt16) return move<Weight, std::int16_t, kStaggered>(piece, u, n);
-      move<Weight, std::int32_t, kStaggered>(piece, u, n);
-    });
+    if (type == Type::kInt8) return move<Weight, std::int8_t>(piece, u, n);
+    if (type == Type::kInt16) return move<Weight, std::int16_t>(piece, u, n);
+    move<Weight, std::int32_t>(piece, u, n);
   });
 }
 

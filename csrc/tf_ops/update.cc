@@ -6,8 +6,6 @@
 // The coefficients are the weight's decay, the slots' rounding threshold, whether this is the first
 // step, and then those of the equations that `kernel` names. With `spreads`, the first step starts
 // the accumulator anew before the update. With `unbiased`, the accumulator is right on average.
-// With `staggered`, each weight has a rounding threshold of its own, and a last coefficient shifts
-// those.
 //
 // `LowprecUpdateRows` takes the gradient of the rows that `ids` names. Those ascend, and may be
 // padded at the end with the number of rows. With `only_rows` it leaves all other rows alone, and
@@ -80,12 +78,10 @@ Variable variable_in(const OpRun& run, const std::vector<Tensor>& tensors, const
 template <class Apply>
 void step(OpRun& run, const Variable& v, const Equations& equations, Apply apply) {
   const Tensor given = run.input(1);
-  const bool is_staggered = run.flag("staggered");
-  require(v.is_unbiased || !is_staggered, "only an unbiased update can be staggered");
-  const float* k = given.shaped({3 + equations.coefficients + is_staggered}).floats();
+  const float* k = given.shaped({3 + equations.coefficients}).floats();
   bool* finite = static_cast<bool*>(run.output(0, {}).data_of(tf::kBool));
   if (run.flag("spreads") && k[2] != 0) spread(v);
-  *finite = apply(Coefficients{k[0], k[1], k + 3, is_staggered ? k + given.size - 1 : nullptr});
+  *finite = apply(Coefficients{k[0], k[1], k + 3});
 }
 
 void update_tensors(OpRun& run, const std::vector<Tensor>& tensors) {
@@ -143,7 +139,7 @@ std::vector<Op> update_ops() {
                               "pixels_from: int", "channels_from: int"};
   const Definitions attributes =
       joined(weight, {"kernel: string", "lazy: int", "state_bits: int", "spreads: int = 0",
-                      "unbiased: int = 0", "staggered: int = 0"});
+                      "unbiased: int = 0"});
   return {
       {"LowprecUpdate",
        {"gradient: float", "coefficients: float", "variables: N * resource"},

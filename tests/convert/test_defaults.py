@@ -270,3 +270,20 @@ print(peak())
 def test_fit_takes_no_more_memory_than_its_steps():
     fit, steps = (int(run_python("-c", PEAK, way, cwd=ROOT)) for way in ("fit", "on_batch"))
     assert fit < 1.1 * steps
+
+
+def test_the_look_takes_a_small_part_of_a_large_batch_of_small_images():
+    sizes = []
+
+    class Noting(L.Layer):
+        def call(self, x):
+            if tf.executing_eagerly():
+                sizes.append(len(x))
+            return x
+
+    layers = [L.Conv2D(4, 3), L.BatchNormalization(), Noting(), L.GlobalAveragePooling2D()]
+    model = lp.quantize_model(keras.Sequential([keras.Input((32, 32, 3)), *layers]))
+    model.compile("adam", "mse")
+    sizes.clear()
+    model.fit(normal(256, 32, 32, 3), normal(256, 4), batch_size=256, verbose=0)
+    assert set(sizes) == {16}

@@ -70,7 +70,7 @@ def test_a_tensor_that_a_layer_keeps_is_no_input(tmp_path):
     assert_close(answers(path, x), lp.dequantize_model(model)(x), 1e-5)
 
 
-def test_a_plain_model_around_converted_parts_gives_a_float_file(engine, tmp_path):
+def test_a_plain_model_around_converted_parts_gives_the_same_kind_of_file(engine, tmp_path):
     inner = keras.Sequential([keras.Input((8,)), L.Dense(8), L.ReLU(), L.Dense(3)])
     parts = [
         lp.QuantizeWrapper(L.Dense(8), PAPER, engine=engine),
@@ -81,6 +81,7 @@ def test_a_plain_model_around_converted_parts_gives_a_float_file(engine, tmp_pat
     model.export(path := str(tmp_path / "m.onnx"), format="onnx", verbose=False)
     assert_close(answers(path, x), lp.dequantize_model(model)(x), 1e-5)
     assert_same(tf.function(model)(x), before)
+    assert sum(x.data_type == x.INT8 for x in onnx.load(path).graph.initializer) == 3
 
 
 def test_names_their_order_and_the_arguments_of_keras(tmp_path, capsys):

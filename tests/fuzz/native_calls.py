@@ -437,9 +437,7 @@ def lowprec_update_copies(d, least_rank=0):
         variables += [d.array(shape, dtype), *[d.exponents([groups])] * (dtype != "float32")]
     for _ in range(slots * is_compact):
         variables += [d.array(shape, "int8"), d.exponents([1])]
-    unbiased = d.between(0, lazy)
-    call |= {"unbiased": unbiased, "staggered": d.between(0, unbiased)}
-    count += call["staggered"]
+    call |= {"unbiased": d.between(0, lazy)}
     call |= {"weight_bits": 0} if weight == "unrounded" else {}
     call |= {
         "kernel": kernel,

@@ -77,7 +77,8 @@ def exact(model, optimizer):
 def assert_follows_float(make, steps, **options):
     """`theta - acc` differs from the float weight by a hundredth of a weight step at most."""
     (model, twin), optimizer = pair(**options), lp.Lazy(make())
-    start = twin.get_weights()
+    optimizer.build(model.trainable_variables)
+    twin.set_weights(start := exact(model, optimizer))  # The accumulators start spread.
     expected = train(twin, make(), steps).get_weights()
     found = exact(train(model, optimizer, steps), optimizer)
     for a, b, before in zip(found, expected, start, strict=True):
@@ -95,9 +96,11 @@ QUICK = "Ftrl", "Lion", "Muon", "LossScaleOptimizer"
 def test_every_keras_optimizer_stays_within_a_step_of_float(name):
     if name == "Muon" and keras.__version__.startswith("3.10."):
         pytest.skip("Keras 3.10's Muon does not run on TensorFlow")
-    model, twin = pair()
-    start, expected = twin.get_weights(), train(twin, MAKERS[name](), 200).get_weights()
-    found = floats(train(model, lp.Lazy(MAKERS[name]()), 200))
+    (model, twin), optimizer = pair(), lp.Lazy(MAKERS[name]())
+    optimizer.build(model.trainable_variables)
+    twin.set_weights(start := exact(model, optimizer))
+    expected = train(twin, MAKERS[name](), 200).get_weights()
+    found = floats(train(model, optimizer, 200))
     for a, b in zip(found[:2], expected[:2], strict=True):
         assert np.abs(a - b).max() <= 2.0 ** int(lp.DynamicFixedPoint(8).encode(a)[1])
     assert_close(found[2:], expected[2:], 1e-5)
@@ -179,10 +182,12 @@ def test_small_updates_add_up_in_other_formats(format):
         mlp(32, inputs=32), lp.Precision(format, 8, 8), classifier=None, engine="simulated"
     )
     before, optimizer = floats(model)[0], lp.Lazy(optimizers.SGD(1e-3))
+    optimizer.build(model.trainable_variables[:1])
+    accumulator = Encoded(*(v.value for v in optimizer.variables if "accumulator" in v.name))
+    start = before - accumulator.decoded().numpy()
     for _ in range(40):
-        optimizer.apply([tf.sign(before)], model.trainable_variables[:1])
-    rest = Encoded(*(v.value for v in optimizer.variables if "accumulator" in v.name)).decoded()
-    moved = (before - (floats(model)[0] - rest.numpy())) * np.sign(before)
+        optimizer.apply([tf.sign(before)])
+    moved = (start - (floats(model)[0] - accumulator.decoded().numpy())) * np.sign(before)
     assert moved[before != 0].mean() == pytest.approx(0.04, rel=0.05)
     assert np.mean(floats(model)[0] != before) > 0.4
 
@@ -366,3 +371,18 @@ def test_bad_use_is_refused_before_any_weight_changes():
     with pytest.raises(ValueError, match="built already"):
         second.apply([tf.ones((6, 3)), tf.ones(3)], variables)
     assert_same(model.get_weights(), before)
+
+
+def test_it_starts_from_the_floats_that_a_measured_conversion_has_rounded(engine):
+    plain = mlp(40, inputs=50)
+    model, optimizer = lp.quantize_model(plain, engine=engine), lp.Lazy("sgd")
+    optimizer.apply(
+        [tf.zeros(v.shape) for v in model.trainable_variables], model.trainable_variables
+    )
+    kernel, start = plain.get_weights()[0], exact_kernel(model, optimizer)
+    assert np.abs(start - kernel).mean() < np.abs(floats(model)[0] - kernel).mean() / 5
+
+
+def exact_kernel(model, optimizer):
+    values, exponent, *_ = (v.numpy() for v in optimizer.variables if "accumulator" in v.name)
+    return floats(model)[0] - np.ldexp(np.float32(values), exponent)

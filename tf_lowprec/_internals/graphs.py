@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import traceback
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +10,7 @@ import tensorflow as tf
 from tensorflow.python.framework import kernels, ops
 from tensorflow.python.saved_model import save_context
 
-from tf_lowprec._internals.tapes import tracing_a_step
+from tf_lowprec._internals.tapes import present_graph, tracing_a_step
 
 
 def in_xla() -> bool:
@@ -22,17 +21,6 @@ def in_xla() -> bool:
 def is_saving() -> bool:
     """Whether `tf.saved_model.save` is under way."""
     return save_context.in_save_context()
-
-
-def in_onnx_export() -> bool:
-    """Whether Keras's own ONNX export is tracing. Only the call stack shows it.
-
-    A function inside that trace does not count, because its own trace may be used again.
-    """
-    if (graph := function_graph()) is None or not graph.building_function:
-        return False
-    frames = () if graph.outer_graph.building_function else traceback.walk_stack(None)
-    return any(frame.f_globals.get("__name__") == "keras.src.export.onnx" for frame, _ in frames)
 
 
 @contextlib.contextmanager
@@ -61,9 +49,7 @@ def has_cpu_kernel(op: str) -> bool:
 
 def function_graph() -> tf.Graph | None:
     """The graph of the function being traced, looking past control flow. `None` when eager."""
-    if tf.executing_eagerly():
-        return None
-    graph = tf.compat.v1.get_default_graph()
+    graph: Any = present_graph()
     while getattr(graph, "is_control_flow_graph", False):
         graph = graph.outer_graph
     return graph
@@ -96,7 +82,7 @@ def captured(graph: tf.Graph) -> dict[int, tf.Tensor]:
 
 def in_present_graph(x: tf.Tensor) -> tf.Tensor:
     """What the ops that are being traced take in place of a tensor from an outer graph."""
-    graph = None if tf.executing_eagerly() else tf.compat.v1.get_default_graph()
+    graph = present_graph()
     return graph.capture(x) if isinstance(graph, tf.__internal__.FuncGraph) else x
 
 

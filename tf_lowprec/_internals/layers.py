@@ -73,6 +73,12 @@ def is_training() -> bool:
     return context is not None and context.get_value("training") is True
 
 
+def outermost_layer() -> keras.Layer | None:
+    """The outermost layer or model whose call is under way."""
+    context = global_state.get_global_attribute("current_call_ctx")
+    return context and context.entry_layer
+
+
 def build_shape(layer: keras.Layer) -> Any:
     """The shape, or structure of shapes, of the first argument that the layer was built with."""
     return _plain_tree(next(iter((layer._build_shapes_dict or {}).values()), None))

@@ -77,7 +77,7 @@ class _NoStrategy:
     ) -> Any:
         return fn(var, *args, **(kwargs or {}))
 
-    def colocate_vars_with(self, variable: Any) -> contextlib.nullcontext[None]:
+    def colocate_vars_with(self, variable: keras.Variable) -> contextlib.nullcontext[None]:
         return contextlib.nullcontext()
 
 
@@ -120,13 +120,13 @@ class OptimizerAccess(keras.optimizers.Optimizer):
     def _has_rate_variable(self) -> bool:
         return isinstance(self._learning_rate, keras.Variable)
 
-    def _key_of(self, variable: Any) -> Any:
+    def _key_of(self, variable: keras.Variable) -> Any:
         return self._var_key(variable)
 
-    def _check_known(self, variables: Sequence[Any]) -> None:
+    def _check_known(self, variables: Sequence[keras.Variable]) -> None:
         self._check_variables_are_known(variables)
 
-    def _index_of(self, variable: Any) -> int:
+    def _index_of(self, variable: keras.Variable) -> int:
         return self._get_variable_index(variable)
 
     def _known_variables(self) -> list[Any]:
@@ -136,7 +136,7 @@ class OptimizerAccess(keras.optimizers.Optimizer):
         """Counts calls of `apply`; `iterations` counts updates."""
         return self._iterations
 
-    def _decays(self, variable: Any) -> bool:
+    def _decays(self, variable: keras.Variable) -> bool:
         return self.weight_decay is not None and self._use_weight_decay(variable)
 
     def _clipped(self, gradients: Sequence[tf.Tensor]) -> list[tf.Tensor]:
@@ -158,10 +158,10 @@ class OptimizerAccess(keras.optimizers.Optimizer):
         """Those of gradient accumulation, in the order of the known variables."""
         return list(self._accumulated_gradients)
 
-    def _gradient_sum(self, variable: Any) -> keras.Variable:
+    def _gradient_sum(self, variable: keras.Variable) -> keras.Variable:
         return self._accumulated_gradients[self._index_of(variable)]
 
-    def _average(self, variable: Any) -> keras.Variable | None:
+    def _average(self, variable: keras.Variable) -> keras.Variable | None:
         return self._model_variables_moving_average[self._index_of(variable)]
 
 

@@ -14,6 +14,7 @@ _REQUIRED = {
     "keras.src.utils.tracking": "TrackedDict TrackedSet",
     "keras:Variable": "_value _path _autocast _serialize_to_tensors _write_object_proto _dtype "
     "_shape _ndim _object_identifier _track_trackable _export_to_saved_model_graph",
+    "keras.src.layers.layer:CallContext": "entry_layer",
     "keras.src.ops.node:Node": "_keras_history",
     "keras:Layer": "_trainable_variables _non_trainable_variables _layers _tracker _lock_state "
     "_build_shapes_dict _open_name_scope _seed_generators rematerialized_call _lookup_dependency "

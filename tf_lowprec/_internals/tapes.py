@@ -9,6 +9,8 @@ from typing import Any
 import tensorflow as tf
 from tensorflow.python.eager import forwardprop_util, record, tape
 
+from tf_lowprec import _scopes
+
 # TensorFlow refuses such a gradient before any code of ours runs, in an error that names the op.
 _IN_CONTROL_FLOW = (
     "integer_weights_get_no_gradient_from_a_tape_outside_tf.cond_or_tf.while_loop."
@@ -22,19 +24,18 @@ _step: contextvars.ContextVar[tuple[Any, bool]] = contextvars.ContextVar(
 )
 
 
-@contextlib.contextmanager
-def tracing_a_step(only_applies: bool = False) -> Iterator[None]:
+def present_graph() -> tf.Graph | None:
+    """The graph that ops go into now. `None` when eager."""
+    return None if tf.executing_eagerly() else tf.compat.v1.get_default_graph()
+
+
+def tracing_a_step(only_applies: bool = False) -> contextlib.AbstractContextManager[object]:
     """Marks the present graph as one that is not saved, and not differentiated from outside.
 
     Args:
         only_applies: Whether no code differentiates a gradient that is taken outside all tapes.
     """
-    graph = None if tf.executing_eagerly() else tf.compat.v1.get_default_graph()
-    token = _step.set((graph, only_applies))
-    try:
-        yield
-    finally:
-        _step.reset(token)
+    return _scopes.holding(_step, (present_graph(), only_applies))
 
 
 def in_step() -> bool:
@@ -141,15 +142,10 @@ def with_detour(x: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], None]]:
 _watched: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("watched", default=None)
 
 
-@contextlib.contextmanager
-def noting_watched(found: list[Any]) -> Iterator[None]:
+def noting_watched(found: list[tf.Tensor]) -> contextlib.AbstractContextManager[object]:
     """Adds to `found` each tensor that a tape is told to watch during the block."""
     _report_watching()
-    token = _watched.set(found)
-    try:
-        yield
-    finally:
-        _watched.reset(token)
+    return _scopes.holding(_watched, found)
 
 
 @functools.cache

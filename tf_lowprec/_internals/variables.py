@@ -10,6 +10,8 @@ from keras.src.backend.common import global_state
 from keras.src.backend.common.variables import initialize_all_variables
 from tensorflow.python.ops.resource_variable_ops import ResourceVariable
 
+from tf_lowprec import _scopes
+
 _TF_FUNCTIONS_PRIORITY = 50  # That of the variable creator which a `tf.function` installs.
 
 
@@ -81,28 +83,29 @@ def handles(variable: keras.Variable) -> list[tf.Tensor]:
 
 
 @contextlib.contextmanager
+def _global_attribute(name: str, value: object) -> Iterator[None]:
+    before = global_state.get_global_attribute(name)
+    global_state.set_global_attribute(name, value)
+    try:
+        yield
+    finally:
+        global_state.set_global_attribute(name, before)
+
+
+@contextlib.contextmanager
 def real_variables() -> Iterator[None]:
     """Lets code create and assign variables even while Keras traces a layer to build it."""
-    scope = global_state.get_global_attribute("stateless_scope")
-    global_state.set_global_attribute("stateless_scope", None)
-    try:
-        with tf.init_scope():
-            initialize_all_variables()
-            yield
-    finally:
-        global_state.set_global_attribute("stateless_scope", scope)
+    with _global_attribute("stateless_scope", None), tf.init_scope():
+        initialize_all_variables()
+        yield
 
 
 @contextlib.contextmanager
 def without_values() -> Iterator[None]:
     """A scope whose new variables have shapes alone. Keras would give them values afterwards."""
-    waiting = global_state.get_global_attribute("uninitialized_variables")
-    global_state.set_global_attribute("uninitialized_variables", [])
-    try:
-        with keras.StatelessScope(initialize_variables=False):
-            yield
-    finally:
-        global_state.set_global_attribute("uninitialized_variables", waiting)
+    scope = keras.StatelessScope(initialize_variables=False)
+    with _global_attribute("uninitialized_variables", []), scope:
+        yield
 
 
 @contextlib.contextmanager
@@ -117,30 +120,19 @@ def outside_the_trace() -> Iterator[None]:
         return
     with tf.init_scope():
         graph = tf.compat.v1.get_default_graph()
-        creators = graph._variable_creator_stack
-        graph._variable_creator_stack = [c for c in creators if c[0] != _TF_FUNCTIONS_PRIORITY]
-        try:
+        kept = [c for c in graph._variable_creator_stack if c[0] != _TF_FUNCTIONS_PRIORITY]
+        with _scopes.changed([graph], "_variable_creator_stack", kept):
             yield
-        finally:
-            graph._variable_creator_stack = creators
 
 
-@contextlib.contextmanager
-def creating(dtype: str) -> Iterator[None]:
+def creating(dtype: str) -> contextlib.AbstractContextManager[object]:
     """A scope for making a variable whose initial value is the same on every worker.
 
     MultiWorkerMirroredStrategy broadcasts initial values, and cannot for narrow integers.
     """
     extended = tf.distribute.get_strategy().extended
-    workers = getattr(extended, "_num_workers", 1)
-    if workers == 1 or dtype not in ("int8", "int16"):
-        yield
-        return
-    extended._num_workers = 1
-    try:
-        yield
-    finally:
-        extended._num_workers = workers
+    is_affected = hasattr(extended, "_num_workers") and dtype in ("int8", "int16")
+    return _scopes.changed([extended] * is_affected, "_num_workers", 1)
 
 
 def variable_like(

@@ -2,10 +2,10 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
-from typing import Any
 
-from tf_lowprec import _internals
+import keras
+
+from tf_lowprec import _internals, _scopes
 from tf_lowprec.backend import native, portable, tracing
 from tf_lowprec.backend.interface import Backend
 from tf_lowprec.backend.native import library
@@ -37,22 +37,17 @@ def for_gradient(forward: Backend) -> Backend:
     return forward if forward is portable else for_updates()
 
 
-def for_model(model: Any) -> Backend:
+def for_model(model: keras.Layer) -> Backend:
     """The backend on which the training steps of a Keras model or layer will run."""
     return portable if obstacle_in(model) else native
 
 
-@contextlib.contextmanager
-def as_in_steps_of(model: Any) -> Iterator[None]:
+def as_in_steps_of(model: keras.Layer) -> contextlib.AbstractContextManager[object]:
     """Keeps eager work in the block to the backend of the model's training steps."""
-    token = _is_portable.set(bool(obstacle_in(model)))
-    try:
-        yield
-    finally:
-        _is_portable.reset(token)
+    return _scopes.holding(_is_portable, bool(obstacle_in(model)))
 
 
-def obstacle_in(model: Any) -> str:
+def obstacle_in(model: keras.Layer | None) -> str:
     """Says why the steps of a Keras model or layer are portable. Empty if they are native."""
     if not library.core().obstacle and getattr(model, "jit_compile", False):
         return "XLA compiles the model's steps; pass `jit_compile=False` to `compile`"

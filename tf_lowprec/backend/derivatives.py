@@ -86,3 +86,38 @@ def as_gradients_of(
 
     all_tokens = *tokens, token(dy)
     return [one(*pair) for pair in enumerate(gradients)]
+
+
+def by_kernels(
+    forward: Callable[..., Sequence[tf.Tensor]],
+    backward: Callable[..., Any],
+    function: Callable[..., tf.Tensor],
+    decode: Callable[..., Sequence[tf.Tensor]],
+    *inputs: tf.Tensor,
+) -> tf.Tensor:
+    """Computes a result and its gradient in two kernels, and higher derivatives in stock ops.
+
+    Args:
+        forward: Takes the inputs. It returns the result, and then what it keeps for the gradient.
+        backward: Takes the result's gradient and what was kept. It returns each input's gradient.
+        function, decode: As in `as_gradients_of`.
+        inputs: One or two operands, and then any bias.
+    """
+    tokens, shapes = list(map(token, inputs[:2])), [x.shape for x in inputs]
+
+    @_internals.custom_gradient
+    def run(*inputs: tf.Tensor) -> Any:
+        y, *kept = forward(*map(_internals.detached, inputs))
+        shape = y.shape
+
+        def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
+            dy = tf.convert_to_tensor(dy)
+            dy.set_shape(shape)
+            exact = tf.nest.flatten(backward(_internals.detached(dy), *kept))
+            for g, own in zip(exact, shapes, strict=True):
+                g.set_shape(own)
+            return as_gradients_of(function, exact, dy, kept, decode, tokens)
+
+        return y, gradients
+
+    return run(*inputs)

@@ -2,12 +2,11 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
 from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, _scopes
 
 _is_private = contextvars.ContextVar("is_private", default=False)
 
@@ -18,14 +17,9 @@ def may_be_exported() -> bool:
     return not (tf.executing_eagerly() or stays_here)
 
 
-@contextlib.contextmanager
-def never_exported() -> Iterator[None]:
+def never_exported() -> contextlib.AbstractContextManager[object]:
     """Marks a trace that is never exported, such as that of `predict`."""
-    token = _is_private.set(True)
-    try:
-        yield
-    finally:
-        _is_private.reset(token)
+    return _scopes.holding(_is_private, True)
 
 
 def after(earlier: tf.Tensor, x: tf.Tensor) -> tf.Tensor:

@@ -46,8 +46,6 @@ class Update:
         weights, state: The formats of the weight and of the slots. `None` is float. A tuple has the
             format of each slot.
         unbiased: Whether the accumulator is right on average, or rounds to nearest.
-        staggered: Whether each weight rounds by a lasting threshold of its own, and not to nearest.
-            One more coefficient then shifts those thresholds. It needs `unbiased`.
         keep: Like `apply`, but it moves nothing, and so only rounds the state anew.
         only_rows: Whether a sparse gradient leaves alone the rows that it does not name. Otherwise
             they are updated with a gradient of zero. It needs `keep`.
@@ -63,7 +61,6 @@ class Update:
     unbiased: bool = False
     keep: Any = None
     only_rows: bool = False
-    staggered: bool = False
 
 
 class Updates(Protocol):

@@ -17,7 +17,7 @@ from tf_lowprec import _internals
 MARK = "_lowprec_order"
 
 
-def ranks(model: keras.Model, variables: Sequence[Any]) -> list[int] | None:
+def ranks(model: keras.Model, variables: Sequence[keras.Variable]) -> list[int] | None:
     """Finds the place that each of the variables had among them. `None` if none has moved."""
     places: dict[int, int] = {}
     for variable in _formerly_listed(model):

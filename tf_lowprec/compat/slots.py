@@ -1,8 +1,10 @@
-"""Reads the optimizer state that format 1 saved for other people's normalization layers.
+"""Reads optimizer state that has slots or variables which are gone.
 
-It rounded their weights, and so kept fixed-point slots and an accumulator. Those weights are floats
-now. The slots are decoded. The accumulator, less than half of the old step, is dropped, so that the
-weights stay as they were saved.
+Format 1 rounded the weights of other people's normalization layers, and so kept fixed-point slots
+and an accumulator. Those weights are floats now. The slots are decoded. The accumulator, less than
+half of the old step, is dropped, so that the weights stay as they were saved.
+
+`Lazy` had a scalar that shifted each weight's rounding threshold. It is dropped too.
 """
 
 import functools
@@ -19,12 +21,13 @@ from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.inspection import normalization
 from tf_lowprec.weights.variables import weight_of
 
+_SCALAR = 3  # Its place, after the step count, the learning rate and the count of skips.
 Slots = Mapping[str, Sequence[keras.Variable]]
 # The formats that a variable's slots had in format 1, or `None` if they are the same today.
 Former = Mapping[str, Any] | None
 
 
-def format_of(variable: Any) -> Format | None:
+def format_of(variable: keras.Variable) -> Format | None:
     """The format that version 1 rounded a variable to, if it is a float now."""
     weight = weight_of(variable)
     if weight is None or not weight.owner.normalizes or normalization.is_stock(weight.owner.layer):
@@ -74,6 +77,18 @@ def for_checkpoint(slots: Slots, former: Former) -> Any:
         if name not in slots
     }
     return _internals.CheckpointNode(kept, dropped)
+
+
+def of_lazy(store: Any, count: int) -> Any:
+    """Today's store of the `count` variables of `Lazy`, from one that may have the scalar."""
+    if len(store.keys()) != count + 1 or store[str(_SCALAR)].shape:
+        return store
+    return {str(i): store[str(i + (i >= _SCALAR))] for i in range(count)}
+
+
+def of_lazy_in_checkpoints() -> dict[str, Any]:
+    """What takes that scalar from a checkpoint, by its name."""
+    return {"_stagger": _Received()}
 
 
 class _Received(tf.train.experimental.PythonState):

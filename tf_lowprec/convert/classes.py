@@ -13,10 +13,10 @@ import keras
 from tf_lowprec import _internals
 from tf_lowprec.backend import devices
 from tf_lowprec.convert import compiled, float_files, reloading
-from tf_lowprec.convert.copier import original_class
 from tf_lowprec.convert.methods import Converted, Generates, HasPresets
 from tf_lowprec.inspection import tree
-from tf_lowprec.layers import hooks, tuning
+from tf_lowprec.inspection.kinds import original_class
+from tf_lowprec.layers import exports, hooks, tuning
 from tf_lowprec.layers.attach import attach, refuse_quantize
 from tf_lowprec.layers.fusion import fused, graphs, metrics, recognition
 from tf_lowprec.layers.plan import ITSELF, Plan
@@ -106,6 +106,7 @@ def _hook_steps(model: keras.Model) -> None:
     # Keras would not compile a loaded model whose class had a `compile` of its own.
     hooks.replace(model, "compile", functools.partial(compiled.with_compact_adam, model))
     hooks.replace(model, "quantize", refuse_quantize)
+    exports.hook(model)
     hooks.replace(model, "compute_metrics", metrics.with_plain_argmax)
     hooks.replace(model, "compute_loss", functools.partial(recognition.with_fused_loss, model))
 

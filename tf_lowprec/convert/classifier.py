@@ -2,7 +2,6 @@
 
 import contextlib
 import warnings
-from typing import Any
 
 import keras
 import tensorflow as tf
@@ -11,11 +10,12 @@ from tf_lowprec import _internals
 from tf_lowprec.convert.class_count import checked_alpha, classifier_bits, widened
 from tf_lowprec.convert.survey import find_heads
 from tf_lowprec.inspection import kinds
+from tf_lowprec.inspection.batches import Batch
 from tf_lowprec.layers import route
 from tf_lowprec.layers.quantizer import FOR_CLASSES, quantizer_of
 from tf_lowprec.measure.trace import trace
 from tf_lowprec.measure.watch import Watch
-from tf_lowprec.optimizers.base import LazyOptimizer
+from tf_lowprec.optimizers.start import restart_accumulators
 
 _ACTIONS = ("widen", "raise", "warn")
 
@@ -44,7 +44,7 @@ class ClassifierBitWidth(keras.callbacks.Callback):
         self.alpha = checked_alpha(alpha)
         self.action = action
 
-    def on_train_begin(self, logs: Any = None) -> None:
+    def on_train_begin(self, logs: dict[str, float] | None = None) -> None:
         self._watch = None
         if self.model.built or not kinds.has_call(self.model):
             self._enforce()
@@ -52,11 +52,11 @@ class ClassifierBitWidth(keras.callbacks.Callback):
             self._watch = Watch.of(self.model)
             self._watch.before.append(self._build_first)
 
-    def on_train_end(self, logs: Any = None) -> None:
+    def on_train_end(self, logs: dict[str, float] | None = None) -> None:
         if self._watch is not None:
             self._watch.close()
 
-    def _build_first(self, batch: Any) -> None:
+    def _build_first(self, batch: Batch) -> None:
         x, _, _ = keras.utils.unpack_x_y_sample_weight(batch)
         with contextlib.suppress(ValueError):  # The step itself will say what is wrong.
             trace(self.model, inputs=keras.tree.map_structure(tf.TensorSpec.from_tensor, x))
@@ -83,11 +83,8 @@ class ClassifierBitWidth(keras.callbacks.Callback):
                     raise ValueError(f"{problem} {fix}")
                 else:
                     changes.append((quantizer, wide))
-        optimizer = getattr(self.model.optimizer, "inner_optimizer", self.model.optimizer)
         for quantizer, wide in changes:
             quantizer.reformat(wide, FOR_CLASSES)
-            # What was within half of the old step would now move the weights.
-            if isinstance(optimizer, LazyOptimizer) and optimizer.built:
-                optimizer._restart_accumulators(quantizer.weights)
+            restart_accumulators(self.model.optimizer, quantizer.weights)
         if changes:  # A model with layers that were wrapped by hand has not heard of it.
             _internals.forget_traces(self.model)

@@ -36,7 +36,7 @@ def _compile(model: keras.Model, **arguments: Any) -> None:
 def resume(model: keras.Model, config: dict[str, Any]) -> None:
     """Compiles a loaded model as it was saved. Its optimizer is built if the file has its state."""
     _compile(model, **keras.saving.deserialize_keras_object(config))
-    optimizer: Any = model.optimizer
+    optimizer: keras.Optimizer = model.optimizer
 
     def build_first(own: Callable[[Any], None], store: Any) -> None:
         undo()
@@ -59,14 +59,14 @@ def with_compact_adam(model: keras.Model, own: Callable[..., None], *args: Any, 
 def make_compact(model: keras.Model) -> None:
     """Puts `LazyAdam.compact` in the place of a new Adam or AdamW that the user did not pass."""
     given = _internals.compile_arguments(model) if model.compiled else {"optimizer": None}
-    optimizer: Any = given["optimizer"]
+    optimizer: keras.Optimizer = given["optimizer"]
     if type(optimizer) in _ADAMS and not optimizer.built:
         new = _like(optimizer)
         _internals.copy_exclusions(optimizer, new, [(v, v) for v in model.variables])
         _compile(model, **given | {"optimizer": new})
 
 
-def _like(optimizer: Any) -> keras.optimizers.Optimizer:
+def _like(optimizer: keras.Optimizer) -> keras.optimizers.Optimizer:
     """Makes a new optimizer with the same settings. Adam becomes `LazyAdam.compact`."""
     if type(optimizer) is keras.optimizers.LossScaleOptimizer:
         settings = optimizer.get_config() | {"inner_optimizer": _like(optimizer.inner_optimizer)}
@@ -77,7 +77,9 @@ def _like(optimizer: Any) -> keras.optimizers.Optimizer:
     return LazyAdam.compact(**{name: x for name, x in settings.items() if name != "name"})
 
 
-def _carried(optimizer: Any, model: keras.Model, copier: Copier) -> keras.optimizers.Optimizer:
+def _carried(
+    optimizer: keras.Optimizer, model: keras.Model, copier: Copier
+) -> keras.optimizers.Optimizer:
     new = outer = _like(optimizer)
     if type(optimizer) is keras.optimizers.LossScaleOptimizer:
         optimizer, new = optimizer.inner_optimizer, new.inner_optimizer

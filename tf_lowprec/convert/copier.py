@@ -15,6 +15,7 @@ import tensorflow as tf
 
 from tf_lowprec import _internals
 from tf_lowprec.inspection import tree
+from tf_lowprec.inspection.kinds import original_class
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.quantizer import quantizer_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper
@@ -186,11 +187,6 @@ class Copier:
         else:
             items = list(getattr(value, "__dict__", {}).values())
         return any(self._holds_state(item, depth - 1) for item in items)
-
-
-def original_class(layer: keras.Layer) -> Any:
-    """Returns the layer's class, without what conversion has mixed in."""
-    return getattr(type(layer), "_original_class", type(layer))
 
 
 def _contents(cell: types.CellType) -> Any:

@@ -11,9 +11,6 @@ from tf_lowprec.convert import reloading
 from tf_lowprec.layers import hooks, parts
 from tf_lowprec.measure.watch import Watch
 
-# What `export` calls in place of Keras, by format. The `export` package, above this one, fills it.
-EXPORTERS: dict[str, Any] = {}
-
 
 def _without_a_second_trace(build: Any, *args: Any, **kwargs: Any) -> None:
     with _internals.outside_the_trace():
@@ -55,19 +52,6 @@ class Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
         """Saves as Keras does, unless the file could not be loaded."""
         reloading.check(self)
         return super().save(*args, **kwargs)
-
-    def export(
-        self, filepath: Any, format: str = "tf_saved_model", *args: Any, **kwargs: Any
-    ) -> Any:
-        """Exports as Keras does. ONNX gets integer weights, and LiteRT is left to its own call."""
-        if format in EXPORTERS:
-            return EXPORTERS[format](self, filepath, *args, **kwargs)
-        if format == "litert":
-            raise ValueError(
-                "Keras's LiteRT export cannot take a quantized model. Use "
-                "`tf_lowprec.export_litert(model, path)`, which also keeps the trained integers."
-            )
-        return super().export(filepath, format, *args, **kwargs)
 
     def _for_workers(self, logs: Any) -> Any:
         """Gives the metrics a first axis, along which Keras averages those of several workers."""

@@ -10,8 +10,8 @@ from typing import Any
 import keras
 
 from tf_lowprec import _internals
-from tf_lowprec.convert.copier import original_class
 from tf_lowprec.inspection import kinds, tree
+from tf_lowprec.inspection.kinds import original_class
 from tf_lowprec.layers import hooks, lora, parts
 from tf_lowprec.layers.quantizer import quantizer_of
 from tf_lowprec.layers.wrapper import QuantizeWrapper

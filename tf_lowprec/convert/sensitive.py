@@ -15,6 +15,7 @@ from tf_lowprec.convert.copier import Copier
 from tf_lowprec.convert.heads import Head
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import Precision, wide, with_wide_operands
+from tf_lowprec.inspection.batches import Batch
 from tf_lowprec.measure import effects, limits, portions, workers
 from tf_lowprec.measure.error import NoOutputsError, NotFiniteError
 from tf_lowprec.weights.weight_scope import Mode
@@ -57,7 +58,7 @@ def check_finite(model: keras.Model, copier: Copier, inputs: Inputs) -> None:
     """Refuses a conversion whose outputs on a few of the inputs are not finite."""
     trial = copier(model)
 
-    def measure(batches: list[Any]) -> None:
+    def measure(batches: list[Batch]) -> None:
         x = portions.parts(trial, batches[:1])[0]
         if not all(np.isfinite(y).all() for y in effects.outputs_of(trial, effects.ROUNDED, x)):
             effects.total(trial, [x], _in_float(copier), effects.ROUNDED)  # Are the floats finite?
@@ -87,7 +88,7 @@ def revised(
     wider = {layer: with_wide_operands(own) for layer, own in precisions.items()}
     narrow = {id(copier(layer)) for layer, own in precisions.items() if wider[layer] != own}
 
-    def measure(batches: list[Any]) -> tuple[dict[int, float], dict[keras.Layer, float]]:
+    def measure(batches: list[Batch]) -> tuple[dict[int, float], dict[keras.Layer, float]]:
         changes, of_tables = _chosen(_measured(trial, in_float, batches), narrow), {}
         for layer in (x for x in tables if id(copier(x)) not in changes):
             # Other code than the layer's own may multiply by a table, so the whole model is run.
@@ -141,7 +142,7 @@ def _in_float(copier: Copier) -> Mode:
     return effects.with_weights({id(variable): value for variable, value in copier.variables})
 
 
-def _measured(trial: keras.Model, in_float: Mode, batches: list[Any]) -> list[effects.Effects]:
+def _measured(trial: keras.Model, in_float: Mode, batches: list[Batch]) -> list[effects.Effects]:
     """Measures the model in inference, and on batch statistics too if training would use them."""
     options = trial, batches, in_float, effects.ROUNDED
     found = [effects.by_layer(*options)]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 
 from tf_lowprec.experiments.results import Record
+from tf_lowprec.reports.table import render
 
 # Markdown gives these a meaning: some characters anywhere, an underscore unless it is inside a
 # word, and the marks of a list or a rule at the start of a line.
@@ -17,10 +18,8 @@ def escaped(text: str) -> str:
 
 def markdown(rows: list[list[str]]) -> str:
     """A table whose columns also line up in a terminal. The first row is the header."""
-    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [rows[0], ["-" * width for width in widths], *rows[1:]]
-    padded = (map(str.ljust, line, widths) for line in lines)
-    return "".join(f"| {' | '.join(cells)} |\n" for cells in padded)
+    named = [dict(zip(rows[0], row, strict=True)) for row in rows[1:]]
+    return render(named, show_edge=True, pad_edge=True) + "\n"
 
 
 def data_label(config: Record) -> str:

@@ -3,12 +3,11 @@
 import collections
 import contextlib
 import dataclasses
-from collections.abc import Iterator
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, _scopes
 from tf_lowprec.export.weights import Entry, entry_of
 from tf_lowprec.inspection import tree
 from tf_lowprec.layers import lora
@@ -46,16 +45,9 @@ def adapted_in(model: keras.Model) -> list[Adapted]:
     return found
 
 
-@contextlib.contextmanager
-def switched_off(adapted: list[Adapted]) -> Iterator[None]:
+def switched_off(adapted: list[Adapted]) -> contextlib.AbstractContextManager[object]:
     """Makes the layers compute with their kernels alone, for a trace that gives merged ones."""
-    try:
-        for each in adapted:
-            each.layer.lora_enabled = False
-        yield
-    finally:
-        for each in adapted:
-            each.layer.lora_enabled = True
+    return _scopes.changed([each.layer for each in adapted], "lora_enabled", False)
 
 
 def merged_on_grid(weights: list[Entry], adapted: list[Adapted]) -> list[Entry]:

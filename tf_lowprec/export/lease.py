@@ -52,7 +52,7 @@ class Lease(tf.Module):
         tf.identity(self._constant, name="lease")
 
 
-def hand_over(meta: Any, name: str) -> None:
+def hand_over(meta: tf.compat.v1.MetaGraphDef, name: str) -> None:
     """Gives the lease that was saved as the root's attribute `name` to its constant.
 
     The root loses it. A second export would copy what frees the buffers, but not what keeps them.

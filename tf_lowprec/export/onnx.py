@@ -16,12 +16,13 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.convert import methods
 from tf_lowprec.export import pipeline, serving_function, signature, trial
 from tf_lowprec.export.weights import Entry, entry_of, variables
 from tf_lowprec.formats import blocks
 from tf_lowprec.formats.bits import power_of_two
 from tf_lowprec.inspection import tree
+from tf_lowprec.inspection.batches import Specs
+from tf_lowprec.layers import exports
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.variables import Weight
 
@@ -56,7 +57,7 @@ def export_onnx(
         print(f"Saved artifact at '{filepath}'.")
 
 
-methods.EXPORTERS["onnx"] = export_onnx
+exports.EXPORTERS["onnx"] = export_onnx
 
 
 def _as_spec(x: Any) -> Any:
@@ -80,7 +81,7 @@ def _check_size(weights: list[Weight]) -> None:
 
 
 def _converted(
-    model: keras.Model, weights: list[Entry], specs: Any, opset: int | None
+    model: keras.Model, weights: list[Entry], specs: Specs, opset: int | None
 ) -> tuple[bytes, bool]:
     """Returns the content of the file, and whether its answers are random."""
     import onnx

@@ -5,12 +5,12 @@ import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import keras
 
 from tf_lowprec.export import trial
 from tf_lowprec.export.atomic import staged
+from tf_lowprec.inspection.batches import Specs
 from tf_lowprec.measure import progress
 
 _TOLERANCE = 0.02  # Of the relative error. Layers in bfloat16 come near it, and a fault is far off.
@@ -39,7 +39,7 @@ def publishing(
 @contextlib.contextmanager
 def tried(
     model: keras.Model,
-    specs: Any,
+    specs: Specs,
     request: trial.Arrays | None,
     runtime: str,
     loading: contextlib.AbstractContextManager[trial.Ask],

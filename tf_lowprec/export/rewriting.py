@@ -29,12 +29,12 @@ def opened(directory: Path) -> Iterator[Any]:
         (directory / "fingerprint.pb").unlink(missing_ok=True)
 
 
-def nodes(graph_def: Any) -> list[Any]:
+def nodes(graph_def: tf.compat.v1.GraphDef) -> list[Any]:
     """Those of the graph and of its functions."""
     return [*graph_def.node, *(n for f in graph_def.library.function for n in f.node_def)]
 
 
-def rename_inputs(meta: Any, signature: str, names: dict[str, str]) -> None:
+def rename_inputs(meta: tf.compat.v1.MetaGraphDef, signature: str, names: dict[str, str]) -> None:
     inputs = meta.signature_def[signature].inputs
     for old, new in names.items():
         if old != new:
@@ -42,7 +42,7 @@ def rename_inputs(meta: Any, signature: str, names: dict[str, str]) -> None:
             del inputs[old]
 
 
-def drop_xla(meta: Any) -> None:
+def drop_xla(meta: tf.compat.v1.MetaGraphDef) -> None:
     """Makes compiled functions ordinary ones.
 
     Keras compiles grouped and channels-first convolutions. The functions stay apart, and so are
@@ -59,14 +59,14 @@ def drop_xla(meta: Any) -> None:
             node.function.function_spec.ClearField("jit_compile")
 
 
-def allow_inlining(meta: Any) -> None:
+def allow_inlining(meta: tf.compat.v1.MetaGraphDef) -> None:
     """Of the functions that were compiled."""
     for function in meta.graph_def.library.function:
         for part in (function, *function.node_def):
             part.attr.pop("_noinline", None)
 
 
-def expand_for_new_axes(meta: Any) -> None:
+def expand_for_new_axes(meta: tf.compat.v1.MetaGraphDef) -> None:
     """Turns `x[None, None, :, :]` into `ExpandDims`. LiteRT has no such slice of free sizes."""
     for function in meta.graph_def.library.function:
         constants = {f"{n.name}:output:0": n for n in function.node_def if n.op == "Const"}
@@ -91,7 +91,7 @@ def expand_for_new_axes(meta: Any) -> None:
             node.attr["T"].type = dtype
 
 
-def broadcast_channels_first_biases(meta: Any) -> None:
+def broadcast_channels_first_biases(meta: tf.compat.v1.MetaGraphDef) -> None:
     """Turns a channels-first `BiasAdd` into a plain sum, unless its input has four axes.
 
     LiteRT's converter assumes four. Keras also uses the op to add a tensor of shape `(1, n, 1)`.
@@ -111,11 +111,11 @@ def broadcast_channels_first_biases(meta: Any) -> None:
             del node.attr["data_format"]
 
 
-def is_channels_first(node: Any) -> bool:
+def is_channels_first(node: tf.compat.v1.NodeDef) -> bool:
     return "data_format" in node.attr and node.attr["data_format"].s in _CHANNELS_LAST
 
 
-def _between_transposes(function: Any, op: Any) -> None:
+def _between_transposes(function: Any, op: tf.compat.v1.NodeDef) -> None:
     """Turns a channels-first op into a channels-last one."""
     attributes, name = op.attr, op.name
     rank = len(attributes["data_format"].s)

@@ -21,6 +21,7 @@ from tf_lowprec.export import (
 )
 from tf_lowprec.export.decoded import DecodedWeights
 from tf_lowprec.export.weights import Entry, entries
+from tf_lowprec.inspection.batches import Specs
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.variables import Weight
 
@@ -76,7 +77,7 @@ def export_saved_model(
 
 
 def _write(
-    directory: Path, model: keras.Model, weights: list[Entry], specs: Any, dynamic: bool
+    directory: Path, model: keras.Model, weights: list[Entry], specs: Specs, dynamic: bool
 ) -> Any:
     """Traces and saves the model. Returns the graph that answers a request."""
     root, adapted, names = tf.Module(), adapters.adapted_in(model), []

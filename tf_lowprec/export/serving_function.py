@@ -11,18 +11,19 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.export import rewriting, signature
 from tf_lowprec.inspection import tree
+from tf_lowprec.inspection.batches import Specs
 from tf_lowprec.weights import weight_scope
 
 SIGNATURE = "serving_default"
 Tensors = dict[str, tf.Tensor]
 
 
-def infer(model: keras.Model, mode: weight_scope.Mode, specs: Any, inputs: Tensors) -> Tensors:
+def infer(model: keras.Model, mode: weight_scope.Mode, specs: Specs, inputs: Tensors) -> Tensors:
     """Runs the model in a mode. It takes the inputs by name, and returns the outputs by name."""
     return signature.named_outputs(model, run(model, mode, specs, inputs))
 
 
-def run(model: keras.Model, mode: weight_scope.Mode, specs: Any, inputs: Tensors) -> Any:
+def run(model: keras.Model, mode: weight_scope.Mode, specs: Specs, inputs: Tensors) -> Any:
     """Does what `infer` does, but returns the outputs in the model's own structure."""
     flat = [inputs[spec.name] for spec in keras.tree.flatten(specs)]
     with weight_scope.Scope(mode):
@@ -32,7 +33,7 @@ def run(model: keras.Model, mode: weight_scope.Mode, specs: Any, inputs: Tensors
     )
 
 
-def trace(function: Callable[[Tensors], Tensors], specs: Any) -> Any:
+def trace(function: Callable[[Tensors], Tensors], specs: Specs) -> Any:
     """Traces a concrete function, whose arguments are the inputs' names made into identifiers."""
     names = _argument_names(specs)
 
@@ -46,7 +47,7 @@ def trace(function: Callable[[Tensors], Tensors], specs: Any) -> Any:
     return tf.function(serve, autograph=False).get_concrete_function(**arguments)
 
 
-def endpoint(traced: Any, specs: Any, outputs: Any) -> Any:
+def endpoint(traced: Any, specs: Specs, outputs: Any) -> Any:
     """Wraps `traced` as Keras's `serve`, which takes and returns the model's own structures.
 
     `outputs` has the outputs' names in their structure.
@@ -61,7 +62,7 @@ def endpoint(traced: Any, specs: Any, outputs: Any) -> Any:
     return tf.function(serve, [unnamed], autograph=False)
 
 
-def save(root: tf.Module, model: keras.Model, traced: Any, specs: Any, directory: Path) -> None:
+def save(root: tf.Module, model: keras.Model, traced: Any, specs: Specs, directory: Path) -> None:
     """Writes `traced`, with what it reads, for a runtime without XLA."""
     root.float_variables = list(traced.variables)
     root.tables = _lookup_tables(model)
@@ -72,7 +73,7 @@ def save(root: tf.Module, model: keras.Model, traced: Any, specs: Any, directory
         rewriting.rename_inputs(saved, SIGNATURE, _argument_names(specs))
 
 
-def _argument_names(specs: Any) -> dict[str, str]:
+def _argument_names(specs: Specs) -> dict[str, str]:
     given, names = [spec.name for spec in keras.tree.flatten(specs)], {}
     for name in given:
         argument = re.sub(r"[^A-Za-z0-9_]", "_", name)

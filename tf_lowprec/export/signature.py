@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from tf_lowprec import _internals
 from tf_lowprec.inspection import tracing
+from tf_lowprec.inspection.batches import Specs
 from tf_lowprec.measure import trace
 
 
@@ -52,7 +53,7 @@ def named_outputs(model: keras.Model, results: Any) -> dict[str, tf.Tensor]:
     }
 
 
-def request(specs: Any, examples: Any, argument: str = "example_inputs") -> dict[str, np.ndarray]:
+def request(specs: Specs, examples: Any, argument: str = "example_inputs") -> dict[str, np.ndarray]:
     """One batch of inputs as arrays by input name."""
     flat = keras.tree.flatten(specs)
     names = [spec.name for spec in flat]
@@ -140,7 +141,7 @@ def _spec_of(example: Any) -> tf.TensorSpec:
     return tf.TensorSpec((None, *x.shape[1:]), tf.float32 if x.dtype.is_floating else x.dtype)
 
 
-def _traced(model: keras.Model, specs: Any) -> trace.Trace | None:
+def _traced(model: keras.Model, specs: Specs) -> trace.Trace | None:
     try:
         return trace.trace(model, inputs=specs)
     except ValueError:

@@ -1,7 +1,6 @@
 """Keeps a traced model to the ops that a stock server runs on a CPU, without XLA or Python."""
 
 import sys
-from typing import Any
 
 import tensorflow as tf
 
@@ -9,7 +8,7 @@ from tf_lowprec import _internals
 from tf_lowprec.export import rewriting
 
 
-def check(graph_def: Any) -> None:
+def check(graph_def: tf.compat.v1.GraphDef) -> None:
     functions = {function.signature.name for function in graph_def.library.function}
     for node in rewriting.nodes(graph_def):
         if node.op not in functions and (reason := _obstacle(node)):
@@ -19,7 +18,7 @@ def check(graph_def: Any) -> None:
             )
 
 
-def _obstacle(node: Any) -> str | None:
+def _obstacle(node: tf.compat.v1.NodeDef) -> str | None:
     # `tf.raw_ops` is made when TensorFlow is built, so no library that is loaded later adds to it.
     if not (hasattr(tf.raw_ops, node.op) or _is_of_tensorflow_text(node.op)):
         return "is not one of TensorFlow's own, nor of TensorFlow Text"

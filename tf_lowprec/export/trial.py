@@ -5,7 +5,6 @@ import inspect
 import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
@@ -13,6 +12,7 @@ import tensorflow as tf
 
 from tf_lowprec.export import rewriting
 from tf_lowprec.export.serving_function import SIGNATURE, infer
+from tf_lowprec.inspection.batches import Specs
 from tf_lowprec.measure.error import Error
 from tf_lowprec.weights import weight_scope
 
@@ -24,7 +24,7 @@ _RANDOM = re.compile("Random|TruncatedNormal|Multinomial")
 Ask = Callable[[Arrays], Arrays]
 
 
-def expected(model: keras.Model, specs: Any, requests: list[Arrays]) -> list[Arrays]:
+def expected(model: keras.Model, specs: Specs, requests: list[Arrays]) -> list[Arrays]:
     """Computes the model's own answers with float activations.
 
     As in an export, a state passes from each request to the next. The scope holds that state, so
@@ -36,7 +36,9 @@ def expected(model: keras.Model, specs: Any, requests: list[Arrays]) -> list[Arr
         return [{k: y.numpy() for k, y in a.items() if isinstance(y, tf.Tensor)} for a in answers]
 
 
-def made_up_request(model: keras.Model, specs: Any, first: Iterable[Shapes] = ()) -> Arrays | None:
+def made_up_request(
+    model: keras.Model, specs: Specs, first: Iterable[Shapes] = ()
+) -> Arrays | None:
     """Makes up a request that the model takes. `None` if it refuses all that were tried.
 
     The shapes of `first` are tried, and then single samples of some usual sizes.
@@ -78,7 +80,7 @@ def served(directory: Path) -> Iterator[Ask]:
         yield lambda request: session.run(fetches, {inputs[k].name: x for k, x in request.items()})
 
 
-def is_random(graph_def: Any) -> bool:
+def is_random(graph_def: tf.compat.v1.GraphDef) -> bool:
     return any(_RANDOM.search(node.op) for node in rewriting.nodes(graph_def))
 
 

@@ -6,13 +6,13 @@ TensorFlow. Their numbers are those of `prediction_log.proto` and `predict.proto
 
 import contextlib
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from tf_lowprec.export import trial
+from tf_lowprec.inspection.batches import Specs
 
 _PREDICT_LOG = 6  # PredictionLog.predict_log
 _REQUEST = 1  # PredictLog.request
@@ -21,7 +21,7 @@ _SIGNATURE_NAME = 3  # ModelSpec.signature_name
 _KEY, _VALUE = 1, 2  # An entry of any map.
 
 
-def made_up(model: keras.Model, specs: Any, given: trial.Arrays | None) -> trial.Arrays | None:
+def made_up(model: keras.Model, specs: Specs, given: trial.Arrays | None) -> trial.Arrays | None:
     """Makes up a request in the shapes of the given one, and of one sample if the model takes that.
 
     A server sends its warm-up through its batcher, and does not load the model if the request has

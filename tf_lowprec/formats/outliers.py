@@ -85,7 +85,9 @@ def _counter(x: tf.Tensor, width: int, apart: tuple[int, ...] | None) -> Callabl
     sizes = bits.as_fields(tf.bitwise.right_shift(sizes, bits.FRACTION_BITS))
     axes = [i for i in range(x.shape.rank) if i not in (apart or ())]
     # XLA writes out all that it sums along a long axis. Adding slices first leaves little of that.
-    sliced = max(axes, key=lambda i: x.shape[i] or np.inf) if axes and _internals.in_xla() else None
+    even = [i for i in axes if x.shape[i] and not x.shape[i] % _SLICES]  # These need no padding.
+    longest = max(even[:1] or axes, key=lambda i: x.shape[i] or np.inf, default=None)
+    sliced = longest if _internals.in_xla() else None
     sizes = sizes if sliced is None else _in_slices(sizes, sliced)
 
     def beyond(exponent: tf.Tensor) -> tf.Tensor:

@@ -1,12 +1,15 @@
 """Sample inputs, in any form that `model.predict` takes, as a list of batches."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+# A model's inputs, as one value or in any structure that `keras.tree` walks.
+Batch: TypeAlias = "tf.Tensor | Sequence[Batch] | Mapping[str, Batch]"
+Specs: TypeAlias = "tf.TensorSpec | Sequence[Specs] | Mapping[str, Specs]"
 _MOST_BATCHES = 10_000
 # An image with a larger value still has its pixels in 0..255.
 _MOST_NORMALIZED = 32

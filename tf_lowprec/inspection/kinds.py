@@ -22,8 +22,13 @@ def is_stock(layer: keras.Layer, classes: tuple[type, ...]) -> bool:
 
 def is_from_keras(layer: keras.Layer) -> bool:
     """Whether the layer runs only Keras's code, apart from what conversion has added."""
-    cls = getattr(type(layer), "_original_class", type(layer))
-    return cls.__module__.startswith("keras.") or isinstance(layer, _internals.StandsForLayer)
+    is_wrapper = isinstance(layer, _internals.StandsForLayer)
+    return is_wrapper or original_class(layer).__module__.startswith("keras.")
+
+
+def original_class(layer: keras.Layer) -> type:
+    """Returns the layer's class, without what conversion has mixed in."""
+    return getattr(type(layer), "_original_class", type(layer))
 
 
 def is_reversible(layer: keras.Layer) -> bool:

@@ -14,7 +14,7 @@ import tensorflow as tf
 from tf_lowprec import _internals, backend
 from tf_lowprec.formats import seeds
 from tf_lowprec.inspection import layouts, normalization, tree
-from tf_lowprec.layers import hooks, parts, remat, route, saved_formats, saving, storage
+from tf_lowprec.layers import exports, hooks, parts, remat, route, saved_formats, saving, storage
 from tf_lowprec.layers.call import Call, current
 from tf_lowprec.layers.fusion import graphs, recognition, record
 from tf_lowprec.layers.plan import Plan
@@ -79,8 +79,7 @@ def _run(quantizer: LayerQuantizer, own_call: Any, /, *args: Any, **kwargs: Any)
         )
     _claim_new_parts(quantizer)
     mode = scope.mode if scope else weight_scope.FLOAT if quantizer.plan.by_hand else None
-    if mode is None and _internals.in_onnx_export():  # Of a plain model. ONNX cannot round.
-        mode = weight_scope.CONSTANTS
+    exports.hook(_internals.outermost_layer())
     if mode is not None and args:
         args = mode.inputs(layer, args[0]), *args[1:]
     guard = backend.guarding_exports() if mode is None else contextlib.nullcontext()

@@ -10,6 +10,7 @@ from typing import Any
 
 import keras
 
+from tf_lowprec.inspection.kinds import original_class
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizers_in
 
 _SCALARS = bool, int, float, str
@@ -29,7 +30,7 @@ def mark(layer: keras.Layer, as_floats: bool) -> None:
 
 def completed(layer: keras.Layer, config: dict[str, Any]) -> dict[str, Any]:
     """Adds the arguments that a keras-hub model leaves out of its config, such as a tied head."""
-    cls = getattr(type(layer), "_original_class", type(layer))
+    cls = original_class(layer)
     if not (isinstance(layer, keras.Model) and cls.__module__.startswith("keras_hub.")):
         return config
     dropped = {

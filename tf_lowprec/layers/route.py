@@ -2,13 +2,13 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, _scopes
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import FLOAT32, Precision
 from tf_lowprec.inspection import kinds, layouts, tree
@@ -21,7 +21,7 @@ from tf_lowprec.layers.rules import attention, batch_norm, blocked, integer, rec
 from tf_lowprec.products import forms
 from tf_lowprec.products.attention import covers
 
-_noted = contextvars.ContextVar[dict[keras.Layer, list["Route"]] | None]("noted", default=None)
+_noted = contextvars.ContextVar[dict[keras.Layer, list["Route"]]]("noted")
 
 
 class Route(NamedTuple):
@@ -51,20 +51,14 @@ def of(layer: keras.Layer, call: Call | None = None) -> Route:
         route = Route(attention.projected, *_of_attention(quantizer, call))
     else:
         route = _of_weights(quantizer, call)._replace(stores_integers=quantizer.stores_integers)
-    if call and (noted := _noted.get()) is not None:
+    if call and (noted := _noted.get(None)) is not None:
         noted.setdefault(layer, []).append(route)
     return route
 
 
-@contextlib.contextmanager
-def noting() -> Iterator[dict[keras.Layer, list[Route]]]:
+def noting() -> contextlib.AbstractContextManager[dict[keras.Layer, list[Route]]]:
     """Collects the routes that the layers with products take during the block."""
-    noted: dict[keras.Layer, list[Route]] = {}
-    token = _noted.set(noted)
-    try:
-        yield noted
-    finally:
-        _noted.reset(token)
+    return _scopes.holding(_noted, {})
 
 
 def rounds(quantizer: LayerQuantizer | None) -> bool:

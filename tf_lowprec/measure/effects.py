@@ -21,6 +21,7 @@ from tf_lowprec import _internals
 from tf_lowprec.backend.rounding import on_grid
 from tf_lowprec.formats.base import Format
 from tf_lowprec.inspection import layouts, tree
+from tf_lowprec.inspection.batches import Batch
 from tf_lowprec.inspection.tracing import is_float
 from tf_lowprec.layers import hooks, route
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
@@ -70,13 +71,13 @@ def rounding_only(layers: Iterable[keras.Layer], format: Format | None, exact: M
     return Mode(read, rounds_activations=False)
 
 
-def outputs_of(model: keras.Model, mode: Mode | None, x: Any) -> list[tf.Tensor]:
+def outputs_of(model: keras.Model, mode: Mode | None, x: Batch) -> list[tf.Tensor]:
     """Runs the model without changing it, and returns its `sampled` outputs."""
     with keras.StatelessScope(), Scope(mode):
         return sampled(model(x, training=False))
 
 
-def total(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode | None) -> float:
+def total(model: keras.Model, batches: list[Batch], exact: Mode, rounded: Mode | None) -> float:
     """Returns the error of a converted model's outputs in one mode against another."""
     error = OutputError()
     for x in progress.counted(portions.parts(model, batches), "measuring the outputs"):
@@ -86,7 +87,7 @@ def total(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode | N
 
 
 @contextlib.contextmanager
-def naming_the_cause(model: keras.Model, x: Any, exact: Mode) -> Iterator[None]:
+def naming_the_cause(model: keras.Model, x: Batch, exact: Mode) -> Iterator[None]:
     """Gives a `NotFiniteError` its message, with the first layer that makes more such values."""
     try:
         yield
@@ -125,7 +126,9 @@ def on_batch_statistics(model: keras.Model) -> Iterator[bool]:
         yield any(layer.trainable for layer in norms)
 
 
-def by_layer(model: keras.Model, batches: list[Any], exact: Mode, rounded: Mode | None) -> Effects:
+def by_layer(
+    model: keras.Model, batches: list[Batch], exact: Mode, rounded: Mode | None
+) -> Effects:
     """Estimates the `total` that each layer with weights would give alone.
 
     A layer that is not called, or only inside a `tf.function`, has no entry. Samples that are too

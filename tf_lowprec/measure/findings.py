@@ -8,6 +8,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from tf_lowprec.inspection.batches import Batch
 from tf_lowprec.measure import effects, limits, portions
 from tf_lowprec.measure.error import NoOutputsError, NotFiniteError, OutputError, sampled
 from tf_lowprec.measure.probe import Probe, attached
@@ -54,13 +55,13 @@ def cure(model: keras.Model, layers: list[str]) -> str:
     )
 
 
-def in_training(model: keras.Model, batch: Any) -> list[Finding]:
+def in_training(model: keras.Model, batch: Batch) -> list[Finding]:
     """Runs a converted model forward and back on a portion of a batch, and changes nothing.
 
     The outputs are compared with those of the unrounded weights, as far as they are still known.
     """
 
-    def examined(part: Any) -> list[Finding]:
+    def examined(part: Batch) -> list[Finding]:
         x, y, weights = part
 
         def loss(outputs: Any) -> Any:
@@ -76,7 +77,7 @@ def in_training(model: keras.Model, batch: Any) -> list[Finding]:
     return _on_a_portion(model, keras.utils.unpack_x_y_sample_weight(batch), examined)
 
 
-def in_inference(model: keras.Model, x: Any, in_float: Mode) -> list[Finding]:
+def in_inference(model: keras.Model, x: Batch, in_float: Mode) -> list[Finding]:
     """Does what `in_training` does without gradients, against the float model's weights."""
     return _on_a_portion(
         model, (x,), lambda part: _examined(model, part[0], in_float, limits.OUTPUTS, None)
@@ -100,7 +101,7 @@ def _on_a_portion(
     return []
 
 
-def _examined(model: keras.Model, x: Any, exact: Mode, limit: float, loss: Any) -> list[Finding]:
+def _examined(model: keras.Model, x: Batch, exact: Mode, limit: float, loss: Any) -> list[Finding]:
     """Probes each layer's rounding, and judges the outputs' error.
 
     Only if that is too large are the layers behind it looked for.
@@ -127,7 +128,7 @@ def _examined(model: keras.Model, x: Any, exact: Mode, limit: float, loss: Any) 
     return _wiped(probes)
 
 
-def _spoiled(model: keras.Model, x: Any, exact: Mode, error: float) -> list[Finding]:
+def _spoiled(model: keras.Model, x: Batch, exact: Mode, error: float) -> list[Finding]:
     found = effects.by_layer(model, [x], exact, effects.ROUNDED).changes
     changes = {name: found.get(id(each.layer), 0) for name, each in effects.rounding_layers(model)}
     worst = sorted(changes, key=lambda name: -changes[name])

@@ -15,6 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec.inspection import kinds, tree
+from tf_lowprec.inspection.batches import Batch
 
 # A pass takes about so many input values at once. A token counts as the vector that it becomes.
 _MOST_VALUES, _TOKEN_WIDTH = 2**18, 2048
@@ -32,11 +33,11 @@ def batch_norms(model: keras.Model) -> list[keras.Layer]:
     return [x for x in tree.layers_in(model) if isinstance(x, keras.layers.BatchNormalization)]
 
 
-def count_of(batch: Any) -> int:
+def count_of(batch: Batch) -> int:
     return keras.tree.flatten(batch)[0].shape[0] or 1 if _arrays(batch) else 1
 
 
-def at_once(model: keras.Model, x: Any, values: int = _MOST_VALUES) -> int:
+def at_once(model: keras.Model, x: Batch, values: int = _MOST_VALUES) -> int:
     """Counts the samples like these that one pass over about so many values takes."""
     # Batch statistics need several samples and gain from more, so their passes are larger.
     is_image = any(each.ndim > 3 for each in _arrays(x))  # A pixel soon has many channels.
@@ -44,12 +45,12 @@ def at_once(model: keras.Model, x: Any, values: int = _MOST_VALUES) -> int:
     return (2 if batch_norms(model) else 1) * max(fit, 1)
 
 
-def parts(model: keras.Model, batches: list[Any]) -> list[Any]:
+def parts(model: keras.Model, batches: list[Batch]) -> list[Any]:
     """Cuts batches into parts of a few samples, unless the model's batch size is fixed."""
     return [part for x in batches for part in _parts(model, x)]
 
 
-def _parts(model: keras.Model, x: Any) -> list[Any]:
+def _parts(model: keras.Model, x: Batch) -> list[Any]:
     if _has_fixed_batch(model) or not _arrays(x):
         return [x]
     count, least = count_of(x), 2 if batch_norms(model) else 1
@@ -58,7 +59,7 @@ def _parts(model: keras.Model, x: Any) -> list[Any]:
     return [keras.tree.map_structure(itemgetter(slice(*own)), x) for own in pairwise(ends)]
 
 
-def first_samples(model: keras.Model, x: Any, batch: Any) -> Any:
+def first_samples(model: keras.Model, x: Batch, batch: Batch) -> Any:
     """Takes one pass's samples from `batch`, which holds `x` and whatever goes with that."""
     if _has_fixed_batch(model) or not _arrays(x):
         return batch
@@ -70,7 +71,7 @@ def first_samples(model: keras.Model, x: Any, batch: Any) -> Any:
     )
 
 
-def lengths(model: keras.Model, x: Any, batch: Any) -> Iterator[Any]:
+def lengths(model: keras.Model, x: Batch, batch: Batch) -> Iterator[Any]:
     """Yields `batch` with large samples shortened, and then as it is, for a model that needs that.
 
     It holds `x` and whatever goes with that, such as a label for each token.
@@ -93,12 +94,12 @@ def lengths(model: keras.Model, x: Any, batch: Any) -> Iterator[Any]:
         yield batch
 
 
-def allows_tape(model: keras.Model, x: Any) -> bool:
+def allows_tape(model: keras.Model, x: Batch) -> bool:
     samples = count_of(x) if _has_fixed_batch(model) else 1
     return samples * _values(model, x) <= _NO_TAPE * _MOST_VALUES
 
 
-def _values(model: keras.Model, x: Any) -> int:
+def _values(model: keras.Model, x: Batch) -> int:
     """Counts the values of one sample of the largest input."""
 
     # Without attention, a token takes no more than the widest layer makes of it.
@@ -113,7 +114,7 @@ def _values(model: keras.Model, x: Any) -> int:
     return max(map(count, _arrays(x)), default=1)
 
 
-def _holds_ids(x: Any) -> bool:
+def _holds_ids(x: tf.Tensor) -> bool:
     return "int" in str(x.dtype)
 
 
@@ -126,11 +127,11 @@ def _has_fixed_batch(model: keras.Model) -> bool:
     return any(x.shape[0] for x in getattr(model, "inputs", None) or ())
 
 
-def _is_array(x: Any) -> bool:
+def _is_array(x: object) -> bool:
     return isinstance(x, tf.Tensor | np.ndarray) and bool(x.ndim)
 
 
-def _arrays(x: Any) -> list[Any]:
+def _arrays(x: Batch) -> list[Any]:
     """Lists the inputs, if all are dense and have samples. Any others are left whole."""
     leaves = keras.tree.flatten(x)
     return leaves if all(map(_is_array, leaves)) else []

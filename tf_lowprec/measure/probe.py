@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, _scopes
 from tf_lowprec.backend.rounding import on_grid
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.layout import Layout, layout_of
@@ -143,8 +143,7 @@ def attached(probes: Iterable[Probe]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for probe in probes:
             quantizer = probe.quantizer
-            stack.callback(setattr, quantizer, "probe", quantizer.probe)
-            quantizer.probe = probe
+            stack.enter_context(_scopes.changed([quantizer], "probe", probe))
             if isinstance(quantizer.layer, keras.layers.Embedding):
                 stack.callback(hooks.replace(quantizer.layer, "call", probe.look_up))
         yield

@@ -9,6 +9,8 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from tf_lowprec import _scopes
+
 T = TypeVar("T")
 
 # This sets the detail of the running work's line. Outside such work it is `None`.
@@ -40,15 +42,13 @@ def shown(title: str) -> Iterator[None]:
     def report(detail: str, at_once: bool) -> None:
         display.update(task, description=f"{title}: {detail}" if detail else title, refresh=at_once)
 
-    with display, _reporting(report):
+    with display, _scopes.holding(_report, report):
         yield
 
 
-@contextlib.contextmanager
-def hidden() -> Iterator[None]:
+def hidden() -> contextlib.AbstractContextManager[object]:
     """Shows nothing of the work in the block."""
-    with _reporting(lambda *_: None):
-        yield
+    return _scopes.holding(_report, lambda *_: None)
 
 
 def say(detail: str, at_once: bool = False) -> None:
@@ -63,12 +63,3 @@ def counted(batches: Sequence[T], stage: str) -> Iterator[T]:
         say(f"{stage}, batch {number} of {len(batches)}", at_once=True)
         yield batch
     say("")
-
-
-@contextlib.contextmanager
-def _reporting(report: Callable[[str, bool], None]) -> Iterator[None]:
-    token = _report.set(report)
-    try:
-        yield
-    finally:
-        _report.reset(token)

@@ -10,8 +10,7 @@ from tf_lowprec.formats.precision import Precision, wide, with_wide_operands
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizers_in
 from tf_lowprec.measure import effects, findings, workers
 from tf_lowprec.measure.findings import Finding
-from tf_lowprec.optimizers.base import LazyOptimizer
-from tf_lowprec.optimizers.state import lazy_state_in
+from tf_lowprec.optimizers.start import restart_accumulators
 
 # A layer may need wider inputs, a wider gradient, and then floats.
 _ROUNDS = 3
@@ -41,9 +40,7 @@ def repaired(model: keras.Model, look: Callable[[], list[Finding]]) -> list[Find
                 changed.append(quantizer)
         if not changed:
             return found
-        optimizer = lazy_state_in(model.optimizer)
-        if isinstance(optimizer, LazyOptimizer) and optimizer.built:
-            optimizer._restart_accumulators([w for each in changed for w in each.weights])
+        restart_accumulators(model.optimizer, [w for each in changed for w in each.weights])
     return look()
 
 

@@ -17,6 +17,7 @@ import tensorflow as tf
 
 from tf_lowprec import backend
 from tf_lowprec.inspection import kinds
+from tf_lowprec.inspection.batches import Batch
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.quantizer import quantizers_in
 from tf_lowprec.measure import findings, repair
@@ -112,7 +113,7 @@ def _peeked(model: keras.Model, iterator: Iterator[Any]) -> tuple[Iterator[Any],
     return iter(functools.reduce(tf.data.Dataset.concatenate, parts)), batches
 
 
-def _looked_at(model: keras.Model, batch: Any) -> str:
+def _looked_at(model: keras.Model, batch: Batch) -> str:
     """Examines a batch, sets the time of the next look, and returns any warning."""
     start = time.perf_counter()
     text = _report(model, batch)
@@ -122,7 +123,7 @@ def _looked_at(model: keras.Model, batch: Any) -> str:
     return text
 
 
-def _report(model: keras.Model, batch: Any) -> str:
+def _report(model: keras.Model, batch: Batch) -> str:
     """Repairs what it may. Writes down what rounding still loses, or why that is not known."""
     failures: list[Exception] = []
 

@@ -110,15 +110,8 @@ class LazyAdam(LazyOptimizer):
         sparse_updates: bool = False,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            learning_rate,
-            state_bits=state_bits,
-            accumulator_bits=accumulator_bits,
-            lazy=lazy,
-            weight_bits=weight_bits,
-            sparse_updates=sparse_updates,
-            **kwargs,
-        )
+        widths = state_bits, accumulator_bits, weight_bits
+        super().__init__(learning_rate, *widths, lazy, sparse_updates, **kwargs)
         self.beta_1 = checked("beta_1", beta_1, below=1)
         self.beta_2 = checked("beta_2", beta_2, below=1)
         self.epsilon = checked("epsilon", epsilon)
@@ -163,7 +156,7 @@ class LazyAdam(LazyOptimizer):
 
     # Taking over from Keras's Adam.
 
-    def build(self, variables: Sequence[Any]) -> None:
+    def build(self, variables: Sequence[keras.Variable]) -> None:
         if not self.built:
             super().build(variables)
             self._accept(stock.in_checkpoints(len(variables), self.amsgrad, self._encode))

@@ -40,11 +40,10 @@ class LazyOptimizer(SpreadStart):
     def __init__(
         self,
         learning_rate: Any,
-        *,
         state_bits: FormatLike,
         accumulator_bits: int,
-        lazy: bool,
         weight_bits: FormatLike,
+        lazy: bool,
         sparse_updates: bool = False,
         **kwargs: Any,
     ) -> None:
@@ -76,20 +75,20 @@ class LazyOptimizer(SpreadStart):
         formats = equations.byte_floats or [self._state_format_for(weights)] * len(equations.slots)
         return dict(zip(equations.slots, formats, strict=True)) | super()._slot_formats(weights)
 
-    def _apply(self, grads: list[Any], variables: list[Any]) -> None:
+    def _apply(self, grads: list[Any], variables: list[keras.Variable]) -> None:
         grads, variables = self._with_gradients(grads, variables)
         grads = list(map(self._unscaled, grads, variables))
         if grads:
             replicas.with_sums(grads, lambda sums: self._apply_sums(sums, variables))
 
-    def _unscaled(self, gradient: Any, variable: Any) -> tf.Tensor | tf.IndexedSlices:
+    def _unscaled(self, gradient: Any, variable: keras.Variable) -> tf.Tensor | tf.IndexedSlices:
         gradient, factor = gradients.checked(gradient, variable), self.loss_scale_factor
         if not isinstance(gradient, tf.IndexedSlices):
             return gradient if factor is None else gradient / factor
         values = gradient.values if factor is None else gradient.values / factor
         return tf.IndexedSlices(values, gradient.indices, gradient.dense_shape)
 
-    def _apply_sums(self, sums: list[Any], variables: list[Any]) -> None:
+    def _apply_sums(self, sums: list[Any], variables: list[keras.Variable]) -> None:
         grads = list(map(gradients.summed, sums, variables))
         by_rows = list(map(self._goes_by_rows, grads, variables))
         if self.gradient_accumulation_steps:
@@ -100,7 +99,7 @@ class LazyOptimizer(SpreadStart):
             dense = map(gradients.dense, grads, variables)
             self._update_averages(dict(zip(map(id, variables), dense, strict=True)))
 
-    def _goes_by_rows(self, gradient: Gradient, variable: Any) -> bool:
+    def _goes_by_rows(self, gradient: Gradient, variable: keras.Variable) -> bool:
         """Whether only the rows that have a gradient are to be updated.
 
         That also holds for an embedding whose gradient has become dense on its way here.
@@ -119,7 +118,7 @@ class LazyOptimizer(SpreadStart):
         return True
 
     def _accumulate(
-        self, grads: list[tf.Tensor], variables: list[Any], by_rows: list[bool]
+        self, grads: list[tf.Tensor], variables: list[keras.Variable], by_rows: list[bool]
     ) -> None:
         steps = self.gradient_accumulation_steps
         buffers = [_internals.raw(self._gradient_sum(v)) for v in variables]
@@ -136,16 +135,16 @@ class LazyOptimizer(SpreadStart):
         for buffer in map(_internals.raw, self._gradient_sums()):
             replicas.assign(buffer, tf.where(due, tf.zeros_like(buffer), buffer))
 
-    def _update_all(self, grads: list[Gradient], variables: list[Any], by_rows: list[bool]) -> None:
+    def _update_all(
+        self, grads: list[Gradient], variables: list[keras.Variable], by_rows: list[bool]
+    ) -> None:
         # Weights may have been loaded since `build`, so the first step spreads the accumulators
         # anew. Each update does that itself, so that no gradient is held until all are spread. That
         # leaves those without a gradient, those that the monitor reads before their update, and
         # those that start from a remainder.
         itself = {id(v) for v in variables if self._starts_spread(v) and not probe_of(v)}
         itself -= self._from_remainders
-        others = [v for v in self._known_variables() if id(v) not in itself]
-        if any(map(self._starts_spread, others)):
-            tf.cond(self.iterations == 0, lambda: self._start_accumulators(others), lambda: None)
+        self._start_on_first_step([v for v in self._known_variables() if id(v) not in itself])
         coefficients = functools.cache(functools.partial(self._for_step, self.learning_rate))
         clipped = self._clipped(list(map(gradients.values_of, grads)))
         finite = []
@@ -154,7 +153,7 @@ class LazyOptimizer(SpreadStart):
             finite.append(self._update(g, v, k, id(v) in itself, only_rows))
         self._count_skipped(finite)
 
-    def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> tf.Tensor:
+    def update_step(self, gradient: Any, variable: keras.Variable, learning_rate: Any) -> tf.Tensor:
         """Updates one variable and its slots. Returns whether the update was finite."""
         coefficients = self._for_step(learning_rate, gradient.dtype, self._decays(variable))
         g = gradients.summed(gradient, variable)
@@ -170,7 +169,12 @@ class LazyOptimizer(SpreadStart):
         return tf.stack([decay, *timing, *self._coefficients(rate, given)])
 
     def _update(
-        self, g: Gradient, variable: Any, coefficients: tf.Tensor, starts: bool, only_rows: bool
+        self,
+        g: Gradient,
+        variable: keras.Variable,
+        coefficients: tf.Tensor,
+        starts: bool,
+        only_rows: bool,
     ) -> tf.Tensor:
         """Applies one gradient, and then the variable's constraint. See `Backend.update`."""
         equations = self._equations(self._format_of(variable))
@@ -209,12 +213,12 @@ class LazyOptimizer(SpreadStart):
             due = (self.iterations + 1) % self.ema_overwrite_frequency == 0
             tf.cond(due, lambda: self._adopt_averages(variables), lambda: None)
 
-    def _adopt_averages(self, variables: Sequence[Any]) -> None:
+    def _adopt_averages(self, variables: Sequence[keras.Variable]) -> None:
         for variable in variables:
             if (average := self._average(variable)) is not None:
                 self._run(OVERWRITE, variable, tf.convert_to_tensor(average), None)
 
-    def _finalize(self, variables: list[Any]) -> None:
+    def _finalize(self, variables: list[keras.Variable]) -> None:
         if self.use_ema:
             self._adopt_averages(variables)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
@@ -11,12 +12,12 @@ from tf_lowprec.weights.integer import IntegerWeight
 from tf_lowprec.weights.variables import weight_of
 
 
-def float_dtype(variable: Any) -> str:
+def float_dtype(variable: keras.Variable) -> str:
     """Returns the dtype in which the variable's update is computed."""
     return "float64" if tf.as_dtype(variable.dtype) == tf.float64 else "float32"
 
 
-def checked(gradient: Any, variable: Any) -> tf.Tensor | tf.IndexedSlices:
+def checked(gradient: Any, variable: keras.Variable) -> tf.Tensor | tf.IndexedSlices:
     """Casts a gradient for its variable, and refuses one that does not fit."""
     shape, dtype = tf.TensorShape(variable.shape), float_dtype(variable)
     if not isinstance(gradient, tf.IndexedSlices):
@@ -40,7 +41,7 @@ def checked(gradient: Any, variable: Any) -> tf.Tensor | tf.IndexedSlices:
     return tf.IndexedSlices(values, tf.reshape(ids, [-1]), tf.constant(tuple(shape), tf.int32))
 
 
-def _added_in_place(gradient: tf.Tensor, variable: Any) -> tf.Tensor:
+def _added_in_place(gradient: tf.Tensor, variable: keras.Variable) -> tf.Tensor:
     """Rewrites the traced gradient of a tied table, which is a dense one plus some rows.
 
     A tape makes a second dense tensor of those rows to add them. An integer table's are distinct,
@@ -62,7 +63,7 @@ def _added_in_place(gradient: tf.Tensor, variable: Any) -> tf.Tensor:
     )
 
 
-def _check_shape(shape: tf.TensorShape, variable: Any) -> None:
+def _check_shape(shape: tf.TensorShape, variable: keras.Variable) -> None:
     if not shape.is_compatible_with(variable.shape):
         raise ValueError(
             f"The gradient of {variable.name!r} has shape {shape}, "
@@ -70,14 +71,14 @@ def _check_shape(shape: tf.TensorShape, variable: Any) -> None:
         )
 
 
-def summed(gradient: tf.Tensor | tf.IndexedSlices, variable: Any) -> Gradient:
+def summed(gradient: tf.Tensor | tf.IndexedSlices, variable: keras.Variable) -> Gradient:
     """Adds up the slices of repeated ids. A dense gradient comes back as it is."""
     if not isinstance(gradient, tf.IndexedSlices):
         return gradient
     return Rows.summed(gradient.indices, gradient.values, tf.TensorShape(variable.shape))
 
 
-def dense(gradient: Gradient, variable: Any) -> tf.Tensor:
+def dense(gradient: Gradient, variable: keras.Variable) -> tf.Tensor:
     return gradient.dense(variable.shape[0]) if isinstance(gradient, Rows) else gradient
 
 

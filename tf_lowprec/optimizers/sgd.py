@@ -71,15 +71,8 @@ class LazySGD(LazyOptimizer):
         sparse_updates: bool = False,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            learning_rate,
-            state_bits=state_bits,
-            accumulator_bits=accumulator_bits,
-            lazy=lazy,
-            weight_bits=weight_bits,
-            sparse_updates=sparse_updates,
-            **kwargs,
-        )
+        widths = state_bits, accumulator_bits, weight_bits
+        super().__init__(learning_rate, *widths, lazy, sparse_updates, **kwargs)
         self.momentum = checked("momentum", momentum, up_to=1)
         self.nesterov = bool(nesterov)
 

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
+import keras
 import tensorflow as tf
 
 from tf_lowprec.backend.updates import Gradient, State
@@ -31,7 +32,11 @@ class StandIn(Proxy):
     trainable = True
 
     def __init__(
-        self, variable: Any, key: Any, state: Callable[[], State], lower: Callable[..., Any]
+        self,
+        variable: keras.Variable,
+        key: Any,
+        state: Callable[[], State],
+        lower: Callable[..., Any],
     ) -> None:
         super().__init__(variable, key, gradients.float_dtype(variable))
         self._variable, self._state, self._lower_if = variable, state, lower

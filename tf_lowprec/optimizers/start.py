@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, cast
 
+import keras
 import tensorflow as tf
 
 from tf_lowprec import backend
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
-from tf_lowprec.optimizers.state import LazyState, layout_of, moves_in_step, weight_parts
+from tf_lowprec.optimizers.state import LazyState, layout_of, lazy_state_in, weight_parts
 from tf_lowprec.updates import replicas
 from tf_lowprec.weights.variables import Weight, weight_of
 
@@ -23,15 +24,15 @@ class SpreadStart(LazyState):
         super().__init__(*args, **kwargs)
         object.__setattr__(self, "_from_remainders", set())
 
-    def _starts_spread(self, variable: Any) -> bool:
+    def _starts_spread(self, variable: keras.Variable) -> bool:
         """Whether the variable's accumulator starts spread over a step, and not at zero."""
-        return self.lazy and moves_in_step(variable)
+        return self.lazy and (weight := weight_of(variable)) is not None and weight.moves_in_step
 
-    def _spread(self, variable: Any) -> Encoded:
+    def _spread(self, variable: keras.Variable) -> Encoded:
         weight = replicas.first(weight_parts(variable))
         return backend.for_updates().spread(self._update_of(variable), weight)
 
-    def _first_accumulator(self, variable: Any) -> Encoded | None:
+    def _first_accumulator(self, variable: keras.Variable) -> Encoded | None:
         if not self._starts_spread(variable):
             return None
         remainder = cast(Weight, weight_of(variable)).remainder
@@ -42,8 +43,12 @@ class SpreadStart(LazyState):
             self._from_remainders.add(id(variable))
             return remainder.arrange(spread, self.accumulator_bits)
 
-    def _start_accumulators(self, variables: Sequence[Any]) -> None:
+    def _start_on_first_step(self, variables: Sequence[keras.Variable]) -> None:
         """Fits the accumulators to weights that may have been loaded since `build`."""
+        if any(map(self._starts_spread, variables)):
+            tf.cond(self._updates_so_far() == 0, lambda: self._start(variables), lambda: None)
+
+    def _start(self, variables: Sequence[keras.Variable]) -> None:
         kept = [v for v in variables if id(v) in self._from_remainders]
         self._restart_accumulators([v for v in variables if id(v) not in self._from_remainders])
         # A remainder is a share of a step, which suits any weight once it has that weight's step.
@@ -55,7 +60,7 @@ class SpreadStart(LazyState):
             finer = replicas.first(exponent) - (self.accumulator_bits - 1)
             replicas.assign(cast(Encoded, accumulator).exponent, finer)
 
-    def _restart_accumulators(self, variables: Sequence[Any]) -> None:
+    def _restart_accumulators(self, variables: Sequence[keras.Variable]) -> None:
         """Spreads the accumulators anew, for the weights and formats as they are now."""
         known = set(map(id, self._known_variables()))
         for variable in (v for v in variables if id(v) in known and self._starts_spread(v)):
@@ -64,3 +69,9 @@ class SpreadStart(LazyState):
             for stored, value in zip(accumulator or (), self._spread(variable), strict=True):
                 if stored is not None:
                     replicas.assign(stored, value)
+
+
+def restart_accumulators(optimizer: keras.Optimizer | None, weights: Sequence[Weight]) -> None:
+    """Fits a lazy optimizer to weights with new formats. Half of their old step would move them."""
+    if isinstance(lazy := lazy_state_in(optimizer), SpreadStart) and lazy.built:
+        lazy._restart_accumulators(weights)

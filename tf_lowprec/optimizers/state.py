@@ -46,7 +46,7 @@ class LazyState(_internals.OptimizerAccess):
         )
         self._skips = SkipWarning()
 
-    def _apply(self, grads: list[Any], variables: list[Any]) -> None:
+    def _apply(self, grads: list[Any], variables: list[keras.Variable]) -> None:
         """Takes one step on one replica's gradients. The optimizer is built."""
         raise NotImplementedError
 
@@ -76,7 +76,7 @@ class LazyState(_internals.OptimizerAccess):
 
     # Formats.
 
-    def _format_of(self, variable: Any) -> Format | None:
+    def _format_of(self, variable: keras.Variable) -> Format | None:
         weight = weight_of(variable)
         return self._unclaimed_format if weight is None else weight.format
 
@@ -89,14 +89,14 @@ class LazyState(_internals.OptimizerAccess):
             return {ACCUMULATOR: weights.accumulator(self.accumulator_bits)}
         return {}
 
-    def _former_slots(self, variable: Any) -> former.Former:
+    def _former_slots(self, variable: keras.Variable) -> former.Former:
         """Lists the slots that format 1 kept for the variable, if they were others."""
         format = former.format_of(variable)
         return None if format is None else self._slot_formats(format)
 
     # Making the slots.
 
-    def build(self, variables: Sequence[Any]) -> None:
+    def build(self, variables: Sequence[keras.Variable]) -> None:
         if self.built:
             return
         super().build(variables)
@@ -118,7 +118,7 @@ class LazyState(_internals.OptimizerAccess):
                 (2,), lambda shape, dtype: state, dtype="int32", name="rounding_seed"
             )
 
-    def _fit_slots(self, variables: Sequence[Any]) -> None:
+    def _fit_slots(self, variables: Sequence[keras.Variable]) -> None:
         """Gives the slots the exponents of their weights, which a file may have changed."""
         self._check_known(variables)
         for variable in variables:
@@ -137,7 +137,7 @@ class LazyState(_internals.OptimizerAccess):
                         _internals.hold(values, new.values)
                         _internals.hold(exponent, new.exponent)
 
-    def _add_slots(self, variable: Any) -> dict[str, list[keras.Variable]]:
+    def _add_slots(self, variable: keras.Variable) -> dict[str, list[keras.Variable]]:
         slots = {}
         for name, format in self._slot_formats(self._format_of(variable)).items():
             # Zeros have the least exponent, from which a sparse update can let it rise.
@@ -157,18 +157,26 @@ class LazyState(_internals.OptimizerAccess):
                 _internals.restore_through(exponent, functools.partial(_load_exponent, exponent))
         return slots
 
-    def _first_accumulator(self, variable: Any) -> Encoded | None:
+    def _first_accumulator(self, variable: keras.Variable) -> Encoded | None:
         """Returns what the variable's accumulator starts from, if that is not zero."""
         return None
 
     def add_variable_from_reference(
-        self, reference_variable: Any, name: str | None = None, initializer: Any = "zeros"
+        self,
+        reference_variable: keras.Variable,
+        name: str | None = None,
+        initializer: Any = "zeros",
     ) -> keras.Variable:
         like = reference_variable
         return self._add_like(like, name or "var", like.shape, float_dtype(like), initializer)
 
     def _add_like(
-        self, variable: Any, name: str, shape: Any, dtype: str, initializer: Any = "zeros"
+        self,
+        variable: keras.Variable,
+        name: str,
+        shape: Any,
+        dtype: str,
+        initializer: Any = "zeros",
     ) -> keras.Variable:
         path = getattr(variable, "path", variable.name).replace("/", "_").replace(":", "_")
         with _internals.creating(dtype):
@@ -191,19 +199,21 @@ class LazyState(_internals.OptimizerAccess):
     def _updates_so_far(self) -> Any:
         return self.iterations
 
-    def _state(self, variable: Any) -> State:
+    def _state(self, variable: keras.Variable) -> State:
         slots = self._slot_variables[self._index_of(variable)]
         stored = {name: Encoded(*map(_internals.raw, slot)) for name, slot in slots.items()}
         return State(weight_parts(variable), stored.pop(ACCUMULATOR, None), stored)
 
-    def _seed_of(self, variable: Any) -> tf.Tensor | None:
+    def _seed_of(self, variable: keras.Variable) -> tf.Tensor | None:
         """Returns this step's seed for the variable, if any format is stochastic."""
         if self._seed is None:
             return None
         seed = self._seed + tf.stack([0, tf.cast(self._updates_so_far(), "int32")])
         return seeds.branch(seed, self._index_of(variable))
 
-    def _update_of(self, variable: Any, equations: Equations = DESCENT, **options: Any) -> Update:
+    def _update_of(
+        self, variable: keras.Variable, equations: Equations = DESCENT, **options: Any
+    ) -> Update:
         """Describes the variable's update by these equations to the backend."""
         format = self._format_of(variable)
         state = equations.byte_floats or self._state_format_for(format)
@@ -214,7 +224,7 @@ class LazyState(_internals.OptimizerAccess):
     def _run(
         self,
         equations: Equations,
-        variable: Any,
+        variable: keras.Variable,
         g: Gradient,
         coefficients: Any,
         starts: bool = False,
@@ -227,7 +237,7 @@ class LazyState(_internals.OptimizerAccess):
         run, operands = backend.for_updates().update, (g, coefficients, self._seed_of(variable))
         return replicas.on_each(state, lambda copy: run(update, copy, *operands, starts))
 
-    def _watched(self, variable: Any, wanted: Any, move: Any) -> tf.Tensor:
+    def _watched(self, variable: keras.Variable, wanted: Any, move: Any) -> tf.Tensor:
         """Returns `move()`. A monitor that is measuring compares its effect with `wanted()`."""
         if not (probe := probe_of(variable)):
             return move()
@@ -246,7 +256,7 @@ class LazyState(_internals.OptimizerAccess):
         if not _internals.in_xla():  # XLA cannot call back; `finalize_variable_values` warns then.
             tf.cond(skipped > 0, lambda: self._skips.warn_from_graph(total), lambda: None)
 
-    def finalize_variable_values(self, var_list: Sequence[Any]) -> None:
+    def finalize_variable_values(self, var_list: Sequence[keras.Variable]) -> None:
         """Replaces the weights by their averages if `use_ema`. `fit` calls this when it ends."""
         if not self.built:
             return
@@ -254,7 +264,7 @@ class LazyState(_internals.OptimizerAccess):
         if tf.executing_eagerly():
             self._skips.warn(int(self.skipped_updates.numpy()))
 
-    def _finalize(self, variables: list[Any]) -> None:
+    def _finalize(self, variables: list[keras.Variable]) -> None:
         raise NotImplementedError
 
 
@@ -283,29 +293,23 @@ def _load_exponent(variable: keras.Variable, saved: Any) -> None:
     _internals.hold(variable, saved)
 
 
-def probe_of(variable: Any) -> Any:
+def probe_of(variable: keras.Variable) -> Any:
     """Returns the monitor's probe of the variable's layer, while the monitor is measuring."""
     weight = weight_of(variable)
     return None if weight is None else weight.owner.probe
 
 
-def layout_of(variable: Any) -> Layout:
+def layout_of(variable: keras.Variable) -> Layout:
     weight = weight_of(variable)
     return Layout.vectors(len(variable.shape)) if weight is None else weight.layout
 
 
-def moves_in_step(variable: Any) -> bool:
-    """Whether the variable is a layer's weight, and `Weight.moves_in_step`."""
-    weight = weight_of(variable)
-    return weight is not None and weight.moves_in_step
-
-
-def constraint_of(variable: Any) -> Any:
+def constraint_of(variable: keras.Variable) -> Any:
     weight = weight_of(variable)
     return (variable if weight is None else weight).constraint
 
 
-def weight_parts(variable: Any) -> Encoded:
+def weight_parts(variable: keras.Variable) -> Encoded:
     weight = weight_of(variable)
     return Encoded(_internals.raw(variable)) if weight is None else weight.parts
 

@@ -13,12 +13,14 @@ from keras.optimizers import Optimizer
 from tf_lowprec import _internals, _versioning
 from tf_lowprec.backend.sparse import Rows
 from tf_lowprec.backend.updates import Gradient
+from tf_lowprec.compat import slots as former
 from tf_lowprec.optimizers import gradients
 from tf_lowprec.optimizers.stand_in import StandIn
-from tf_lowprec.optimizers.state import LazyState, moves_in_step, weight_parts
+from tf_lowprec.optimizers.start import SpreadStart
+from tf_lowprec.optimizers.state import LazyState
 from tf_lowprec.updates import replicas
 from tf_lowprec.updates.equations import DESCENT
-from tf_lowprec.updates.thresholds import state_threshold, threshold_from
+from tf_lowprec.updates.thresholds import state_threshold
 
 
 def _of_inner(name: str) -> Any:
@@ -32,16 +34,12 @@ def _of_inner(name: str) -> Any:
 
 
 @keras.saving.register_keras_serializable("tf_lowprec")
-class Lazy(LazyState):
+class Lazy(SpreadStart):
     """Lets any Keras optimizer train weights that stay on their grid, with no float copy of them.
 
     The inner optimizer is given float stand-ins for the variables. Each reads as `theta - acc`, and
     sends every change through the lazy update. The inner optimizer's own state stays float32, and
     its schedule, weight decay, clipping, accumulation and averaging work as they do without this.
-
-    The accumulators start at zero, so `theta - acc` follows the float trajectory. Each weight
-    rounds by a threshold of its own, so that updates which add up to a quarter of a step move a
-    quarter of the weights.
 
     >>> optimizer = lp.Lazy(keras.optimizers.Lion(1e-4, weight_decay=0.1))
     >>> optimizer.learning_rate is optimizer.inner_optimizer.learning_rate
@@ -65,7 +63,7 @@ class Lazy(LazyState):
         inner = _wrappable(optimizer)
         super().__init__(0.0, accumulator_bits)
         self.inner_optimizer = inner
-        self._stagger = self.add_variable((), dtype="float32", name="stagger")
+        self._accept(former.of_lazy_in_checkpoints())
 
     @property
     def variables(self) -> list[keras.Variable]:
@@ -81,7 +79,7 @@ class Lazy(LazyState):
         for optimizer in _nested(self.inner_optimizer):
             optimizer.exclude_from_weight_decay(var_list, var_names)
 
-    def build(self, variables: Sequence[Any]) -> None:
+    def build(self, variables: Sequence[keras.Variable]) -> None:
         if self.built:
             return
         inner = _wrappable(self.inner_optimizer)
@@ -98,14 +96,16 @@ class Lazy(LazyState):
             step = functools.partial(self._step_if_finite, optimizer.update_step)
             object.__setattr__(optimizer, "update_step", step)
 
-    def _lend(self, variable: Any) -> StandIn:
+    def _lend(self, variable: keras.Variable) -> StandIn:
         state, lower = (functools.partial(f, variable) for f in (self._state, self._lower))
         return StandIn(variable, self._key_of(variable), state, lower)
 
-    def _stand_in(self, variable: Any) -> StandIn:
+    def _stand_in(self, variable: keras.Variable) -> StandIn:
         return self._stand_ins[self._index_of(variable)]
 
-    def _step_if_finite(self, update_step: Any, gradient: Any, variable: Any, rate: Any) -> None:
+    def _step_if_finite(
+        self, update_step: Any, gradient: Any, variable: keras.Variable, rate: Any
+    ) -> None:
         """Keeps a gradient that is not finite out of the inner optimizer's state."""
 
         def step() -> None:
@@ -113,7 +113,7 @@ class Lazy(LazyState):
 
         tf.cond(gradients.is_finite(gradient), step, lambda: self._stand_in(variable).note(False))
 
-    def _apply(self, grads: list[Any], variables: list[Any]) -> None:
+    def _apply(self, grads: list[Any], variables: list[keras.Variable]) -> None:
         pairs = zip(grads, variables, strict=True)
         given = {i: gradients.checked(g, v) for i, (g, v) in enumerate(pairs) if g is not None}
         if not given:
@@ -125,10 +125,10 @@ class Lazy(LazyState):
 
         replicas.with_sums(list(given.values()), step)
 
-    def _step(self, grads: list[Any], variables: list[Any]) -> None:
+    def _step(self, grads: list[Any], variables: list[keras.Variable]) -> None:
         """Runs the inner optimizer once, for all replicas, on their summed gradients."""
         stand_ins = list(map(self._stand_in, variables))
-        tf.cond(self._step_counter() == 0, self._choose_stagger, lambda: None)
+        self._start_on_first_step(self._known_variables())
         with contextlib.ExitStack() as steps:
             for stand_in, gradient in zip(stand_ins, grads, strict=True):
                 steps.enter_context(stand_in.stepping(gradient))
@@ -136,23 +136,15 @@ class Lazy(LazyState):
                 self.inner_optimizer.apply_gradients(list(zip(grads, stand_ins, strict=True)))
         self._count_skipped([stand_in.was_finite() for stand_in in stand_ins])
 
-    def _choose_stagger(self) -> None:
-        """Shifts the weights' thresholds, so that short trainings do not all move the same ones."""
-        staggered = filter(moves_in_step, self._known_variables())
-        weights = [replicas.first(weight_parts(variable)) for variable in staggered]
-        replicas.assign(_internals.raw(self._stagger), threshold_from(weights))
-
-    def _lower(self, variable: Any, u: Gradient, is_wanted: Any) -> tf.Tensor:
+    def _lower(self, variable: keras.Variable, u: Gradient, is_wanted: Any) -> tf.Tensor:
         """Lowers `theta - acc` by `u`, if that is wanted and finite. Returns whether it has."""
         # This is a step of plain descent. Its rate is 1, or infinite so that it is dropped.
-        rate, staggered = 1 / tf.cast(is_wanted, tf.float32), moves_in_step(variable)
-        numbers = [0.0, state_threshold(self._step_counter()), 0.0, rate]
-        numbers += [tf.convert_to_tensor(self._stagger)] * staggered
-        k = tf.cast(tf.stack(numbers), gradients.float_dtype(variable))
-        move = functools.partial(self._run, DESCENT, variable, u, k, staggered=staggered)
+        threshold, rate = state_threshold(self._step_counter()), 1 / tf.cast(is_wanted, tf.float32)
+        k = tf.cast(tf.stack([0.0, threshold, 0.0, rate]), gradients.float_dtype(variable))
+        move = functools.partial(self._run, DESCENT, variable, u, k)
         return self._watched(variable, lambda: gradients.dense(u, variable), move)
 
-    def _finalize(self, variables: list[Any]) -> None:
+    def _finalize(self, variables: list[keras.Variable]) -> None:
         with _internals.outside_strategy():
             self.inner_optimizer.finalize_variable_values(list(map(self._stand_in, variables)))
 
@@ -169,6 +161,7 @@ class Lazy(LazyState):
 
     def load_own_variables(self, store: Any) -> None:
         own = super().variables
+        store = former.of_lazy(store, len(own))
         if len(store.keys()) != len(own):
             warnings.warn(
                 f"Skipping variable loading for optimizer {self.name!r}, because it has {len(own)} "
@@ -197,7 +190,7 @@ class Lazy(LazyState):
         return optimizer
 
 
-def _distinct(gradient: Any, variable: Any) -> Any:
+def _distinct(gradient: Any, variable: keras.Variable) -> Any:
     """Makes a sparse gradient name each row once, as an optimizer that squares it needs."""
     rows = gradients.summed(gradient, variable)
     if not isinstance(rows, Rows) or _internals.in_xla():  # There, no shape may depend on the ids.

@@ -18,7 +18,7 @@ from tf_lowprec.convert.model import dequantize_model, quantize_model
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import kinds, normalization, tree
-from tf_lowprec.inspection.batches import batches_of, preprocessed
+from tf_lowprec.inspection.batches import Batch, batches_of, preprocessed
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name, refuse_converted
 from tf_lowprec.measure import effects, progress
 from tf_lowprec.measure.error import Error, unpadded
@@ -186,7 +186,7 @@ def _errors_alone(
     return {layer: found[id(copy)] for layer, copy in copies.items()}
 
 
-def _judge(plain: keras.Model, batches: list[Any]) -> Callable[[_Run], float]:
+def _judge(plain: keras.Model, batches: list[Batch]) -> Callable[[_Run], float]:
     """Makes a function that measures a model's error against the float one as it is now."""
     wanted = list(map(_traced(plain), batches))
     arrays = keras.tree.flatten(wanted)
@@ -206,7 +206,7 @@ def _judge(plain: keras.Model, batches: list[Any]) -> Callable[[_Run], float]:
 
 def _traced(model: keras.Model) -> _Run:
     @tf.function(autograph=False, reduce_retracing=True)
-    def run(batch: Any) -> Any:
+    def run(batch: Batch) -> Any:
         with keras.StatelessScope(), backend.never_exported():
             return model(batch, training=False)
 

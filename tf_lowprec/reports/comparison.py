@@ -1,9 +1,7 @@
 """Where a converted model departs from its float model."""
 
 import collections
-import contextlib
 import dataclasses
-import functools
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -15,7 +13,7 @@ import tensorflow as tf
 
 from tf_lowprec import _internals
 from tf_lowprec.inspection import kinds, tree
-from tf_lowprec.inspection.batches import batches_of, preprocessed
+from tf_lowprec.inspection.batches import Batch, batches_of, preprocessed
 from tf_lowprec.layers import hooks, route
 from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
 from tf_lowprec.layers.wrapper import QuantizeWrapper
@@ -131,9 +129,8 @@ def compare(
     batches = [preprocessed(converted, x) for x in batches_of(inputs, "inputs", _BATCH_SIZE)]
     with progress.shown("Comparing"):
         for batch in progress.counted(batches, "running both models"):
-            remembering = {p.converted: functools.partial(remember, p) for p in pairs}
-            measuring = {p.plain: functools.partial(measure, p) for p in pairs}
-            got, wanted = _run(converted, batch, remembering), _run(float_model, batch, measuring)
+            got = _run(converted, batch, {pair.converted: pair for pair in pairs}, remember)
+            wanted = _run(float_model, batch, {pair.plain: pair for pair in pairs}, measure)
             for a, b, counted in zip(got, wanted, outputs.add(wanted, got), strict=True):
                 if a.ndim > 1 and a.shape[-1] > 1:
                     a, b, counted = (np.asarray(x, float)[b.any(-1)] for x in (a, b, counted))
@@ -188,10 +185,12 @@ def _float_weights(float_model: keras.Model, converted: keras.Model) -> weight_s
     return effects.with_weights(floats)
 
 
-def _run(model: keras.Model, batch: Any, watchers: dict[keras.Layer, Any]) -> list[np.ndarray]:
-    with contextlib.ExitStack() as stack, keras.StatelessScope():
-        for layer, watcher in watchers.items():
-            stack.callback(hooks.replace(layer, "call", watcher))
+def _run(
+    model: keras.Model, batch: Batch, pairs: dict[keras.Layer, _Pair], watch: Callable[..., Any]
+) -> list[np.ndarray]:
+    """Runs the model, with `watch(pair, own_call, ...)` in place of these layers' calls."""
+    watched = hooks.around_calls(pairs, lambda x, /, *args, **kw: watch(pairs[x], *args, **kw))
+    with watched, keras.StatelessScope():
         return unpadded(model(batch, training=False))
 
 

@@ -84,7 +84,7 @@ class PrecisionMonitor(keras.callbacks.Callback):
             figure.savefig(path, dpi=110)
         return figure
 
-    def on_train_begin(self, logs: Any = None) -> None:
+    def on_train_begin(self, logs: dict[str, float] | None = None) -> None:
         # A model from `quantize_model` watches itself, but one with hand-wrapped layers does not.
         self._watch = Watch.of(self.model)
         self._watch.looks, self._watch.held = True, []  # More can be said after a few samples.
@@ -94,14 +94,14 @@ class PrecisionMonitor(keras.callbacks.Callback):
             None if self.log_dir is None else tf.summary.create_file_writer(str(self.log_dir))
         )
 
-    def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
+    def on_train_batch_begin(self, batch: int, logs: dict[str, float] | None = None) -> None:
         # The first step builds a model that has no layers to measure yet.
         if self._steps >= self._due and (self.model.built or self._steps > 0):
             self._watch.instead = self._sample
         else:
             self._steps += self.model.steps_per_execution
 
-    def on_train_end(self, logs: Any = None) -> None:
+    def on_train_end(self, logs: dict[str, float] | None = None) -> None:
         self._diagnose(minimum=1)
         self._watch.close()
         if self._writer is not None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from tf_lowprec.layers.reasons import Reason
+from tf_lowprec.reports.table import render
 
 WIDTH = 100
 # A list of names or types stops after so many.
@@ -78,8 +79,12 @@ def _tables(rows: list[dict[str, Any]]) -> Iterator[str]:
     for formats, section in _by(rows, lambda row: (row["activations"], row["gradients"])).items():
         yield ""
         yield from _wrapped("Activations {}; gradients {}:".format(*formats), "", "  ")
-        table = map(_cells, _by(section, _kind).values())
-        yield from _aligned([("count", "layer", "weights", "kernel", "bytes"), *table])
+        table = list(map(_cells, _by(section, _kind).values()))
+        # The names get the room that the other columns leave.
+        taken = len(render([row | {"layer": ""} for row in table], box=None).splitlines()[0])
+        room = WIDTH - 2 - taken + len("layer")
+        table = [row | {"layer": _shortened(row["layer"], room)} for row in table]
+        yield textwrap.indent(render(table, box=None), "  ")
 
 
 def _kind(row: dict[str, Any]) -> Hashable:
@@ -87,10 +92,10 @@ def _kind(row: dict[str, Any]) -> Hashable:
     return name, row["type"], row["weights"], row["engine"], row["kernel"]
 
 
-def _cells(group: list[dict[str, Any]]) -> tuple[str, ...]:
-    first = group[0]
+def _cells(group: list[dict[str, Any]]) -> dict[str, Any]:
     name, size = _pattern([row["layer"] for row in group]), sum(row["bytes"] for row in group)
-    return str(len(group)), name, first["weights"], first["kernel"], f"{size:,}"
+    alike = {key: group[0][key] for key in ("weights", "kernel")}
+    return {"count": len(group), "layer": name, **alike, "bytes": size}
 
 
 def _pattern(names: list[str]) -> str:
@@ -104,18 +109,6 @@ def _part_pattern(names: Sequence[str]) -> str:
     if len(set(map(len, pieces))) > 1:  # The first of Keras's automatic names has no number.
         return _part_pattern([_SUFFIX.sub("", name) for name in names]).removesuffix("*") + "*"
     return "".join(same[0] if len(set(same)) == 1 else "*" for same in zip(*pieces, strict=True))
-
-
-def _aligned(table: list[tuple[str, ...]]) -> Iterator[str]:
-    """Yields the lines of a table. The names get the room that the other columns leave."""
-    count, _, weights, kernel, size = (max(map(len, cells)) for cells in zip(*table, strict=True))
-    names = [_shortened(row[1], WIDTH - count - weights - kernel - size - 10) for row in table]
-    width = max(map(len, names))
-    for name, row in zip(names, table, strict=True):
-        yield (
-            f"  {row[0]:>{count}}  {name:{width}}  {row[2]:{weights}}  {row[3]:{kernel}}  "
-            f"{row[4]:>{size}}"
-        )
 
 
 def _shortened(name: str, width: int) -> str:

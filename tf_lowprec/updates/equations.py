@@ -78,10 +78,7 @@ class Equations:
         theta = tf.cast(state.weight.decoded(), u.dtype)
         acc = None if state.accumulator is None else state.accumulator.decoded()
         moving = moving_thresholds(0, coefficients[1], theta) if update.unbiased else None
-        lasting = moving_thresholds(2, coefficients[-1], theta) if update.staggered else None
-        how = Rounding(
-            _noise(update.weights, seed, 0, theta, lasting), moving, (bounds or {}).get(WEIGHT)
-        )
+        how = Rounding(_noise(update.weights, seed, 0, theta), moving, (bounds or {}).get(WEIGHT))
         return State(*lazy_update(theta, acc, u, update, how), slots)
 
     def step(

@@ -5,11 +5,7 @@ multiples of an irrational number cover [0, 1) evenly. With those as thresholds,
 follows the float recurrence on average.
 """
 
-from collections.abc import Sequence
-
 import tensorflow as tf
-
-from tf_lowprec.formats.base import Encoded
 
 _PERIOD = 2**24
 # Each use of `moving_thresholds` has its own pair. Divided by the period, the first factors are the
@@ -23,18 +19,6 @@ def state_threshold(iteration: tf.Tensor) -> tf.Tensor:
     """Returns a step's threshold: `frac(1/2 + iteration * golden ratio)`."""
     turns = (tf.cast(iteration, tf.int64) * 10368889 + _PERIOD // 2) % _PERIOD
     return tf.cast(turns, tf.float32) / _PERIOD
-
-
-def threshold_from(weights: Sequence[Encoded]) -> tf.Tensor:
-    """Derives a threshold from a checksum of the first rows of some weights."""
-    total = tf.constant(0, tf.int64)
-    for weight in weights:
-        parts = (x if x is None or not x.shape.rank else x[:16] for x in weight)
-        values = Encoded(*parts).decoded()
-        # A float -0 counts as 0, so that both engines find the same checksum.
-        digits = tf.where(values == 0, 0, tf.bitcast(values, tf.int32)) % 65521
-        total += tf.reduce_sum(tf.cast(digits, tf.int64))
-    return state_threshold(total % _PERIOD)
 
 
 def moving_thresholds(use: int, of_step: tf.Tensor, like: tf.Tensor) -> tf.Tensor:

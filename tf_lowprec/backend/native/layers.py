@@ -1,11 +1,11 @@
 """Activations, dropout, max pooling and batch normalization, which keep little or nothing."""
 
+import functools
 import math
 from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import _internals
 from tf_lowprec.backend import derivatives, portable
 from tf_lowprec.backend.interface import Activation, Window
 from tf_lowprec.backend.native.library import ops, shaped
@@ -36,28 +36,20 @@ def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:
 
 def _curved(activation: Activation, x: tf.Tensor) -> tf.Tensor:
     """Gives the kernel's gradient the derivatives of the float function at the rounded input."""
-    shape, sizes, tokens = x.shape, tf.shape(x), [derivatives.token(x)]
+    shape, sizes, kernel = x.shape, tf.shape(x), activation.kernel
+
+    def forward(x: tf.Tensor) -> list[tf.Tensor]:
+        y, kept = ops().lowprec_activation(x, kernel=kernel)
+        return [shaped(y, shape), shaped(kept, [None]), sizes]
+
+    def backward(dy: tf.Tensor, kept: tf.Tensor, _: tf.Tensor) -> tf.Tensor:
+        return ops().lowprec_activation_gradient(dy, kept, kernel)
 
     def decoded(kept: tf.Tensor, sizes: tf.Tensor) -> list[tf.Tensor]:
         codes = tf.reshape(tf.bitcast(kept, tf.int8)[: tf.reduce_prod(sizes)], sizes)
         return [tf.ensure_shape(tf.cast(codes, tf.float32) * activation.step, shape)]
 
-    @_internals.custom_gradient
-    def run(x: tf.Tensor) -> Any:
-        y, kept = ops().lowprec_activation(_internals.detached(x), kernel=activation.kernel)
-        shaped(kept, [None])
-
-        def gradient(dy: tf.Tensor) -> list[tf.Tensor]:
-            dy = tf.convert_to_tensor(dy)
-            dx = ops().lowprec_activation_gradient(_internals.detached(dy), kept, activation.kernel)
-            operands = (kept, sizes), decoded, tokens
-            return derivatives.as_gradients_of(
-                activation.function, [shaped(dx, shape)], dy, *operands
-            )
-
-        return shaped(y, shape), gradient
-
-    return run(x)
+    return derivatives.by_kernels(forward, backward, activation.function, decoded, x)
 
 
 def _activation_gradient(op: tf.Operation, dy: Any, kept: tf.Tensor) -> tf.Tensor:
@@ -121,28 +113,18 @@ def _(op: tf.Operation, arriving: tf.Tensor) -> list[tf.Tensor | None]:
 def batch_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) -> list[tf.Tensor]:
     """Normalizes, and keeps a 16-bit copy of `x - mean`. The statistics have no gradient."""
     shape, statistics = x.shape, list[tf.Tensor]()
-    tokens = derivatives.token(x), derivatives.token(gamma)
 
-    def in_float(x: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
-        return normalized(x, gamma, epsilon)
-
-    @_internals.custom_gradient
-    def run(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> Any:
-        x, gamma, beta = map(_internals.detached, (x, gamma, beta))
+    def forward(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> list[tf.Tensor]:
         y, mean, variance, step, kept = ops().lowprec_batch_norm(x, gamma, beta, epsilon)
         statistics.extend(shaped(part, gamma.shape) for part in (mean, variance))
+        return [shaped(y, shape), gamma, variance, step, kept]
 
-        def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
-            dy = tf.convert_to_tensor(dy)
-            given = _internals.detached(dy), gamma, epsilon, variance, step, kept
-            exact = ops().lowprec_batch_norm_gradient(*given)
-            exact = list(map(shaped, exact, (shape, gamma.shape, gamma.shape)))
-            operands = (kept, step, gamma), decoded, tokens
-            return derivatives.as_gradients_of(in_float, exact, dy, *operands)
+    def backward(dy: tf.Tensor, gamma: tf.Tensor, *kept: tf.Tensor) -> Any:
+        return ops().lowprec_batch_norm_gradient(dy, gamma, epsilon, *kept)
 
-        return shaped(y, shape), gradients
-
-    def decoded(kept: tf.Tensor, step: tf.Tensor, gamma: tf.Tensor) -> list[tf.Tensor]:
+    def decoded(gamma: tf.Tensor, _: tf.Tensor, step: tf.Tensor, kept: tf.Tensor) -> Any:
         return [tf.ensure_shape(tf.cast(kept, tf.float32) * step, shape), gamma]
 
-    return [run(x, gamma, beta), *statistics]
+    in_float = functools.partial(normalized, epsilon=epsilon)
+    y = derivatives.by_kernels(forward, backward, in_float, decoded, x, gamma, beta)
+    return [y, *statistics]

@@ -5,7 +5,6 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import _internals
 from tf_lowprec.backend import derivatives, portable
 from tf_lowprec.backend.interface import Activation
 from tf_lowprec.backend.native.library import ops, shaped
@@ -13,33 +12,27 @@ from tf_lowprec.backend.native.library import ops, shaped
 
 def gate(activation: Activation | None, x: tf.Tensor, other: tf.Tensor) -> tf.Tensor:
     shape, kernel = x.shape, "identity" if activation is None else activation.kernel
-    tokens = derivatives.token(x), derivatives.token(other)
+    sizes = tf.shape(x)
 
-    @_internals.custom_gradient
-    def run(x: tf.Tensor, other: tf.Tensor) -> Any:
-        y, *kept = ops().lowprec_gate(_internals.detached(x), _internals.detached(other), kernel)
+    def forward(x: tf.Tensor, other: tf.Tensor) -> list[tf.Tensor]:
+        y, *kept = ops().lowprec_gate(x, other, kernel)
+        return [shaped(y, shape), *kept, sizes]
 
-        def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
-            dy = tf.convert_to_tensor(dy)
-            exact = ops().lowprec_gate_gradient(_internals.detached(dy), *kept, kernel)
+    def backward(dy: tf.Tensor, codes: tf.Tensor, steps: tf.Tensor, _: tf.Tensor) -> Any:
+        return ops().lowprec_gate_gradient(dy, codes, steps, kernel)
 
-            def decoded(codes: tf.Tensor, steps: tf.Tensor) -> list[tf.Tensor]:
-                both = tf.unstack(_from_root_bytes(codes, steps), 2)
-                return [shaped(tf.reshape(part, tf.shape(dy)), shape) for part in both]
+    def decoded(codes: tf.Tensor, steps: tf.Tensor, sizes: tf.Tensor) -> list[tf.Tensor]:
+        both = tf.unstack(_from_root_bytes(codes, steps), 2)
+        return [shaped(tf.reshape(part, sizes), shape) for part in both]
 
-            in_float = functools.partial(portable.gate, activation)
-            exact = [shaped(g, shape) for g in exact]
-            return derivatives.as_gradients_of(in_float, exact, dy, kept, decoded, tokens)
-
-        return shaped(y, shape), gradients
-
-    return run(x, other)
+    in_float = functools.partial(portable.gate, activation)
+    return derivatives.by_kernels(forward, backward, in_float, decoded, x, other)
 
 
 def layer_norm(
     x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float, is_centred: bool
 ) -> tf.Tensor:
-    shape, tokens = x.shape, (derivatives.token(x), derivatives.token(gamma))
+    shape = x.shape
 
     def in_float(x: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
         return portable.layer_norm(x, gamma, tf.zeros_like(gamma), epsilon, is_centred)
@@ -48,22 +41,14 @@ def layer_norm(
         rows = _from_root_bytes(tf.reshape(codes, [-1, shape[-1]]), scales[:, :1] / scales[:, 1:])
         return [shaped(tf.reshape(rows, tf.shape(codes)), shape), gamma]
 
-    @_internals.custom_gradient
-    def run(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> Any:
-        x, gamma, beta = map(_internals.detached, (x, gamma, beta))
-        y, *parts = ops().lowprec_layer_norm(x, gamma, beta, epsilon, int(is_centred))
+    def forward(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> list[tf.Tensor]:
+        y, *kept = ops().lowprec_layer_norm(x, gamma, beta, epsilon, int(is_centred))
+        return [shaped(y, shape), gamma, *kept]
 
-        def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
-            dy, kept = tf.convert_to_tensor(dy), (gamma, *parts)
-            exact = ops().lowprec_layer_norm_gradient(
-                _internals.detached(dy), *kept, int(is_centred)
-            )
-            exact = list(map(shaped, exact, (shape, gamma.shape, gamma.shape)))
-            return derivatives.as_gradients_of(in_float, exact, dy, kept, decoded, tokens)
+    def backward(dy: tf.Tensor, *kept: tf.Tensor) -> Any:
+        return ops().lowprec_layer_norm_gradient(dy, *kept, int(is_centred))
 
-        return shaped(y, shape), gradients
-
-    return run(x, gamma, beta)
+    return derivatives.by_kernels(forward, backward, in_float, decoded, x, gamma, beta)
 
 
 def rotate(x: tf.Tensor, cosines: tf.Tensor, sines: tf.Tensor) -> tf.Tensor:
@@ -78,27 +63,19 @@ def _(op: tf.Operation, dy: tf.Tensor) -> list[tf.Tensor | None]:
 
 
 def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
-    labels, tokens = tf.cast(labels, tf.int64), (derivatives.token(logits),)
+    labels = tf.cast(labels, tf.int64)
 
     def in_float(logits: tf.Tensor) -> tf.Tensor:
         return -tf.reduce_sum(tf.nn.log_softmax(logits) * tf.one_hot(labels, logits.shape[1]), 1)
 
-    @_internals.custom_gradient
-    def run(logits: tf.Tensor) -> Any:
-        logits = _internals.detached(logits)
+    def forward(logits: tf.Tensor) -> list[tf.Tensor]:
         losses, scales = ops().lowprec_cross_entropy(logits, labels)
+        return [shaped(losses, logits.shape[:1]), logits, scales]
 
-        def gradient(dy: tf.Tensor) -> list[tf.Tensor]:
-            dy = tf.convert_to_tensor(dy)
-            exact = ops().lowprec_cross_entropy_gradient(
-                logits, labels, scales, _internals.detached(dy)
-            )
-            exact = [shaped(exact, logits.shape)]
-            return derivatives.as_gradients_of(in_float, exact, dy, [logits], lambda x: [x], tokens)
+    def backward(dy: tf.Tensor, logits: tf.Tensor, scales: tf.Tensor) -> tf.Tensor:
+        return ops().lowprec_cross_entropy_gradient(logits, labels, scales, dy)
 
-        return shaped(losses, logits.shape[:1]), gradient
-
-    return run(logits)
+    return derivatives.by_kernels(forward, backward, in_float, lambda x, _: [x], logits)
 
 
 def _from_root_bytes(codes: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:

@@ -37,8 +37,8 @@ def update(
     state_bits = _state_bits(update) if found else None
     if state_bits is None or (isinstance(g, Rows) and (lacks_exponents or not in_place)):
         return portable.update(update, state, g, coefficients, seed, starts)
-    found |= {"kernel": update.kernel, "state_bits": state_bits, "staggered": int(update.staggered)}
-    found |= {"lazy": int(state.accumulator is not None), "spreads": int(starts)}
+    found |= {"kernel": update.kernel, "state_bits": state_bits, "spreads": int(starts)}
+    found["lazy"] = int(state.accumulator is not None)
     if isinstance(g, Rows):
         found |= {"variables": [v.handle for v in variables], "only_rows": int(update.only_rows)}
         finite = ops().lowprec_update_rows(g.values, coefficients, g.ids, **found)

@@ -65,35 +65,30 @@ def batch_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) 
     Higher derivatives are the formula's, because the fused ops' third one is not exact. The
     statistics have no gradient.
     """
-    statistics, tokens = list[tf.Tensor](), (derivatives.token(x), derivatives.token(gamma))
+    statistics = list[tf.Tensor]()
 
     def as_images(x: tf.Tensor) -> tf.Tensor:
         shape = sizes_of(x)
         return x if len(shape) == 4 else tf.reshape(x, [math.prod(shape[:-1]), 1, 1, shape[-1]])
 
-    @_internals.custom_gradient
-    def run(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> Any:
-        x, gamma, beta = map(_internals.detached, (x, gamma, beta))
-        given = {"x": as_images(x), "scale": gamma, "epsilon": epsilon}
+    def forward(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor) -> list[tf.Tensor]:
         y, mean, unbiased, *kept = tf.raw_ops.FusedBatchNormV3(
-            offset=beta, mean=[], variance=[], **given
+            x=as_images(x), scale=gamma, offset=beta, mean=[], variance=[], epsilon=epsilon
         )
         count = tf.cast(math.prod(sizes_of(x)[:-1]), tf.float32)
         statistics.extend([mean, unbiased * ((count - 1) / count)])
-        given |= {f"reserve_space_{i}": part for i, part in enumerate(kept, start=1)}
+        return [tf.reshape(y, sizes_of(x)), x, gamma, *kept]
 
-        def gradients(dy: tf.Tensor) -> list[tf.Tensor]:
-            dy = tf.convert_to_tensor(dy)
-            dy.set_shape(x.shape)
-            arriving = as_images(_internals.detached(dy))
-            dx, dgamma, dbeta, *_ = tf.raw_ops.FusedBatchNormGradV3(y_backprop=arriving, **given)
-            exact = [tf.reshape(dx, sizes_of(x)), dgamma, dbeta]
-            formula = functools.partial(normalized, epsilon=epsilon)
-            return derivatives.as_gradients_of(formula, exact, dy, (x, gamma), lambda *x: x, tokens)
+    def backward(dy: tf.Tensor, x: tf.Tensor, gamma: tf.Tensor, *kept: tf.Tensor) -> Any:
+        given = {f"reserve_space_{i}": part for i, part in enumerate(kept, start=1)}
+        dx, dgamma, dbeta, *_ = tf.raw_ops.FusedBatchNormGradV3(
+            y_backprop=as_images(dy), x=as_images(x), scale=gamma, epsilon=epsilon, **given
+        )
+        return tf.reshape(dx, sizes_of(x)), dgamma, dbeta
 
-        return tf.reshape(y, sizes_of(x)), gradients
-
-    return [run(x, gamma, beta), *statistics]
+    formula = functools.partial(normalized, epsilon=epsilon)
+    y = derivatives.by_kernels(forward, backward, formula, lambda *kept: kept[:2], x, gamma, beta)
+    return [y, *statistics]
 
 
 def normalized(x: tf.Tensor, gamma: tf.Tensor, epsilon: float) -> tf.Tensor:

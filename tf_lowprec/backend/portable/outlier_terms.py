@@ -27,20 +27,20 @@ def covers(product: Product) -> bool:
     return product.kind in ("matrix", "convolution", "depthwise") and not is_barred
 
 
-def of_weight_gradient(
-    product: Product, x: Encoded, is_outlier: tf.Tensor, g: tf.Tensor, like: tf.Tensor
+def added_to(
+    dw: tf.Tensor, product: Product, x: Encoded, is_outlier: tf.Tensor, g: tf.Tensor
 ) -> tf.Tensor:
-    """Multiplies the marked values of `x` by `g`, into a tensor of the shape of the weight `like`.
+    """Multiplies the marked values of `x` by `g`, and adds that to the weight's gradient `dw`.
 
-    The sparse matrix has a row for each tap and channel of the kernel, and a column for each
-    sample and pixel of `g`. It holds an outlier once for each tap that reads it.
+    The sparse matrix has a row for each tap and channel that meets an outlier, and a column for
+    each sample and pixel of `g`. It holds an outlier once for each tap that reads it.
     """
     places = tf.cast(tf.where(is_outlier), tf.int32)
     sample, *pixel, channel = (axis[:, None] for axis in tf.unstack(places, x.values.shape.rank, 1))
     exponents = tf.reshape(x.exponent, [-1])  # There is one for each sample, or one for all.
     exponent = tf.gather(exponents, tf.minimum(sample, tf.size(exponents) - 1))
     values = bits.decode(tf.gather_nd(x.values, places)[:, None], exponent)
-    taps, channels = like.shape[: len(pixel)], x.values.shape[-1]
+    taps, channels = dw.shape[: len(pixel)], x.values.shape[-1]
     rows, columns = tf.range(math.prod(taps)) * channels + channel, sample
     for axis, position in enumerate(pixel):
         sizes = sizes_of(x.values)[axis + 1], sizes_of(g)[axis + 1]
@@ -49,13 +49,17 @@ def of_weight_gradient(
     if product.kind == "depthwise":  # A channel meets only its own gradient.
         columns, g = columns * channels + channel, g[..., None]
     g = tf.reshape(g, [-1, g.shape[-1]])
-    dw = tf.raw_ops.SparseTensorDenseMatMul(
-        a_indices=tf.reshape(tf.stack([rows, columns], -1), [-1, 2]),
+    met, rows = tf.unique(tf.reshape(rows, [-1]))
+    terms = tf.raw_ops.SparseTensorDenseMatMul(
+        a_indices=tf.stack([rows, tf.reshape(columns, [-1])], -1),
         a_values=tf.reshape(values, [-1]),
-        a_shape=tf.cast([math.prod(taps) * channels, tf.shape(g)[0]], tf.int64),
+        a_shape=tf.cast([tf.size(met), tf.shape(g)[0]], tf.int64),
         b=g,
     )
-    return tf.reshape(tf.transpose(dw) if product.is_transposed else dw, like.shape)
+    lines = tf.transpose(dw) if product.is_transposed else tf.reshape(dw, [-1, g.shape[-1]])
+    # Unlike `tensor_scatter_nd_add`, this op writes into an input that nothing else reads.
+    total = tf.raw_ops.ScatterNdNonAliasingAdd(input=lines, indices=met[:, None], updates=terms)
+    return tf.reshape(tf.transpose(total) if product.is_transposed else total, dw.shape)
 
 
 def _output_at_each_tap(

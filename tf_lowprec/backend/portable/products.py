@@ -25,7 +25,7 @@ def multiplier(kind: Kind, formats: Formats) -> str:
 
 def output(product: Product, x: Operand, w: Encoded, bias: tf.Tensor | None) -> tf.Tensor:
     of_w, of_x, _ = _formats(product)
-    y = tensor_float.product(product.function, parts(x.decoded(), of_x), parts(_decoded(w), of_w))
+    y = tensor_float.product(product.function, parts(_decoded(x), of_x), parts(_decoded(w), of_w))
     return y if bias is None else tf.nn.bias_add(y, bias)
 
 
@@ -48,7 +48,7 @@ def weight_gradient(
     bulk, is_outlier = xla.over_rows(_bulk, x.values, largest, limit=of_x.limit)
     dw = tensor_float.product(by_w, parts(bulk, dataclasses.replace(of_x, outliers=False)), rounded)
     if outlier_terms.covers(product):
-        return dw + outlier_terms.of_weight_gradient(product, x, is_outlier, unrounded, like)
+        return outlier_terms.added_to(dw, product, x, is_outlier, unrounded)
     outliers = parts(tf.where(is_outlier, x.decoded(), 0.0), of_x)
     return dw + tensor_float.product(by_w, outliers, parts(unrounded, None))
 
@@ -71,9 +71,9 @@ def _at_largest(other: Encoded, g: Operand) -> tf.Tensor:
     return _decoded(Encoded(after(g.values, other.values), largest))
 
 
-def _decoded(x: Encoded) -> tf.Tensor:
+def _decoded(x: Operand) -> tf.Tensor:
     """Decodes in one kernel. TensorFlow's own cast and product would each write all the floats."""
-    return x.values if x.exponent is None else xla.over_rows(bits.decode, *x)
+    return x.values if x.exponent is None else xla.over_rows(bits.decode, *dense(x))
 
 
 def _gradient(f: Callable[..., tf.Tensor], like: tf.Tensor) -> Callable[..., tf.Tensor]:

@@ -14,11 +14,12 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, _scopes
 from tf_lowprec.backend import tracing
 
 # A tensor with fewer values than this is not worth a compilation of its own.
 _SMALL = 2**14
+_FOR_LITERT = "for_LiteRT_use_tf_lowprec.export_litert"
 # Within `guarding_exports`, a graph's own cache of traces stands in for the shared one.
 _own_traces: contextvars.ContextVar[Any] = contextvars.ContextVar("own_traces", default=None)
 _traces_of: weakref.WeakKeyDictionary[tf.Graph, Any] = weakref.WeakKeyDictionary()
@@ -86,12 +87,9 @@ def guarding_exports() -> Iterator[None]:
     if _own_traces.get() or graph is None or not tracing.may_be_exported():
         yield
         return
-    token = _own_traces.set(_traces_of.setdefault(graph, functools.cache(_traced.__wrapped__)))
-    try:
-        with tf.name_scope("for_LiteRT_use_tf_lowprec.export_litert"):
-            yield
-    finally:
-        _own_traces.reset(token)
+    traces = _traces_of.setdefault(graph, functools.cache(_traced.__wrapped__))
+    with _scopes.holding(_own_traces, traces), tf.name_scope(_FOR_LITERT):
+        yield
 
 
 @functools.cache

@@ -8,11 +8,12 @@ import tensorflow as tf
 
 from tf_lowprec.export import signature
 from tf_lowprec.export.trial import Arrays
+from tf_lowprec.inspection.batches import Specs
 
 ARGUMENT = "calibration_inputs"
 
 
-def samples(specs: Any, batches: list[Any]) -> list[Arrays]:
+def samples(specs: Specs, batches: list[Any]) -> list[Arrays]:
     """Requests of one sample each, or of as many as the model's batch is fixed at."""
     flat, found = keras.tree.flatten(specs), []
     size = next((spec.shape[0] for spec in flat if spec.shape.rank and spec.shape[0]), 1)

@@ -1,7 +1,6 @@
 """Runs a file beside its model before it is published."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import keras
 import numpy as np
@@ -12,6 +11,7 @@ from tf_lowprec.export.litert.conversion import Converted
 from tf_lowprec.export.litert.flatbuffer import PRODUCTS, File, Graph
 from tf_lowprec.export.litert.interpreter import answers
 from tf_lowprec.export.trial import Arrays
+from tf_lowprec.inspection.batches import Specs
 
 _TRIALS = 32  # The calibration samples that the file is tried on.
 _STEPS = 3  # How often a file with a state is given the made-up sample.
@@ -43,7 +43,9 @@ def faults(
     return found
 
 
-def _requests(graph: Graph, model: keras.Model, specs: Any, samples: list[Arrays]) -> list[Arrays]:
+def _requests(
+    graph: Graph, model: keras.Model, specs: Specs, samples: list[Arrays]
+) -> list[Arrays]:
     has_state = any(graph.kind(op) == "VAR_HANDLE" for op in graph.ops)
     if samples:
         return samples[:_TRIALS] if has_state else calibration.some(samples, _TRIALS)

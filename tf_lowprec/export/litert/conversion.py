@@ -1,6 +1,5 @@
 """Runs the stock converter on a model's decoded weights."""
 
-import contextlib
 import ctypes
 import dataclasses
 import gc
@@ -8,19 +7,20 @@ import math
 import re
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, _scopes
 from tf_lowprec.export import rewriting, serving_function, trial
 from tf_lowprec.export.litert import front
 from tf_lowprec.export.litert.provenance import Provenance
 from tf_lowprec.export.weights import Entry
 from tf_lowprec.inspection import tree
+from tf_lowprec.inspection.batches import Specs
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.variables import Weight
 
@@ -50,7 +50,7 @@ def check_size(variables: Iterable[keras.Variable]) -> None:
         )
 
 
-def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bool) -> Converted:
+def convert(model: keras.Model, weights: list[Entry], specs: Specs, is_integer: bool) -> Converted:
     flat, notes = keras.tree.flatten(specs), list[str]()
     recurrent = [x for x in tree.layers_in(model) if isinstance(x, keras.layers.RNN)]
     looping = [x for x in recurrent if not x.unroll and not _can_unroll(x, flat)]
@@ -69,17 +69,16 @@ def convert(model: keras.Model, weights: list[Entry], specs: Any, is_integer: bo
 
     formats = {} if is_integer else front.formats(model)
     with tempfile.TemporaryDirectory() as directory:
-        with _unrolled([x for x in recurrent if not x.unroll and x not in looping]):
-            graph_def, nodes, results, captured = _save(
-                Path(directory), model, weights, specs, formats
-            )
-        content = _run_converter(Path(directory))
-    provenance = Provenance(graph_def, nodes, results, captured)
+        folder = Path(directory)
+        with _scopes.changed([x for x in recurrent if x not in looping], "unroll", True):
+            graph_def, nodes, results, fixed = _save(folder, model, weights, specs, formats)
+        content = _run_converter(folder)
+    provenance = Provenance(graph_def, nodes, results, fixed)
     return Converted(content, specs, list(results), provenance, trial.is_random(graph_def), notes)
 
 
 def _save(
-    directory: Path, model: keras.Model, weights: list[Entry], specs: Any, formats: dict[int, Any]
+    directory: Path, model: keras.Model, weights: list[Entry], specs: Specs, formats: dict[int, Any]
 ) -> tuple[Any, dict[str, int], dict[str, str], list[str]]:
     """Writes a float SavedModel, and returns the arguments of its `Provenance`.
 
@@ -126,17 +125,6 @@ def _can_unroll(layer: keras.layers.RNN, inputs: list[tf.TensorSpec]) -> bool:
     steps = shape[1] if isinstance(shape, tuple | list) and len(shape) > 1 else None
     is_fixed = all(spec.shape[1:].is_fully_defined() for spec in inputs)
     return is_fixed and isinstance(steps, int) and steps <= _MOST_UNROLLED
-
-
-@contextlib.contextmanager
-def _unrolled(layers: list[keras.layers.RNN]) -> Iterator[None]:
-    try:
-        for layer in layers:
-            layer.unroll = True
-        yield
-    finally:
-        for layer in layers:
-            layer.unroll = False
 
 
 def _run_converter(directory: Path) -> bytes:

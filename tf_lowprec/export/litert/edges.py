@@ -74,14 +74,14 @@ def _first_products(graph: Graph) -> list[Any]:
     return [op for op in graph.ops if _can_take_offset(graph, op) and op.inputs[0] in raw]
 
 
-def _kernel_sums(graph: Graph, op: Any) -> np.ndarray:
+def _kernel_sums(graph: Graph, op: schema.OperatorT) -> np.ndarray:
     """What each channel of a product gains when all of its inputs grow by 1."""
     values: Any = graph.constant(op.inputs[1])
     others = tuple(i for i in range(values.ndim) if i != KERNELS[graph.kind(op)].axis)
     return values.sum(others, dtype=float)
 
 
-def _can_take_offset(graph: Graph, op: Any) -> bool:
+def _can_take_offset(graph: Graph, op: schema.OperatorT) -> bool:
     """Whether a number added to all of the op's input can be made up for in its bias."""
     if graph.kind(op) not in ("FULLY_CONNECTED", "CONV_2D", "DEPTHWISE_CONV_2D"):
         return False
@@ -183,7 +183,7 @@ def _tail(graph: Graph, coarse: list[int]) -> list[Any]:
     return tail
 
 
-def _widens(graph: Graph, op: Any) -> bool:
+def _widens(graph: Graph, op: schema.OperatorT) -> bool:
     """Whether some of the op's values take up only a small part of its result's range."""
     kind = graph.kind(op)
     if not op.outputs or not (width := graph.width(op.outputs[0])):

@@ -6,6 +6,8 @@ point, or does nothing and is dropped.
 
 from typing import Any, NamedTuple
 
+from ai_edge_litert import schema_py_generated as schema
+
 from tf_lowprec.export.litert.flatbuffer import File, Graph
 
 CONVERSIONS = ("QUANTIZE", "DEQUANTIZE")
@@ -33,7 +35,7 @@ class Op(NamedTuple):
     result: bytes
 
     @classmethod
-    def of(cls, graph: Graph, op: Any) -> "Op":
+    def of(cls, graph: Graph, op: schema.OperatorT) -> "Op":
         return cls(graph.kind(op), graph.tensors[(op.outputs or op.inputs)[0]].name)
 
 
@@ -120,7 +122,7 @@ def _retype_output(graph: Graph, index: int, dtype: str) -> None:
             graph.ops.remove(op)
 
 
-def _drop_if_idle(graph: Graph, op: Any) -> None:
+def _drop_if_idle(graph: Graph, op: schema.OperatorT) -> None:
     """Removes a `QUANTIZE` that changes nothing. An input or output keeps its own tensor."""
     (x,), (y,), named = op.inputs, op.outputs, {*graph.graph.inputs, *graph.graph.outputs}
     if graph.dtype(x) != graph.dtype(y) or _grid(graph, x) != _grid(graph, y):

@@ -111,10 +111,10 @@ class Graph:
     def tensors(self) -> list[Any]:
         return self.graph.tensors
 
-    def kind(self, op: Any) -> str:
+    def kind(self, op: schema.OperatorT) -> str:
         return str(validation.kind_of(self.model, op))
 
-    def is_product(self, op: Any) -> bool:
+    def is_product(self, op: schema.OperatorT) -> bool:
         return self.kind(op) in PRODUCTS
 
     def upstream(self, results: list[int], stop: Collection[str] = ()) -> list[Any]:
@@ -203,7 +203,7 @@ class Graph:
         self.graph.operators.insert(at, op)
         return op
 
-    def set_version(self, op: Any, version: int) -> None:
+    def set_version(self, op: schema.OperatorT, version: int) -> None:
         op.opcodeIndex = self._code(self.kind(op), version)
 
     def _code(self, kind: str, version: int) -> int:

@@ -9,6 +9,8 @@ import graphlib
 import re
 from typing import Any, NamedTuple
 
+import tensorflow as tf
+
 # The converter never fuses two of these into one op, so the search for weights stops at them.
 _PRODUCTS = re.compile(r"MatMul|Conv[23]D|Einsum|Gather")
 
@@ -34,7 +36,11 @@ class Provenance:
     """
 
     def __init__(
-        self, graph_def: Any, weights: dict[str, int], outputs: dict[str, str], captured: list[str]
+        self,
+        graph_def: tf.compat.v1.GraphDef,
+        weights: dict[str, int],
+        outputs: dict[str, str],
+        captured: list[str],
     ) -> None:
         self._by_name: dict[str, set[int]] = collections.defaultdict(set)
         self._products: set[str] = set()
@@ -89,11 +95,11 @@ class Provenance:
         return [known[result.split(":")[0]] for result in function.ret.values()]
 
 
-def _sources(node: Any) -> list[str]:
+def _sources(node: tf.compat.v1.NodeDef) -> list[str]:
     """The nodes or arguments whose values it reads, without control dependencies."""
     return [name.split(":")[0] for name in node.input if not name.startswith("^")]
 
 
-def _called(node: Any) -> list[str]:
+def _called(node: tf.compat.v1.NodeDef) -> list[str]:
     attributes = [] if node.op == "Const" else node.attr.values()
     return [function.name for value in attributes for function in (value.func, *value.list.func)]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from ai_edge_litert import schema_py_generated as schema
 
 from tf_lowprec.export.litert import edges
 from tf_lowprec.export.litert.flatbuffer import KERNELS, File, Graph
@@ -52,7 +53,7 @@ def _drop_unread_conversions(graph: Graph) -> None:
     graph.ops[:] = reversed(kept)
 
 
-def _looks_up(graph: Graph, op: Any, slot: int) -> bool:
+def _looks_up(graph: Graph, op: schema.OperatorT, slot: int) -> bool:
     is_gather = graph.kind(op) == "GATHER" and slot == 0
     is_matrix = len(graph.tensors[op.inputs[slot]].shape) == 2
     return is_gather and is_matrix and op.builtinOptions.axis == op.builtinOptions.batchDims == 0
@@ -65,7 +66,7 @@ def _stored(graph: Graph, like: int, mantissas: np.ndarray, scales: Any, axis: i
     return index
 
 
-def _can_be_hybrid(graph: Graph, op: Any, slot: int, found: Found) -> bool:
+def _can_be_hybrid(graph: Graph, op: schema.OperatorT, slot: int, found: Found) -> bool:
     if graph.kind(op) not in _HYBRID or slot != 1 or found.axis or found.mantissas.dtype != np.int8:
         return False
     x, kernel = (graph.tensors[i].shape for i in op.inputs[:2])
@@ -73,7 +74,7 @@ def _can_be_hybrid(graph: Graph, op: Any, slot: int, found: Found) -> bool:
     return found.mantissas.size >= _LEAST_HYBRID and not is_grouped
 
 
-def _make_hybrid(graph: Graph, op: Any, found: Found) -> None:
+def _make_hybrid(graph: Graph, op: schema.OperatorT, found: Found) -> None:
     op.inputs[1] = _stored(graph, op.inputs[1], found.mantissas, found.scales)
     graph.set_version(op, _HYBRID[graph.kind(op)])
     if graph.kind(op) == "FULLY_CONNECTED":
@@ -96,7 +97,7 @@ def _decoded(graph: Graph, like: int, found: Found) -> int:
     return scaled
 
 
-def _as_integers(graph: Graph, op: Any, slot: int, found: Found) -> bool:
+def _as_integers(graph: Graph, op: schema.OperatorT, slot: int, found: Found) -> bool:
     """Replaces an int8 operand of an integer op, if the op can take the trained scales."""
     if not found.mantissas.any():  # The converter's zeros are right, and its scale suits the bias.
         return True
@@ -108,7 +109,7 @@ def _as_integers(graph: Graph, op: Any, slot: int, found: Found) -> bool:
     return True
 
 
-def _as_kernel(graph: Graph, op: Any, found: Found) -> bool:
+def _as_kernel(graph: Graph, op: schema.OperatorT, found: Found) -> bool:
     """Replaces a kernel, and rescales the bias, which counts in steps of the kernel and input."""
     (axis, slot), kernel = KERNELS[graph.kind(op)], op.inputs[1]
     values, old = graph.constant(kernel), graph.scales(kernel)
@@ -135,7 +136,7 @@ def _as_kernel(graph: Graph, op: Any, found: Found) -> bool:
     return bool(fits.any())
 
 
-def _look_up(graph: Graph, op: Any, found: Found) -> None:
+def _look_up(graph: Graph, op: schema.OperatorT, found: Found) -> None:
     """Gathers mantissas, and brings only those rows to the type and scale of the old result.
 
     A gathered tensor has one scale. So each row's share of it is gathered too, and multiplied in.
@@ -157,7 +158,9 @@ def _look_up(graph: Graph, op: Any, found: Found) -> None:
         _scale_rows(graph, op, at + is_float, rows, found.scales[:, None] / top, result)
 
 
-def _scale_rows(graph: Graph, op: Any, at: int, rows: int, shares: np.ndarray, result: int) -> None:
+def _scale_rows(
+    graph: Graph, op: schema.OperatorT, at: int, rows: int, shares: np.ndarray, result: int
+) -> None:
     """Adds ops that gather `shares` as `op` gathers, and multiply `rows` by them."""
     (table, ids), is_float = op.inputs, graph.dtype(result) == "float32"
     shares = shares.astype("float32") if is_float else (np.rint(128 * shares) - 128).astype("int8")

@@ -53,7 +53,7 @@ def parsed(content: bytes) -> Any:
     return model
 
 
-def kind_of(model: Any, op: Any) -> str | None:
+def kind_of(model: schema.ModelT, op: schema.OperatorT) -> str | None:
     code = model.operatorCodes[op.opcodeIndex]
     return OP_NAMES.get(max(code.builtinCode, code.deprecatedBuiltinCode))
 
@@ -68,7 +68,7 @@ def _within(indices: list[int], items: list[Any]) -> bool:
     return all(0 <= i < len(items) for i in indices)
 
 
-def _check_tensor(model: Any, tensor: Any) -> None:
+def _check_tensor(model: schema.ModelT, tensor: schema.TensorT) -> None:
     _as_lists(tensor, "shape")
     name = tensor.name = tensor.name or b""
     require(_within([tensor.buffer], model.buffers), f"tensor {name!r} has no buffer")
@@ -84,7 +84,7 @@ def _check_tensor(model: Any, tensor: Any) -> None:
         require(sizes == [len(scales)], f"tensor {name!r} lacks a scale for each channel")
 
 
-def _check_op(model: Any, graph: Any, op: Any) -> None:
+def _check_op(model: schema.ModelT, graph: schema.SubGraphT, op: schema.OperatorT) -> None:
     _as_lists(op, "inputs", "outputs")
     require(_within([op.opcodeIndex], model.operatorCodes), "an op has no code")
     kind = kind_of(model, op)

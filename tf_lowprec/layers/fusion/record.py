@@ -11,14 +11,14 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, _scopes
 from tf_lowprec.inspection import tree
 
 DROPOUT = "Dropout"  # This is the type of a node whose inputs are `x`, a rate and a seed.
@@ -58,7 +58,7 @@ class Record:
 
     def __init__(self, patterns: Sequence[Pattern] | None) -> None:
         self.patterns, self.is_open_ended = patterns or (), patterns is None
-        self._graph = _present_graph()
+        self._graph = _internals.present_graph()
         self._nodes: dict[int, Node] = {}
         self._resolved: dict[int, tf.Tensor] = {}
         self._is_paused = False
@@ -70,15 +70,10 @@ class Record:
 
     def is_here(self) -> bool:
         """Whether ops now go where this record hears of them."""
-        return not self._is_paused and _present_graph() is self._graph
+        return not self._is_paused and _internals.present_graph() is self._graph
 
-    @contextlib.contextmanager
-    def paused(self) -> Iterator[None]:
-        before, self._is_paused = self._is_paused, True
-        try:
-            yield
-        finally:
-            self._is_paused = before
+    def paused(self) -> contextlib.AbstractContextManager[object]:
+        return _scopes.changed([self], "_is_paused", True)
 
     def note(
         self, type: str, inputs: Sequence[Any], attribute: Any, outputs: Any, repeat: Any = None
@@ -108,20 +103,22 @@ class Record:
         if not _internals.is_recording() or _internals.in_stock_step():
             return _packed(structure, found)
         with self.paused():
-            return _packed(structure, list(map(self._with_detour, _leaves(structure), found)))
+            return _packed(
+                structure, list(map(self._with_detour, keras.tree.flatten(structure), found))
+            )
 
     def result(self, structure: Any, kept: Callable[[], list[Any]]) -> Any:
         """Returns the code's result as the patterns compute it. `kept` lists what it has stored."""
         if not _internals.is_recording() or _internals.in_stock_step():
             return _packed(structure, self._all_resolved(structure, self.watched))
         self._all_resolved(structure, [])
-        returned = [x for x in _leaves(structure) if id(x) in self._skipped]
+        returned = [x for x in keras.tree.flatten(structure) if id(x) in self._skipped]
         reached = returned + self.watched + (kept() if self._skipped else [])
         return _packed(structure, self._all_resolved(structure, reached))
 
     def _all_resolved(self, structure: Any, reached: list[Any]) -> list[Any]:
         """Resolves the leaves, unless a tensor that the user has `reached` would lose gradient."""
-        leaves = _leaves(structure)
+        leaves = keras.tree.flatten(structure)
         if self._is_undone:
             return leaves
         with self.paused():
@@ -226,12 +223,9 @@ def run(
     if patterns is not None and not patterns:
         return function(*args, **kwargs)
     record = Record(patterns)
-    token = _open.set(record)
-    try:
-        with _internals.on_each_op(record.note), _internals.noting_watched(record.watched):
-            result = function(*args, **kwargs)
-    finally:
-        _open.reset(token)
+    hearing = _internals.on_each_op(record.note)
+    with _scopes.holding(_open, record), hearing, _internals.noting_watched(record.watched):
+        result = function(*args, **kwargs)
     return record.result(result, functools.partial(_kept_by, function))
 
 
@@ -240,15 +234,11 @@ def _kept_by(function: Any) -> list[Any]:
     layer = getattr(function, "__self__", None)
     layers = tree.layers_in(layer) if isinstance(layer, keras.Layer) else []
     values = [value for each in layers for _, value in _internals.user_attributes(each)]
-    return [x for x in _leaves(values) if isinstance(x, tf.Tensor)]
-
-
-def _leaves(structure: Any) -> list[Any]:
-    return keras.tree.flatten(structure)
+    return [x for x in keras.tree.flatten(values) if isinstance(x, tf.Tensor)]
 
 
 def _packed(structure: Any, leaves: list[Any]) -> Any:
-    if all(new is old for new, old in zip(leaves, _leaves(structure), strict=True)):
+    if all(new is old for new, old in zip(leaves, keras.tree.flatten(structure), strict=True)):
         return structure
     return keras.tree.pack_sequence_as(structure, leaves)
 
@@ -281,7 +271,3 @@ def is_axis(x: Any, axis: int, rank: int) -> bool:
 def shape_of(x: Any) -> tf.TensorShape:
     """Returns the static shape of an op's input."""
     return tf.TensorShape(x.shape if tf.is_tensor(x) else np.shape(x))
-
-
-def _present_graph() -> tf.Graph | None:
-    return None if tf.executing_eagerly() else tf.compat.v1.get_default_graph()
