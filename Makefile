@@ -80,6 +80,7 @@ docs: $(VENV)/.docs
 benchmark: hub $(VENV)-pytorch/.ready
 	for table in steps products scaling conversion serving monitor; do $(BIN)/python -m benchmarks $$table; done
 	PYTHONPATH=$(VENV)/hub $(BIN)/python -m benchmarks hub_steps
+	for table in large large_tuning; do PYTHONPATH=$(VENV)/hub $(BIN)/python -m benchmarks $$table; done
 
 benchmark-tools: $(READY) $(VENV)-tfmot/.ready $(VENV)-qkeras/.ready
 	for t in tfmot qkeras; do \

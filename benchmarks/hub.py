@@ -13,6 +13,7 @@ from benchmarks import fortunes, minilm
 
 LANGUAGE_MODELS = {
     "smollm2": "HuggingFaceTB/SmolLM2-135M",
+    **{f"smollm2-{n}": f"HuggingFaceTB/SmolLM2-{n}" for n in ("135M", "360M", "1.7B")},
     "distilgpt2": "distilbert/distilgpt2",
     "gpt2": "openai-community/gpt2",
 }
@@ -28,12 +29,15 @@ def language_model(name: str) -> keras.Model:
     return task(models.Backbone.from_preset(f"hf://{LANGUAGE_MODELS[name]}"), preprocessor=None)
 
 
-def token_ids(name: str, text: str) -> list[int]:
-    """Splits a text into a language model's tokens."""
+def tokenizer_of(name: str) -> Any:
     from huggingface_hub import hf_hub_download
 
-    tokenizer = minilm.tokenizer_in(hf_hub_download(LANGUAGE_MODELS[name], "tokenizer.json"))
-    return tokenizer.encode(text).ids
+    return minilm.tokenizer_in(hf_hub_download(LANGUAGE_MODELS[name], "tokenizer.json"))
+
+
+def token_ids(name: str, text: str) -> list[int]:
+    """Splits a text into a language model's tokens."""
+    return tokenizer_of(name).encode(text).ids
 
 
 def passages(name: str, topics: list[str], count: int, length: int) -> tuple[Any, np.ndarray]:

@@ -4,6 +4,7 @@ It uses fused attention and fused Adam, and bfloat16 if the CPU has instructions
 are random, because a float step takes the same time on any.
 """
 
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,8 @@ from transformers import (
     ResNetForImageClassification,
     ViTForImageClassification,
 )
+
+from benchmarks import stepping
 
 # Each has its class, its name on the Hub, and the shapes of its inputs and its labels.
 WORK: dict[str, Any] = {
@@ -60,3 +63,38 @@ def start(work: str, arm: str) -> tuple[Callable[[], float], float]:
         return loss.item()
 
     return step, loaded
+
+
+def large(size: str, length: str, *options: str) -> None:
+    """Prints a step's seconds and the process's peak, for a row of the table `large`.
+
+    It saves what memory it can: blocks are recomputed on long texts, and frozen weights stay in
+    bfloat16. Trained ones cannot, since most updates would be too small to move them.
+    """
+    dtype = torch.bfloat16 if "lora" in options else torch.float32
+    model = LlamaForCausalLM.from_pretrained(f"HuggingFaceTB/SmolLM2-{size}", dtype=dtype).train()
+    if size != "135M" or "recompute" in options:
+        model.gradient_checkpointing_enable({"use_reentrant": False})
+    if "lora" in options:
+        adapters = peft.LoraConfig(r=8, target_modules=["q_proj", "v_proj"])
+        model = peft.get_peft_model(model, adapters)
+    trained, x = (
+        [w for w in model.parameters() if w.requires_grad],
+        torch.randint(1000, (1, int(length))),
+    )
+    optimizer, every = (
+        torch.optim.Adam(trained, 2e-5, fused=True),
+        4 if "accumulated" in options else 1,
+    )
+    for step in range(every + 1):  # The last one runs beside the optimizer's state.
+        begun = time.perf_counter()
+        model(x, labels=x, use_cache=False).loss.backward()
+        if (step + 1) % every == 0:
+            torch.nn.utils.clip_grad_norm_(trained if every > 1 else [], 1.0)
+            optimizer.step()
+            optimizer.zero_grad()
+    print(time.perf_counter() - begun, stepping.peak())
+
+
+if __name__ == "__main__":
+    large(*sys.argv[1:])

@@ -30,11 +30,12 @@ void cross_entropy_gradient(const CrossEntropy& how, const float* dlosses, float
   each_row(how.rows, n, [=](auto /*width*/, Index row) {
     const float *logits = how.logits + row * n, largest = how.scales[2 * row];
     const float inverse = 1 / how.scales[2 * row + 1], factor = dlosses[row] * inverse;
-    const float right = decay(largest - logits[how.labels[row]]) * inverse;
+    const bool has_label = how.labels[row] >= 0 && how.labels[row] < n;
+    const float right = has_label ? decay(largest - logits[how.labels[row]]) * inverse : 0;
     float* const out = dlogits + row * n;
     LOWPREC_INDEPENDENT
     for (Index i = 0; i < n; ++i) out[i] = decay(largest - logits[i]) * factor;
-    out[how.labels[row]] = (right - 1) * dlosses[row];
+    if (has_label) out[how.labels[row]] = (right - 1) * dlosses[row];
   });
 }
 

@@ -8,13 +8,15 @@ namespace lowprec {
 struct CrossEntropy {
   Index rows, classes;
   const float* logits;
-  const std::int64_t* labels;  // Each is below `classes`.
+  const std::int64_t* labels;
   float* scales;  // Each row has two: its largest logit, and the sum of `exp(logit - largest)`.
 };
 
+// Each label has to be one of the classes.
 void cross_entropy(const CrossEntropy& how, float* losses);
 
-// `dlogits` may be the logits.
+// `dlogits` may be the logits. These may be some of the classes, with the scales of all, and a
+// label may then lie outside them.
 void cross_entropy_gradient(const CrossEntropy& how, const float* dlosses, float* dlogits);
 
 }  // namespace lowprec

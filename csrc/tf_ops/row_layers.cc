@@ -69,17 +69,17 @@ void rotate_op(OpRun& run) {
 CrossEntropy cross_entropy_of(const Tensor& logits, const Tensor& labels) {
   const auto [rows, classes] = matrix_of(logits.of_rank(2));
   const auto* ids = static_cast<const std::int64_t*>(labels.shaped({rows}).data_of(tf::kInt64));
-  for (Index row = 0; row < rows; ++row) {
-    if (ids[row] >= 0 && ids[row] < classes) continue;
-    throw std::invalid_argument("the label " + std::to_string(ids[row]) +
-                                " is outside the valid range of [0, " + std::to_string(classes) +
-                                ")");
-  }
   return {rows, classes, logits.floats(), ids, nullptr};
 }
 
 void cross_entropy_op(OpRun& run) {
   CrossEntropy how = cross_entropy_of(run.input(0), run.input(1));
+  for (Index row = 0; row < how.rows; ++row) {
+    if (how.labels[row] >= 0 && how.labels[row] < how.classes) continue;
+    throw std::invalid_argument("the label " + std::to_string(how.labels[row]) +
+                                " is outside the valid range of [0, " +
+                                std::to_string(how.classes) + ")");
+  }
   how.scales = run.output(1, {how.rows, 2}).floats();
   cross_entropy(how, run.output(0, {how.rows}).floats());
 }

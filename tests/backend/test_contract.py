@@ -426,6 +426,11 @@ def test_cross_entropy(run):
     assert_close(found, [losses, gradient], 1e-6)
     with pytest.raises(tf.errors.InvalidArgumentError, match="outside the valid range"):
         run.cross_entropy(tf.constant(logits), tf.constant(labels + 2500))
+    scales = run.softmax_scales(tf.constant(logits))
+    assert_close([tf.math.log(scales[:, 1]) + scales[:, 0]], [logsumexp(logits, 1)], 1e-6)
+    some = tf.constant(logits[:, 1000:1700]), tf.constant(labels - 1000, tf.int64)
+    found = run.cross_entropy_gradient(*some, scales, tf.constant(dy))
+    np.testing.assert_allclose(found, gradient[:, 1000:1700], atol=1e-6)
 
 
 QUERIES, KEYS = 70, 83

@@ -5,6 +5,7 @@ from typing import Any
 
 import keras
 import tensorflow as tf
+from keras.src.saving import saving_lib
 from tensorflow.core.protobuf.saved_model_pb2 import SavedModel as SavedModel
 from tensorflow.python.trackable.data_structures import TrackableDataStructure
 from tensorflow.python.training.saving.saveable_object import SaveSpec
@@ -163,3 +164,12 @@ def reordered(items: Any, places: list[int]) -> CheckpointNode:
 def key_in(view: tf.train.CheckpointView, node: int) -> str:
     """The key under which a checkpoint holds the value of a variable's node."""
     return view._object_graph_proto.nodes[node].attributes[0].checkpoint_key
+
+
+def limit_files_in_memory(may_copy: Callable[[Any], bool]) -> None:
+    """Makes Keras save and load a model's `.keras` file through the disk, unless `may_copy` it.
+
+    Left to itself it holds the whole file in memory, if the weights alone would fit there twice.
+    """
+    own = saving_lib.is_memory_sufficient
+    saving_lib.is_memory_sufficient = lambda model: may_copy(model) and own(model)

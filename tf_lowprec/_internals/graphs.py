@@ -80,6 +80,11 @@ def captured(graph: tf.Graph) -> dict[int, tf.Tensor]:
     return {id(inner): outer for outer, inner in graph.captures}
 
 
+def uncaptured(x: tf.Tensor) -> tf.Tensor:
+    """The outer tensor that a traced one stands for, or else that one itself."""
+    return captured(x.graph).get(id(x), x) if tf.is_symbolic_tensor(x) else x
+
+
 def in_present_graph(x: tf.Tensor) -> tf.Tensor:
     """What the ops that are being traced take in place of a tensor from an outer graph."""
     graph = present_graph()

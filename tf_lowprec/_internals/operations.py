@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.python.eager import context
 from tensorflow.python.framework import op_callbacks, op_def_registry
 
 Listener = Callable[[str, Sequence[Any], Callable[[str], Any], Sequence[tf.Tensor]], Any]
@@ -39,6 +40,11 @@ def on_each_op(listener: Listener) -> Iterator[None]:
         op_callbacks.remove_op_callback(callback)
 
 
+def forget_kernels() -> None:
+    """Frees the kernels that eager ops have cached: about 50 kB for each variable that was made."""
+    context.context().clear_kernel_cache()
+
+
 def _attributes(flat: Sequence[Any]) -> dict[str, Any]:
     return dict(zip(flat[::2], flat[1::2], strict=True))
 
@@ -50,6 +56,11 @@ def is_repeatable(type: str) -> bool:
         return False
     is_plain = not any(arg.type_list_attr for arg in definition.input_arg)
     return is_plain and not any("func" in attribute.type for attribute in definition.attr)
+
+
+def has_state(type: str) -> bool:
+    """Whether an op may give other results on the same inputs. An eager function's is not known."""
+    return getattr(op_def_registry.get(type), "is_stateful", True)
 
 
 def run_op(type: str, inputs: Sequence[Any], attribute: Callable[[str], Any]) -> list[tf.Tensor]:

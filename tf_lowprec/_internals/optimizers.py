@@ -12,6 +12,9 @@ from tensorflow.python.distribute.values import DistributedVariable
 
 from tf_lowprec._internals.checkpoints import CheckpointNode, StoragelessVariable
 
+# The name under which an optimizer asks for the variables of gradient accumulation.
+GRADIENT_SUM = "gradient_accumulator"
+
 
 def in_stock_optimizer() -> bool:
     """Whether the `apply` of an optimizer is under way that writes to its variables as to floats.

@@ -11,6 +11,7 @@ _REQUIRED = {
     "keras.src.backend.common.variables": "initialize_all_variables",
     "keras.src.models.model": "Trainer",
     "keras.src.models.functional": "Functional functional_like_constructor",
+    "keras.src.saving.saving_lib": "is_memory_sufficient",
     "keras.src.utils.tracking": "TrackedDict TrackedSet",
     "keras:Variable": "_value _path _autocast _serialize_to_tensors _write_object_proto _dtype "
     "_shape _ndim _object_identifier _track_trackable _export_to_saved_model_graph",
@@ -57,6 +58,7 @@ _REQUIRED = {
     "tensorflow.python.framework.func_graph:FuncGraph": "mark_as_unsaveable",
     "tensorflow.python.framework.kernels": "get_registered_kernels_for_op",
     "tensorflow.python.saved_model.save_context": "in_save_context",
+    "tensorflow.python.eager.context:Context": "clear_kernel_cache",
     "tensorflow.python.eager.tape": "variable_accessed watch",
     "tensorflow.python.training.saving.saveable_object": "SaveSpec",
     "tensorflow.python.trackable.data_structures": "TrackableDataStructure",

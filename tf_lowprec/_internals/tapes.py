@@ -183,3 +183,17 @@ def mark_read(variable: Any) -> None:
     if watch := getattr(tf.compat.v1.get_default_graph(), "watch_variable", None):
         watch(variable)
     tape.variable_accessed(variable)
+
+
+def with_other_gradient(
+    results: list[tf.Tensor], sources: list[tf.Tensor], gradient: Callable[..., list[Any]]
+) -> list[tf.Tensor]:
+    """Returns copies of the results, whose gradients tapes send straight to the sources."""
+    with record.stop_recording():
+        copies = list(map(tf.identity, results))
+    record.record_operation("Recomputed", copies, sources, gradient)
+    return copies
+
+
+def is_on_a_tape(x: Any) -> bool:
+    return isinstance(x, tf.Tensor) and record.should_record_backprop([x])

@@ -1,7 +1,8 @@
 """Making variables, and reaching what is behind them."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from copy import copy as shallow_copy
 from typing import Any
 
 import keras
@@ -90,6 +91,12 @@ def _global_attribute(name: str, value: object) -> Iterator[None]:
         yield
     finally:
         global_state.set_global_attribute(name, before)
+
+
+def as_in_this_call() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """Returns what makes a later block see the `training` flag and its kin as they are now."""
+    context = shallow_copy(global_state.get_global_attribute("current_call_ctx"))
+    return lambda: _global_attribute("current_call_ctx", shallow_copy(context))
 
 
 @contextlib.contextmanager

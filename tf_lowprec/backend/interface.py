@@ -179,6 +179,17 @@ class Backend(Updates, Protocol):
     def cross_entropy(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Computes the softmax cross-entropy of each row of a matrix, against a class's index."""
 
+    def softmax_scales(self, logits: Tensor) -> Tensor:
+        """Finds two columns: each row's largest logit, and its sum of `exp(logit - largest)`."""
+
+    def cross_entropy_gradient(
+        self, logits: Tensor, labels: Tensor, scales: Tensor, dy: Tensor
+    ) -> Tensor:
+        """Computes the gradient of some classes' logits, from the `softmax_scales` of all.
+
+        The int64 labels count from the first of those classes, and may lie outside them.
+        """
+
     def multiplier(self, kind: Kind, formats: Formats) -> str:
         """Names what runs a product of this kind and these formats, for `summary`."""
 

@@ -12,7 +12,11 @@ def plan(config: dict[str, Any]) -> dict[str, Any]:
     """Fills in the entries that a layer's plan has gained, with what their absence meant."""
     named = ["", *(key for key, _ in config["sublayers"])]
     empty: dict[str, Any] = dict.fromkeys(["tied", "reasons", "adaptive"], [])
-    return empty | {"named": named, "by_hand": True, "is_measured": False} | config
+    return (
+        empty
+        | {"named": named, "by_hand": True, "is_measured": False, "recomputes": False}
+        | config
+    )
 
 
 def optimizer(config: dict[str, Any]) -> dict[str, Any]:

@@ -12,15 +12,16 @@ import keras
 
 from tf_lowprec import _internals
 from tf_lowprec.backend import devices
-from tf_lowprec.convert import compiled, float_files, reloading
+from tf_lowprec.convert import compiled, float_files, parking, reloading
 from tf_lowprec.convert.methods import Converted, Generates, HasPresets
 from tf_lowprec.inspection import tree
 from tf_lowprec.inspection.kinds import original_class
-from tf_lowprec.layers import exports, hooks, tuning
+from tf_lowprec.layers import exports, hooks, recompute, tuning
 from tf_lowprec.layers.attach import attach, refuse_quantize
-from tf_lowprec.layers.fusion import fused, graphs, metrics, recognition
+from tf_lowprec.layers.fusion import fused, graphs, logits
 from tf_lowprec.layers.plan import ITSELF, Plan
 from tf_lowprec.layers.quantizer import quantizer_of, quantizers_in
+from tf_lowprec.measure import progress
 
 _register = keras.saving.register_keras_serializable
 
@@ -63,10 +64,15 @@ class QuantizedModel(Converted):
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> keras.Model:
         plan = Plan.from_config(config, "quantized model")
-        model = keras.saving.deserialize_keras_object(config["model"], custom_objects)
-        tuning.restore(model, config, "quantized model")
-        compiled.make_compact(convert_in_place(model, plan))  # A task compiles itself.
-        return model
+
+        def converted() -> keras.Model:
+            model = keras.saving.deserialize_keras_object(config["model"], custom_objects)
+            tuning.restore(model, config, "quantized model")
+            compiled.make_compact(convert_in_place(model, plan))  # A task compiles itself.
+            return model
+
+        with progress.shown("Loading"):
+            return parking.parked(converted, is_optional=True)
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         """Compiles a loaded model. Keras would leave a task with its constructor's defaults."""
@@ -107,8 +113,10 @@ def _hook_steps(model: keras.Model) -> None:
     hooks.replace(model, "compile", functools.partial(compiled.with_compact_adam, model))
     hooks.replace(model, "quantize", refuse_quantize)
     exports.hook(model)
-    hooks.replace(model, "compute_metrics", metrics.with_plain_argmax)
-    hooks.replace(model, "compute_loss", functools.partial(recognition.with_fused_loss, model))
+    parking.stream_large_files()
+    recompute.hook(model)
+    hooks.replace(model, "compute_metrics", logits.with_few_reads)
+    hooks.replace(model, "compute_loss", functools.partial(logits.with_fused_loss, model))
 
 
 @functools.cache

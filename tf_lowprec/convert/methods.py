@@ -1,6 +1,7 @@
 """The methods of Keras and keras-hub that a converted model overrides."""
 
 import contextlib
+import warnings
 from typing import Any
 
 import keras
@@ -10,6 +11,7 @@ from tf_lowprec import _internals, backend
 from tf_lowprec.convert import reloading
 from tf_lowprec.layers import hooks, parts
 from tf_lowprec.measure.watch import Watch
+from tf_lowprec.optimizers.base import LazyOptimizer
 
 
 def _without_a_second_trace(build: Any, *args: Any, **kwargs: Any) -> None:
@@ -36,6 +38,10 @@ class Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
         is_stock = getattr(super().train_step, "__func__", None) is keras.Model.train_step
         with backend.never_exported(), contextlib.ExitStack() as stack:
             stack.enter_context(_internals.tracing_a_step(only_applies=is_stock))
+            if isinstance(self.optimizer, LazyOptimizer) and not tf.executing_eagerly():
+                # A tape adds a tied table's two gradients densely, in a sum that is never read.
+                stack.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("ignore", "Converting sparse IndexedSlices to a dense")
             for tracker in _internals.unbuilt_trackers(self):
                 stack.callback(hooks.replace(tracker, "build", _without_a_second_trace))
             return self._for_workers(super().train_step(*args, **kwargs))

@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import gc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
 
 from tf_lowprec import _internals
-from tf_lowprec.convert import checks, class_count, classes, compiled, sensitive, survey
+from tf_lowprec.convert import checks, class_count, classes, compiled, parking, sensitive, survey
 from tf_lowprec.convert import dither as dithering
 from tf_lowprec.convert import overrides as override_rules
 from tf_lowprec.convert.copier import Copier, with_layer_in_errors
@@ -19,6 +19,7 @@ from tf_lowprec.formats.precision import DEFAULT, FLOAT32, Precision, checked_pr
 from tf_lowprec.inspection import kinds, normalization, tree
 from tf_lowprec.inspection.batches import batches_of, preprocessed
 from tf_lowprec.layers.plan import ITSELF, Plan, checked_engine
+from tf_lowprec.layers.recompute import check_blocks
 from tf_lowprec.layers.wrapper import display_name, refuse_converted, wrap
 from tf_lowprec.measure import progress
 from tf_lowprec.measure.made_up import MadeUp
@@ -30,9 +31,8 @@ _NO_DITHER = (
 )
 
 
-@progress.shown("Converting")
 def quantize_model(
-    model: keras.Model,
+    model: keras.Model | Callable[[], keras.Model],
     precision: Precision = DEFAULT,
     *,
     overrides: override_rules.Overrides | None = None,
@@ -41,6 +41,7 @@ def quantize_model(
     engine: str = "auto",
     dither: str | None = "auto",
     example_inputs: Any = None,
+    recompute: bool = False,
 ) -> keras.Model:
     """Returns a copy of `model` that runs and trains in limited precision.
 
@@ -55,7 +56,9 @@ def quantize_model(
     ('int8', 'LazyAdam')
 
     Args:
-        model: A built Sequential, Functional or subclassed model.
+        model: A built Sequential, Functional or subclassed model, or a function without arguments
+            that returns one. The result is the same. With a function the float weights wait on
+            disk as they arrive, so the float model never has to fit into memory.
         precision: The formats of every layer that `overrides` does not match. The default recipe
             has those of `Precision.with_outliers()`, and widens the layers that need it: those that
             made-up inputs show to be sensitive, and those that `fit`'s first batch shows to be
@@ -74,6 +77,8 @@ def quantize_model(
             model takes, or what a task's preprocessor does. A layer whose rounding alone changes
             the outputs by over 4% gets 16-bit weights and activations, unless `overrides` covers
             it. `summary` names those layers.
+        recompute: Whether the model's repeated blocks keep only their inputs for the backward pass,
+            which runs them again. That takes about a third more time, and gives the same gradients.
 
     Raises:
         ValueError: If the copy would fail where the model runs, or rounding would turn finite
@@ -81,8 +86,40 @@ def quantize_model(
     """
     engine = checked_engine(engine, checked_precision(precision))
     class_count.checked_alpha(alpha)
+    if not isinstance(recompute, bool):
+        raise ValueError(f"`recompute` must be True or False. Received: recompute={recompute!r}")
+    options = overrides, classifier, alpha, engine, dithering.checked_dither(dither), example_inputs
+    with progress.shown("Converting"):
+        if isinstance(model, keras.Layer) or not callable(model):
+            return _converted(model, precision, *options, recompute)
+        converted = parking.parked(
+            lambda: _converted(_built(model), precision, *options, recompute)
+        )
+    gc.collect()  # This frees the float model's files.
+    return converted
+
+
+def _built(build: Callable[[], keras.Model]) -> keras.Model:
+    if not isinstance(model := build(), keras.Model):
+        raise ValueError(f"The function must return a Keras model. It returned {model!r}")
+    return model
+
+
+def _converted(
+    model: keras.Model,
+    precision: Precision,
+    overrides: override_rules.Overrides | None,
+    classifier: str | Sequence[str] | None,
+    alpha: float,
+    engine: str,
+    dither: bool,
+    example_inputs: Any,
+    recompute: bool,
+) -> keras.Model:
     _check_built(model)
     refuse_converted(model)
+    if recompute:
+        check_blocks(model)
 
     examples = []
     if example_inputs is not None:
@@ -96,7 +133,7 @@ def quantize_model(
     free = {key for key, found in precisions.items() if found is default}
     is_auto = isinstance(classifier, str) and classifier == "auto"
     chosen = [] if is_auto else _named_heads(model, classifier)
-    found, biased, made_up = _survey(model, is_auto, dithering.checked_dither(dither))
+    found, biased, made_up = _survey(model, is_auto, dither)
     heads_found = found if is_auto else chosen
     tied = class_count.widen_heads(heads_found, precisions, alpha, engine)
     tables = sensitive.widen_tables(heads_found, precisions, free - tied)
@@ -121,6 +158,7 @@ def quantize_model(
             reasons={key: reasons[id(x)] for key, x in keys if id(x) in reasons},
             adaptive=frozenset(key for key, x in keys if precision is DEFAULT and id(x) in free),
             is_measured=is_measured,
+            recomputes=recompute,
         )
 
     def wrapped(old: keras.Layer, new: keras.Layer) -> keras.Layer:
@@ -156,9 +194,8 @@ def quantize_model(
         del copier
         gc.collect()  # Layers are in cycles, which would keep both copies in memory.
         copier = convert()
-    for variable, floats in copier.variables if is_measured else ():
-        if isinstance(variable, Weight):
-            variable.keep_remainder(floats)
+    if is_measured:
+        _keep_remainders(copier)
     compiled.carry_over(model, copier)
     warn_of_starved_channels(
         {
@@ -168,6 +205,16 @@ def quantize_model(
         }
     )
     return copier(model)
+
+
+def _keep_remainders(copier: Copier) -> None:
+    """Gives each weight what rounding has taken off it. Beside parked floats that goes on disk."""
+    progress.say("rounding the weights", at_once=True)
+    if shelf := parking.present_shelf():
+        shelf.start_file()
+    for variable, floats in copier.variables:
+        if isinstance(variable, Weight):
+            variable.keep_remainder(floats, shelf)
 
 
 def dequantize_model(model: keras.Model) -> keras.Model:

@@ -55,7 +55,8 @@ def _fault(layer: keras.Layer, config: dict[str, Any]) -> str | None:
     rebuilt = {"": new} | {key: x for key, _, x in tree.paths(new)}
     for key, old in [("", layer), *((key, x) for key, _, x in tree.paths(layer))]:
         other = rebuilt.get(key)
-        if other is None and not new.built or other is not None and not other.built:
+        nearest = max((k for k in rebuilt if not k or f"{key}/".startswith(f"{k}/")), key=len)
+        if not rebuilt[nearest].built:
             continue  # Its first call may yet build it.
         if (shapes := _shapes(old)) != (others := _shapes(other)):
             return f"Layer {old.name!r} has weights of {shapes}, and its config gives {others}."

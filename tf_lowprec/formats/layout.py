@@ -63,7 +63,18 @@ class Layout:
 
 def sizes_of(x: tf.Tensor) -> list[Any]:
     """Lists the size of each axis: an int where it is known, and otherwise a tensor."""
-    return [tf.shape(x)[i] if size is None else size for i, size in enumerate(x.shape)]
+    if x.shape.is_fully_defined():
+        return x.shape.as_list()
+    found = zip(x.shape, tf.unstack(tf.shape(x), x.shape.rank), strict=True)
+    return [own if size is None else size for size, own in found]
+
+
+def sizes_to_reshape(x: tf.Tensor) -> list[Any]:
+    """Does the same, but with -1 for a single unknown size. That adds no op to a graph."""
+    sizes = x.shape.as_list()
+    if sizes.count(None) > 1 or 0 in sizes:
+        return sizes_of(x)
+    return [-1 if size is None else size for size in sizes]
 
 
 def layout_of(x: tf.Tensor, layout: Layout | None) -> Layout:

@@ -30,7 +30,7 @@ def mark(layer: keras.Layer, as_floats: bool) -> None:
 
 def completed(layer: keras.Layer, config: dict[str, Any]) -> dict[str, Any]:
     """Adds the arguments that a keras-hub model leaves out of its config, such as a tied head."""
-    cls = original_class(layer)
+    cls: Any = original_class(layer)
     if not (isinstance(layer, keras.Model) and cls.__module__.startswith("keras_hub.")):
         return config
     dropped = {

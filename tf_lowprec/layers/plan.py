@@ -13,7 +13,7 @@ from tf_lowprec.formats.precision import Precision, checked_precision
 ENGINES = ("auto", "integer", "simulated")
 ITSELF = ""
 _ENTRIES = {"sublayers": [(str, object)], "named": [str], "tied": [str], "by_hand": bool}
-_ENTRIES |= {"reasons": [(str, str)], "adaptive": [str], "is_measured": bool}
+_ENTRIES |= {"reasons": [(str, str)], "adaptive": [str], "is_measured": bool, "recomputes": bool}
 
 
 def checked_engine(engine: Any, precision: Precision) -> str:
@@ -45,6 +45,7 @@ class Plan:
         adaptive: The layers that run on the default recipe. Measuring may widen them, and a file
             may give them other formats.
         is_measured: Whether conversion has measured the layers, on any inputs.
+        recomputes: Whether the model around the layer recomputes its repeated blocks.
     """
 
     precision: Precision
@@ -56,6 +57,7 @@ class Plan:
     by_hand: bool = False
     adaptive: frozenset[str] = frozenset()
     is_measured: bool = False
+    recomputes: bool = False
 
     def for_child(self, key: str) -> Self:
         """Returns the part of the plan that concerns one sublayer."""
@@ -88,6 +90,7 @@ class Plan:
                 "by_hand": self.by_hand,
                 "adaptive": sorted(self.adaptive),
                 "is_measured": self.is_measured,
+                "recomputes": self.recomputes,
             }
         )
 
@@ -110,4 +113,5 @@ class Plan:
             by_hand=config["by_hand"],
             adaptive=frozenset(config["adaptive"]),
             is_measured=config["is_measured"],
+            recomputes=config["recomputes"],
         )

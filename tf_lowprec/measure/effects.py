@@ -33,7 +33,11 @@ from tf_lowprec.weights.weight_scope import Mode, Scope
 # Each sample under each projection gives one draw. This many estimate a share to about an eighth.
 _DRAWS, _MOST_PROJECTIONS = 32, 8
 ROUNDED = None  # Without a mode, a model runs as it does in training, on its integer kernels.
-UNROUNDED = Mode(lambda weight: weight.unrounded(), rounds_activations=False)
+UNROUNDED = Mode(
+    lambda weight: weight.unrounded(),
+    rounds_activations=False,
+    rows=lambda weight, ids: weight.unrounded_rows(ids),
+)
 
 
 class Effects(NamedTuple):

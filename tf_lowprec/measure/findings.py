@@ -12,6 +12,7 @@ from tf_lowprec.inspection.batches import Batch
 from tf_lowprec.measure import effects, limits, portions
 from tf_lowprec.measure.error import NoOutputsError, NotFiniteError, OutputError, sampled
 from tf_lowprec.measure.probe import Probe, attached
+from tf_lowprec.weights import shelf
 from tf_lowprec.weights.weight_scope import Mode
 
 _LISTED = 5
@@ -89,7 +90,7 @@ def _on_a_portion(
 ) -> list[Finding]:
     """Examines the least portion of a batch that the model takes. Its inputs come first."""
     failure = None
-    for part in portions.lengths(model, batch[0], batch):
+    for part in portions.lengths(model, batch[0], batch, portions.in_a_look(model)):
         try:
             return examine(portions.first_samples(model, part[0], part))
         except NotFiniteError:
@@ -129,7 +130,13 @@ def _examined(model: keras.Model, x: Batch, exact: Mode, limit: float, loss: Any
 
 
 def _spoiled(model: keras.Model, x: Batch, exact: Mode, error: float) -> list[Finding]:
-    found = effects.by_layer(model, [x], exact, effects.ROUNDED).changes
+    with shelf.opened(is_optional=True) as own:  # The tape keeps all floats that it has seen.
+        shelved = dataclasses.replace(
+            exact,
+            weights=lambda weight: own.keep(exact.weights(weight)),
+            rows=(rows := exact.rows) and (lambda weight, ids: own.keep(rows(weight, ids))),
+        )
+        found = effects.by_layer(model, [x], shelved, effects.ROUNDED).changes
     changes = {name: found.get(id(each.layer), 0) for name, each in effects.rounding_layers(model)}
     worst = sorted(changes, key=lambda name: -changes[name])
     named = [name for name in worst if changes[name] >= changes[worst[0]] / 3]

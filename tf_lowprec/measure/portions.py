@@ -19,14 +19,16 @@ from tf_lowprec.inspection.batches import Batch
 
 # A pass takes about so many input values at once. A token counts as the vector that it becomes.
 _MOST_VALUES, _TOKEN_WIDTH = 2**18, 2048
-# A larger sample is tried at no more than this length, or at this height and width.
-_MOST_TOKENS, _MOST_PIXELS = _MOST_VALUES // _TOKEN_WIDTH, 256
+# A larger text is tried at the length that fits, and a larger image at this height and width.
+_MOST_PIXELS = 256
 # A sample that cannot be shortened, and has so many times the values, gets no tape. If the model
 # may hold attention, there is also a size at which it is not measured.
 _NO_TAPE, _NO_PASS = 2, 8
 # For each sample a tape keeps several times the bytes that a step does. So a look takes only one
 # in so many samples of its batch, but no fewer than so many samples, or so many values.
 _ONE_IN, _LEAST_SAMPLES, _LEAST_VALUES = 16, 4, 2**14
+# A look comes beside the optimizer's state, so in a model of more parameters it takes fewer values.
+_USUAL_SIZE = 2**27
 
 
 def batch_norms(model: keras.Model) -> list[keras.Layer]:
@@ -59,26 +61,34 @@ def _parts(model: keras.Model, x: Batch) -> list[Any]:
     return [keras.tree.map_structure(itemgetter(slice(*own)), x) for own in pairwise(ends)]
 
 
+def in_a_look(model: keras.Model) -> int:
+    """Counts the input values that a look takes. Its tape grows with the root of a model's size."""
+    size = sum(math.prod(weight.shape) for weight in model.weights)
+    return _MOST_VALUES >> round(math.log(max(size / _USUAL_SIZE, 1), 4))
+
+
 def first_samples(model: keras.Model, x: Batch, batch: Batch) -> Any:
     """Takes one pass's samples from `batch`, which holds `x` and whatever goes with that."""
     if _has_fixed_batch(model) or not _arrays(x):
         return batch
     count, factor = count_of(x), 2 if batch_norms(model) else 1
     least = max(at_once(model, x, _LEAST_VALUES) * factor, _LEAST_SAMPLES)
-    few = min(max(count // _ONE_IN, least), at_once(model, x) * factor)
+    few = min(max(count // _ONE_IN, least), at_once(model, x, in_a_look(model)) * factor)
     return keras.tree.map_structure(
         lambda y: y[:few] if _is_array(y) and len(y) == count else y, batch
     )
 
 
-def lengths(model: keras.Model, x: Batch, batch: Batch) -> Iterator[Any]:
+def lengths(
+    model: keras.Model, x: Batch, batch: Batch, values: int = _MOST_VALUES
+) -> Iterator[Any]:
     """Yields `batch` with large samples shortened, and then as it is, for a model that needs that.
 
     It holds `x` and whatever goes with that, such as a label for each token.
     """
     cuts: dict[int, int] = {}
-    for each in _arrays(x) if _values(model, x) > _MOST_VALUES else ():
-        most = _MOST_PIXELS if each.ndim > 3 else _MOST_TOKENS
+    for each in _arrays(x) if _values(model, x) > values else ():
+        most = _MOST_PIXELS if each.ndim > 3 else values // _TOKEN_WIDTH
         axes = each.shape[1:] if each.ndim == 2 and _holds_ids(each) else each.shape[1:-1]
         cuts |= {size: most for size in axes if size > most}
 

@@ -74,7 +74,7 @@ class Probe:
             with tf.control_dependencies([_add(handle, sums)]):
                 return [tf.identity(dy), *map(tf.zeros_like, tokens)]
 
-        return tf.custom_gradient(lambda y, *_: (tf.identity(y), measure))(y, *tokens)
+        return _internals.custom_gradient(lambda y, *_: (tf.identity(y), measure))(y, *tokens)
 
     def update(self, wanted: tf.Tensor, moved: tf.Tensor) -> None:
         """Takes the decrement that the optimizer wanted, and the change in `theta - acc`."""

@@ -21,8 +21,7 @@ _report = contextvars.ContextVar[Callable[[str, bool], None] | None]("report", d
 def shown(title: str) -> Iterator[None]:
     """Shows the title and a running clock on standard error, if that is a terminal.
 
-    Work inside other work gets no line of its own. This is also a decorator, and then adds one to
-    the `stacklevel` that a warning needs.
+    Work inside other work gets no line of its own.
     """
     if _report.get() is not None or not (sys.stderr and sys.stderr.isatty()):
         yield

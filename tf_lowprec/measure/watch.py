@@ -3,6 +3,7 @@
 Before the first step, layers on the default recipe are widened. Anything else gets one warning.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -15,7 +16,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import backend
+from tf_lowprec import _heap, backend
 from tf_lowprec.inspection import kinds
 from tf_lowprec.inspection.batches import Batch
 from tf_lowprec.layers import hooks
@@ -27,6 +28,8 @@ from tf_lowprec.measure.error import NotFiniteError
 _PATIENCE = 100
 # The seconds of training until each model's next look. After its warning they are infinite.
 _due: weakref.WeakKeyDictionary[keras.Model, float] = weakref.WeakKeyDictionary()
+# Whether each model's first batch was one sample of a fixed shape, so that all will be alike.
+_takes_singles: weakref.WeakKeyDictionary[keras.Model, bool] = weakref.WeakKeyDictionary()
 Step = Callable[[Iterator[Any]], Any]
 
 
@@ -46,6 +49,7 @@ class Watch:
         self.before: list[Callable[[Any], None]] = []
         self.instead: Step | None = None
         self.held: list[str] | None = None
+        self._has_run: Step | None = self.step
         self._undo: Callable[[], None] | None = hooks.replace(
             model, "make_train_function", self._make
         )
@@ -81,11 +85,18 @@ class Watch:
         is_due = _due.setdefault(model, 0.0) <= 0 and self.looks
         if is_due or self.before:
             iterator, batches = _peeked(model, iterator)
+            _takes_singles.setdefault(model, _are_singles(iterator, batches))
             while batches and self.before:
                 self.before.pop(0)(batches[0])
             text = _looked_at(model, batches[0]) if batches and is_due else ""
+        if _takes_singles.get(model) and model.steps_per_execution == 1:
+            # Keras traces the batch of a list for its very shape, in a much smaller graph.
+            iterator = iter([next(iterator)])
         start, run, self.instead = time.perf_counter(), self.instead or self.step, None
-        logs = run(iterator)
+        # To optimize a step's graph takes hundreds of megabytes, which are free before it runs.
+        is_new, self._has_run = self._has_run is not self.step, self.step
+        with _heap.repeating(_heap.trim, 0.25) if is_new else contextlib.nullcontext():
+            logs = run(iterator)
         for quantizer in quantizers_in(model) if is_due else ():
             for weight in (weight for weight in quantizer.weights if not weight.trainable):
                 weight.forget_floats()  # An optimizer has taken those of the others.
@@ -111,6 +122,14 @@ def _peeked(model: keras.Model, iterator: Iterator[Any]) -> tuple[Iterator[Any],
     variants = (tf.data.experimental.to_variant(tf.data.Dataset.from_tensors(x)) for x in batches)
     parts = (tf.data.experimental.from_variant(x, iterator.element_spec) for x in variants)
     return iter(functools.reduce(tf.data.Dataset.concatenate, parts)), batches
+
+
+def _are_singles(iterator: Iterator[Any], batches: list[Batch]) -> bool:
+    if not (batches and isinstance(iterator, tf.data.Iterator)):
+        return False
+    specs = tf.nest.flatten(iterator.element_spec)
+    is_fixed = all(type(x) is tf.TensorSpec and x.shape[1:].is_fully_defined() for x in specs)
+    return is_fixed and all(x.shape[:1] == [1] for x in tf.nest.flatten(batches[0]))
 
 
 def _looked_at(model: keras.Model, batch: Batch) -> str:

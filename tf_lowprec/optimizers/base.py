@@ -15,7 +15,8 @@ from tf_lowprec.compat import configs
 from tf_lowprec.compat import slots as former
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import FormatLike, as_stored_format
-from tf_lowprec.optimizers import gradients, hyperparameters
+from tf_lowprec.optimizers import blocks, gradients, hyperparameters
+from tf_lowprec.optimizers.blocks import Blocks
 from tf_lowprec.optimizers.start import SpreadStart
 from tf_lowprec.optimizers.state import (
     SlotFormats,
@@ -26,6 +27,10 @@ from tf_lowprec.optimizers.state import (
 from tf_lowprec.updates import replicas
 from tf_lowprec.updates.equations import DESCENT, OVERWRITE, Equations, Scalar, exact_weight
 from tf_lowprec.updates.thresholds import state_threshold
+from tf_lowprec.weights.variables import weight_of
+
+# A bfloat16 sum of so many gradients is off by about 1%, less than rounding each to 8 bits gives.
+_MOST_NARROW_TERMS = 64
 
 
 class LazyOptimizer(SpreadStart):
@@ -81,8 +86,22 @@ class LazyOptimizer(SpreadStart):
         if grads:
             replicas.with_sums(grads, lambda sums: self._apply_sums(sums, variables))
 
-    def _unscaled(self, gradient: Any, variable: keras.Variable) -> tf.Tensor | tf.IndexedSlices:
-        gradient, factor = gradients.checked(gradient, variable), self.loss_scale_factor
+    def _takes_blocks(self, variable: keras.Variable) -> bool:
+        """Whether the variable's gradient may wait as `Blocks`, since nothing needs it whole."""
+        needs_whole = self.use_ema or self.sparse_updates or tf.distribute.has_strategy()
+        needs_whole = needs_whole or probe_of(variable) or constraint_of(variable) is not None
+        return blocks.is_large(variable) and not needs_whole
+
+    def _unscaled(self, gradient: Any, variable: keras.Variable) -> Any:
+        factor, waits = self.loss_scale_factor, None
+        if self._takes_blocks(variable):
+            # The global norm is not known before the last gradient is.
+            is_held = self.global_clipnorm and not (self.gradient_accumulation_steps or factor)
+            waits = blocks.of_tied_table(gradient, variable)
+            waits = waits or (blocks.packed(gradient, variable) if is_held else None)
+        if waits:
+            return waits if factor is None else waits.mapped(lambda block: block / factor)
+        gradient = gradients.checked(gradient, variable)
         if not isinstance(gradient, tf.IndexedSlices):
             return gradient if factor is None else gradient / factor
         values = gradient.values if factor is None else gradient.values / factor
@@ -117,27 +136,79 @@ class LazyOptimizer(SpreadStart):
                 )
         return True
 
+    def sum_dtype(self, variable: keras.Variable) -> str:
+        """Returns the dtype in which gradient accumulation adds up the variable's gradients."""
+        weight = weight_of(variable)
+        format = None if weight is None else weight.owner.precision.gradients
+        is_narrow = blocks.is_large(variable) and format is not None and format.width <= 8
+        is_narrow = is_narrow and self.gradient_accumulation_steps <= _MOST_NARROW_TERMS
+        is_alone = not tf.distribute.has_strategy()
+        return "bfloat16" if is_narrow and is_alone else gradients.float_dtype(variable)
+
+    def add_variable_from_reference(
+        self,
+        reference_variable: keras.Variable,
+        name: str | None = None,
+        initializer: Any = "zeros",
+    ) -> keras.Variable:
+        if name != _internals.GRADIENT_SUM:
+            return super().add_variable_from_reference(reference_variable, name, initializer)
+        like = reference_variable
+        total = self._add_like(like, name, like.shape, self.sum_dtype(like), initializer)
+        _internals.restore_through(total, lambda saved: total.assign(tf.cast(saved, total.dtype)))
+        return total
+
     def _accumulate(
-        self, grads: list[tf.Tensor], variables: list[keras.Variable], by_rows: list[bool]
+        self, grads: list[Any], variables: list[keras.Variable], by_rows: list[bool]
     ) -> None:
         steps = self.gradient_accumulation_steps
-        buffers = [_internals.raw(self._gradient_sum(v)) for v in variables]
-        sums = [g + buffer for g, buffer in zip(grads, buffers, strict=True)]
-        due = (self._step_counter() + 1) % steps == 0
+        totals = [_internals.raw(self._gradient_sum(v)) for v in variables]
+        for g, total in zip(grads, totals, strict=True):
+            replicas.assign(total, blocks.added(g, replicas.first(total)))
+
+        def mean(total: tf.Variable, variable: keras.Variable) -> Any:
+            if self._takes_blocks(variable):
+                return blocks.of_sum(total, variable).mapped(lambda block: block / steps)
+            return tf.cast(replicas.first(total), gradients.float_dtype(variable)) / steps
 
         def update() -> None:
-            self._update_all([total / steps for total in sums], variables, by_rows)
+            turn = self._update_all(list(map(mean, totals, variables)), variables, by_rows)
+            # All sums are cleared, also those of variables without a gradient.
+            for total in map(_internals.raw, self._gradient_sums()):
+                with tf.control_dependencies(turn):
+                    turn = [tf.zeros(total.shape, total.dtype)]
+                replicas.assign(total, turn[0])
 
-        tf.cond(due, update, lambda: None)
-        for buffer, total in zip(buffers, sums, strict=True):
-            replicas.assign(buffer, total)
-        # After an update all sums are cleared, also those of variables without a gradient.
-        for buffer in map(_internals.raw, self._gradient_sums()):
-            replicas.assign(buffer, tf.where(due, tf.zeros_like(buffer), buffer))
+        tf.cond((self._step_counter() + 1) % steps == 0, update, lambda: None)
+
+    def _all_clipped(self, grads: list[Any]) -> tuple[list[Any], list[tf.Tensor]]:
+        """Clips as Keras does. It is shown the norm of `Blocks`, which then shrink as that does.
+
+        It also returns what exists only once the global norm does, if that is needed.
+        """
+        by_norm, turn = bool(self.clipnorm or self.global_clipnorm), list[tf.Tensor]()
+
+        def shown(g: Any) -> tf.Tensor:
+            if isinstance(g, Blocks):
+                return (g.norm(turn) if by_norm else tf.zeros(()))[None]
+            return gradients.values_of(g)
+
+        def clipped(g: Any, before: tf.Tensor, after: tf.Tensor) -> Any:
+            if not isinstance(g, Blocks):
+                return gradients.with_values(g, after)
+            if not by_norm:
+                return g.mapped(lambda block: self._clipped([block])[0])
+            factor = tf.math.divide_no_nan(after[0], before[0]) + 0 * after[0]  # NaN has to stay.
+            return g.mapped(lambda block: block * factor)
+
+        values = list(map(shown, grads))
+        found = self._clipped(values)
+        return list(map(clipped, grads, values, found)), found[:1] * bool(self.global_clipnorm)
 
     def _update_all(
-        self, grads: list[Gradient], variables: list[keras.Variable], by_rows: list[bool]
-    ) -> None:
+        self, grads: list[Any], variables: list[keras.Variable], by_rows: list[bool]
+    ) -> list[tf.Tensor]:
+        """Updates the variables. Returns for each whether its update was finite."""
         # Weights may have been loaded since `build`, so the first step spreads the accumulators
         # anew. Each update does that itself, so that no gradient is held until all are spread. That
         # leaves those without a gradient, those that the monitor reads before their update, and
@@ -146,12 +217,24 @@ class LazyOptimizer(SpreadStart):
         itself -= self._from_remainders
         self._start_on_first_step([v for v in self._known_variables() if id(v) not in itself])
         coefficients = functools.cache(functools.partial(self._for_step, self.learning_rate))
-        clipped = self._clipped(list(map(gradients.values_of, grads)))
-        finite = []
-        for g, values, v, only_rows in zip(grads, clipped, variables, by_rows, strict=True):
-            g, k = gradients.with_values(g, values), coefficients(values.dtype, self._decays(v))
-            finite.append(self._update(g, v, k, id(v) in itself, only_rows))
+        (clipped, turn), finite = self._all_clipped(grads), []
+        for g, v, only_rows in zip(clipped, variables, by_rows, strict=True):
+            k = coefficients(tf.as_dtype(gradients.float_dtype(v)), self._decays(v))
+            if isinstance(g, Blocks):
+                update = functools.partial(self._update_block, v, k, id(v) in itself)
+                finite.append(tf.reduce_all(g.each(update, turn)))
+            else:
+                finite.append(self._update(g, v, k, id(v) in itself, only_rows))
         self._count_skipped(finite)
+        return finite
+
+    def _update_block(
+        self, variable: keras.Variable, k: tf.Tensor, starts: bool, rows: slice, g: tf.Tensor
+    ) -> tf.Tensor:
+        if rows == slice(0, variable.shape[0]):
+            return self._update(g, variable, k, starts, False)
+        named = Rows(tf.range(rows.start, rows.stop), g)
+        return self._update(named, variable, k, starts and rows.start == 0, True)
 
     def update_step(self, gradient: Any, variable: keras.Variable, learning_rate: Any) -> tf.Tensor:
         """Updates one variable and its slots. Returns whether the update was finite."""

@@ -41,26 +41,32 @@ def checked(gradient: Any, variable: keras.Variable) -> tf.Tensor | tf.IndexedSl
     return tf.IndexedSlices(values, tf.reshape(ids, [-1]), tf.constant(tuple(shape), tf.int32))
 
 
-def _added_in_place(gradient: tf.Tensor, variable: keras.Variable) -> tf.Tensor:
-    """Rewrites the traced gradient of a tied table, which is a dense one plus some rows.
+def dense_and_rows(gradient: Any) -> tuple[Any, list[Any]]:
+    """Takes apart the traced gradient of a tied table, which is a dense one plus some rows.
 
-    A tape makes a second dense tensor of those rows to add them. An integer table's are distinct,
-    so adding them in place gives the same bits.
+    It lists the values and the ids of each lookup's rows. Any other gradient has none.
     """
-    is_sum = tf.is_symbolic_tensor(gradient) and gradient.op.type == "AddN"
-    if not (is_sum and isinstance(weight_of(variable), IntegerWeight)):
+    if tf.is_symbolic_tensor(gradient) and gradient.graph is _internals.function_graph():
+        terms = gradient.op.inputs if gradient.op.type == "AddN" else []
+        rows = [x.op for x in terms if x.op.type == "UnsortedSegmentSum"]
+        if len(others := [x for x in terms if x.op not in rows]) == 1:
+            return others[0], [op.inputs[:2] for op in rows]
+    return gradient, []
+
+
+def _added_in_place(gradient: tf.Tensor, variable: keras.Variable) -> tf.Tensor:
+    """Adds a tied table's rows in place, where a tape makes a second dense tensor of them.
+
+    An integer table's rows are distinct, so that gives the same bits.
+    """
+    whole, rows = dense_and_rows(gradient)
+    if len(rows) != 1 or not isinstance(weight_of(variable), IntegerWeight):
         return gradient
-    rows = [x.op for x in gradient.op.inputs if x.op.type == "UnsortedSegmentSum"]
-    others = [x for x in gradient.op.inputs if x.op not in rows]
-    if len(rows) != 1 or len(others) != 1 or gradient.graph is not _internals.function_graph():
-        return gradient
-    values, ids, _ = rows[0].inputs
+    values, ids = rows[0]
     if _internals.in_xla():
-        return tf.tensor_scatter_nd_add(others[0], ids[..., None], values)
+        return tf.tensor_scatter_nd_add(whole, ids[..., None], values)
     # On a CPU that op always copies. This one, which XLA lacks, reuses an input that is free.
-    return tf.raw_ops.ScatterNdNonAliasingAdd(
-        input=others[0], indices=ids[..., None], updates=values
-    )
+    return tf.raw_ops.ScatterNdNonAliasingAdd(input=whole, indices=ids[..., None], updates=values)
 
 
 def _check_shape(shape: tf.TensorShape, variable: keras.Variable) -> None:

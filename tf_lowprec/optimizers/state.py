@@ -24,6 +24,8 @@ from tf_lowprec.weights.integer import IntegerWeight
 from tf_lowprec.weights.variables import weight_of
 
 SlotFormats = dict[str, Format | ByteFloat | None]
+# What making more of them leaves in a cache outweighs that other functions have to start anew.
+_MANY_VARIABLES = 512
 
 
 class LazyState(_internals.OptimizerAccess):
@@ -117,6 +119,8 @@ class LazyState(_internals.OptimizerAccess):
             self._seed = self.add_variable(
                 (2,), lambda shape, dtype: state, dtype="int32", name="rounding_seed"
             )
+        if len(self.variables) > _MANY_VARIABLES:
+            _internals.forget_kernels()
 
     def _fit_slots(self, variables: Sequence[keras.Variable]) -> None:
         """Gives the slots the exponents of their weights, which a file may have changed."""
@@ -188,11 +192,11 @@ class LazyState(_internals.OptimizerAccess):
         Keras would cast int16 values to int8, and wrap them.
         """
         self._fit_slots(self._known_variables())
-        arrays = [store[str(i)] for i in range(len(variables))]
-        for variable, saved in zip(variables, arrays, strict=True):
-            _check_saved(variable, saved)
-        for variable, saved in zip(variables, arrays, strict=True):
-            getattr(variable, "restore", variable.assign)(saved[()])
+        # Each entry is read twice, because all of them at once would double the memory.
+        for i, variable in enumerate(variables):
+            _check_saved(variable, store[str(i)])
+        for i, variable in enumerate(variables):
+            getattr(variable, "restore", variable.assign)(store[str(i)][()])
 
     # One variable's update.
 
@@ -279,7 +283,8 @@ def _check_saved(variable: keras.Variable, saved: Any) -> None:
     # Fixed point's exponents may be those of a weight in another format: one, or one a channel.
     is_other = hasattr(variable, "restore") and () in (saved.shape, variable.shape)
     fits = saved.shape == variable.shape or (is_other and variable.name.endswith("_exponent"))
-    if tf.as_dtype(saved.dtype) != variable.dtype or not fits:
+    is_cast = variable.name.endswith(_internals.GRADIENT_SUM) and hasattr(variable, "restore")
+    if not (fits and (is_cast or tf.as_dtype(saved.dtype) == variable.dtype)):
         raise ValueError(
             f"The saved optimizer holds {variable.name!r} as {saved.dtype.name}, and this "
             f"one as {variable.dtype}, with shapes {saved.shape} and {variable.shape}. Use "

@@ -10,7 +10,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec.backend.interface import Formats, Kind, Product, Window
-from tf_lowprec.formats.layout import sizes_of
+from tf_lowprec.formats.layout import sizes_of, sizes_to_reshape
 from tf_lowprec.inspection import einsum, kinds
 
 
@@ -18,7 +18,7 @@ from tf_lowprec.inspection import einsum, kinds
 class Grouping:
     """Rearranges a tensor with an axis for each of `letters` into one with an axis for each group.
 
-    The default leaves any tensor as it is. `sizes` has the size of each letter's axis.
+    The default leaves any tensor as it is. `sizes` are those of the letters, and one may be -1.
     """
 
     letters: str = ""
@@ -35,8 +35,12 @@ class Grouping:
         x = _transposed(x, self.letters, self.order) if x.shape.rank else x
         if not x.shape.rank or all(len(group) == 1 for group in self.groups):
             return x
-        sizes = dict(zip(self.order, sizes_of(x), strict=True))
-        return tf.reshape(x, [math.prod(sizes[a] for a in group) for group in self.groups])
+        known = dict(zip(self.order, x.shape, strict=True))
+        is_free = [any(known[a] is None for a in group) for group in self.groups]
+        if sum(is_free) > 1 or 0 in known.values():
+            known, is_free = dict(zip(self.order, sizes_of(x), strict=True)), [False] * len(is_free)
+        pairs = zip(self.groups, is_free, strict=True)
+        return tf.reshape(x, [-1 if free else math.prod(known[a] for a in g) for g, free in pairs])
 
     def unmerge(self, x: tf.Tensor) -> tf.Tensor:
         """Undoes `merge`."""
@@ -86,7 +90,7 @@ def of_layer(layer: keras.Layer, x: tf.Tensor, w_shape: Any, formats: Formats) -
         return _of_convolution(layer, x, formats)
     if kind_of(layer) == "other":
         return Form(Product(functools.partial(tf.einsum, layer.equation), "other", formats))
-    return of_einsum(_letters(layer, x.shape.rank), sizes_of(x), w_shape, formats)
+    return of_einsum(_letters(layer, x.shape.rank), sizes_to_reshape(x), w_shape, formats)
 
 
 def of_einsum(letters: tuple[str, str, str], x_shape: Any, w_shape: Any, formats: Formats) -> Form:

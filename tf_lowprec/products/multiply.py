@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend
-from tf_lowprec.backend import derivatives
+from tf_lowprec.backend import derivatives, notes
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.products.forms import Grouping
-from tf_lowprec.products.roundings import Rounding
+from tf_lowprec.products.roundings import FixedPoint, Rounding
 
 
 class Kernel(NamedTuple):
@@ -46,6 +46,9 @@ def multiply(
     parts = (p if p is None or p.dtype.is_integer else tf.stop_gradient(p) for p in stored)
     w = Encoded(*(None if p is None else grouping.merge(p) for p in parts))
     forward = backend.current()
+    # A graph drops a gradient that nothing reads. Eagerly it would be computed all the same.
+    needs_dw = not tf.executing_eagerly() or _internals.may_need_gradient(source)
+    needs_dx = is_trained and _internals.is_on_a_tape(x)
 
     def in_float(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
         return product.function(x, grouping.merge(w))
@@ -67,9 +70,14 @@ def multiply(
                 chosen, g, *kept, bool(bias), is_trained
             )
             dx = chosen.input_gradient(product, *for_input, like=kept[0].values)
+            if not (needs_dw or _internals.may_be_differentiated()):
+                return [dx, None, db] if bias else [dx, None]
             dw = chosen.weight_gradient(product, *for_weight, like=w.values, unrounded=g)
             dw = grouping.unmerge(rounding.of_weight_gradient(chosen, dw))
-            dw = backend.after_reading(w, dw)
+            # An update copies mantissas that the input's product is still reading.
+            dw = backend.after_reading([w, dx if needs_dx else None], dw)
+            if isinstance(rounding, FixedPoint) and rounding.kernel_layout is not None:
+                notes.attach(dw, notes.OnGrid(rounding.gradients.for_weight_gradient()))
             if is_trained:  # Otherwise earlier layers may start while this one still holds `g`.
                 dx = backend.after(dw, backend.after(db, dx) if bias else dx)
             exact = [dx, dw, db] if bias else [dx, dw]

@@ -24,6 +24,7 @@ from tf_lowprec.optimizers.base import LazyOptimizer
 from tf_lowprec.optimizers.sgd import LazySGD
 from tf_lowprec.optimizers.state import LazyState, lazy_state_in
 from tf_lowprec.optimizers.wrapper import Lazy
+from tf_lowprec.reports import peak
 from tf_lowprec.reports.table import render
 from tf_lowprec.weights.variables import weight_of
 
@@ -40,10 +41,12 @@ class MemoryReport:
             `int16` (everything at that width, no accumulators), `ideal` (every tensor packed at its
             format's width) and `stored` (the dtypes that this package uses).
         optimizer: The name of the optimizer whose state was counted.
+        peak: The predicted peak of the whole process in `fit` on a CPU, in bytes, with the imports.
     """
 
     bytes: dict[str, dict[str, int]]
     optimizer: str
+    peak: int
 
     def saving(self, column: str = "ideal", over: str = "int16") -> float:
         """Returns the share of memory that `column` saves over another."""
@@ -53,7 +56,8 @@ class MemoryReport:
         table = render([{"bytes": kind, **row} for kind, row in self.bytes.items()])
         return (
             f"{table}\nOptimizer: {self.optimizer}. Ideal hardware saves "
-            f"{self.saving(over='fp32'):.1%} over FP32 and {self.saving():.1%} over INT16."
+            f"{self.saving(over='fp32'):.1%} over FP32 and {self.saving():.1%} over INT16.\n"
+            f"In `fit` the whole process will peak at about {self.peak / 2**30:.1f} GiB."
         )
 
 
@@ -91,7 +95,8 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
     Args:
         model: A built model. Its optimizer decides the state; without one, `LazySGD` with momentum.
         batch_size: Samples per step.
-        input_shape: The shape of one sample, for a model of one input with free dimensions.
+        input_shape: The shape of one sample, for inputs with free dimensions, such as a text's
+            length. All inputs get it.
     """
     if isinstance(batch_size, bool) or not isinstance(batch_size, int) or batch_size < 1:
         raise ValueError(
@@ -110,7 +115,12 @@ def memory_report(model: keras.Model, batch_size: int, *, input_shape: Any = Non
         for column, size in item.bytes().items():
             table[item.kind][column] += size
             table["total"][column] += size
-    return MemoryReport(table, label)
+    held = sum(table[kind]["stored"] for kind in ("weights", "optimizer state", "accumulators"))
+    is_clipped = bool(getattr(optimizer, "global_clipnorm", None))
+    if is_clipped and isinstance(optimizer, LazyOptimizer):  # It holds sums, or else mantissas.
+        is_clipped, is_summed = False, optimizer.gradient_accumulation_steps
+        held += 0 if is_summed else sum(math.prod(w.shape) for w in model.trainable_weights)
+    return MemoryReport(table, label, peak.predicted(model, traced.specs, held, is_clipped))
 
 
 def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Iterator[_Item]:
@@ -126,6 +136,9 @@ def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Ite
         gradients = None if weight is None else format and weight.owner.precision.gradients
         yield item("gradients", gradients and gradients.for_weight_gradient())
         yield _Item("optimizer state", count * float_slots, None)
+        if isinstance(optimizer, LazyOptimizer) and optimizer.gradient_accumulation_steps:
+            size = tf.as_dtype(optimizer.sum_dtype(variable)).size
+            yield _Item("optimizer state", count, None, size)
         if isinstance(optimizer, LazyState):
             slots: dict[str, Any] = optimizer._slot_formats(optimizer._format_of(variable))
             for name, format in slots.items():
@@ -150,7 +163,7 @@ def _item(
 def _float_slots(optimizer: keras.optimizers.Optimizer) -> int:
     """Counts the optimizer's float copies of each variable, apart from a lazy one's slots."""
     if isinstance(optimizer, LazyOptimizer):
-        return bool(optimizer.use_ema) + bool(optimizer.gradient_accumulation_steps)
+        return bool(optimizer.use_ema)
     optimizer = optimizer.inner_optimizer if isinstance(optimizer, Lazy) else optimizer
     twin = type(optimizer).from_config(optimizer.get_config())
     twin.build([keras.Variable(tf.zeros((2, 3)))])

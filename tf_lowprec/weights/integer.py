@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import keras
 import tensorflow as tf
@@ -11,12 +11,14 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.backend import derivatives
 from tf_lowprec.backend.updates import Gradient
+from tf_lowprec.formats import bits
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.updates import replicas
 from tf_lowprec.weights import accumulator, weight_scope
 from tf_lowprec.weights.accumulator import Accumulator, Held
 from tf_lowprec.weights.proxy import Proxy
+from tf_lowprec.weights.remainders import Remainder
 from tf_lowprec.weights.variables import Weight
 
 _ACCUMULATOR = "accumulator"
@@ -79,6 +81,18 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
     def plain_value(self) -> Any:
         given = _internals.stateless_value(self)
         return self._proxy if given is None else given
+
+    def unrounded_rows(self, ids: tf.Tensor) -> tf.Tensor:
+        """Decodes only these rows."""
+        if self._is_written():
+            return super().unrounded_rows(ids)
+        values, exponent = cast(Any, self.operands()[1])
+        if exponent.shape.rank:
+            exponent = tf.gather(exponent, ids) if exponent.shape[0] > 1 else exponent[0]
+        rows = Encoded(tf.gather(values, ids), exponent)
+        if self.remainder is None:
+            return bits.decode(*rows)
+        return Remainder(self.remainder.parts[ids.numpy()]).added_to(rows)
 
     def exact(self) -> tf.Tensor:
         """Returns `theta - acc`."""

@@ -11,10 +11,11 @@ import numpy as np
 import tensorflow as tf
 
 from tf_lowprec.formats.base import Encoded
+from tf_lowprec.weights.shelf import Shelf, sweep
 
 _PARTS = 256
 # So many values are worked on at once, which keeps the floats of a large table out of memory.
-_CHUNK = 2**20
+_CHUNK = 2**16
 
 
 class Remainder(NamedTuple):
@@ -28,6 +29,7 @@ class Remainder(NamedTuple):
         floats = self.parts / np.float32(_PARTS)
         floats += np.asarray(memoryview(rounded.values))
         floats *= np.asarray(rounded.step())
+        sweep()
         return tf.constant(floats)
 
     def arrange(self, spread: Encoded, bits: int) -> Encoded:
@@ -40,24 +42,34 @@ class Remainder(NamedTuple):
         parts, given = self.parts.ravel(), np.ravel(spread.values)
         chunks = [slice(start, start + _CHUNK) for start in range(0, parts.size, _CHUNK)]
 
-        def bins(chunk: slice) -> np.ndarray:
-            # An accumulator holds how far its weight lies above the exact value.
-            return _PARTS // 2 - 1 - parts[chunk].astype(np.int16)
-
-        shares = np.sum([np.bincount(bins(c), minlength=_PARTS) for c in chunks], 0) / parts.size
-        below, values = np.cumsum(shares) - shares, np.empty_like(given)
+        # These tables go by a part's byte. An accumulator holds how far its weight lies above the
+        # exact value, so the largest part comes first.
+        codes, order = parts.view(np.uint8), np.arange(127, -129, -1) % _PARTS
+        shares = np.sum([np.bincount(codes[c], minlength=_PARTS) for c in chunks], 0) / parts.size
+        below, values = np.empty(_PARTS), np.empty_like(given)
+        below[order] = np.cumsum(shares[order]) - shares[order]
         least = 1 - 2 ** (bits - 2)
         count = max(int(given.max()), -least) - least + 1
-        for chunk in chunks:
-            own = bins(chunk)
-            rank = below[own] + shares[own] * (given[chunk] + (0.5 - least)) / count
+
+        def arranged(code: np.ndarray, start: np.ndarray) -> np.ndarray:
+            rank = below[code] + shares[code] * (start + (0.5 - least)) / count
             # `spread` has a zero where the least pull on a weight would lower the exponent.
-            stays = (given[chunk] == 0) & (parts[chunk] == 0)
-            values[chunk] = np.where(stays, 0, least + np.floor(rank * count))
+            return np.where((start == 0) & (code == 0), 0, least + np.floor(rank * count))
+
+        # Two bytes have few pairs, and to look each up is several times as quick.
+        pairs = np.arange(_PARTS**2)
+        table = arranged(pairs >> 8, pairs.astype(np.int8)).astype(np.int16)
+        for chunk in chunks:
+            if given.dtype == np.int8:
+                pair = codes[chunk].astype(np.uint16) << 8 | given[chunk].view(np.uint8)
+                values[chunk] = table.take(pair)
+            else:
+                values[chunk] = arranged(codes[chunk], given[chunk])
+        sweep()
         return Encoded(tf.constant(values.reshape(self.parts.shape)), spread.exponent)
 
 
-def remainder_of(floats: Any, rounded: Encoded) -> Remainder | None:
+def remainder_of(floats: Any, rounded: Encoded, shelf: Shelf | None = None) -> Remainder | None:
     """Finds where `floats` lie beside their rounded form. `None` if they all lie on it."""
     with np.errstate(invalid="ignore"):  # An infinite weight has no remainder.
         steps = np.asarray(memoryview(floats)) / np.asarray(rounded.step())
@@ -65,4 +77,6 @@ def remainder_of(floats: Any, rounded: Encoded) -> Remainder | None:
         steps *= _PARTS
         np.clip(np.rint(steps, out=steps), -_PARTS // 2, _PARTS // 2 - 1, out=steps)
         parts = steps.astype(np.int8)
-    return Remainder(parts) if parts.any() else None
+    if not parts.any():
+        return None
+    return Remainder(np.asarray(memoryview(shelf.keep(tf.constant(parts)))) if shelf else parts)

@@ -19,6 +19,7 @@ from tf_lowprec.formats.precision import Precision
 from tf_lowprec.updates import replicas
 from tf_lowprec.weights import accumulator, weight_scope
 from tf_lowprec.weights.remainders import Remainder, remainder_of
+from tf_lowprec.weights.shelf import Shelf
 
 
 class Owner(Protocol):
@@ -110,6 +111,9 @@ class Weight(keras.Variable):
         is_same = on_grid(self._unrounded, self.format, layout=self.layout) == value
         return tf.where(tf.reduce_all(is_same), self._unrounded, value)
 
+    def unrounded_rows(self, ids: tf.Tensor) -> tf.Tensor:
+        return tf.gather(self.unrounded(), ids)
+
     def operands(self) -> tuple[tf.Tensor, Encoded]:
         """Returns the tensor that takes this weight's gradient, and the weight's mantissas."""
         value = self.stored()
@@ -133,11 +137,11 @@ class Weight(keras.Variable):
         if with_remainder:
             self.keep_remainder(floats)
 
-    def keep_remainder(self, floats: tf.Tensor) -> None:
+    def keep_remainder(self, floats: tf.Tensor, shelf: Shelf | None = None) -> None:
         """Notes where the floats lay that a weight of up to 8 bits was rounded from."""
         format = self.format
         if isinstance(format, DynamicFixedPoint) and format.bits <= 8 and self.ndim:
-            self.remainder = remainder_of(floats, self.operands()[1])
+            self.remainder = remainder_of(floats, self.operands()[1], shelf)
 
     def forget_floats(self) -> None:
         """Frees what `restart` has kept."""

@@ -11,7 +11,6 @@ from tf_lowprec.backend.native import library, rounding
 from tf_lowprec.backend.native.library import ops, shaped
 from tf_lowprec.backend.side_list import Listed, Operand
 from tf_lowprec.formats.base import Encoded
-from tf_lowprec.formats.layout import sizes_of
 
 _PADDINGS = {"valid": 0, "same": 1, "causal": 2}
 _MOST_BITS = 16
@@ -38,7 +37,7 @@ def output(product: Product, x: Operand, w: Encoded, bias: tf.Tensor | None) -> 
 def input_gradient(product: Product, g: Operand, w: Encoded, like: tf.Tensor) -> tf.Tensor:
     if not (geometry := _geometry(product, w.values.shape)):
         return portable.input_gradient(product, g, w, like)
-    dx = ops().lowprec_input_gradient(*listed(g), *w, sizes_of(like), **geometry)
+    dx = ops().lowprec_input_gradient(*listed(g), *w, tf.shape(like), **geometry)
     return shaped(dx, like.shape)
 
 
@@ -49,7 +48,7 @@ def weight_gradient(
         return portable.weight_gradient(product, x, g, like, unrounded)
     # An op keeps its inputs in memory until it has run, whether or not it reads them.
     operands: Any = *listed(x), *listed(g), unrounded if isinstance(x, Listed) else []
-    return shaped(ops().lowprec_weight_gradient(*operands, sizes_of(like), **geometry), like.shape)
+    return shaped(ops().lowprec_weight_gradient(*operands, tf.shape(like), **geometry), like.shape)
 
 
 def takes(window: Window) -> bool:

@@ -78,6 +78,17 @@ def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
     return derivatives.by_kernels(forward, backward, in_float, lambda x, _: [x], logits)
 
 
+def softmax_scales(logits: tf.Tensor) -> tf.Tensor:
+    _, scales = ops().lowprec_cross_entropy(logits, tf.zeros(tf.shape(logits)[:1], tf.int64))
+    return shaped(scales, [logits.shape[0], 2])
+
+
+def cross_entropy_gradient(
+    logits: tf.Tensor, labels: tf.Tensor, scales: tf.Tensor, dy: tf.Tensor
+) -> tf.Tensor:
+    return shaped(ops().lowprec_cross_entropy_gradient(logits, labels, scales, dy), logits.shape)
+
+
 def _from_root_bytes(codes: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
     """Decodes what `csrc/nn/root_bytes.h` has kept."""
     roots = tf.cast(codes, tf.float32)

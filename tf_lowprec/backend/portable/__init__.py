@@ -7,12 +7,14 @@ from tf_lowprec.backend.portable.layers import (
     activate,
     batch_norm,
     cross_entropy,
+    cross_entropy_gradient,
     dropout,
     gate,
     kept_bits,
     layer_norm,
     max_pool,
     rotate,
+    softmax_scales,
 )
 from tf_lowprec.backend.portable.products import input_gradient, multiplier, output, weight_gradient
 from tf_lowprec.backend.portable.rounding import round, split, split_gradient

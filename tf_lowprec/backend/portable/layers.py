@@ -115,3 +115,15 @@ def rotate(x: tf.Tensor, cosines: tf.Tensor, sines: tf.Tensor) -> tf.Tensor:
 
 def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
     return tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)
+
+
+def softmax_scales(logits: tf.Tensor) -> tf.Tensor:
+    largest = tf.reduce_max(logits, 1)
+    return tf.stack([largest, tf.reduce_sum(tf.exp(logits - largest[:, None]), 1)], 1)
+
+
+def cross_entropy_gradient(
+    logits: tf.Tensor, labels: tf.Tensor, scales: tf.Tensor, dy: tf.Tensor
+) -> tf.Tensor:
+    softmax = tf.exp(logits - scales[:, :1]) / scales[:, 1:]
+    return (softmax - tf.one_hot(labels, logits.shape[1])) * dy[:, None]

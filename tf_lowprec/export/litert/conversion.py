@@ -1,11 +1,9 @@
 """Runs the stock converter on a model's decoded weights."""
 
-import ctypes
 import dataclasses
 import gc
 import math
 import re
-import sys
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,7 +12,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, _scopes
+from tf_lowprec import _heap, _internals, _scopes
 from tf_lowprec.export import rewriting, serving_function, trial
 from tf_lowprec.export.litert import front
 from tf_lowprec.export.litert.provenance import Provenance
@@ -141,8 +139,7 @@ def _run_converter(directory: Path) -> bytes:
 def _release_memory() -> None:
     """Frees what is unreachable. glibc would keep it in pieces that the converter cannot use."""
     gc.collect()
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    _heap.trim()
 
 
 def _cause(failure: Exception) -> str:

@@ -5,7 +5,6 @@ output, patterns look back from it. They go by what the ops compute, and never b
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -17,7 +16,7 @@ from tf_lowprec.backend.scoring import combined, scores_of
 from tf_lowprec.formats.precision import Precision
 from tf_lowprec.inspection import tree
 from tf_lowprec.layers.fusion import attention, formulas, fused, record, rotary, sizes
-from tf_lowprec.layers.quantizer import LayerQuantizer, quantizers_in
+from tf_lowprec.layers.quantizer import LayerQuantizer
 from tf_lowprec.products import attention as products
 from tf_lowprec.weights import weight_scope
 
@@ -70,21 +69,6 @@ def activate(function: Any, x: tf.Tensor, precision: Precision) -> tf.Tensor:
     if is_known or not (_internals.is_recording() and sizes.may_keep_bytes(precision)):
         return fused.activate(function, x, precision)
     return record.run([formulas.activation], function, x)
-
-
-def with_fused_loss(model: keras.Model, own: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """Stands in for `compute_loss`, and fuses a softmax cross-entropy over many classes."""
-
-    def cross_entropy(noted: record.Record, node: record.Node) -> tf.Tensor | None:
-        if node.type != "SparseSoftmaxCrossEntropyWithLogits":
-            return None
-        is_recipe = any(sizes.may_keep_bytes(each.precision) for each in quantizers_in(model))
-        if not (is_recipe and sizes.is_worth_it(node.inputs[0]) and node.inputs[0].shape[1]):
-            return None
-        return backend.current().cross_entropy(*map(noted.resolve, node.inputs))
-
-    # Eagerly, the stock op would run as well.
-    return record.run([] if tf.executing_eagerly() else [cross_entropy], own, *args, **kwargs)
 
 
 def _attend(quantizer: LayerQuantizer, scoring: backend.Scoring, operands: Any) -> tf.Tensor:

@@ -8,12 +8,13 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.formats.layout import Layout, sizes_of
+from tf_lowprec.formats.layout import Layout, sizes_of, sizes_to_reshape
 from tf_lowprec.inspection import einsum, kinds
 from tf_lowprec.layers import lora
 from tf_lowprec.layers.call import Call
 from tf_lowprec.layers.fusion import recognition
 from tf_lowprec.products import forms, low_rank
+from tf_lowprec.products.head import Head
 from tf_lowprec.products.lookup import look_up
 from tf_lowprec.products.multiply import Kernel, multiply
 from tf_lowprec.products.roundings import FixedPoint
@@ -61,9 +62,15 @@ def tied_head(call: Call) -> tf.Tensor:
     head = dataclasses.replace(form.product, function=function, is_transposed=layer.tie_weights)
     rounding, (source, stored) = FixedPoint(formats[1], formats[2], table.layout), table.operands()
     kernel = Kernel(source, stored, is_trained=table.trainable)
-    logits = call.watch_gradient(form.y.unmerge(multiply(head, rounding, form.x.merge(x), kernel)))
-    cap = getattr(layer, "logit_soft_cap", None)
-    return logits if cap is None else tf.tanh(logits / cap) * cap
+    rows, cap = form.x.merge(x), getattr(layer, "logit_soft_cap", None)
+
+    def logits(kernel: Kernel) -> tf.Tensor:
+        y = call.watch_gradient(form.y.unmerge(multiply(head, rounding, rows, kernel)))
+        return y if cap is None else tf.tanh(y / cap) * cap
+
+    if call.quantizer.probe is not None:
+        return logits(kernel)
+    return Head(head, rounding, rows, kernel, [], x, cap).logits(logits)
 
 
 def product(call: Call) -> tf.Tensor:
@@ -77,10 +84,15 @@ def product(call: Call) -> tf.Tensor:
     inside = [tf.reshape(bias, [-1])] if bias is not None and form.takes_bias(bias.shape) else []
     layout = Layout.vectors(2) if form.product.kind == "matrix" else kernel.layout
     rounding, (source, stored) = FixedPoint(formats[1], formats[2], layout), kernel.operands()
-    x, w = form.x.merge(x), Kernel(source, stored, form.w, kernel.trainable)
+    given, x, w = x, form.x.merge(x), Kernel(source, stored, form.w, kernel.trainable)
+    is_head = isinstance(layer, keras.layers.Dense) and layer.activation is keras.activations.linear
+    if is_head and not (adapters or call.quantizer.probe):
+        return Head(form.product, rounding, x, w, inside, given).logits(
+            lambda w: form.y.unmerge(multiply(form.product, rounding, x, w, *inside))
+        )
     y = multiply(form.product, rounding, x, w, *inside)
     if adapters:
-        y += tf.reshape(low_rank.product(form, rounding, x, kernel, *adapters), sizes_of(y))
+        y += tf.reshape(low_rank.product(form, rounding, x, kernel, *adapters), sizes_to_reshape(y))
     y = form.y.unmerge(y)
     if bias is None or inside:
         return recognition.activate(layer.activation, call.watch_gradient(y), call.precision)

@@ -1,0 +1,108 @@
+"""Gradients that wait in fewer bytes than floats, and are decoded one block of rows at a time."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import keras
+import tensorflow as tf
+
+from tf_lowprec import backend
+from tf_lowprec.backend import notes
+from tf_lowprec.optimizers import gradients
+from tf_lowprec.weights.integer import IntegerWeight
+from tf_lowprec.weights.variables import weight_of
+
+LEAST_SIZE = 2**16
+_COPIES = "Identity", "IdentityN"
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """A dense gradient.
+
+    Attributes:
+        rows: The rows of each block. Together they are all.
+        decode: Makes the floats of the block with this index, in new ops on each call.
+        known_norm: The L2 norm, if it was taken before the gradient was packed.
+    """
+
+    rows: list[slice]
+    decode: Callable[[int], tf.Tensor]
+    known_norm: tf.Tensor | None = None
+
+    def mapped(self, function: Callable[[tf.Tensor], tf.Tensor]) -> Self:
+        return type(self)(self.rows, lambda index: function(self.decode(index)))
+
+    def each(self, function: Callable[[slice, tf.Tensor], tf.Tensor], turn: list[Any]) -> list[Any]:
+        """Calls the function on each block. TensorFlow would otherwise decode them all at once.
+
+        `turn` holds what the first block waits for. It is left with the last one's result.
+        """
+        results = []
+        for index, rows in enumerate(self.rows):
+            with tf.control_dependencies(turn):
+                block = self.decode(index)
+            with tf.control_dependencies([block]):
+                turn[:] = [function(rows, block)]
+            results += turn
+        return results
+
+    def norm(self, turn: list[Any]) -> tf.Tensor:
+        if self.known_norm is not None:
+            return self.known_norm
+        return tf.sqrt(2 * tf.add_n(self.each(lambda _, block: tf.nn.l2_loss(block), turn)))
+
+
+def is_large(variable: keras.Variable) -> bool:
+    """Whether this is an integer weight whose float gradient is worth not holding."""
+    is_integer = isinstance(weight_of(variable), IntegerWeight)
+    return is_integer and math.prod(variable.shape) >= LEAST_SIZE
+
+
+def of_tied_table(gradient: Any, variable: keras.Variable) -> Blocks | None:
+    """Recognizes the gradient that a head has left in pieces, plus the rows that were looked up."""
+    whole, sparse = gradients.dense_and_rows(gradient)
+    if (note := notes.behind(whole, notes.InPieces)) is None:
+        return None
+    pieces = notes.pieces(variable.shape[0])
+
+    def decode(index: int) -> tf.Tensor:
+        block, rows = note.parts[index].decoded(), pieces[index]
+        for values, ids in sparse:
+            own = tf.where((ids >= rows.start) & (ids < rows.stop), ids - rows.start, -1)
+            block += tf.math.unsorted_segment_sum(values, own, rows.stop - rows.start)
+        return block
+
+    return Blocks(pieces, decode)
+
+
+def packed(gradient: Any, variable: keras.Variable) -> Blocks | None:
+    """Keeps only the mantissas of a gradient that a layer has rounded."""
+    if (note := notes.behind(gradient, notes.OnGrid, *_COPIES)) is None:
+        return None
+    parts = backend.for_updates().split(note.format, gradient, weight_of(variable).layout)  # type: ignore[union-attr]
+    norm = backend.after(parts.values, tf.sqrt(2 * tf.nn.l2_loss(gradient)))
+    return Blocks([slice(0, variable.shape[0])], lambda _: parts.decoded(), norm)
+
+
+def of_sum(total: tf.Variable, variable: keras.Variable) -> Blocks:
+    """Reads a sum of gradients: a table's in pieces, if each of its rows has its own exponent."""
+    weight: Any = weight_of(variable)
+    count = variable.shape[0]
+    has_rows = weight.layout.rows == (0,) and weight.exponent.shape[:1] == [count]
+    pieces = notes.pieces(count) if has_rows else [slice(0, count)]
+    return Blocks(pieces, lambda index: tf.cast(total[pieces[index]], tf.float32))
+
+
+def added(gradient: tf.Tensor | Blocks, total: tf.Variable) -> tf.Tensor:
+    """Adds a gradient to a sum in float, and returns the result in the sum's dtype."""
+
+    def add(rows: slice | None, g: tf.Tensor) -> tf.Tensor:
+        return tf.cast(g + tf.cast(total if rows is None else total[rows], g.dtype), total.dtype)
+
+    if isinstance(gradient, Blocks):
+        return tf.concat(gradient.each(add, []), 0)
+    with tf.control_dependencies([gradient]):  # Or all sums would be read as floats at the start.
+        return add(None, gradient)

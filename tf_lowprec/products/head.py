@@ -1,0 +1,168 @@
+"""A head over many classes and its cross-entropy, computed without ever holding all logits.
+
+The classes are cut into pieces. One pass over them finds what the softmax divides by. The backward
+pass multiplies each piece again, and turns its logits into gradients before the next one starts.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from tf_lowprec import _internals, backend
+from tf_lowprec.backend import derivatives, notes
+from tf_lowprec.formats.base import Encoded
+from tf_lowprec.formats.layout import sizes_of
+from tf_lowprec.products.multiply import Kernel
+from tf_lowprec.products.roundings import FixedPoint
+
+LEAST_CLASSES = 8192
+# The logits of a small batch take less memory than its weights' state, and are multiplied once.
+MOST_KEPT = 2**25
+
+
+class _Scan(NamedTuple):
+    """The rounded input, and the logits and the `softmax_scales` of each piece."""
+
+    x: backend.Operand
+    logits: list[tf.Tensor]
+    scales: tf.Tensor
+
+
+class Head:
+    """The note on logits that are `cap * tanh((f(x, kernel) + bias) / cap)`.
+
+    Args:
+        product, rounding, x, kernel, bias: As `multiply` takes them, for a matrix product.
+        inputs: `x` before its leading axes were merged. The logits have those too.
+        cap: The soft cap, or `None`.
+    """
+
+    def __init__(
+        self,
+        product: backend.Product,
+        rounding: FixedPoint,
+        x: tf.Tensor,
+        kernel: Kernel,
+        bias: list[tf.Tensor],
+        inputs: tf.Tensor,
+        cap: float | None = None,
+    ) -> None:
+        self._product, self._rounding, self._x, self._kernel = product, rounding, x, kernel
+        self._bias, self._inputs, self._cap = bias, inputs, cap
+        self._axis, self._backend = 0 if product.is_transposed else 1, backend.current()
+        self.classes = kernel.stored.values.shape[self._axis]
+
+    @functools.cached_property
+    def _pieces(self) -> list[slice]:
+        return notes.pieces(self.classes)
+
+    def sizes(self) -> list[Any]:
+        """Lists the sizes of the logits."""
+        return [*sizes_of(self._inputs)[:-1], self.classes]
+
+    def logits(self, of_kernel: Callable[[Kernel], tf.Tensor]) -> tf.Tensor:
+        """Traces the whole logits by this function, and notes the head on them if that is due."""
+        if not self._is_due():
+            return of_kernel(self._kernel)
+        # TensorFlow runs every op that is given a variable's handle, whether it is needed or not.
+        scalar = tf.raw_ops.PlaceholderWithDefault(input=0.0, shape=None)
+        source = derivatives.with_gradient_to(scalar, self._kernel.source)
+        return notes.attach(of_kernel(self._kernel._replace(source=source)), self)
+
+    def _is_due(self) -> bool:
+        """Whether the pieces are worth it, and round as the whole head would."""
+        gradients, exponent = self._rounding.gradients, self._kernel.stored.exponent
+        has_own = exponent is not None and exponent.shape.num_elements() == self.classes
+        is_fine = has_own and gradients.outliers and gradients.per == "row"
+        # Keras's own steps ask for no gradient at the logits. XLA would merge the two passes.
+        is_step = _internals.in_stock_step() or (
+            _internals.in_step() and not _internals.is_recording()
+        )
+        return is_fine and self.classes >= LEAST_CLASSES and is_step and not _internals.in_xla()
+
+    def argmax(self, dtype: tf.DType) -> tf.Tensor:
+        """Finds the first of the classes with the largest logit, at each position."""
+        _, logits, scales = self._scan
+        best = [tf.argmax(y, 1) + part.start for y, part in zip(logits, self._pieces, strict=True)]
+        chosen = tf.gather(tf.stack(best, 1), tf.argmax(scales[..., 0], 1), batch_dims=1)
+        return tf.reshape(tf.cast(chosen, dtype), self.sizes()[:-1])
+
+    def cross_entropy(self, labels: tf.Tensor) -> tf.Tensor:
+        """Computes the loss at each position, for a vector of the classes' indices."""
+        labels, count = tf.cast(labels, tf.int64), self.classes
+        outside = tf.boolean_mask(labels, (labels < 0) | (labels >= count))
+        problem = ["A label is outside the valid range of", f"[0, {count}):", outside]
+        with tf.control_dependencies([tf.debugging.Assert(tf.size(outside) == 0, problem)]):
+            labels = tf.identity(labels)
+
+        @_internals.custom_gradient
+        def run(*_: tf.Tensor) -> Any:
+            tops, sums = tf.unstack(self._scan.scales, axis=2)
+            top = tf.reduce_max(tops, 1)
+            total = tf.reduce_sum(sums * tf.exp(tops - top[:, None]), 1)
+            own = [
+                tf.gather(y, tf.clip_by_value(labels - part.start, 0, y.shape[1] - 1), batch_dims=1)
+                for y, part in zip(self._scan.logits, self._pieces, strict=True)
+            ]
+            right = tf.gather(tf.stack(own, 1), labels // self._pieces[0].stop, batch_dims=1)
+            gradients = functools.partial(self._gradients, labels, tf.stack([top, total], 1))
+            return tf.math.log(total) + (top - right), gradients
+
+        return run(self._x, self._kernel.source, *self._bias)
+
+    @functools.cached_property
+    def _scan(self) -> _Scan:
+        (x, _), _ = self._rounding.for_output(self._backend, self._x, self._kernel.stored)
+        logits, scales = list[tf.Tensor](), list[tf.Tensor]()
+        for part in self._pieces:
+            with tf.control_dependencies(scales[-1:]):
+                logits.append(self._logits(x, part))
+            scales.append(self._backend.softmax_scales(logits[-1]))
+        return _Scan(x, logits, tf.stack(scales, 1))
+
+    def _weights(self, part: slice) -> Encoded:
+        index = (slice(None),) * self._axis + (part,)
+        return Encoded(*(each[index] for each in self._kernel.stored))  # type: ignore[index]
+
+    def _logits(self, x: backend.Operand, part: slice) -> tf.Tensor:
+        bias = self._bias[0][part] if self._bias else None
+        y = self._backend.output(self._product, x, self._weights(part), bias)
+        return y if self._cap is None else tf.tanh(y / self._cap) * self._cap
+
+    def _again(self, kept: tf.Tensor, part: slice, earlier: list[tf.Tensor]) -> tf.Tensor:
+        """Returns a piece's logits for the backward pass, once the `earlier` tensors exist."""
+        x, rows = self._scan.x, sizes_of(self._x)[0]
+        with tf.control_dependencies(earlier):
+            x = x._replace(values=tf.identity(x.values))
+        is_kept, anew = rows <= MOST_KEPT // self.classes, lambda: self._logits(x, part)
+        if isinstance(is_kept, bool):
+            return kept if is_kept else anew()
+        return tf.cond(is_kept, lambda: kept, anew)
+
+    def _gradients(self, labels: tf.Tensor, scales: tf.Tensor, dy: tf.Tensor) -> list[tf.Tensor]:
+        chosen, x, dy = self._backend, self._scan.x, tf.convert_to_tensor(dy)
+        is_trained, format = self._kernel.is_trained, self._rounding.gradients.for_weight_gradient()
+        dx, dws, dbs, earlier = None, [], [], [dy, scales]
+        for kept, part in zip(self._scan.logits, self._pieces, strict=True):
+            logits, w = self._again(kept, part, earlier), self._weights(part)
+            with tf.control_dependencies(earlier):
+                g = chosen.cross_entropy_gradient(logits, labels - part.start, scales, dy)
+            g = g if self._cap is None else g * (1 - tf.square(logits / self._cap))
+            for_input, for_weight, db = self._rounding.for_gradients(
+                chosen, g, x, w, bool(self._bias), is_trained
+            )
+            own = chosen.input_gradient(self._product, *for_input, like=x.values)
+            dx = own if dx is None else dx + own
+            dw = chosen.weight_gradient(self._product, *for_weight, like=w.values, unrounded=g)
+            dws.append(chosen.split(format, dw, self._rounding.kernel_layout))  # type: ignore[arg-type]
+            dbs.append(db)
+            earlier = [dx, dws[-1].values] if is_trained else [dx]
+        # No weight is updated, and no earlier layer starts, until the last piece is done.
+        with tf.control_dependencies(earlier):
+            dws = [each._replace(values=tf.identity(each.values)) for each in dws]
+            dx, dbs = tf.identity(dx), [tf.concat(dbs, 0)] if self._bias else []
+        dw = tf.concat([each.decoded() for each in dws], self._axis)
+        note = notes.InPieces(dws) if self._product.is_transposed else notes.OnGrid(format)
+        return [dx, notes.attach(dw, note), *dbs]
