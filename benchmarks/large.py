@@ -39,7 +39,9 @@ def _model(work: str, arm: str) -> keras.Model:
 def _train(model: keras.Model, count: int, length: int) -> float:
     """Trains on so many texts, one at a time. Returns the median seconds of a step."""
     ends: list[float] = []
-    clock = keras.callbacks.LambdaCallback(on_batch_end=lambda *_: ends.append(time.perf_counter()))
+    clock = keras.callbacks.LambdaCallback(
+        on_batch_end=lambda *_, **__: ends.append(time.perf_counter())
+    )
     x, y = hub.passages("smollm2", ["science", "computers", "people"], count, length)
     model.fit(x, y, batch_size=1, shuffle=False, verbose=0, callbacks=[clock])
     return float(np.median(np.diff(ends)))

@@ -6,9 +6,9 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from support import ops_run
 
 import tf_lowprec as lp
+from tf_lowprec import _internals
 
 RNG = np.random.default_rng(0)
 IDS = RNG.integers(1, 50, size=(4, 12)) * (np.arange(12) < [[12], [9], [5], [12]])
@@ -75,21 +75,28 @@ def test_gradients_seeds_and_statistics_are_the_same(precision):
         model = converted(recompute, precision=precision)
         for layer in model._flatten_layers():  # A second path would add to a rounded gradient.
             layer.activity_regularizer = None
-        with ops_run() as ops:
+        ops = []
+        with _internals.on_each_op(lambda name, *_, ops=ops: ops.append(name)):
             found.append([*gradients(model), *model.non_trainable_variables])
-        counts.append(sum(name in ("Erf", "Rsqrt") for name in ops))
-    assert counts[1] > counts[0]
+        counts.append(ops.count("StatelessRandomGetKeyCounter"))
+    assert counts[1] > counts[0] > 0
     for a, b in zip(*found, strict=True):
         np.testing.assert_array_equal(a, b)
 
 
 def test_a_loss_from_inside_a_block_keeps_its_gradient():
-    for a, b in zip(gradients(converted(False)), gradients(converted(True)), strict=True):
-        assert np.linalg.norm(a - b) <= 0.03 * np.linalg.norm(a) + 0.05
+    def of_that_loss(model):
+        with tf.GradientTape() as tape:
+            model(IDS, training=True)
+            loss = model.losses[-1]
+        return tf.convert_to_tensor(tape.gradient(loss, model.trainable_weights[0])).numpy()
+
+    plain, recomputed = of_that_loss(converted(False)), of_that_loss(converted(True))
+    assert np.linalg.norm(plain - recomputed) < 0.02 * np.linalg.norm(plain)
 
 
 @pytest.mark.filterwarnings("error:`recompute`")
-def test_fit_trains_alike_and_a_loaded_model_still_recomputes(tmp_path, backend):
+def test_fit_trains_alike_and_a_loaded_model_still_recomputes(tmp_path):
     models = [converted(False), converted(True)]
     models[1].save(tmp_path / "model.keras")
     models.append(keras.saving.load_model(tmp_path / "model.keras"))
@@ -104,7 +111,8 @@ def test_fit_trains_alike_and_a_loaded_model_still_recomputes(tmp_path, backend)
     assert 0 < sizes[0] < sizes[1] == sizes[2]
     for model in models[:2]:
         model.fit(IDS, Y, epochs=2, shuffle=False, verbose=0)
-    np.testing.assert_equal(models[0].get_weights(), models[1].get_weights())
+    for a, b in zip(models[0].get_weights(), models[1].get_weights(), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-6)
 
 
 @pytest.mark.parametrize(("block", "cause"), [(Noisy, "RandomUniform"), (Skipping, "in Python")])

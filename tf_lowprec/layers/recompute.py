@@ -106,11 +106,15 @@ def _first_run(block: keras.Layer, own: Callable[..., Any], given: Any) -> Any:
     def gradients(*arriving: Any) -> list[Any]:
         pairs = zip(places, arriving, strict=True)
         dys = {i: tf.convert_to_tensor(dy) for i, dy in pairs if dy is not None}
-        # Without this wait the second run could start at once, or be merged with the first.
-        with tf.control_dependencies(dys.values()), tf.GradientTape() as tape:
-            tape.watch(copies := list(map(tf.identity, inputs)))
+        # Without this wait the second run could start at once, or be merged with the first. What
+        # follows from neither, such as a causal mask, is merged, and all blocks then share it.
+        with tf.control_dependencies(dys.values()):
+            copies = list(map(tf.identity, inputs))
+            earlier = [(v, tf.identity(x)) for v, x in state]
+        with tf.GradientTape() as tape:
+            tape.watch(copies)
             args, kwargs = _replaced(given, inputs, copies)
-            with as_before(), keras.StatelessScope(state), replay():
+            with as_before(), keras.StatelessScope(earlier), replay():
                 again = keras.tree.flatten(own(*args, **kwargs))
         found = tape.gradient([again[i] for i in dys], [*copies, *trained], list(dys.values()))
         return _after_the_inputs(found, len(inputs))

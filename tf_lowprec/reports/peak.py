@@ -82,7 +82,15 @@ def _most_alive(ops: list[tf.Operation], kept: list[tf.Tensor]) -> int:
     """Runs through the ops in their order, and finds the most bytes that exist at once."""
     owners: dict[int, int] = {}  # Each tensor's id leads to that of the one whose bytes it has.
     spans: dict[int, list[int]] = {}  # These are the first op, the last op and the bytes.
+    kinds: dict[Any, tf.Operation] = {}
+    equals: dict[int, int] = {}  # TensorFlow merges equal ops, such as each block's causal mask.
     for index, op in enumerate(ops):
+        key = op.type, _attributes(op), *(equals[id(x)] for x in op.inputs), *op.control_inputs
+        first = kinds.setdefault(key if op.inputs or op.type == "Const" else op, op)
+        equals |= {id(y): id(own) for y, own in zip(op.outputs, first.outputs, strict=True)}
+        if first is not op:
+            owners |= {id(y): owners[equals[id(y)]] for y in op.outputs if equals[id(y)] in owners}
+            continue
         for x in op.inputs:
             if (owner := owners.get(id(x))) is not None:
                 spans[owner][1] = index
@@ -95,10 +103,14 @@ def _most_alive(ops: list[tf.Operation], kept: list[tf.Tensor]) -> int:
     for owner in filter(None, (owners.get(id(x)) for x in kept)):
         spans[owner][1] = len(ops) - 1
     changes = [0] * (len(ops) + 1)
-    for first, last, size in spans.values():
-        changes[first] += size
+    for start, last, size in spans.values():
+        changes[start] += size
         changes[last + 1] -= size
     return max(itertools.accumulate(changes))
+
+
+def _attributes(op: tf.Operation) -> tuple[bytes, ...]:
+    return tuple(value.SerializeToString() for _, value in sorted(op.node_def.attr.items()))
 
 
 def _bytes(y: tf.Tensor) -> int:
