@@ -23,11 +23,13 @@ from tf_lowprec.formats.base import Format
 from tf_lowprec.inspection import layouts, tree
 from tf_lowprec.inspection.batches import Batch
 from tf_lowprec.inspection.tracing import is_float
-from tf_lowprec.layers import hooks, route
+from tf_lowprec.layers import hooks, lora, route
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
 from tf_lowprec.layers.wrapper import display_name
 from tf_lowprec.measure import portions, progress
 from tf_lowprec.measure.error import NotFiniteError, OutputError, floats_in, sampled, square
+from tf_lowprec.weights import weight_scope
+from tf_lowprec.weights.variables import rows_of
 from tf_lowprec.weights.weight_scope import Mode, Scope
 
 # Each sample under each projection gives one draw. This many estimate a share to about an eighth.
@@ -61,7 +63,11 @@ def rounding_layers(model: keras.Model) -> Iterator[tuple[str, LayerQuantizer]]:
 
 def with_weights(floats: dict[int, Any]) -> Mode:
     """Makes the mode in which nothing is rounded, and weights read as these, by the weight's id."""
-    return Mode(lambda weight: tf.cast(floats[id(weight)], tf.float32), rounds_activations=False)
+
+    def read(weight: Any) -> tf.Tensor:
+        return tf.cast(floats[id(weight)], tf.float32)
+
+    return Mode(read, rounds_activations=False, rows=lambda weight, ids: rows_of(read(weight), ids))
 
 
 def rounding_only(layers: Iterable[keras.Layer], format: Format | None, exact: Mode) -> Mode:
@@ -195,7 +201,9 @@ class _Recorder:
         """Stands in for a layer's `call`, and returns its float result."""
         if self._is_rounding or not tf.executing_eagerly():
             return own(*args, **kw)
-        result = own(*args, **kw)
+        merges = lora.is_enabled(layer) and len(args) == 1 and is_float(args[0]) and self.has_tape
+        run = functools.partial(own, **kw)
+        result = self._keeping_no_kernel(run, *args) if merges else run(*args)
         self._is_rounding = True  # The layers inside this one have been noted already.
         with (
             self.tape.stop_recording(),
@@ -206,6 +214,22 @@ class _Recorder:
         self._is_rounding = False
         self._work[id(layer)] += sum(_work(layer, y, args) for y in floats_in(result)[:1])
         return keras.tree.map_structure(functools.partial(self._copy, layer, {}), result, rounded)
+
+    def _keeping_no_kernel(self, run: Callable[..., tf.Tensor], x: tf.Tensor) -> tf.Tensor:
+        """Runs a layer with adapters again for its gradient. A tape would keep a merged kernel."""
+        mode = getattr(weight_scope.active(), "mode", None)
+
+        def gradient(dy: tf.Tensor) -> list[tf.Tensor]:
+            with _internals.inner_tape(x) as tape, keras.StatelessScope(), Scope(mode):
+                y = run(x)
+            return [tape.gradient(y, x, dy)]
+
+        with self.tape.stop_recording():
+            y = run(x)
+        if _internals.logits_of(y) is not None:
+            return run(x)
+        (copy,) = _internals.with_other_gradient([y], [x], gradient)
+        return _internals.with_mask(copy, _internals.mask_of(y))
 
     def _copy(self, layer: keras.Layer, done: dict[int, Any], y: Any, rounded: Any) -> Any:
         """Returns what takes the place of a result, with its mask and its logits."""

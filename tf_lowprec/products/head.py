@@ -18,8 +18,8 @@ from tf_lowprec.products.multiply import Kernel
 from tf_lowprec.products.roundings import FixedPoint
 
 LEAST_CLASSES = 8192
-# The logits of a small batch take less memory than its weights' state, and are multiplied once.
-MOST_KEPT = 2**25
+# A small batch keeps its logits if the model is narrow, where the head is much of a step's work.
+MOST_KEPT, _NARROW = 2**25, 1024
 
 
 class _Scan(NamedTuple):
@@ -136,7 +136,8 @@ class Head:
         x, rows = self._scan.x, sizes_of(self._x)[0]
         with tf.control_dependencies(earlier):
             x = x._replace(values=tf.identity(x.values))
-        is_kept, anew = rows <= MOST_KEPT // self.classes, lambda: self._logits(x, part)
+        is_kept = self._x.shape[1] <= _NARROW and rows <= MOST_KEPT // self.classes
+        anew = functools.partial(self._logits, x, part)
         if isinstance(is_kept, bool):
             return kept if is_kept else anew()
         return tf.cond(is_kept, lambda: kept, anew)

@@ -19,7 +19,7 @@ from tf_lowprec.weights import accumulator, weight_scope
 from tf_lowprec.weights.accumulator import Accumulator, Held
 from tf_lowprec.weights.proxy import Proxy
 from tf_lowprec.weights.remainders import Remainder
-from tf_lowprec.weights.variables import Weight
+from tf_lowprec.weights.variables import Weight, rows_of
 
 _ACCUMULATOR = "accumulator"
 
@@ -82,17 +82,19 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
         given = _internals.stateless_value(self)
         return self._proxy if given is None else given
 
-    def unrounded_rows(self, ids: tf.Tensor) -> tf.Tensor:
+    def unrounded_rows(self, ids: tf.Tensor | slice) -> tf.Tensor:
         """Decodes only these rows."""
         if self._is_written():
             return super().unrounded_rows(ids)
         values, exponent = cast(Any, self.operands()[1])
         if exponent.shape.rank:
-            exponent = tf.gather(exponent, ids) if exponent.shape[0] > 1 else exponent[0]
-        rows = Encoded(tf.gather(values, ids), exponent)
+            exponent = rows_of(exponent, ids) if exponent.shape[0] > 1 else exponent[0]
+        rows = Encoded(rows_of(values, ids), exponent)
         if self.remainder is None:
             return bits.decode(*rows)
-        return Remainder(self.remainder.parts[ids.numpy()]).added_to(rows)
+        return Remainder(
+            self.remainder.parts[ids if isinstance(ids, slice) else ids.numpy()]
+        ).added_to(rows)
 
     def exact(self) -> tf.Tensor:
         """Returns `theta - acc`."""

@@ -14,6 +14,7 @@ from tf_lowprec.formats.base import Encoded
 from tf_lowprec.weights.shelf import Shelf, sweep
 
 _PARTS = 256
+_ALIGNMENT = 64  # TensorFlow needs a tensor to start at a multiple of so many bytes.
 # So many values are worked on at once, which keeps the floats of a large table out of memory.
 _CHUNK = 2**16
 
@@ -26,11 +27,14 @@ class Remainder(NamedTuple):
     def added_to(self, rounded: Encoded) -> tf.Tensor:
         """Returns the floats again, to eight more bits than `rounded` has."""
         # NumPy works in place, where each of TensorFlow's ops would take another copy.
-        floats = self.parts / np.float32(_PARTS)
+        room = np.empty(self.parts.size + _ALIGNMENT // 4, np.float32)
+        floats = room[-room.ctypes.data % _ALIGNMENT // 4 :][: self.parts.size]
+        floats = np.divide(self.parts, np.float32(_PARTS), out=floats.reshape(self.parts.shape))
         floats += np.asarray(memoryview(rounded.values))
         floats *= np.asarray(rounded.step())
         sweep()
-        return tf.constant(floats)
+        # TensorFlow's allocator would keep the pages of a copy for good.
+        return tf.experimental.dlpack.from_dlpack(floats.__dlpack__())
 
     def arrange(self, spread: Encoded, bits: int) -> Encoded:
         """Rearranges an accumulator that is spread evenly, so that it follows the remainders.

@@ -111,8 +111,8 @@ class Weight(keras.Variable):
         is_same = on_grid(self._unrounded, self.format, layout=self.layout) == value
         return tf.where(tf.reduce_all(is_same), self._unrounded, value)
 
-    def unrounded_rows(self, ids: tf.Tensor) -> tf.Tensor:
-        return tf.gather(self.unrounded(), ids)
+    def unrounded_rows(self, ids: tf.Tensor | slice) -> tf.Tensor:
+        return rows_of(self.unrounded(), ids)
 
     def operands(self) -> tuple[tf.Tensor, Encoded]:
         """Returns the tensor that takes this weight's gradient, and the weight's mantissas."""
@@ -203,6 +203,10 @@ class Weight(keras.Variable):
         values to differ from.
         """
         return bool(self.ndim) and getattr(self.format, "rounding", "") == "nearest"
+
+
+def rows_of(x: tf.Tensor, ids: tf.Tensor | slice) -> tf.Tensor:
+    return x[ids] if isinstance(ids, slice) else tf.gather(x, ids)
 
 
 def weight_of(variable: Any) -> Weight | None:

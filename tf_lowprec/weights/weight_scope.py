@@ -26,14 +26,14 @@ class Mode:
         weights: Gives what a `Weight` reads as.
         rounds_activations: Whether layers round their inputs, or compute in float throughout.
         inputs: Gives what a layer takes in place of its first argument.
-        rows: If it is set, gives what some rows of a `Weight` read as, by their ids. A large table
-            is then never read whole.
+        rows: If it is set, gives what some rows of a `Weight` read as, by their ids or by a
+            slice. A large table is then never copied whole.
     """
 
     weights: Callable[[keras.Variable], tf.Tensor]
     rounds_activations: bool
     inputs: Callable[[Any, Any], Any] = lambda layer, x: x
-    rows: Callable[[keras.Variable, tf.Tensor], tf.Tensor] | None = None
+    rows: Callable[[keras.Variable, tf.Tensor | slice], tf.Tensor] | None = None
 
     def place(self, op: tf.Operation) -> str:
         """Serves as a device function, and leaves every op where it is.

@@ -33,7 +33,7 @@ def run(call: Call) -> tf.Tensor:
         return _internals.with_mask(y, keras.layers.Embedding.compute_mask(layer, x))
 
     def product(x: tf.Tensor, part: slice) -> tf.Tensor:
-        rows = mode.rows(table, tf.range(part.start, part.stop))
+        rows = mode.rows(table, part)
         return tf.matmul(x, rows, transpose_b=layer.tie_weights)
 
     if layer.tie_weights:
