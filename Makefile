@@ -37,7 +37,7 @@ test-slow: pretrained efficientnet
 	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/fuzz -m slow
 
 test-stock: $(READY)
-	TF_LOWPREC_KERNELS=stock $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" $(PORTABLE_TESTS)
+	TF_LOWPREC_KERNELS=stock $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" --once $(PORTABLE_TESTS)
 
 # One process, because TensorFlow takes all of a GPU's memory.
 test-gpu: $(READY)

@@ -18,11 +18,13 @@ nav:
   - Tutorials:
       - tutorials/text-classifier.md
       - tutorials/language-model.md
+      - tutorials/large-model.md
       - tutorials/image-model.md
       - tutorials/number-formats.md
   - Guides:
       - choosing.md
       - converting.md
+      - large-models.md
       - optimizers.md
       - diagnostics.md
       - serving.md

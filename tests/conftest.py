@@ -36,6 +36,7 @@ NOT_IN_KERAS_3_10 = {
 
 def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="Stop at once if TensorFlow sees no GPU.")
+    parser.addoption("--once", action="store_true", help="Skip tests that choose their backend.")
 
 
 def pytest_sessionstart(session):
@@ -54,6 +55,12 @@ def pytest_collection_finish():
     gc.collect()
     gc.freeze()
     gc.set_threshold(50_000, 20, 100)
+
+
+def pytest_collection_modifyitems(config, items):
+    """With `--once`, leaves out the tests that run on both backends by themselves."""
+    if config.getoption("once"):
+        items[:] = [item for item in items if "backend" not in getattr(item, "fixturenames", ())]
 
 
 def skip_without_native():

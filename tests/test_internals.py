@@ -364,3 +364,19 @@ def test_variables_without_values_get_none_later():
     with keras.StatelessScope():
         pass
     assert _internals.raw(variable) is None
+
+
+def test_the_outermost_layer_and_the_call_s_flags_are_found_from_inside():
+    seen = []
+
+    class Inner(keras.Layer):
+        def call(self, x):
+            seen.append((_internals.outermost_layer(), _internals.as_in_this_call()))
+            return x
+
+    model = keras.Sequential([keras.Input((2,)), Inner()])
+    model(tf.ones((1, 2)), training=True)
+    outermost, as_before = seen[-1]
+    assert outermost is model and not _internals.is_training()
+    with as_before():
+        assert _internals.is_training()

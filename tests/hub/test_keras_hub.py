@@ -174,3 +174,22 @@ def test_examples_may_be_strings():
     summaries = [lp.summary(lp.quantize_model(source, example_inputs=x), None).rows for x in given]
     assert summaries[0] == summaries[1] == summaries[2]
     assert any("`example_inputs`" in row["note"] for row in summaries[0])
+
+
+def test_a_sharded_folder_converts_as_it_loads(tmp_path, monkeypatch):
+    import safetensors
+
+    monkeypatch.setattr("tf_lowprec.weights.shelf.FREE_BYTES", 0)
+    keras_hub.models.LlamaBackbone(9000, 2, 4, 64, 512, 2, dtype="bfloat16").save_to_preset(
+        tmp_path, max_shard_size=0.002
+    )
+    assert len(list(tmp_path.glob("*.h5"))) > 1
+
+    def build():
+        return keras_hub.models.Backbone.from_preset(str(tmp_path), dtype="bfloat16")
+
+    own, x = safetensors.safe_open, np.arange(16).reshape(2, 8)
+    found, expected = lp.quantize_model(build), lp.quantize_model(build())
+    inputs = {"token_ids": x, "padding_mask": np.ones_like(x)}
+    np.testing.assert_array_equal(found(inputs), expected(inputs))
+    assert safetensors.safe_open is own

@@ -33,6 +33,12 @@ def test_language_model(run):
     assert re.search(r"token_embedding +int16", output)
 
 
+def test_large_model(run):
+    output = run("docs/tutorials/large-model.md")
+    assert figure("fall in the loss", output) > 0.3 and 1.5 < figure("predicted GiB", output) < 2.6
+    assert "IndexedSlices" not in output
+
+
 def test_number_formats(run):
     output = run("docs/tutorials/number-formats.md")
     assert min(figure(f"{name} accuracy", output) for name in ("float32", "int4", "MXFP4")) > 0.7

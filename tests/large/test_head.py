@@ -114,3 +114,16 @@ def test_a_metric_that_needs_the_logits_gets_them():
     )
     loss, metric = model.train_on_batch(IDS, LABELS)
     assert metric == pytest.approx(loss, rel=1e-5)
+
+
+def test_the_predicted_peak_grows_by_less_than_the_logits(monkeypatch):
+    monkeypatch.setattr(head, "MOST_KEPT", 0)
+    model = language_model("dense", "adam")
+
+    def growth():
+        small, large = (lp.memory_report(model, 4, input_shape=(n,)).peak for n in (64, 1088))
+        return (large - small) / (4 * 1024 * CLASSES * 4)
+
+    assert 0.3 < growth() < 1
+    monkeypatch.setattr(head, "LEAST_CLASSES", 2 * CLASSES)
+    assert 1.3 < growth() < 3

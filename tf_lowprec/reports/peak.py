@@ -19,7 +19,7 @@ from tf_lowprec.inspection import tracing
 from tf_lowprec.measure import trace
 from tf_lowprec.optimizers import gradients
 
-# These were measured on Linux with TensorFlow 2.21. docs/large-models.md compares the results.
+# These were measured on Linux with TensorFlow 2.22. docs/large-models.md compares the results.
 _RUNTIME, _KERAS_HUB, _PER_OP = 860 * 2**20, 130 * 2**20, 22 * 2**10
 # TensorFlow's allocator cannot fill all gaps between the tensors.
 _GAPS = 1.15
@@ -56,7 +56,8 @@ def _loss(model: keras.Model, x: Any, outputs: Any) -> tf.Tensor:
     is_sparse = isinstance(loss, keras.losses.SparseCategoricalCrossentropy)
     if is_sparse and isinstance(outputs, tf.Tensor):
         return model.compute_loss(x, tf.zeros(outputs.shape[:-1], tf.int32), outputs)
-    return tf.add_n([tf.reduce_sum(tf.cast(y * y, tf.float32)) for y in trace.floats(outputs)])
+    squares = (tf.reduce_sum(tf.cast(y * y, tf.float32)) for y in trace.floats(outputs))
+    return sum(squares, tf.zeros(()))
 
 
 def _as_updated(gradient: Any) -> list[tf.Tensor]:
@@ -85,7 +86,8 @@ def _most_alive(ops: list[tf.Operation], kept: list[tf.Tensor]) -> int:
     kinds: dict[Any, tf.Operation] = {}
     equals: dict[int, int] = {}  # TensorFlow merges equal ops, such as each block's causal mask.
     for index, op in enumerate(ops):
-        key = op.type, _attributes(op), *(equals[id(x)] for x in op.inputs), *op.control_inputs
+        key = op.type, _attributes(op), *(equals.get(id(x), id(x)) for x in op.inputs)
+        key += tuple(op.control_inputs)
         first = kinds.setdefault(key if op.inputs or op.type == "Const" else op, op)
         equals |= {id(y): id(own) for y, own in zip(op.outputs, first.outputs, strict=True)}
         if first is not op:
