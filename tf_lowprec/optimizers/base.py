@@ -162,6 +162,7 @@ class LazyOptimizer(SpreadStart):
         self, grads: list[Any], variables: list[keras.Variable], by_rows: list[bool]
     ) -> None:
         steps = self.gradient_accumulation_steps
+        due = (self._step_counter() + 1) % steps == 0
         totals = [_internals.raw(self._gradient_sum(v)) for v in variables]
         for g, total in zip(grads, totals, strict=True):
             replicas.assign(total, blocks.added(g, replicas.first(total)))
@@ -173,13 +174,14 @@ class LazyOptimizer(SpreadStart):
 
         def update() -> None:
             turn = self._update_all(list(map(mean, totals, variables)), variables, by_rows)
-            # All sums are cleared, also those of variables without a gradient.
+            # All sums are cleared, also those without a gradient. Zeros that were known
+            # beforehand would become constants of the graph, as large as the sums.
             for total in map(_internals.raw, self._gradient_sums()):
                 with tf.control_dependencies(turn):
-                    turn = [tf.zeros(total.shape, total.dtype)]
+                    turn = [tf.fill(total.shape, tf.cast(~due, total.dtype))]
                 replicas.assign(total, turn[0])
 
-        tf.cond((self._step_counter() + 1) % steps == 0, update, lambda: None)
+        tf.cond(due, update, lambda: None)
 
     def _all_clipped(self, grads: list[Any]) -> tuple[list[Any], list[tf.Tensor]]:
         """Clips as Keras does. It is shown the norm of `Blocks`, which then shrink as that does.
