@@ -12,7 +12,7 @@ PORTABLE_TESTS := $(addprefix tests/,products optimizers weights test_execution.
 	test_checkpoints.py layers/test_every_layer.py layers/test_rounding_points.py)
 # These meet the private names of Keras and TensorFlow, or the libraries with a lower bound.
 OLDEST_TESTS := $(addprefix tests/,test_internals.py test_checkpoints.py test_formats_on_disk.py \
-	contract convert weights export experiments backend/test_native.py layers/test_every_layer.py \
+	contract convert large weights export experiments backend/test_native.py layers/test_every_layer.py \
 	layers/test_inner_gradients.py optimizers/test_keras_contract.py optimizers/test_stock.py)
 CPP := $(CORE) $(wildcard tests/native/*.cc tests/native/*.h)
 

@@ -352,6 +352,7 @@ def lowprec_cross_entropy(d):
 def lowprec_cross_entropy_gradient(d):
     call = lowprec_cross_entropy(d)
     scales = np.stack([call["logits"].max(1), d.floats(call["labels"].shape, least=1)], 1)
+    call["labels"] += d.rng.integers(-2, 3, call["labels"].shape)  # Some lie outside the classes.
     return call | {"scales": scales, "dlosses": d.floats(call["labels"].shape)}
 
 
