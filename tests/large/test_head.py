@@ -17,8 +17,6 @@ LOSS = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
 
 
 def language_model(kind, optimizer):
-    if kind != "dense" and not hasattr(keras.layers, "ReversibleEmbedding"):
-        pytest.skip("Keras has no such layer")
     keras.utils.set_random_seed(0)
     ids = keras.Input((None,), dtype="int32")
     if kind == "dense":

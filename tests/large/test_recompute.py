@@ -16,7 +16,7 @@ Y = RNG.normal(size=(4, 12, 32)).astype("float32")
 
 
 @keras.saving.register_keras_serializable("tests")
-class Block(keras.Layer):
+class Decoder(keras.Layer):
     supports_masking = True
 
     def __init__(self, **kwargs):
@@ -39,17 +39,17 @@ class Block(keras.Layer):
         return x
 
 
-class Noisy(Block):
+class Noisy(Decoder):
     def extra(self, x):
         return x * tf.random.uniform(tf.shape(x))
 
 
-class Skipping(Block):
+class Skipping(Decoder):
     def extra(self, x):
         return x * random.random()
 
 
-def converted(recompute, block=Block, precision=()):
+def converted(recompute, block=Decoder, precision=()):
     keras.utils.set_random_seed(0)
     ids = keras.Input((12,), dtype="int32")
     x = keras.layers.Embedding(50, 32, mask_zero=True)(ids)
