@@ -16,7 +16,7 @@ Y = RNG.normal(size=(4, 12, 32)).astype("float32")
 
 
 @keras.saving.register_keras_serializable("tests")
-class Decoder(keras.Layer):
+class Repeated(keras.Layer):
     supports_masking = True
 
     def __init__(self, **kwargs):
@@ -39,17 +39,17 @@ class Decoder(keras.Layer):
         return x
 
 
-class Noisy(Decoder):
+class Noisy(Repeated):
     def extra(self, x):
         return x * tf.random.uniform(tf.shape(x))
 
 
-class Skipping(Decoder):
+class Skipping(Repeated):
     def extra(self, x):
         return x * random.random()
 
 
-def converted(recompute, block=Decoder, precision=()):
+def converted(recompute, block=Repeated, precision=()):
     keras.utils.set_random_seed(0)
     ids = keras.Input((12,), dtype="int32")
     x = keras.layers.Embedding(50, 32, mask_zero=True)(ids)
