@@ -22,6 +22,7 @@ OPTIMIZERS: dict[str, Callable[[], Any]] = {
     "compact": lp.LazyAdam.compact,
     "compact, sparse_updates": functools.partial(lp.LazyAdam.compact, sparse_updates=True),
     "compact, global_clipnorm": functools.partial(lp.LazyAdam.compact, global_clipnorm=1.0),
+    "Lazy(AdamW), global_clipnorm": lambda: lp.Lazy(keras.optimizers.AdamW(global_clipnorm=1.0)),
     "Lazy(AdamW)": lambda: lp.Lazy(keras.optimizers.AdamW()),
 }
 

@@ -21,10 +21,11 @@ needs_peaks = pytest.mark.skipif(
 @pytest.mark.native
 @pytest.mark.parametrize(
     "arm, least, most",
-    [("compact", 4, 32), ("Lazy(AdamW)", 4, 64), ("compact, global_clipnorm", 120, 256)],
+    [("compact", 4, 32), ("Lazy(AdamW)", 4, 64), ("compact, global_clipnorm", 32, 64)]
+    + [("Lazy(AdamW), global_clipnorm", 120, 512)],
 )
 def test_a_gradient_lives_only_until_its_variable_is_updated(arm, least, most, monkeypatch):
-    """All 32 gradients take 128 MiB. Global clipping needs them all, and shows that they count."""
+    """All 32 gradients take 128 MiB. Global clipping holds them all, in `compact` as bytes."""
     monkeypatch.setenv("TF_NUM_INTEROP_THREADS", "2")  # Each thread may be at another layer.
     assert least <= measured("stack", arm, 32)["within a step"] <= most
 

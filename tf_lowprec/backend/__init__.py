@@ -18,6 +18,6 @@ from tf_lowprec.backend.interface import Activation, Backend, Product, Window
 from tf_lowprec.backend.portable.xla import guarding_exports
 from tf_lowprec.backend.scoring import Scoring
 from tf_lowprec.backend.side_list import Operand
-from tf_lowprec.backend.tracing import after, after_reading, never_exported
+from tf_lowprec.backend.tracing import after, after_reading, never_exported, updates_at_once
 from tf_lowprec.backend.updates import State, Update
 from tf_lowprec.backend.work import multiply_adds

@@ -9,6 +9,8 @@ import tensorflow as tf
 from tf_lowprec import _internals, _scopes
 
 _is_private = contextvars.ContextVar("is_private", default=False)
+# Whether the step that is being traced updates each weight in one op, right after its gradient.
+updates_at_once = contextvars.ContextVar("updates_at_once", default=False)
 
 
 def may_be_exported() -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, backend
+from tf_lowprec import _internals, _scopes, backend
 from tf_lowprec.convert import reloading
 from tf_lowprec.layers import hooks, parts
 from tf_lowprec.measure.watch import Watch
@@ -39,6 +39,7 @@ class Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
         with backend.never_exported(), contextlib.ExitStack() as stack:
             stack.enter_context(_internals.tracing_a_step(only_applies=is_stock))
             if isinstance(self.optimizer, LazyOptimizer) and not tf.executing_eagerly():
+                stack.enter_context(_scopes.holding(backend.updates_at_once, True))
                 # A tape adds a tied table's two gradients densely, in a sum that is never read.
                 stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", "Converting sparse IndexedSlices to a dense")

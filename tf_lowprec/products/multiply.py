@@ -48,7 +48,7 @@ def multiply(
     forward = backend.current()
     # A graph drops a gradient that nothing reads. Eagerly it would be computed all the same.
     needs_dw = not tf.executing_eagerly() or _internals.may_need_gradient(source)
-    needs_dx = is_trained and _internals.is_on_a_tape(x)
+    needs_dx = is_trained and backend.updates_at_once.get() and _internals.is_on_a_tape(x)
 
     def in_float(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
         return product.function(x, grouping.merge(w))
@@ -74,7 +74,8 @@ def multiply(
                 return [dx, None, db] if bias else [dx, None]
             dw = chosen.weight_gradient(product, *for_weight, like=w.values, unrounded=g)
             dw = grouping.unmerge(rounding.of_weight_gradient(chosen, dw))
-            # An update copies mantissas that the input's product is still reading.
+            # An update copies mantissas that the input's product is still reading. One of many ops
+            # does not wait for that, or it would fall behind the backward pass.
             dw = backend.after_reading([w, dx if needs_dx else None], dw)
             if isinstance(rounding, FixedPoint) and rounding.kernel_layout is not None:
                 notes.attach(dw, notes.OnGrid(rounding.gradients.for_weight_gradient()))
