@@ -50,3 +50,8 @@ def behind(x: Any, kind: type[T], *passes: str) -> T | None:
             return note
         x = x.op.inputs[x.value_index] if x.op.type in passes else None
     return None
+
+
+def grid_of(gradient: Any) -> OnGrid | None:
+    """Finds `OnGrid` on a weight's gradient, or on the one that it is a copy of."""
+    return behind(gradient, OnGrid, "Identity", "IdentityN")

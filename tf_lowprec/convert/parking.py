@@ -9,7 +9,7 @@ import contextvars
 import functools
 import importlib.util
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -106,15 +106,12 @@ def stream_large_files() -> None:
     _internals.limit_files_in_memory(may_copy)
 
 
-@contextlib.contextmanager
-def _unmapping_safetensors() -> Iterator[None]:
+def _unmapping_safetensors() -> contextlib.AbstractContextManager[None]:
     """Makes safetensors open its file for each tensor. All that it has read stays in memory."""
-    modules = (
-        [importlib.import_module("safetensors")] if importlib.util.find_spec("safetensors") else []
-    )
-    reopened = [functools.partial(_Reopened, module.safe_open) for module in modules]
-    with _scopes.changed(modules, "safe_open", next(iter(reopened), None)):
-        yield
+    if not importlib.util.find_spec("safetensors"):
+        return contextlib.nullcontext()
+    module = importlib.import_module("safetensors")
+    return _scopes.changed([module], "safe_open", functools.partial(_Reopened, module.safe_open))
 
 
 class _Reopened:

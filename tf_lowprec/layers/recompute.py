@@ -136,7 +136,7 @@ def _after_the_inputs(gradients: list[Any], count: int) -> list[Any]:
 
 def _is_ordered(gradient: tf.Tensor) -> bool:
     """Whether a gradient is that of an integer product, which has waited for its own reads."""
-    return notes.behind(gradient, notes.OnGrid, "Identity", "IdentityN") is not None
+    return notes.grid_of(gradient) is not None
 
 
 def _replaced(structure: Any, old: Sequence[tf.Tensor], new: Sequence[tf.Tensor]) -> Any:

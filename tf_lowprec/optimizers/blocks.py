@@ -15,7 +15,6 @@ from tf_lowprec.weights.integer import IntegerWeight
 from tf_lowprec.weights.variables import weight_of
 
 LEAST_SIZE = 2**16
-_COPIES = "Identity", "IdentityN"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +79,7 @@ def of_tied_table(gradient: Any, variable: keras.Variable) -> Blocks | None:
 
 def packed(gradient: Any, variable: keras.Variable) -> Blocks | None:
     """Keeps only the mantissas of a gradient that a layer has rounded."""
-    if (note := notes.behind(gradient, notes.OnGrid, *_COPIES)) is None:
+    if (note := notes.grid_of(gradient)) is None:
         return None
     parts = backend.for_updates().split(note.format, gradient, weight_of(variable).layout)  # type: ignore[union-attr]
     norm = backend.after(parts.values, tf.sqrt(2 * tf.nn.l2_loss(gradient)))
