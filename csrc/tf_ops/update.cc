@@ -137,9 +137,8 @@ void spread_op(OpRun& run) {
 std::vector<Op> update_ops() {
   const Definitions weight = {"weight_bits: int", "accumulator_bits: int", "per: int",
                               "pixels_from: int", "channels_from: int"};
-  const Definitions attributes =
-      joined(weight, {"kernel: string", "lazy: int", "state_bits: int", "spreads: int = 0",
-                      "unbiased: int = 0"});
+  const Definitions attributes = joined(weight, {"kernel: string", "lazy: int", "state_bits: int",
+                                                 "spreads: int = 0", "unbiased: int = 0"});
   return {
       {"LowprecUpdate",
        {"gradient: float", "coefficients: float", "variables: N * resource"},
