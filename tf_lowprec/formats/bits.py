@@ -1,5 +1,7 @@
 """Exact arithmetic on the bits of float32 numbers."""
 
+import functools
+
 import tensorflow as tf
 
 from tf_lowprec import _internals
@@ -7,6 +9,8 @@ from tf_lowprec import _internals
 BIAS = 127
 FRACTION_BITS = 23
 NON_FINITE = 128  # The exponent of infinity and NaN.
+# XLA writes out all that it reduces along a long axis. So many slices of it are combined first.
+SLICES = 8
 
 
 def largest_exponent(
@@ -20,12 +24,20 @@ def largest_exponent(
     A logarithm is wrong just below a power of two, and a float maximum drops NaN under XLA. The
     maximum of the exponent fields has neither fault.
     """
-    fields = tf.bitwise.right_shift(tf.bitcast(x, tf.int32), FRACTION_BITS) & 0xFF
+    sizes = tf.bitcast(x, tf.int32) & (2**31 - 1)
     if where is not None:
-        fields = tf.where(where, fields, 0)
-    axes = None if apart is None else [i for i in range(x.shape.rank) if i not in apart]
-    largest = tf.reduce_max(as_fields(fields), axes, keepdims=apart is not None)
+        sizes = tf.where(where, sizes, 0)
+    axes = [i for i in range(x.shape.rank) if i not in (apart or ())]
+    for axis in even_axes(x, axes)[:1] if _internals.in_xla() else ():
+        sizes = functools.reduce(tf.maximum, tf.split(sizes, SLICES, axis))
+    fields = as_fields(tf.bitwise.right_shift(sizes, FRACTION_BITS))
+    largest = tf.reduce_max(fields, axes, keepdims=apart is not None)
     return tf.cast(tf.maximum(largest, 0), tf.int32) - BIAS  # An empty tensor's maximum is -inf.
+
+
+def even_axes(x: tf.Tensor, axes: list[int]) -> list[int]:
+    """Picks the axes that can be cut into `SLICES` of one size."""
+    return [i for i in axes if x.shape[i] and not x.shape[i] % SLICES]
 
 
 def as_fields(fields: tf.Tensor) -> tf.Tensor:

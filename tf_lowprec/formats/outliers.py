@@ -22,8 +22,6 @@ _LEAST_FOR_GRADIENTS = 4
 # A short group, such as a row of features, may have one value in four beyond the bulk, up to this
 # many.
 _FEW = 4
-# Under XLA, so many slices of a tensor are counted together in bytes.
-_SLICES = 8
 
 
 def share(per: str) -> int:
@@ -62,14 +60,19 @@ def extra_bits(
         trial = tf.minimum(found + step, most)
         return step // 2, tf.where(beyond(exponent - trial) <= budget, trial, found)
 
-    trials = (MOST_EXTRA_BITS - refused).bit_length()
-    state = 2 ** (trials - 1), tf.zeros_like(exponent) + refused
+    def shortened(turn: tf.Tensor, step: tf.Tensor, found: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        step, found = narrowed(step, found)
+        is_far = (turn == 0) & tf.reduce_any(found >= _LEAST_FOR_GRADIENTS)
+        return turn + 1, tf.where(is_far, MOST_EXTRA_BITS // 2, step), found
+
+    # Mostly no group takes four bits. So that is tried first, and larger steps only if one does.
+    step, found = _LEAST_FOR_GRADIENTS - refused, tf.zeros_like(exponent) + refused
     if _internals.in_xla():  # Without a loop, XLA would read the floats again for each trial.
-        state = tf.while_loop(lambda *_: True, narrowed, state, maximum_iterations=trials)
+        *_, found = tf.while_loop(lambda _, step, __: step > 0, shortened, (0, step, found))
     else:
-        for _ in range(trials):
-            state = narrowed(*state)
-    return tf.where(state[1] > refused, state[1], 0)
+        for size in (16, 8, 4, 2, 1)[is_for_gradients:]:
+            _, found = narrowed(size, found)
+    return tf.where(found > refused, found, 0)
 
 
 def _counter(x: tf.Tensor, width: int, apart: tuple[int, ...] | None) -> Callable[..., tf.Tensor]:
@@ -84,8 +87,7 @@ def _counter(x: tf.Tensor, width: int, apart: tuple[int, ...] | None) -> Callabl
     sizes = tf.maximum(tf.bitcast(tf.abs(x), tf.int32) - (fraction + 1), 0)
     sizes = bits.as_fields(tf.bitwise.right_shift(sizes, bits.FRACTION_BITS))
     axes = [i for i in range(x.shape.rank) if i not in (apart or ())]
-    # XLA writes out all that it sums along a long axis. Adding slices first leaves little of that.
-    even = [i for i in axes if x.shape[i] and not x.shape[i] % _SLICES]  # These need no padding.
+    even = bits.even_axes(x, axes)  # These need no padding.
     longest = max(even[:1] or axes, key=lambda i: x.shape[i] or np.inf, default=None)
     sliced = longest if _internals.in_xla() else None
     sizes = sizes if sliced is None else _in_slices(sizes, sliced)
@@ -105,6 +107,6 @@ def _counter(x: tf.Tensor, width: int, apart: tuple[int, ...] | None) -> Callabl
 def _in_slices(x: tf.Tensor, axis: int) -> tf.Tensor:
     """Fills an axis up with zeros, and makes two of it. The first numbers the slices."""
     shape = sizes_of(x)
-    length = (shape[axis] + _SLICES - 1) // _SLICES
-    widths = [[0, length * _SLICES - n if i == axis else 0] for i, n in enumerate(shape)]
-    return tf.reshape(tf.pad(x, widths), [*shape[:axis], _SLICES, length, *shape[axis + 1 :]])
+    length = (shape[axis] + bits.SLICES - 1) // bits.SLICES
+    widths = [[0, length * bits.SLICES - n if i == axis else 0] for i, n in enumerate(shape)]
+    return tf.reshape(tf.pad(x, widths), [*shape[:axis], bits.SLICES, length, *shape[axis + 1 :]])

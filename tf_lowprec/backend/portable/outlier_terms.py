@@ -35,17 +35,19 @@ def added_to(
     The sparse matrix has a row for each tap and channel that meets an outlier, and a column for
     each sample and pixel of `g`. It holds an outlier once for each tap that reads it.
     """
-    places = tf.cast(tf.where(is_outlier), tf.int32)
-    sample, *pixel, channel = (axis[:, None] for axis in tf.unstack(places, x.values.shape.rank, 1))
+    places, sizes = _places(is_outlier)[:, None], sizes_of(x.values)
+    sample, *pixel, channel = (
+        places // math.prod(sizes[axis + 1 :]) % size for axis, size in enumerate(sizes)
+    )
     exponents = tf.reshape(x.exponent, [-1])  # There is one for each sample, or one for all.
     exponent = tf.gather(exponents, tf.minimum(sample, tf.size(exponents) - 1))
-    values = bits.decode(tf.gather_nd(x.values, places)[:, None], exponent)
+    values = bits.decode(tf.gather(tf.reshape(x.values, [-1]), places), exponent)
     taps, channels = dw.shape[: len(pixel)], x.values.shape[-1]
     rows, columns = tf.range(math.prod(taps)) * channels + channel, sample
     for axis, position in enumerate(pixel):
-        sizes = sizes_of(x.values)[axis + 1], sizes_of(g)[axis + 1]
-        output, is_read = _output_at_each_tap(product.window, axis, taps, position, *sizes)
-        columns, values = columns * sizes[1] + output, tf.where(is_read, values, 0.0)
+        lengths = sizes[axis + 1], sizes_of(g)[axis + 1]
+        output, is_read = _output_at_each_tap(product.window, axis, taps, position, *lengths)
+        columns, values = columns * lengths[1] + output, tf.where(is_read, values, 0.0)
     if product.kind == "depthwise":  # A channel meets only its own gradient.
         columns, g = columns * channels + channel, g[..., None]
     g = tf.reshape(g, [-1, g.shape[-1]])
@@ -60,6 +62,15 @@ def added_to(
     # Unlike `tensor_scatter_nd_add`, this op writes into an input that nothing else reads.
     total = tf.raw_ops.ScatterNdNonAliasingAdd(input=lines, indices=met[:, None], updates=terms)
     return tf.reshape(tf.transpose(total) if product.is_transposed else total, dw.shape)
+
+
+def _places(marks: tf.Tensor) -> tf.Tensor:
+    """Lists the flat indices of the bytes that are not zero. It skips up to eight at once."""
+    width = math.gcd(marks.shape[1:].num_elements() or 1, 8)
+    groups = tf.reshape(marks, [-1, width])
+    hit = tf.where(tf.reshape(tf.bitcast(groups, f"int{8 * width}"), [-1]))[:, 0]
+    group, place = tf.unstack(tf.where(tf.gather(groups, hit)), 2, 1)
+    return tf.cast(tf.gather(hit, group) * width + place, tf.int32)
 
 
 def _output_at_each_tap(

@@ -49,7 +49,7 @@ def weight_gradient(
     dw = tensor_float.product(by_w, parts(bulk, dataclasses.replace(of_x, outliers=False)), rounded)
     if outlier_terms.covers(product):
         return outlier_terms.added_to(dw, product, x, is_outlier, unrounded)
-    outliers = parts(tf.where(is_outlier, x.decoded(), 0.0), of_x)
+    outliers = parts(tf.where(tf.cast(is_outlier, tf.bool), x.decoded(), 0.0), of_x)
     return dw + tensor_float.product(by_w, outliers, parts(unrounded, None))
 
 
@@ -61,7 +61,7 @@ def _bulk(mantissas: tf.Tensor, exponent: tf.Tensor, limit: int) -> tuple[tf.Ten
     """Decodes the mantissas with zeros in place of the outliers, and marks those."""
     values = tf.cast(mantissas, tf.float32)
     is_outlier = tf.abs(values) > limit
-    return bits.decode(tf.where(is_outlier, 0.0, values), exponent), is_outlier
+    return bits.decode(tf.where(is_outlier, 0.0, values), exponent), tf.cast(is_outlier, tf.int8)
 
 
 def _at_largest(other: Encoded, g: Operand) -> tf.Tensor:

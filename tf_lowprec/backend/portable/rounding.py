@@ -33,10 +33,10 @@ def split_gradient(
     with_sums: bool,
     apart: bool = False,
 ) -> tuple[Encoded, Encoded, tf.Tensor]:
-    layout, others = Layout.samples(g.shape.rank), list(range(g.shape.rank - 1))
+    layout = Layout.samples(g.shape.rank)
     if rounds_once(format, x, w):
         rounded = split(format, g, layout)
-        return rounded, rounded, tf.reduce_sum(rounded.decoded(), others)
+        return rounded, rounded, _sums(rounded.decoded())
     by_row = by_channel = format
     if format.per != "tensor":
         by_row, by_channel = (dataclasses.replace(format, per=per) for per in ("row", "channel"))
@@ -44,7 +44,12 @@ def split_gradient(
     # Both results only live until their product has run, so they are left as floats.
     for_input = _like(g, _run(by_row.round, g, layout, factor=_relative(of_w)))
     for_weight = _like(g, _run(by_channel.round, g, layout, factor=_relative(x.exponent)))
-    return Encoded(for_input), Encoded(for_weight), tf.reduce_sum(g, others)
+    return Encoded(for_input), Encoded(for_weight), _sums(g)
+
+
+def _sums(g: tf.Tensor) -> tf.Tensor:
+    """Sums each channel. A bias's own op is several times as fast as `reduce_sum`."""
+    return tf.raw_ops.BiasAddGrad(out_backprop=g) if g.shape.rank > 1 else g
 
 
 def rounds_once(format: DynamicFixedPoint, *operands: Any) -> bool:
