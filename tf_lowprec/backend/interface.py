@@ -54,14 +54,14 @@ class Activation:
         function: The function in stock ops.
         kernel: The name of its native kernel in `csrc/nn`.
         kept_bits: How many bits that kernel keeps for each value.
-        passes: For a function whose slope is 0 or 1: marks the inputs at which that is 1.
+        top: For a function that clips its input from 0 to some value: that value.
         step: For a curved function: the step of the int8 in which its kernel keeps each input.
     """
 
     function: Callable[[Tensor], Tensor]
     kernel: str
     kept_bits: int
-    passes: Callable[[Tensor], Tensor] | None = None
+    top: float | None = None
     step: float | None = None
 
 

@@ -28,11 +28,20 @@ def largest_exponent(
     if where is not None:
         sizes = tf.where(where, sizes, 0)
     axes = [i for i in range(x.shape.rank) if i not in (apart or ())]
-    for axis in even_axes(x, axes)[:1] if _internals.in_xla() else ():
-        sizes = functools.reduce(tf.maximum, tf.split(sizes, SLICES, axis))
+    if _internals.in_xla():
+        sizes = with_long_rows(sizes, axes)
+        for axis in even_axes(sizes, axes)[:1]:
+            sizes = functools.reduce(tf.maximum, tf.split(sizes, SLICES, axis))
     fields = as_fields(tf.bitwise.right_shift(sizes, FRACTION_BITS))
     largest = tf.reduce_max(fields, axes, keepdims=apart is not None)
     return tf.cast(tf.maximum(largest, 0), tf.int32) - BIAS  # An empty tensor's maximum is -inf.
+
+
+def with_long_rows(x: tf.Tensor, axes: list[int]) -> tf.Tensor:
+    """Merges an image's pixels and channels if `axes` has them all. Long rows vectorize better."""
+    rank, length = x.shape.rank, x.shape[1:].num_elements() if x.shape.rank > 2 else None
+    is_whole = length and axes[1 - rank :] == list(range(1, rank))
+    return tf.reshape(x, [-1, *[1] * (rank - 2), length]) if is_whole else x
 
 
 def even_axes(x: tf.Tensor, axes: list[int]) -> list[int]:

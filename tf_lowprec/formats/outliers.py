@@ -54,6 +54,8 @@ def extra_bits(
     budget = tf.maximum(count // share(format.per), tf.minimum((count + 3) // 4, _FEW))
     is_for_gradients = format.rounding == "dithered" or format.per == "channel"
     refused = _LEAST_FOR_GRADIENTS - 1 if is_for_gradients else 0
+    if isinstance(count, int) and count == 1:  # As in a bias, whose one value may lie anywhere.
+        return tf.where(most > refused, most, 0)
     beyond = _counter(x, format.bits, apart)
 
     def narrowed(step: Any, found: tf.Tensor) -> tuple[Any, tf.Tensor]:
@@ -84,9 +86,10 @@ def _counter(x: tf.Tensor, width: int, apart: tuple[int, ...] | None) -> Callabl
     """
     end = int(np.float32(2 ** (width - 2) - 1).view(np.int32))
     field, fraction = divmod(end, 2**bits.FRACTION_BITS)
+    axes = [i for i in range(x.shape.rank) if i not in (apart or ())]
+    x = bits.with_long_rows(x, axes) if _internals.in_xla() else x
     sizes = tf.maximum(tf.bitcast(tf.abs(x), tf.int32) - (fraction + 1), 0)
     sizes = bits.as_fields(tf.bitwise.right_shift(sizes, bits.FRACTION_BITS))
-    axes = [i for i in range(x.shape.rank) if i not in (apart or ())]
     even = bits.even_axes(x, axes)  # These need no padding.
     longest = max(even[:1] or axes, key=lambda i: x.shape[i] or np.inf, default=None)
     sliced = longest if _internals.in_xla() else None

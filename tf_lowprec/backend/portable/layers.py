@@ -10,7 +10,6 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.backend import derivatives
 from tf_lowprec.backend.interface import Activation, Window
-from tf_lowprec.backend.portable import xla
 from tf_lowprec.backend.tracing import after
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import sizes_of
@@ -19,36 +18,27 @@ from tf_lowprec.formats.layout import sizes_of
 def kept_bits(kind: Activation | DynamicFixedPoint | str) -> int:
     if isinstance(kind, DynamicFixedPoint):
         return 8 * kind.dtype.size
-    return 8 if isinstance(kind, Activation) and kind.passes else 32
+    return 8 if isinstance(kind, Activation) and kind.top else 32
 
 
 def activate(activation: Activation, x: tf.Tensor) -> tf.Tensor:
     """Applies the function. Under a tape it keeps a mask in place of floats, if there is one."""
-    if activation.passes is None or not _internals.is_recording():
+    if (top := activation.top) is None or not _internals.is_recording():
         return activation.function(x)
 
     @_internals.custom_gradient
     def run(x: tf.Tensor) -> Any:
-        y, mask = xla.over_rows(_with_mask, x, activation=activation)
+        # oneDNN's ReLU turns NaN into zero, which would hide a diverging run from the loss.
+        y = tf.maximum(x, 0.0) if top == math.inf else tf.minimum(tf.maximum(x, 0.0), top)
+        mask = y > 0 if top == math.inf else (y > 0) & (y < top)
 
         def gradient(dy: tf.Tensor) -> tf.Tensor:
             dy = tf.convert_to_tensor(dy)
-            if _internals.may_be_differentiated():  # A compiled kernel has no gradient.
-                return _masked(mask, dy)
-            return xla.over_rows(_masked, mask, tf.ensure_shape(dy, mask.shape))
+            return dy * tf.cast(after(dy, mask), tf.float32)
 
         return after(mask, y), gradient
 
     return run(x)
-
-
-def _with_mask(x: tf.Tensor, activation: Any) -> tuple[tf.Tensor, tf.Tensor]:
-    # oneDNN's ReLU turns NaN into zero, which would hide a diverging run from the loss.
-    return tf.where(tf.math.is_nan(x), x, activation.function(x)), activation.passes(x)
-
-
-def _masked(mask: tf.Tensor, dy: tf.Tensor) -> tf.Tensor:
-    return tf.where(mask, dy, 0.0)
 
 
 def dropout(x: tf.Tensor, rate: float, seed: tf.Tensor) -> tf.Tensor:

@@ -27,8 +27,8 @@ def sigmoid(x: np.ndarray) -> np.ndarray:
 
 
 _tanh_gelu = functools.partial(keras.activations.gelu, approximate=True)
-RELU = backend.Activation(keras.activations.relu, "relu", 1, lambda x: x > 0)
-RELU6 = backend.Activation(keras.activations.relu6, "relu6", 1, lambda x: (x > 0) & (x < 6))
+RELU = backend.Activation(keras.activations.relu, "relu", 1, math.inf)
+RELU6 = backend.Activation(keras.activations.relu6, "relu6", 1, 6.0)
 GELU = backend.Activation(keras.activations.gelu, "gelu", 8, step=1 / 24)
 TANH_GELU = backend.Activation(_tanh_gelu, "tanh_gelu", 8, step=1 / 24)
 SILU = backend.Activation(keras.activations.silu, "silu", 8, step=1 / 12)
