@@ -18,7 +18,7 @@ from tf_lowprec import _internals, _scopes
 from tf_lowprec.backend import tracing
 
 # A tensor with fewer values than this is not worth a compilation of its own.
-_SMALL = 2**14
+_SMALL = 2**10
 _FOR_LITERT = "for_LiteRT_use_tf_lowprec.export_litert"
 # Within `guarding_exports`, a graph's own cache of traces stands in for the shared one.
 _own_traces: contextvars.ContextVar[Any] = contextvars.ContextVar("own_traces", default=None)
