@@ -180,7 +180,6 @@ def test_optimizer_access():
     assert (optimizer._index_of(b), optimizer._decays(a), optimizer._decays(b)) == (1, False, True)
     assert optimizer._known_variables()[1] is b and optimizer._step_counter().numpy() == 0
     assert optimizer._gradient_sum(b).shape == optimizer._average(b).shape == (2,)
-    assert float(optimizer._clipped([tf.constant(3.0)])[0]) == 1
     with pytest.warns(UserWarning, match="Gradients do not exist"):
         assert optimizer._with_gradients([None, tf.ones(2)], [a, b])[1][0] is b
 

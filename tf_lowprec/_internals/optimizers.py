@@ -142,9 +142,6 @@ class OptimizerAccess(keras.optimizers.Optimizer):
     def _decays(self, variable: keras.Variable) -> bool:
         return self.weight_decay is not None and self._use_weight_decay(variable)
 
-    def _clipped(self, gradients: Sequence[tf.Tensor]) -> list[tf.Tensor]:
-        return self._clip_gradients(list(gradients))
-
     def _with_gradients(self, gradients: Any, variables: Any) -> tuple[list[Any], list[Any]]:
         """Checks the variables, and drops those that an update step is not to touch."""
         self._check_known(variables)

@@ -29,7 +29,7 @@ _REQUIRED = {
     "keras.layers:GroupQueryAttention": "_compute_attention _inverse_sqrt_head_dim",
     "keras.layers:Attention": "_apply_scores",
     "keras.optimizers:Optimizer": "_var_key _get_variable_index _iterations _use_weight_decay "
-    "_clip_gradients _check_variables_are_known _filter_empty_gradients _accumulated_gradients "
+    "_check_variables_are_known _filter_empty_gradients _accumulated_gradients "
     "_overwrite_variable_with_gradient _overwrite_variables_directly_with_gradients "
     "_model_variables_moving_average _checkpoint_adapter _distribution_strategy _learning_rate "
     "_exclude_from_weight_decay _exclude_from_weight_decay_pattern",

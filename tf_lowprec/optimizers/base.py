@@ -15,7 +15,7 @@ from tf_lowprec.compat import configs
 from tf_lowprec.compat import slots as former
 from tf_lowprec.formats.base import Format
 from tf_lowprec.formats.precision import FormatLike, as_stored_format
-from tf_lowprec.optimizers import blocks, gradients, hyperparameters
+from tf_lowprec.optimizers import blocks, clipping, gradients, hyperparameters, sums
 from tf_lowprec.optimizers.blocks import Blocks
 from tf_lowprec.optimizers.start import SpreadStart
 from tf_lowprec.optimizers.state import (
@@ -84,7 +84,7 @@ class LazyOptimizer(SpreadStart):
         grads, variables = self._with_gradients(grads, variables)
         grads = list(map(self._unscaled, grads, variables))
         if grads:
-            replicas.with_sums(grads, lambda sums: self._apply_sums(sums, variables))
+            replicas.with_sums(grads, lambda summed: self._apply_sums(summed, variables))
 
     def _takes_blocks(self, variable: keras.Variable) -> bool:
         """Whether the variable's gradient may wait as `Blocks`, since nothing needs it whole."""
@@ -107,8 +107,8 @@ class LazyOptimizer(SpreadStart):
         values = gradient.values if factor is None else gradient.values / factor
         return tf.IndexedSlices(values, gradient.indices, gradient.dense_shape)
 
-    def _apply_sums(self, sums: list[Any], variables: list[keras.Variable]) -> None:
-        grads = list(map(gradients.summed, sums, variables))
+    def _apply_sums(self, summed: list[Any], variables: list[keras.Variable]) -> None:
+        grads = list(map(gradients.summed, summed, variables))
         by_rows = list(map(self._goes_by_rows, grads, variables))
         if self.gradient_accumulation_steps:
             self._accumulate(list(map(gradients.dense, grads, variables)), variables, by_rows)
@@ -165,52 +165,28 @@ class LazyOptimizer(SpreadStart):
         due = (self._step_counter() + 1) % steps == 0
         totals = [_internals.raw(self._gradient_sum(v)) for v in variables]
         for g, total in zip(grads, totals, strict=True):
-            replicas.assign(total, blocks.added(g, replicas.first(total)))
+            replicas.on_each(total, functools.partial(sums.add, gradient=g))
 
-        def mean(total: tf.Variable, variable: keras.Variable) -> Any:
+        def read(total: tf.Variable, variable: keras.Variable) -> Any:
             if self._takes_blocks(variable):
-                return blocks.of_sum(total, variable).mapped(lambda block: block / steps)
-            return tf.cast(replicas.first(total), gradients.float_dtype(variable)) / steps
+                return sums.as_blocks(total, variable)
+            return tf.cast(replicas.first(total), gradients.float_dtype(variable))
 
         def update() -> None:
-            turn = self._update_all(list(map(mean, totals, variables)), variables, by_rows)
-            # All sums are cleared, also those without a gradient. Zeros that were known
-            # beforehand would become constants of the graph, as large as the sums.
-            for total in map(_internals.raw, self._gradient_sums()):
-                with tf.control_dependencies(turn):
-                    turn = [tf.fill(total.shape, tf.cast(~due, total.dtype))]
-                replicas.assign(total, turn[0])
+            share = functools.cache(lambda dtype: tf.constant(1 / steps, dtype))
+            means = [
+                clipping.scaled(read(total, v), share(gradients.float_dtype(v)))
+                for total, v in zip(totals, variables, strict=True)
+            ]
+            self._update_all(means, variables, by_rows)
+            for total in self._gradient_sums():  # Those without a gradient are cleared too.
+                replicas.on_each(_internals.raw(total), sums.clear)
 
         tf.cond(due, update, lambda: None)
 
-    def _all_clipped(self, grads: list[Any]) -> tuple[list[Any], list[tf.Tensor]]:
-        """Clips as Keras does. It is shown the norm of `Blocks`, which then shrink as that does.
-
-        It also returns what exists only once the global norm does, if that is needed.
-        """
-        by_norm, turn = bool(self.clipnorm or self.global_clipnorm), list[tf.Tensor]()
-
-        def shown(g: Any) -> tf.Tensor:
-            if isinstance(g, Blocks):
-                return (g.norm(turn) if by_norm else tf.zeros(()))[None]
-            return gradients.values_of(g)
-
-        def clipped(g: Any, before: tf.Tensor, after: tf.Tensor) -> Any:
-            if not isinstance(g, Blocks):
-                return gradients.with_values(g, after)
-            if not by_norm:
-                return g.mapped(lambda block: self._clipped([block])[0])
-            factor = tf.math.divide_no_nan(after[0], before[0]) + 0 * after[0]  # NaN has to stay.
-            return g.mapped(lambda block: block * factor)
-
-        values = list(map(shown, grads))
-        found = self._clipped(values)
-        return list(map(clipped, grads, values, found)), found[:1] * bool(self.global_clipnorm)
-
     def _update_all(
         self, grads: list[Any], variables: list[keras.Variable], by_rows: list[bool]
-    ) -> list[tf.Tensor]:
-        """Updates the variables. Returns for each whether its update was finite."""
+    ) -> None:
         # Weights may have been loaded since `build`, so the first step spreads the accumulators
         # anew. Each update does that itself, so that no gradient is held until all are spread. That
         # leaves those without a gradient, those that the monitor reads before their update, and
@@ -219,16 +195,16 @@ class LazyOptimizer(SpreadStart):
         itself -= self._from_remainders
         self._start_on_first_step([v for v in self._known_variables() if id(v) not in itself])
         coefficients = functools.cache(functools.partial(self._for_step, self.learning_rate))
-        (clipped, turn), finite = self._all_clipped(grads), []
+        turn, finite = list[tf.Tensor](), []
+        clipped = clipping.clipped(self, grads, turn)
         for g, v, only_rows in zip(clipped, variables, by_rows, strict=True):
             k = coefficients(tf.as_dtype(gradients.float_dtype(v)), self._decays(v))
             if isinstance(g, Blocks):
                 update = functools.partial(self._update_block, v, k, id(v) in itself)
-                finite.append(tf.reduce_all(g.each(update, turn)))
+                finite.append(functools.reduce(tf.logical_and, g.each(update, turn)))
             else:
                 finite.append(self._update(g, v, k, id(v) in itself, only_rows))
         self._count_skipped(finite)
-        return finite
 
     def _update_block(
         self, variable: keras.Variable, k: tf.Tensor, starts: bool, rows: slice, g: tf.Tensor

@@ -1,6 +1,7 @@
 """Gradients that wait in fewer bytes than floats, and are decoded one block of rows at a time."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -24,12 +25,12 @@ class Blocks:
     Attributes:
         rows: The rows of each block. Together they are all.
         decode: Makes the floats of the block with this index, in new ops on each call.
-        known_norm: The L2 norm, if it was taken before the gradient was packed.
+        known: Its `half_square`, if it was taken before the gradient was packed.
     """
 
     rows: list[slice]
     decode: Callable[[int], tf.Tensor]
-    known_norm: tf.Tensor | None = None
+    known: tf.Tensor | None = None
 
     def mapped(self, function: Callable[[tf.Tensor], tf.Tensor]) -> Self:
         return type(self)(self.rows, lambda index: function(self.decode(index)))
@@ -48,10 +49,11 @@ class Blocks:
             results += turn
         return results
 
-    def norm(self, turn: list[Any]) -> tf.Tensor:
-        if self.known_norm is not None:
-            return self.known_norm
-        return tf.sqrt(2 * tf.add_n(self.each(lambda _, block: tf.nn.l2_loss(block), turn)))
+    def half_square(self, turn: list[Any]) -> tf.Tensor:
+        """Computes half the squared norm."""
+        if self.known is not None:
+            return self.known
+        return functools.reduce(tf.add, self.each(lambda _, block: tf.nn.l2_loss(block), turn))
 
 
 def is_large(variable: keras.Variable) -> bool:
@@ -82,26 +84,5 @@ def packed(gradient: Any, variable: keras.Variable) -> Blocks | None:
     if (note := notes.grid_of(gradient)) is None:
         return None
     parts = backend.for_updates().split(note.format, gradient, weight_of(variable).layout)  # type: ignore[union-attr]
-    norm = backend.after(parts.values, tf.sqrt(2 * tf.nn.l2_loss(gradient)))
-    return Blocks([slice(0, variable.shape[0])], lambda _: parts.decoded(), norm)
-
-
-def of_sum(total: tf.Variable, variable: keras.Variable) -> Blocks:
-    """Reads a sum of gradients: a table's in pieces, if each of its rows has its own exponent."""
-    weight: Any = weight_of(variable)
-    count = variable.shape[0]
-    has_rows = weight.layout.rows == (0,) and weight.exponent.shape[:1] == [count]
-    pieces = notes.pieces(count) if has_rows else [slice(0, count)]
-    return Blocks(pieces, lambda index: tf.cast(total[pieces[index]], tf.float32))
-
-
-def added(gradient: tf.Tensor | Blocks, total: tf.Variable) -> tf.Tensor:
-    """Adds a gradient to a sum in float, and returns the result in the sum's dtype."""
-
-    def add(rows: slice | None, g: tf.Tensor) -> tf.Tensor:
-        return tf.cast(g + tf.cast(total if rows is None else total[rows], g.dtype), total.dtype)
-
-    if isinstance(gradient, Blocks):
-        return tf.concat(gradient.each(add, []), 0)
-    with tf.control_dependencies([gradient]):  # Or all sums would be read as floats at the start.
-        return add(None, gradient)
+    half = backend.after(parts.values, tf.nn.l2_loss(gradient))
+    return Blocks([slice(0, variable.shape[0])], lambda _: parts.decoded(), half)

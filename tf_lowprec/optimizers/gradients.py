@@ -93,10 +93,5 @@ def values_of(gradient: Any) -> tf.Tensor:
     return gradient.values if isinstance(gradient, Rows | tf.IndexedSlices) else gradient
 
 
-def with_values(gradient: Gradient, values: tf.Tensor) -> Gradient:
-    """Returns the gradient with others in place of its `values_of`."""
-    return gradient._replace(values=values) if isinstance(gradient, Rows) else values
-
-
 def is_finite(gradient: Any) -> tf.Tensor:
     return tf.math.is_finite(tf.reduce_sum(values_of(gradient)))
