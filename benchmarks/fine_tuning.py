@@ -43,7 +43,7 @@ def topics() -> Examples:
 
 def text_task(name: str, _: Path) -> Task:
     """MiniLM or DistilBERT with a new head tells five topics apart."""
-    parts = [rows_of(topics(), rows) for rows in (slice(1920), slice(1920, None))]
+    parts = list(map(functools.partial(rows_of, topics()), [slice(1920), slice(1920, None)]))
     if name == "distilbert":
         return Task(lambda: hub.distilbert(len(TOPICS), 24), *parts, CosineDecay(5e-5, 120), 2)
 

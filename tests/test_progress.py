@@ -3,9 +3,11 @@
 import io
 import sys
 import threading
+import time
 
 import keras
 import pytest
+import tensorflow as tf
 from support import PAPER, mlp, normal
 
 import tf_lowprec as lp
@@ -42,6 +44,17 @@ def test_a_conversion_counts_its_batches_on_a_terminal_only(on_terminal, capsys,
     monkeypatch.setenv("FORCE_COLOR", "1")
     convert()
     assert tuple(capsys.readouterr()) == ("", "")
+
+
+def test_a_model_that_is_built_for_conversion_counts_its_values(on_terminal):
+    def build():
+        model = mlp(8, 3)
+        keras.Variable(tf.zeros(3 * 10**6)).assign(tf.ones(3 * 10**6))
+        time.sleep(0.6)  # The line is drawn four times a second.
+        return model
+
+    shown = on_terminal(lambda: lp.quantize_model(build, PAPER))
+    assert "Converting: 3 of 3 million values set" in shown
 
 
 def test_a_comparison_leaves_its_table_on_standard_output(on_terminal, capsys):

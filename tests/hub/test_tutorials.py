@@ -1,6 +1,5 @@
 """Runs the README's example and the tutorials as they are written, each in a process of its own."""
 
-import os
 import re
 
 import pytest
@@ -15,7 +14,7 @@ def run(tmp_path):
         # Its warnings are to be part of what it prints.
         blocks = ["import sys; sys.stderr = sys.stdout", *python_blocks(ROOT / page)]
         (tmp_path / "page.py").write_text("\n".join(blocks), "utf-8")
-        return run_python("page.py", cwd=tmp_path, PYTHONPATH=os.environ.get("PYTHONPATH", ""))
+        return run_python("page.py", cwd=tmp_path, PYTHONPATH="")
 
     return output_of
 

@@ -114,6 +114,16 @@ def test_a_saved_float_model_loads_through_the_function(tmp_path):
     assert sorted(each.name for each in tmp_path.iterdir()) == ["float.keras", "shelf"]
 
 
+@pytest.mark.slow
+def test_a_keras_application_loads_its_weights_through_the_function(tmp_path):
+    def build(weights=None):
+        return keras.applications.MobileNet((32, 32, 3), 0.25, weights=weights, classes=10)
+
+    (model := build()).save_weights(path := str(tmp_path / "float.weights.h5"))
+    found, expected = lp.quantize_model(lambda: build(path)), lp.quantize_model(model)
+    np.testing.assert_equal(found.get_weights(), expected.get_weights())
+
+
 def test_a_float_model_that_the_user_keeps_stays_whole():
     kept = []
     trained(lp.quantize_model(lambda: kept.append(from_scratch()) or kept[0]))

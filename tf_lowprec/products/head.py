@@ -22,6 +22,11 @@ LEAST_CLASSES = 8192
 MOST_KEPT, _NARROW = 2**25, 1024
 
 
+def capped(logits: tf.Tensor, cap: float | None) -> tf.Tensor:
+    """Applies a head's soft cap, if it has one."""
+    return logits if cap is None else tf.tanh(logits / cap) * cap
+
+
 class _Scan(NamedTuple):
     """The rounded input, and the logits and the `softmax_scales` of each piece."""
 
@@ -128,8 +133,7 @@ class Head:
 
     def _logits(self, x: backend.Operand, part: slice) -> tf.Tensor:
         bias = self._bias[0][part] if self._bias else None
-        y = self._backend.output(self._product, x, self._weights(part), bias)
-        return y if self._cap is None else tf.tanh(y / self._cap) * self._cap
+        return capped(self._backend.output(self._product, x, self._weights(part), bias), self._cap)
 
     def _again(self, kept: tf.Tensor, part: slice, earlier: list[tf.Tensor]) -> tf.Tensor:
         """Returns a piece's logits for the backward pass, once the `earlier` tensors exist."""

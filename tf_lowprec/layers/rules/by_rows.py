@@ -11,7 +11,7 @@ from tf_lowprec.inspection import kinds
 from tf_lowprec.layers import hooks, lora
 from tf_lowprec.layers.call import Call
 from tf_lowprec.layers.rules import integer
-from tf_lowprec.products.head import LEAST_CLASSES
+from tf_lowprec.products.head import LEAST_CLASSES, capped
 
 
 def takes(call: Call) -> bool:
@@ -41,5 +41,4 @@ def run(call: Call) -> tf.Tensor:
     else:  # Its rows are the head's inputs.
         parts = (slice(i, min(i + 256, layer.output_dim)) for i in range(0, layer.output_dim, 256))
         y = sum(product(x[..., part], part) for part in parts)
-    cap = getattr(layer, "logit_soft_cap", None)
-    return y if cap is None else tf.tanh(y / cap) * cap
+    return capped(y, getattr(layer, "logit_soft_cap", None))

@@ -14,7 +14,7 @@ from tf_lowprec.layers import lora
 from tf_lowprec.layers.call import Call
 from tf_lowprec.layers.fusion import recognition
 from tf_lowprec.products import forms, low_rank
-from tf_lowprec.products.head import Head
+from tf_lowprec.products.head import Head, capped
 from tf_lowprec.products.lookup import look_up
 from tf_lowprec.products.multiply import Kernel, multiply
 from tf_lowprec.products.roundings import FixedPoint
@@ -65,8 +65,8 @@ def tied_head(call: Call) -> tf.Tensor:
     rows, cap = form.x.merge(x), getattr(layer, "logit_soft_cap", None)
 
     def logits(kernel: Kernel) -> tf.Tensor:
-        y = call.watch_gradient(form.y.unmerge(multiply(head, rounding, rows, kernel)))
-        return y if cap is None else tf.tanh(y / cap) * cap
+        y = multiply(head, rounding, rows, kernel)
+        return capped(call.watch_gradient(form.y.unmerge(y)), cap)
 
     if call.quantizer.probe is not None:
         return logits(kernel)
