@@ -29,6 +29,7 @@ EXAMPLES = [
 ]
 LITERT = ["ai-edge-litert>=2.4.1"]  # 2.0.2 miscomputes an integer transformer under XNNPACK.
 ONNX = ["tf2onnx>=1.17", "onnxruntime>=1.32"]
+GGUF = ["gguf>=0.19"]
 DEV = ["pytest>=9.0", "pytest-xdist>=3.6", "gfloat>=0.5", "build"]
 DEV += ["ruff>=0.17", "mypy>=2.0", "import-linter>=2.6"]
 
@@ -51,7 +52,10 @@ def platform_flags() -> list[str]:
     return [] if int(target.split(".")[0]) >= 11 else ["-mmacosx-version-min=11.0"]
 
 
-# A library of TensorFlow ops, and no Python module. If it fails to build, the install goes on.
+# `make wheel` sets this. In any other build, the install goes on if the core fails.
+NEEDS_CORE = os.environ.get("TF_LOWPREC_NEEDS_CORE") == "1"
+
+# A library of TensorFlow ops, and no Python module.
 CORE = Extension(
     "tf_lowprec.backend.native._core",
     sorted(map(str, Path("csrc").rglob("*.cc"))),
@@ -63,9 +67,19 @@ CORE = Extension(
     extra_link_args=["-pthread", *platform_flags()],
     libraries=["dl"],
     language="c++",
-    optional=True,
+    optional=not NEEDS_CORE,
     py_limited_api=True,
 )
+
+
+def usable_cpus() -> int:
+    """Counts the CPUs that this process may run on, within its container's quota."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    count = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):  # Without a quota, the file is absent or "max".
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        count = min(count, max(1, quota // period))
+    return count
 
 
 @contextlib.contextmanager
@@ -121,6 +135,8 @@ class BuildCore(build_ext):
             outcome = f"Built without {names}" if names else "Built"
         log = "\n".join([outcome, *output, *self.tolerated, ""])
         core.with_suffix(".log").write_text(log, encoding="utf-8")
+        if NEEDS_CORE and outcome != "Built":
+            raise CompileError(f"A wheel for others needs every native kernel. {log}")
         if log != "Built\n":
             self.warn(f"tf_lowprec's native kernels: {log}")
 
@@ -138,7 +154,7 @@ class BuildCore(build_ext):
 
         optional = [path for path in sources if Path(path).stem in INSTRUCTION_SETS]
         required = [path for path in sources if path not in optional]
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(usable_cpus()) as pool:
             with recording(self.tolerated):
                 objects = sum(pool.map(attempt, optional), [])
             options["macros"] += [
@@ -166,12 +182,13 @@ setup(
     long_description_content_type="text/markdown",
     license="MIT",
     python_requires=">=3.11",
-    packages=find_packages(include=["tf_lowprec", "tf_lowprec.*"]),
+    packages=[*find_packages(include=["tf_lowprec", "tf_lowprec.*"]), "tf_lowprec.configs"],
+    package_dir={"tf_lowprec.configs": "configs"},
     ext_modules=[] if sys.platform == "win32" else [CORE],  # The core needs POSIX's `dlopen`.
     cmdclass={"build_ext": BuildCore},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
     py_modules=["_tf_lowprec_command"],
-    package_data={"tf_lowprec": ["py.typed"]},
+    package_data={"tf_lowprec": ["py.typed"], "tf_lowprec.configs": ["*.toml"]},
     install_requires=[
         "tensorflow>=2.19",
         "keras>=3.10",
@@ -181,6 +198,6 @@ setup(
         "pydantic>=2.10",
         "rich>=14.2",
     ],
-    extras_require={"examples": EXAMPLES, "litert": LITERT, "onnx": ONNX, "hub": HUB, "dev": DEV},
+    extras_require=dict(examples=EXAMPLES, litert=LITERT, onnx=ONNX, gguf=GGUF, hub=HUB, dev=DEV),
     entry_points={"console_scripts": ["tf-lowprec = _tf_lowprec_command:main"]},
 )

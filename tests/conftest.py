@@ -9,12 +9,13 @@ os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
 import keras  # noqa: E402
 import pytest  # noqa: E402
 import tensorflow as tf  # noqa: E402
+from keras.src.backend.common import global_state  # noqa: E402
 from support import ops_run, products_in  # noqa: E402
 
 from tf_lowprec.backend.native import library  # noqa: E402
 
 # A second import would register their classes twice.
-collect_ignore = ["support.py", "zoo.py", "stored.py"]
+collect_ignore = ["support.py", "runtimes.py", "zoo.py", "stored.py"]
 
 # Two virtual CPUs for MirroredStrategy. This has to precede the first op.
 tf.config.set_logical_device_configuration(
@@ -83,6 +84,8 @@ def seeded():
     keras.utils.set_random_seed(0)
     yield
     keras.config.set_dtype_policy("float32")
+    # Keras leaves a name scope open if TensorFlow refuses the name, and later paths would have it.
+    global_state.set_global_attribute("name_scope_stack", [])
 
 
 @pytest.fixture(params=["simulated", "integer"])

@@ -88,6 +88,27 @@ def test_the_compiler_is_told_to_leave_the_mmx_registers_alone(build):
     assert build(REFUSED="-mno-mmx", COMPLAINT="error: told so")[0] == "Failed: error: told so"
 
 
+@pytest.mark.parametrize("refused", ["matrix.cc", "-ldl", "/avx2.cc"])
+def test_a_wheel_for_others_fails_without_its_whole_core(build, refused, capfd):
+    with pytest.raises(subprocess.CalledProcessError):
+        build(REFUSED=refused, COMPLAINT="error: refused", TF_LOWPREC_NEEDS_CORE="1")
+    assert "needs every native kernel" in capfd.readouterr().err
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="a process cannot be confined")
+def test_a_process_with_one_cpu_starts_one_compiler_at_a_time(build, tmp_path):
+    # A second compiler at the same time cannot make the folder.
+    script = tmp_path / "alone"
+    script.write_text('#!/bin/sh\nmkdir busy && sleep 0.02 && ./compiler "$@" && rmdir busy\n')
+    script.chmod(0o755)
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert build(compiler=script, REFUSED="nothing") == ["Built"]
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
 def test_a_missing_compiler_is_named(build):
     build(compiler="no-such-compiler")
     assert "no-such-compiler" in obstacle()

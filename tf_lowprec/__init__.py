@@ -23,6 +23,7 @@ __all__ = [
     "classifier_bits",
     "compare",
     "dequantize_model",
+    "export_gguf",
     "export_litert",
     "export_saved_model",
     "memory_report",

@@ -7,6 +7,8 @@ from tf_lowprec.convert.model import dequantize_model as dequantize_model
 from tf_lowprec.convert.model import quantize_model as quantize_model
 from tf_lowprec.export import onnx as _onnx  # noqa: F401  # It serves `model.export`.
 from tf_lowprec.export.fixed_point import save_fixed_point as save_fixed_point
+from tf_lowprec.export.language import hub_folder as _folder  # noqa: F401  # It serves keras-hub.
+from tf_lowprec.export.language.llama_cpp import export_gguf as export_gguf
 from tf_lowprec.export.litert.api import export_litert as export_litert
 from tf_lowprec.export.saved_model import export_saved_model as export_saved_model
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint as DynamicFixedPoint

@@ -18,7 +18,7 @@ GROUPS = {
     "Formats": ["Precision", "DynamicFixedPoint", "FloatingPoint", "Microscaling", "quantize"],
     "Training": ["LazyAdam", "LazySGD", "Lazy", "ClassifierBitWidth", "classifier_bits"],
     "Diagnostics": ["summary", "compare", "choose_precision", "PrecisionMonitor", "memory_report"],
-    "Exports": ["export_saved_model", "export_litert", "save_fixed_point"],
+    "Exports": ["export_saved_model", "export_litert", "export_gguf", "save_fixed_point"],
 }
 # The methods that are for users, by their classes' names.
 METHODS = {
@@ -75,8 +75,8 @@ def _entry(name: str, subject: Any) -> Iterator[str]:
 
 def _example_from_guide(name: str) -> list[str]:
     """Takes an export's example from its guide, which the tests run as they run docstrings."""
-    for guide in ("serving.md", "litert.md"):
-        text = PAGE.with_name(guide).read_text("utf-8")
+    for guide in ("serving.md", "litert.md", "tutorials/language-model.md"):
+        text = (PAGE.parent / guide).read_text("utf-8")
         for code in re.findall(r"```python\n(.*?)\n```", text, re.DOTALL):
             if f"lp.{name}(" in code:
                 return [f"An example from [its guide]({guide}):", _fenced("py", code)]

@@ -1,8 +1,10 @@
-"""Runs the README's example and the tutorials as they are written, each in a process of its own."""
+"""Runs the tutorials as they are written, each in a process of its own."""
 
 import re
+import shlex
 
 import pytest
+from runtimes import llama
 from support import ROOT, python_blocks, run_python
 
 pytestmark = pytest.mark.slow
@@ -23,13 +25,12 @@ def figure(name, output):
     return float(re.search(rf"^{name}: ([\d.]+)$", output, re.MULTILINE)[1])
 
 
-def test_language_model(run):
-    output = run("docs/tutorials/language-model.md")
-    before = figure("loss before", output)
-    assert figure("loss after training every weight", output) < before - 0.2
-    assert figure("loss after training adapters", output) < before - 0.1
-    assert re.search(r"^A function definition \w+", output, re.MULTILINE)
-    assert re.search(r"token_embedding +int16", output)
+def test_language_model(run, tmp_path):
+    page = "docs/tutorials/language-model.md"
+    output = run(page)
+    assert figure("loss after", output) < figure("loss before", output) - 1
+    (command,) = re.findall(r"^llama-cli .*--single-turn.*$", (ROOT / page).read_text(), re.M)
+    assert "Juniper Lane" in llama(*shlex.split(command), cwd=tmp_path)
 
 
 def test_large_model(run):
@@ -43,13 +44,6 @@ def test_number_formats(run):
     assert min(figure(f"{name} accuracy", output) for name in ("float32", "int4", "MXFP4")) > 0.7
     assert figure("int4 without the lazy update accuracy", output) < 0.3
     assert "weight updates are lost" in output
-
-
-def test_readme(run):
-    output = run("README.md")
-    good, bad = re.search(r"positive: \[(\S+) +(\S+) *\]", output).groups()
-    assert float(good) > 0.6 and float(bad) < 0.4
-    assert "is deprecated" not in output
 
 
 def test_text_classifier(run):

@@ -87,6 +87,14 @@ def _path(text: str) -> Path:
     return Path(os.path.expanduser(text))  # `Path.expanduser` raises for an unknown user.
 
 
+def _config(text: str) -> Path:
+    """Takes `configs/NAME.toml` from the installed package, if there is no such file here."""
+    path = _path(text)
+    installed = Path(__file__).parents[1] / path
+    is_installed = path.parent == Path("configs") and not path.exists() and installed.is_file()
+    return installed if is_installed else path
+
+
 def _parse(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="tf-lowprec", description="Train Keras models in INT8.", inherited_absl_flags=None
@@ -104,7 +112,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     add("--out", type=_path, default=RUNS, metavar="DIR", help="for demo.png (default: runs)")
 
     add = command("train", _train, "run or resume the experiment of a config").add_argument
-    add("config", type=_path, metavar="CONFIG", help="a TOML file, such as configs/mnist.toml")
+    add("config", type=_config, metavar="CONFIG", help="a TOML file, such as configs/mnist.toml")
     add("--profile", metavar="NAME", help="a variant that the config defines, such as small")
     add("--data_dir", type=_path, metavar="DIR", help="the folder that holds the data")
     add("--out", type=_path, metavar="DIR", help="for the results (default: runs/CONFIG-PROFILE)")

@@ -1,11 +1,13 @@
-"""Sends `model.export` to our own writer, for the formats in which Keras's cannot hold rounding."""
+"""Sends a model's own export methods to our writers, where theirs do not suit a converted one."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import keras
 
+from tf_lowprec.inspection import tree
 from tf_lowprec.layers import hooks
 
 
@@ -18,12 +20,17 @@ def _refuse_litert(*_: Any, **__: Any) -> None:
 
 # The writers, by format. The `export` package, above this one, adds its own.
 EXPORTERS: dict[str, Callable[..., None]] = {"litert": _refuse_litert}
+# It adds stand-ins for other methods too, by name. Each takes the model and the model's method.
+METHODS: dict[str, Callable[..., None]] = {}
 
 
 def hook(model: keras.Layer | None) -> None:
     """Hooks a converted model, or a plain one that has turned out to hold converted layers."""
     if isinstance(model, keras.Model) and "export" not in vars(model):
         hooks.replace(model, "export", functools.partial(_export, model))
+        for part, name in itertools.product(tree.layers_in(model), METHODS):
+            if isinstance(part, keras.Model) and hasattr(part, name) and name not in vars(part):
+                hooks.replace(part, name, functools.partial(METHODS[name], part))
 
 
 def _export(
