@@ -17,6 +17,7 @@ PORTABLE_TESTS := $(addprefix tests/,products optimizers weights test_execution.
 OLDEST_TESTS := $(addprefix tests/,test_internals.py test_checkpoints.py test_formats_on_disk.py \
 	contract convert large weights export experiments backend/test_native.py layers/test_every_layer.py \
 	layers/test_inner_gradients.py optimizers/test_keras_contract.py optimizers/test_stock.py)
+OLDEST := VENV=$(VENV)-oldest PINS=.ci/oldest.txt
 CPP := $(CORE) $(wildcard tests/native/*.cc tests/native/*.h)
 
 # Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one
@@ -47,7 +48,7 @@ test-gpu: $(READY)
 	$(BIN)/pytest -q --gpu -m "not slow" $(GPU_TESTS)
 
 test-oldest:
-	$(MAKE) test VENV=$(VENV)-oldest PINS=.ci/oldest.txt TESTS="$(OLDEST_TESTS)"
+	$(MAKE) test $(OLDEST) TESTS="$(OLDEST_TESTS)"
 
 # It downloads pretrained models. It runs the tutorials too, the exports in llama.cpp and
 # `transformers`, and the README's example from the wheel.
@@ -91,15 +92,16 @@ wheel: $(VENV)/.wheel
 
 benchmark: hub $(VENV)-pytorch/.ready
 	for table in steps products scaling conversion serving monitor; do $(BIN)/python -m benchmarks $$table; done
-	for table in hub_steps large large_tuning; do $(HUB)/python -m benchmarks $$table; done
+	for table in hub_steps large large_tuning large_exports; do $(HUB)/python -m benchmarks $$table; done
 
 benchmark-tools: $(READY) $(VENV)-tfmot/.ready $(VENV)-qkeras/.ready
 	for t in tfmot qkeras; do \
 		$(BIN)/python -m benchmarks steps mlp lenet --arms $${t}_fp32 $${t}_fp32_xla $$t $${t}_xla; \
 	done
 
-# All that the checks install in the main environment, and beside it.
+# All that the checks install with TensorFlow. Each install replaces the core, so no test may run meanwhile.
 environments: pretrained efficientnet hub $(VENV)/.docs $(VENV)/.wheel
+	$(MAKE) $(VENV)-oldest/.ready $(OLDEST)
 
 pretrained: $(VENV)/.pretrained
 

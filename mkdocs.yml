@@ -29,6 +29,7 @@ nav:
       - diagnostics.md
       - serving.md
       - litert.md
+      - language-exports.md
       - building.md
       - gpus.md
   - Look up:

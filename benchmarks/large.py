@@ -119,3 +119,31 @@ def large_tuning(work: str, options: Namespace) -> Rows:
                 yield {"arm": arm} | stepping.apart(resumed, path)
             elif arm != "fp32" or work != _TOO_LARGE:
                 yield {"arm": arm} | stepping.apart(tuned, work, arm, path) | {"text": ""}
+
+
+def exported(work: str, arm: str, folder: str) -> dict[str, Any]:
+    """Converts a model with its tokenizer, and measures what the export adds to the memory."""
+    import keras_hub
+
+    name = f"hf://HuggingFaceTB/SmolLM2-{work}"
+    model = lp.quantize_model(lambda: keras_hub.models.CausalLM.from_preset(name))
+    stepping.reset_peak()
+    before, start = stepping.peak(), time.perf_counter()
+    if arm == "gguf":
+        lp.export_gguf(model, Path(folder, "model.gguf"))
+    else:
+        model.export_to_transformers(folder)
+    return {
+        "seconds": f"{time.perf_counter() - start:.0f}",
+        "before, GiB": f"{before / 2**30:.2f}",
+        "added": f"{(stepping.peak() - before) / 2**30:.2f}",
+        "written": f"{sum(x.stat().st_size for x in Path(folder).iterdir()) / 2**30:.2f}",
+    }
+
+
+@table(["1.7B"], ["gguf", "transformers"])
+def large_exports(work: str, options: Namespace) -> Rows:
+    """The time and memory of the exports for llama.cpp and `transformers`."""
+    for arm in options.arms:
+        with tempfile.TemporaryDirectory(dir=stepping.ROOT) as folder:
+            yield {"arm": arm} | stepping.apart(exported, work, arm, folder)

@@ -21,6 +21,8 @@ WITH_OUTLIERS = {"precision": lp.Precision.with_outliers(), "engine": "integer"}
 # Their releases rounded a user's own normalization, or had another rule for `compact`'s ties.
 ROUNDED_OTHERWISE = {"v1/normalized", "v1/untrained", "v1/wraps_itself", "v2/wraps_itself"}
 ROUNDED_OTHERWISE |= {"v3/compact"}
+# That `Lazy` shifted each weight's threshold, so a weight now moves a little sooner or later.
+ROUNDED_OTHERWISE |= {"v3/lazy"}
 # Adam magnifies the noise that is the gradient of a bias before a normalization. That noise depends
 # on the CPU, so the release which saved this file does not repeat its own run everywhere either.
 ROUNDED_OTHERWISE |= {"v3/outliers"}

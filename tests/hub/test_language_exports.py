@@ -9,13 +9,14 @@ import gguf
 import huggingface_hub.constants
 import keras
 import keras_hub
+import ml_dtypes
 import numpy as np
 import pytest
 import sentencepiece
 import tokenizers
 from runtimes import in_transformers, llama_ids, llama_logits
-from safetensors.numpy import load_file
-from support import normal
+from safetensors.numpy import load_file, save_file
+from support import assert_same, normal
 
 import tf_lowprec as lp
 from tf_lowprec.export.language import blocks, tensors
@@ -323,3 +324,23 @@ def test_a_folder_keeps_its_other_files_and_loads_in_keras_hub(tmp_path):
     np.testing.assert_equal(*weights)
     tokenizer = M.GPT2Tokenizer.from_preset(str(tmp_path))
     assert np.asarray(tokenizer(TEXT)).tolist() == own_ids(model, has_start=False)
+
+
+def test_a_folder_in_bfloat16_shards_converts_as_it_loads(tmp_path, monkeypatch):
+    lp.quantize_model(llama3(), lp.Precision()).backbone.export_to_transformers(tmp_path)
+    weights = load_file(tmp_path / "model.safetensors")
+    (tmp_path / "model.safetensors").unlink()
+    places = {name: f"model-{i % 2}.safetensors" for i, name in enumerate(weights)}
+    for shard in set(places.values()):
+        part = {k: v.astype(ml_dtypes.bfloat16) for k, v in weights.items() if places[k] == shard}
+        save_file(part, tmp_path / shard)
+    (tmp_path / "model.safetensors.index.json").write_text(json.dumps({"weight_map": places}))
+
+    def build():
+        return M.Llama3CausalLM(M.Backbone.from_preset(str(tmp_path)), preprocessor=None)
+
+    monkeypatch.setattr("tf_lowprec.weights.shelf.FREE_BYTES", 0)
+    parked, plain = lp.quantize_model(build), lp.quantize_model(build())
+    assert_same(parked.get_weights(), plain.get_weights())
+    table = parked.backbone.token_embedding.embeddings.numpy()
+    assert error(table, weights["model.embed_tokens.weight"]) < 0.02

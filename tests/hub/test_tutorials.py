@@ -28,7 +28,7 @@ def figure(name, output):
 def test_language_model(run, tmp_path):
     page = "docs/tutorials/language-model.md"
     output = run(page)
-    assert figure("loss after", output) < figure("loss before", output) - 1
+    assert figure("loss after", output) < figure("loss before", output) / 5
     (command,) = re.findall(r"^llama-cli .*--single-turn.*$", (ROOT / page).read_text(), re.M)
     assert "Juniper Lane" in llama(*shlex.split(command), cwd=tmp_path)
 

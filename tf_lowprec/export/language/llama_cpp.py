@@ -170,23 +170,23 @@ def _write(writer: Any, model: Description) -> None:
         type = gguf.GGMLQuantizationType[name]
         size = math.prod(gguf.quant_shape_to_byte_shape(tensor.shape, type))
         writer.add_tensor_info(tensor.name, tensor.shape, np.dtype("f4"), size, type)
-    tails = []
+    divisors = np.zeros(0, "<f4")  # Llama 3's rope is one more tensor.
     if model.config.get("rope_scaling", {}).get("rope_type") == "llama3":
-        tails.append(model.rope_divisors().astype("<f4"))
-        writer.add_tensor_info("rope_freqs.weight", tails[0].shape, tails[0].dtype, tails[0].nbytes)
+        divisors = model.rope_divisors().astype("<f4")
+        writer.add_tensor_info("rope_freqs.weight", divisors.shape, divisors.dtype, divisors.nbytes)
     writer.add_file_type(gguf.LlamaFileType["MOSTLY_Q8_0" if "Q8_0" in types else "MOSTLY_F16"])
     writer.add_quantization_version(gguf.GGML_QUANT_VERSION)
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_ti_data_to_file()
     (file,) = writer.fout
+    writer.write_padding(file, file.tell())
     for tensor, name in zip(tensors, types, strict=True):
         progress.say(tensor.name)
-        writer.write_padding(file, file.tell())
         file.writelines(blocks.encoded(rows, name).data for rows in tensor.pieces())
-    for data in [*tails, b""]:
         writer.write_padding(file, file.tell())
-        file.write(bytes(data))
+    file.write(divisors.data)
+    writer.write_padding(file, file.tell())
 
 
 def _read_back(path: Path, model: Description) -> None:

@@ -43,10 +43,9 @@ def origin_of(
     scaled = int(scaling.get("factor", 0) * scaling.get("original_max_position_embeddings", 0))
     context = config.get("max_position_embeddings") or scaled or _CONTEXT
     context = max(context, getattr(preprocessor, "sequence_length", 0))
+    context = model.config.get("n_positions") or context
     end_ids = [tokenizer.end_token_id, *_ids(config, "eos_token_id")] if tokenizer else []
-    return Origin(
-        chat_template, model.config.get("n_positions", context), [*dict.fromkeys(end_ids)]
-    )
+    return Origin(chat_template, context, [*dict.fromkeys(end_ids)])
 
 
 @dataclasses.dataclass(frozen=True)
