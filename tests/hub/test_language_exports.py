@@ -261,6 +261,9 @@ def test_the_chat_template_comes_from_where_the_model_did(
     assert fields(source=twin)["tokenizer.chat_template"] == "listed"
     (twin / "chat_template.jinja").write_text("é apart", "utf-8-sig")
     assert fields(source=twin)["tokenizer.chat_template"] == "é apart"
+    (twin / "config.json").write_text("")
+    with pytest.raises(ValueError, match="config.json is not JSON"):
+        fields(source=twin)
     with pytest.raises(ValueError, match="neither a folder nor a model"):
         fields(source=tmp_path / "absent")
 

@@ -14,7 +14,7 @@ from runtimes import in_transformers, llama_ids, llama_logits
 
 import tf_lowprec as lp
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:The export has no chat")]
 
 SMOLLM2, DISTILGPT2 = "HuggingFaceTB/SmolLM2-135M-Instruct", "distilbert/distilgpt2"
 PARAGRAPHS = "\n\n".join(pydoc_data.topics.topics.values()).split("\n\n")

@@ -78,15 +78,17 @@ class _Files:
         if self.name and not path.exists():
             try:
                 hf_hub_download(self.name, file, revision=self.folder.name)
-            except errors.LocalEntryNotFoundError:
-                raise
-            except errors.EntryNotFoundError:
-                return None
+            except errors.EntryNotFoundError as error:
+                # The same error says that the Hub is out of reach. Only a 404 is its own answer.
+                response = getattr(error.__cause__ or error, "response", None)
+                if getattr(response, "status_code", None) != 404:
+                    raise
         return path.read_text("utf-8-sig") if path.exists() else None
 
     def json(self, file: str) -> Config:
         try:
-            found = json.loads(self.text(file) or "{}")
+            text = self.text(file)
+            found = {} if text is None else json.loads(text)
         except ValueError as error:
             raise ValueError(f"{self.folder / file} is not JSON in UTF-8: {error}") from None
         return found if isinstance(found, dict) else {}
