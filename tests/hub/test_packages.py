@@ -44,7 +44,7 @@ def test_the_readme_runs_on_the_native_kernels_without_a_compiler(route, source,
         git = ["git", "-c", "user.name=test", "-c", "user.email=", "-C", source]
         for command in (["init"], ["add", "."], ["commit", "-m", "All"]):
             subprocess.run(git + command, check=True, capture_output=True)
-        what = f"tf_lowprec @ git+{source.as_uri()}"
+        what = f"git+{source.as_uri()}"
     place = install(what, tmp_path)
     blocks = ["import sys; sys.stderr = sys.stdout", *python_blocks(ROOT / "README.md"), AFTER]
     (tmp_path / "page.py").write_text("\n".join(blocks), "utf-8")
