@@ -51,6 +51,12 @@ def llama_logits(file, text):
     return found["tokens"], found["logits"].reshape(len(found["tokens"]), -1)
 
 
+def logits_of(model, ids):
+    """A Keras model's logits after each of the ids."""
+    ids = np.int32([ids])
+    return model({"token_ids": ids, "padding_mask": np.ones_like(ids)})[0].numpy()
+
+
 def in_transformers(text, *folders):
     """For each folder: the text's `ids`, their `logits`, and one turn of `chat` as text."""
     _output(os.environ["PYTORCH_PYTHON"], "-c", _TRANSFORMERS, text, *folders)

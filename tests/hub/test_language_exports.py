@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import sentencepiece
 import tokenizers
-from runtimes import in_transformers, llama_ids, llama_logits
+from runtimes import in_transformers, llama_ids, llama_logits, logits_of
 from safetensors.numpy import load_file, save_file
 from support import assert_same, normal
 
@@ -135,11 +135,6 @@ def small_pieces_and_an_empty_cache(monkeypatch, tmp_path_factory):
     cache = tmp_path_factory.mktemp("cache")
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(cache))
     return cache
-
-
-def logits_of(model, ids):
-    ids = np.int32([ids])
-    return model({"token_ids": ids, "padding_mask": np.ones_like(ids)})[0].numpy()
 
 
 def error(found, wanted):

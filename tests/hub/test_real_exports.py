@@ -10,7 +10,7 @@ import pytest
 import tensorflow as tf
 import tokenizers
 from huggingface_hub import hf_hub_download
-from runtimes import in_transformers, llama_ids, llama_logits
+from runtimes import in_transformers, llama_ids, llama_logits, logits_of
 
 import tf_lowprec as lp
 
@@ -26,11 +26,6 @@ SPACED = "def g():\n    rows = [\n\tx,\n    1,  23,\n\n\n    456]  "
 
 def losses(logits, ids):
     return tf.nn.sparse_softmax_cross_entropy_with_logits(ids[1:], logits[:-1]).numpy()
-
-
-def logits_of(model, ids):
-    ids = np.int32([ids])
-    return model({"token_ids": ids, "padding_mask": np.ones_like(ids)})[0].numpy()
 
 
 @pytest.mark.parametrize(

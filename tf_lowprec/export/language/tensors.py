@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from tf_lowprec.export.adapters import Adapted
 from tf_lowprec.export.weights import entry_of
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
-from tf_lowprec.layers import lora
 from tf_lowprec.weights.integer import IntegerWeight
 
 _PIECE = 2**22  # Values.
@@ -58,7 +58,7 @@ class Matrix:
             at = (slice(None),) * axis + (slice(start, start + size),)
             rows = Rows(values[at], steps[at] if steps.shape[axis] > 1 else steps)
             if self.adapted:
-                rows = Rows(rows.floats() + _change(self.adapted, at), _ones(values))
+                rows = Rows(_merged(self.adapted, rows.floats(), at), _ones(values))
             shape = rows.values.shape
             yield Rows(as_rows(rows.values, shape), as_rows(rows.steps, shape))
 
@@ -101,8 +101,8 @@ def _ones(like: np.ndarray) -> np.ndarray:
     return np.ones((1,) * like.ndim, np.float32)
 
 
-def _change(adapted: Adapted, at: tuple[slice, ...]) -> np.ndarray:
-    """Computes what the adapters add to a piece of their kernel."""
-    a, b = (weight.on_grid().numpy() for weight in adapted.weights[1:])
-    a, b = (a, b[:, at[-1]]) if len(at) == a.ndim else (a[at], b)
-    return a @ b * np.float32(lora.scale_of(adapted.layer))
+def _merged(adapted: Adapted, piece: np.ndarray, at: tuple[slice, ...]) -> np.ndarray:
+    """Adds the adapters' share to the piece of their kernel that lies `at` these slices."""
+    a, b = (weight.on_grid() for weight in adapted.weights[1:])
+    a, b = (a, b[:, at[-1]]) if len(at) == piece.ndim else (a[at], b)
+    return adapted.merged(tf.constant(piece), a, b).numpy()
