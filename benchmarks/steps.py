@@ -63,6 +63,12 @@ def steps(work: str, options: Namespace) -> Rows:
         yield {"arm": arm, **row, "with imports": (workers[arm].floor + workers[arm].peak) >> 20}
 
 
+@table(workloads.KINDS, ["fp32", "int8"])
+def kinds(work: str, options: Namespace) -> Rows:
+    """The same for other kinds of layer than Dense and plain convolutions."""
+    return steps(work, options)
+
+
 @table(HUB, ["fp32", "mixed_bfloat16", "pytorch", "int8"], LONG)
 def hub_steps(work: str, options: Namespace) -> Rows:
     """The same for fine-tuning models from the Hugging Face Hub."""

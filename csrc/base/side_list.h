@@ -25,6 +25,9 @@ class Outlier {
 struct SideList {
   const Outlier *first = nullptr, *last = nullptr;
 
+  static SideList of(const std::vector<Outlier>& all) {
+    return {all.data(), all.data() + all.size()};
+  }
   [[nodiscard]] const Outlier* begin() const { return first; }
   [[nodiscard]] const Outlier* end() const { return last; }
   [[nodiscard]] bool empty() const { return first == last; }

@@ -22,6 +22,13 @@ inline void in_ranges(Index items, Index per_task, const std::function<void(Inde
   });
 }
 
+// Calls `body(part)` for parts that can each use all threads. Many of them run in parallel instead.
+inline void each_part(Index parts, const std::function<void(Index)>& body) {
+  if (parts >= Index{4} * threads())
+    return parallel_for(parts, [&](Index part, int /*slot*/) { body(part); });
+  for (Index part = 0; part < parts; ++part) body(part);
+}
+
 // Treats subnormal numbers as zero while it lives, as TensorFlow's own kernels do.
 class FlushToZero {
  public:

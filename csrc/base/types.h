@@ -92,6 +92,8 @@ struct Target {
 struct Exponents {
   const std::int32_t* data;
   Index count;
+  // `largest` is no less than this, so a `part` can know that of the whole.
+  std::int32_t top = std::numeric_limits<std::int32_t>::min();
 
   [[nodiscard]] float step(Index i) const { return power_of_two(data[count == 1 ? 0 : i]); }
   [[nodiscard]] std::vector<float> steps(Index size) const {
@@ -100,7 +102,11 @@ struct Exponents {
     return all;
   }
   [[nodiscard]] std::int32_t largest() const {
-    return count == 0 ? kMinExponent : *std::max_element(data, data + count);
+    return count == 0 ? kMinExponent : std::max(top, *std::max_element(data, data + count));
+  }
+  // Returns those of `size` rows or channels, from `first` on.
+  [[nodiscard]] Exponents part(Index first, Index size) const {
+    return count == 1 ? *this : Exponents{data + first, size, top};
   }
 };
 

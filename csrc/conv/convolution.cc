@@ -1,7 +1,9 @@
-// The three products of a convolution, each as a matrix product.
+// The three products of a plain convolution along up to two axes, each as a matrix product.
 #include "base/threads.h"
+#include "conv/kernels.h"
 #include "conv/patches.h"
 #include "conv/weight_outliers.h"
+#include "gemm/few_rows.h"
 
 namespace lowprec {
 namespace {
@@ -43,9 +45,11 @@ class Taps {
   std::vector<Index> offsets_;
 };
 
-// These return the distance in the kernel between two neighbouring channels, or filters.
-Index channel_step(const Geometry& g) { return g.is_transposed ? 1 : g.filters; }
-Index filter_step(const Geometry& g) { return g.is_transposed ? g.channels : 1; }
+// Whether it is a matrix product whose kernel is not worth packing.
+bool has_few_rows(const Geometry& g) {
+  return g.samples <= kFewRows && g.x_pixels() == g.samples && g.y_pixels() == g.samples &&
+         g.taps() == 1;
+}
 
 // Evenly spaced positions along one axis: in the bordered operand, and in the result.
 struct Lattice {
@@ -87,25 +91,25 @@ Left rows_over(const Bordered& images, Coding coding, Fixed operand, Index sampl
           locate};
 }
 
-void output(const Geometry& g, Fixed x, Fixed kernel, const float* bias, float* y) {
-  const RowCoding how =
-      coding_for(x.mantissas, kernel.mantissas, g.filters, run_of(g, g.channels, 1), 4);
+void forward(const Geometry& g, Fixed x, Mantissas kernel, Columns columns, float* y) {
+  const Result result = {y, columns.steps, columns.bias};
+  if (has_few_rows(g))
+    return multiply({x.mantissas, x.exponents, x.outliers, g.samples}, kernel, false, result);
+  const RowCoding how = coding_for(x.mantissas, kernel, g.filters, run_of(g, g.channels, 1), 4);
   const auto window = [](const Axis& a) {
     return Bordered::Window{-a.before, a.span(a.out), a.in};
   };
   const auto lattice = [](const Axis& a) { return Lattice{a.out, a.stride, 0, 1, a.out}; };
   const Bordered images(x, how, g.samples, window(g.h), window(g.w), g.channels);
   Left left = rows_over(images, how.coding, x, g.samples, lattice(g.h), lattice(g.w), g.filters);
-  Taps taps(left, g.channels, channel_step(g));
+  Taps taps(left, g.channels, g.filters);
   for (Index i = 0; i < g.h.taps; ++i) {
     for (Index j = 0; j < g.w.taps; ++j) {
       taps.add(images.bytes_to(0, i * g.h.dilation, j * g.w.dilation),
                (i * g.w.taps + j) * g.channels * g.filters);
     }
   }
-  const std::vector<float> steps = kernel.exponents.steps(g.filters), zeros(g.filters);
-  multiply(left, taps.right(kernel.mantissas, g.filters, filter_step(g)),
-           {y, steps.data(), bias != nullptr ? bias : zeros.data()});
+  multiply(left, taps.right(kernel, g.filters, 1), result);
 }
 
 // Input positions along one axis that the same taps read, and that so share a product.
@@ -147,53 +151,47 @@ std::vector<Phase> phases_of(const Axis& a, Index samples) {
   return phases;
 }
 
-void input_gradient(const Geometry& g, Fixed dy, Fixed kernel, float* dx) {
-  if (g.samples * g.h.in * g.w.in == 0) return;
+void backward(const Geometry& g, Fixed y, Mantissas kernel, Columns columns, float* x) {
+  const Result result = {x, columns.steps, columns.bias};
+  if (has_few_rows(g))
+    return multiply({y.mantissas, y.exponents, y.outliers, g.samples}, kernel, true, result);
   const RowCoding how =
-      coding_for(dy.mantissas, kernel.mantissas, g.channels, run_of(g, g.filters, g.w.stride), 4);
-  const Bordered images(dy, how, g.samples, gradient_window(g.h), gradient_window(g.w), g.filters);
-  const std::vector<float> steps(g.channels, power_of_two(kernel.exponents.largest())),
-      zeros(g.channels);
-  const std::vector<Phase> rows = phases_of(g.h, g.samples), columns = phases_of(g.w, g.samples);
-  const auto one = [&](Index phase, int /*slot*/) {
-    const Phase &h = rows[phase / columns.size()], &w = columns[phase % columns.size()];
-    Left left = rows_over(images, how.coding, dy, g.samples, h.lattice, w.lattice, g.channels);
-    Taps taps(left, g.filters, filter_step(g));
-    for (const auto& [i, y] : h.taps) {
-      for (const auto& [j, x] : w.taps) {
-        taps.add(images.bytes_to(0, y, x), (i * g.w.taps + j) * g.channels * g.filters);
+      coding_for(y.mantissas, kernel, g.channels, run_of(g, g.filters, g.w.stride), 4);
+  const Bordered images(y, how, g.samples, gradient_window(g.h), gradient_window(g.w), g.filters);
+  const std::vector<Phase> down = phases_of(g.h, g.samples), across = phases_of(g.w, g.samples);
+  each_part(static_cast<Index>(down.size() * across.size()), [&](Index phase) {
+    const Phase &h = down[phase / across.size()], &w = across[phase % across.size()];
+    Left left = rows_over(images, how.coding, y, g.samples, h.lattice, w.lattice, g.channels);
+    Taps taps(left, g.filters, 1);
+    for (const auto& [i, line] : h.taps) {
+      for (const auto& [j, column] : w.taps) {
+        taps.add(images.bytes_to(0, line, column), (i * g.w.taps + j) * g.channels * g.filters);
       }
     }
-    multiply(left, taps.right(kernel.mantissas, g.channels, channel_step(g)),
-             {dx, steps.data(), zeros.data()});
-  };
-  const auto count = static_cast<Index>(rows.size() * columns.size());
-  if (count >= Index{8} * threads()) return parallel_for(count, one);
-  for (Index phase = 0; phase < count; ++phase) one(phase, 0);
+    multiply(left, taps.right(kernel, g.channels, g.filters), result);
+  });
 }
 
-void weight_gradient(const Geometry& given, Fixed x, Fixed dy, const float* unrounded, float* dw) {
-  if (given.channels * given.filters == 0) return;
-  const auto of_x = ChannelOutliers::of_input(given, x, unrounded);
-  const auto of_dy = ChannelOutliers::of_gradient(given, x, dy);
-  const std::int32_t largest = x.exponents.largest();
-  x.exponents = {&largest, 1};
-  // The gradient of a transposed kernel is the same product, with its operands exchanged.
-  const bool swaps = given.is_transposed;
-  const Geometry g = swaps ? Geometry{given.samples, {}, {}, given.filters, given.channels} : given;
-  const Fixed &left = swaps ? dy : x, &right = swaps ? x : dy;
-  WeightOutliers outliers(swaps ? of_dy : of_x, swaps ? of_x : of_dy, g.channels, g.filters);
-  const Interleaved images(g, left.mantissas, right.mantissas);
+void correlate(const Geometry& g, Fixed input, Fixed gradient, const float* unrounded, float* dw) {
+  const auto of_input = ChannelOutliers::of_input(g, input, unrounded);
+  const auto of_gradient = ChannelOutliers::of_gradient(g, input, gradient);
+  const std::int32_t largest = input.exponents.largest();
+  input.exponents = {&largest, 1};
+  const bool swaps = g.is_transposed, has_any = !of_input.empty() || !of_gradient.empty();
+  const Fixed &x = swaps ? gradient : input, &y = swaps ? input : gradient;
+  WeightOutliers outliers(swaps ? of_gradient : of_input, swaps ? of_input : of_gradient,
+                          g.channels, g.filters);
+  const Interleaved images(g, x.mantissas, y.mantissas);
   const auto terms = [&](Index first, Index groups, Index* offsets) {
     images.terms(first, groups, offsets);
   };
-  const std::vector<float> steps = right.exponents.steps(g.filters), zeros(g.filters);
-  multiply(images.rows(left.exponents), {right.mantissas, g.filters, 1, terms},
-           {dw, steps.data(), zeros.data(), of_x.empty() && of_dy.empty() ? nullptr : &outliers});
+  const std::vector<float> steps = y.exponents.steps(g.filters), zeros(g.filters);
+  multiply(images.rows(x.exponents), {y.mantissas, g.filters, 1, terms},
+           {dw, steps.data(), zeros.data(), has_any ? &outliers : nullptr});
 }
 
 }  // namespace
 
-const Products kConvolution = {output, input_gradient, weight_gradient};
+const Kernels kImages = {forward, backward, correlate};
 
 }  // namespace lowprec

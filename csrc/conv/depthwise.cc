@@ -1,6 +1,11 @@
 // The three products of a depthwise convolution. Each lane is a channel, so they need no tile.
+//
+// With a depth multiplier, each channel of `x` is first repeated for all of its filters.
+#include <numeric>
 #include <vector>
 
+#include "base/buffer.h"
+#include "conv/kernels.h"
 #include "conv/weight_outliers.h"
 #include "conv/windows.h"
 #include "gemm/sums.h"
@@ -20,13 +25,12 @@ using SumOf = std::conditional_t<sizeof(A) + sizeof(B) == 2, std::int32_t, doubl
 
 // Calls `body` with pointers to the mantissas of both operands, each of its own type.
 template <class Body>
-void with_mantissas(const Fixed& a, const Fixed& b, Body body) {
+void with_mantissas(Mantissas a, Mantissas b, Body body) {
   const auto typed = [](const Mantissas& from, auto next) {
     if (from.is_wide()) return next(static_cast<const std::int16_t*>(from.values.data));
     next(static_cast<const std::int8_t*>(from.values.data));
   };
-  typed(a.mantissas,
-        [&](auto* one) { typed(b.mantissas, [&](auto* other) { body(one, other); }); });
+  typed(a, [&](auto* one) { typed(b, [&](auto* other) { body(one, other); }); });
 }
 
 template <int kLanes, int kVectors>
@@ -73,10 +77,46 @@ void channel_dots(Terms<A> a, Terms<B> b, Index terms, Index channels, double* s
   });
 }
 
-// Computes the output, or going `backward` the input's gradient. `data` has the mantissas of `x`.
+// The operand `x` with each channel repeated, and the geometry in which it has one filter.
+class Repeated {
+ public:
+  Repeated(const Geometry& g, const Fixed& x) : geometry(with_all_channels(g)), fixed(x) {
+    const Index times = g.filters / g.channels, size = x.mantissas.size;
+    if (times == 1) return;
+    void* const data = bytes_.reserve(size * times * bytes_of(x.mantissas.values.type));
+    with_mantissas(x.mantissas, x.mantissas, [&](auto* from, auto* /*same*/) {
+      auto* const to = static_cast<std::decay_t<decltype(*from)>*>(data);
+      in_ranges(size, kTaskSize, [=](Index first, Index end) {
+        for (Index copy = 0; copy < times; ++copy) {
+          for (Index i = first; i < end; ++i) to[i * times + copy] = from[i];
+        }
+      });
+    });
+    for (const Outlier one : x.outliers) {
+      for (Index copy = 0; copy < times; ++copy)
+        outliers_.emplace_back(one.position() * times + copy, one.mantissa());
+    }
+    fixed = {{{data, x.mantissas.values.type}, size * times}, x.exponents, SideList::of(outliers_)};
+  }
+
+  static Geometry with_all_channels(Geometry g) {
+    g.groups = g.channels = g.filters;
+    return g;
+  }
+
+  const Geometry geometry;
+  Fixed fixed;
+
+ private:
+  Buffer<char> bytes_;
+  std::vector<Outlier> outliers_;
+};
+
+// Computes `y`, or going `backward` `x`. `data` has the mantissas of the operand, which is named
+// `x` either way. Each value of the result adds up `merged` neighbouring channels.
 template <class A, class B>
 void convolve(const Geometry& g, bool backward, const Fixed& x, const A* data, const B* kernel,
-              const float* steps, const float* bias, float* y) {
+              Index merged, Columns columns, float* y) {
   const Windows windows(g, backward);
   const auto readers = Windows::links_of(g.w, !backward);
   const Index channels = g.channels, width = windows.width(), line = width * channels;
@@ -84,7 +124,7 @@ void convolve(const Geometry& g, bool backward, const Fixed& x, const A* data, c
     std::vector<const A*> values(g.h.taps * g.w.taps);
     std::vector<const B*> weights(values.size());
     std::vector<SumOf<A, B>> sums(line);
-    std::vector<double> totals(x.outliers.empty() ? 0 : line);
+    std::vector<double> totals(x.outliers.empty() && merged == 1 ? 0 : line);
     std::vector<Row> rows(width);
     for (Index i = first; i < end; ++i) {
       const auto each_term = windows.of_line(i);
@@ -95,10 +135,11 @@ void convolve(const Geometry& g, bool backward, const Fixed& x, const A* data, c
           weights[term] = kernel + tap * channels;
         });
         channel_dots(values.data(), weights.data(), terms, channels, &sums[j * channels]);
-        rows[j] = {0, i * line + j * channels, step};
+        rows[j] = {0, (i * line + j * channels) / merged, step};
       }
-      const Finish how = {rows.data(), width, channels, channels, steps, bias, y};
-      if (x.outliers.empty()) {
+      const Index count = channels / merged;
+      const Finish how = {rows.data(), width, count, count, columns.steps, columns.bias, y};
+      if (totals.empty()) {
         finish(sums.data(), how);
         continue;
       }
@@ -112,23 +153,24 @@ void convolve(const Geometry& g, bool backward, const Fixed& x, const A* data, c
           }
         }
       });
+      for (Index k = 0; k < width * count && merged > 1; ++k)
+        totals[k] = std::accumulate(&totals[k * merged], &totals[k * merged] + merged, 0.0);
       finish(totals.data(), how);
     }
   });
 }
 
-void output(const Geometry& g, Fixed x, Fixed kernel, const float* bias, float* y) {
-  const std::vector<float> steps = kernel.exponents.steps(g.channels), zeros(g.channels);
-  with_mantissas(x, kernel, [&](auto* values, auto* weights) {
-    convolve(g, false, x, values, weights, steps.data(), bias != nullptr ? bias : zeros.data(), y);
+void forward(const Geometry& g, Fixed x, Mantissas kernel, Columns columns, float* y) {
+  const Repeated all(g, x);
+  with_mantissas(all.fixed.mantissas, kernel, [&](auto* values, auto* weights) {
+    convolve(all.geometry, false, all.fixed, values, weights, 1, columns, y);
   });
 }
 
-void input_gradient(const Geometry& g, Fixed dy, Fixed kernel, float* dx) {
-  const std::vector<float> steps(g.channels, power_of_two(kernel.exponents.largest())),
-      zeros(g.channels);
-  with_mantissas(dy, kernel, [&](auto* values, auto* weights) {
-    convolve(g, true, dy, values, weights, steps.data(), zeros.data(), dx);
+void backward(const Geometry& g, Fixed y, Mantissas kernel, Columns columns, float* x) {
+  with_mantissas(y.mantissas, kernel, [&](auto* values, auto* weights) {
+    convolve(Repeated::with_all_channels(g), true, y, values, weights, g.filters / g.channels,
+             columns, x);
   });
 }
 
@@ -139,9 +181,9 @@ std::vector<double> weight_sums(const Geometry& g, const A* x, const B* dy) {
   const Index pixels = g.h.out * g.w.out, all = g.samples * pixels;
   // A task takes so few pixels that both operands stay in the cache for all taps, and that no sum
   // overflows an int32.
-  const Index per_task = std::clamp<Index>(kTaskSize / std::max<Index>(channels, 1), 64, 512);
+  const Index per_task = std::clamp<Index>(kTaskSize / channels, 64, 512);
   std::vector<double> totals(threads() * size);
-  parallel_for(size == 0 ? 0 : ceil_div(all, per_task), [&](Index task, int slot) {
+  parallel_for(ceil_div(all, per_task), [&](Index task, int slot) {
     std::vector<const A*> values(per_task);
     std::vector<const B*> gradients(per_task);
     std::vector<SumOf<A, B>> sums(channels);
@@ -170,11 +212,14 @@ std::vector<double> weight_sums(const Geometry& g, const A* x, const B* dy) {
   return totals;
 }
 
-void weight_gradient(const Geometry& g, Fixed x, Fixed dy, const float* unrounded, float* dw) {
-  if (g.channels == 0) return;
+void correlate(const Geometry& given, Fixed input, Fixed dy, const float* unrounded, float* dw) {
+  const Repeated all(given, input);
+  const Geometry& g = all.geometry;
+  const Fixed& x = all.fixed;
   std::vector<double> totals;
-  with_mantissas(
-      x, dy, [&](auto* values, auto* gradients) { totals = weight_sums(g, values, gradients); });
+  with_mantissas(x.mantissas, dy.mantissas, [&](auto* values, auto* gradients) {
+    totals = weight_sums(g, values, gradients);
+  });
   const double step = power_of_two(x.exponents.largest());
   for (Index i = 0; i < static_cast<Index>(totals.size()); ++i)
     totals[i] *= step * dy.exponents.step(i % g.channels);
@@ -194,6 +239,6 @@ void weight_gradient(const Geometry& g, Fixed x, Fixed dy, const float* unrounde
 
 }  // namespace
 
-const Products kDepthwise = {output, input_gradient, weight_gradient};
+const Kernels kDepthwise = {forward, backward, correlate};
 
 }  // namespace lowprec

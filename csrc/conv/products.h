@@ -26,34 +26,40 @@ struct Axis {
   }
 };
 
-// x: [samples, h.in, w.in, channels]. kernel: [h.taps, w.taps, channels, filters].
-// y: [samples, h.out, w.out, filters]. A depthwise kernel has one filter for each channel, and no
-// axis for them.
+// x: [samples, d.in, h.in, w.in, channels]. y: [samples, d.out, h.out, w.out, filters].
+// kernel: [d.taps, h.taps, w.taps, channels / groups, filters].
 struct Geometry {
   Index samples;
   Axis h, w;
   Index channels, filters;
-  bool is_transposed = false;  // In a matrix product, the kernel may be [filters, channels].
+  // Whether the layer goes from `y` to `x`. A transposed convolution does, and so does a matrix
+  // product whose kernel has a row for each output. It then has one group.
+  bool is_transposed = false;
+  Index groups = 1;
+  Axis d{};
+
+  [[nodiscard]] Index x_pixels() const { return samples * d.in * h.in * w.in; }
+  [[nodiscard]] Index y_pixels() const { return samples * d.out * h.out * w.out; }
+  [[nodiscard]] Index taps() const { return d.taps * h.taps * w.taps; }
+  // These count the channels of the layer's input and of its output.
+  [[nodiscard]] Index inputs() const { return is_transposed ? filters : channels; }
+  [[nodiscard]] Index outputs() const { return is_transposed ? channels : filters; }
 };
 
-// A fixed-point operand. The exponents of `x` go by sample, and those of the kernel by filter.
+// A fixed-point operand.
 struct Fixed {
   Mantissas mantissas;
   Exponents exponents;
   SideList outliers{};  // A kernel has none.
 };
 
-struct Products {
-  // `bias` may be null.
-  void (*output)(const Geometry&, Fixed x, Fixed kernel, const float* bias, float* y);
-  // The exponents of `g` go by sample, and only the kernel's largest counts.
-  void (*input_gradient)(const Geometry&, Fixed g, Fixed kernel, float* dx);
-  // The exponents of `g` go by filter, and only the largest of `x` counts. The outliers of `x`
-  // keep their own exponents, and multiply the `unrounded` gradient. Without any it may be null.
-  void (*weight_gradient)(const Geometry&, Fixed x, Fixed g, const float* unrounded, float* dw);
-};
-
-extern const Products kConvolution;
-extern const Products kDepthwise;  // For at most 2^16 taps.
+// The exponents of the `input` go by sample, and those of the kernel by output. `bias` may be null.
+void output(const Geometry& g, Fixed input, Fixed kernel, const float* bias, float* result);
+// The exponents of the `gradient` go by sample, and only the kernel's largest counts.
+void input_gradient(const Geometry& g, Fixed gradient, Fixed kernel, float* result);
+// The exponents of the `gradient` go by output, and only the input's largest counts. The input's
+// outliers keep their own, and multiply the `unrounded` gradient. Without any it may be null.
+void weight_gradient(const Geometry& g, Fixed input, Fixed gradient, const float* unrounded,
+                     float* result);
 
 }  // namespace lowprec

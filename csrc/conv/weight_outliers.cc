@@ -64,11 +64,11 @@ void add_lines(const std::vector<Term>& terms, const T* lines, double* totals, I
 }  // namespace
 
 template <class Step>
-ChannelOutliers::ChannelOutliers(const Geometry& g, bool is_input, SideList list, Values other,
+ChannelOutliers::ChannelOutliers(const Geometry& g, bool is_x, SideList list, Values other,
                                  Step step)
-    : other(other), h_(g.h), w_(g.w), is_input_(is_input), entries_(list.end() - list.begin()) {
-  const Index channels = is_input ? g.channels : g.filters;
-  const Index height = is_input ? g.h.in : g.h.out, width = is_input ? g.w.in : g.w.out;
+    : other(other), h_(g.h), w_(g.w), is_x_(is_x), entries_(list.end() - list.begin()) {
+  const Index channels = is_x ? g.channels : g.filters;
+  const Index height = is_x ? g.h.in : g.h.out, width = is_x ? g.w.in : g.w.out;
   starts_.resize(channels + 2);
   for (const Outlier one : list) ++starts_[one.position() % channels + 2];
   std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
@@ -83,13 +83,13 @@ ChannelOutliers::ChannelOutliers(const Geometry& g, bool is_input, SideList list
 ChannelOutliers ChannelOutliers::of_input(const Geometry& g, const Fixed& x,
                                           const float* unrounded) {
   const auto step = [&](Index sample, Index) -> double { return x.exponents.step(sample); };
-  return {g, true, x.outliers, {unrounded, Type::kFloat}, step};
+  return {g, !g.is_transposed, x.outliers, {unrounded, Type::kFloat}, step};
 }
 
 ChannelOutliers ChannelOutliers::of_gradient(const Geometry& g, const Fixed& x, const Fixed& dy) {
   const double largest = power_of_two(x.exponents.largest());
   const auto step = [&](Index, Index filter) { return largest * dy.exponents.step(filter); };
-  return {g, false, dy.outliers, x.mantissas.values, step};
+  return {g, g.is_transposed, dy.outliers, x.mantissas.values, step};
 }
 
 WeightOutliers::WeightOutliers(const ChannelOutliers& in_rows, const ChannelOutliers& in_columns,

@@ -20,11 +20,11 @@ class ChannelOutliers {
   template <class Body>
   void each(Index first, Index end, Index tap, Body body) const {
     const Index a = tap / w_.taps, b = tap % w_.taps;
-    const Index height = is_input_ ? h_.out : h_.in, width = is_input_ ? w_.out : w_.in;
+    const Index height = is_x_ ? h_.out : h_.in, width = is_x_ ? w_.out : w_.in;
     const Entry* const last = entries_.data() + starts_[end];
     for (const Entry* one = entries_.data() + starts_[first]; one != last; ++one) {
-      const Index y = is_input_ ? h_.reader(one->y, a) : h_.source(one->y, a);
-      const Index x = is_input_ ? w_.reader(one->x, b) : w_.source(one->x, b);
+      const Index y = is_x_ ? h_.reader(one->y, a) : h_.source(one->y, a);
+      const Index x = is_x_ ? w_.reader(one->x, b) : w_.source(one->x, b);
       if (y >= 0 && y < height && x >= 0 && x < width)
         body(one->channel, one->value, (one->sample * height + y) * width + x);
     }
@@ -43,10 +43,10 @@ class ChannelOutliers {
   };
 
   template <class Step>
-  ChannelOutliers(const Geometry& g, bool is_input, SideList list, Values other, Step step);
+  ChannelOutliers(const Geometry& g, bool is_x, SideList list, Values other, Step step);
 
   Axis h_, w_;
-  bool is_input_;
+  bool is_x_;  // Whether the operand is the geometry's `x`, and not its `y`.
   std::vector<Entry> entries_;
   std::vector<Index> starts_;
 };

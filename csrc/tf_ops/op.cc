@@ -243,7 +243,6 @@ Dims OpRun::exponent_dims(const Tensor& tensor) const {
 }
 
 Axis OpRun::axis(const std::string& name, Index in, Index taps) const {
-  constexpr Index kMostStep = 1 << 20;
   enum Padding { kValid, kSame, kCausal };
   Axis axis = {in,
                0,

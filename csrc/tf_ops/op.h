@@ -18,6 +18,8 @@ namespace lowprec {
 
 using Dims = std::vector<Index>;
 
+constexpr Index kMostStep = 1 << 20;  // The largest stride or dilation.
+
 inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }

@@ -4,6 +4,7 @@
 #include <atomic>
 
 #include "check.h"
+#include "gemm/few_rows.h"
 
 namespace lowprec::test {
 namespace {
@@ -53,49 +54,54 @@ struct Operand {
   Values values{};
 };
 
-// Calls `body(x, kernel, y)` with the offsets of each term.
+// Calls `body(input, kernel, output)` with the offsets of each term.
 template <class Body>
-void each_term(const Geometry& g, bool depthwise, Body body) {
-  for (Index pixel = 0; pixel < g.samples * g.h.out * g.w.out; ++pixel) {
-    for (Index tap = 0; tap < g.h.taps * g.w.taps; ++tap) {
-      const Index i = g.h.source(pixel / g.w.out % g.h.out, tap / g.w.taps);
+void each_term(const Geometry& g, Body body) {
+  const Index channels = g.channels / g.groups, filters = g.filters / g.groups;
+  for (Index pixel = 0; pixel < g.y_pixels(); ++pixel) {
+    const Index line = pixel / g.w.out, plane = line / g.h.out;
+    for (Index tap = 0; tap < g.taps(); ++tap) {
+      const Index k = g.d.source(plane % g.d.out, tap / g.w.taps / g.h.taps);
+      const Index i = g.h.source(line % g.h.out, tap / g.w.taps % g.h.taps);
       const Index j = g.w.source(pixel % g.w.out, tap % g.w.taps);
-      if (!g.h.holds(i) || !g.w.holds(j)) continue;
-      const Index source = (pixel / g.w.out / g.h.out * g.h.in + i) * g.w.in + j;
-      for (Index c = 0; c < g.channels; ++c) {
-        const Index x = source * g.channels + c, line = tap * g.channels + c;
-        if (depthwise) body(x, line, pixel * g.filters + c);
-        for (Index f = 0; !depthwise && f < g.filters; ++f)
-          body(x, g.is_transposed ? f * g.channels + c : line * g.filters + f,
-               pixel * g.filters + f);
+      if (!g.d.holds(k) || !g.h.holds(i) || !g.w.holds(j)) continue;
+      const Index source = ((plane / g.d.out * g.d.in + k) * g.h.in + i) * g.w.in + j;
+      for (Index c = 0; c < channels; ++c) {
+        for (Index f = 0; f < g.filters; ++f) {
+          const Index x = source * g.channels + f / filters * channels + c;
+          const Index y = pixel * g.filters + f, w = (tap * channels + c) * g.filters + f;
+          body(g.is_transposed ? y : x, w, g.is_transposed ? x : y);
+        }
       }
     }
   }
 }
 
-void compare(const Geometry& g, bool depthwise, std::array<bool, 3> wide, std::array<Fill, 3> fills,
+void compare(const Geometry& g, std::array<bool, 3> wide, std::array<Fill, 3> fills,
              std::array<Index, 3> tops = {127, 127, 127}, std::array<Index, 2> outliers = {}) {
-  const Index x_sample = g.h.in * g.w.in * g.channels, y_sample = g.h.out * g.w.out * g.filters;
-  const Index weights = g.h.taps * g.w.taps * g.channels * (depthwise ? 1 : g.filters);
+  Index x_sample = g.d.in * g.h.in * g.w.in * g.channels;
+  Index y_sample = g.d.out * g.h.out * g.w.out * g.filters;
+  if (g.is_transposed) std::swap(x_sample, y_sample);
+  const Index outputs = g.outputs(), weights = g.taps() * g.channels / g.groups * g.filters;
   Operand x(g.samples * x_sample, wide[0], fills[0], std::max<Index>(g.samples, 1), tops[0]);
-  const Operand w(weights, wide[1], fills[1], std::max<Index>(g.filters, 1), tops[1]);
-  Operand dy(g.samples * y_sample, wide[2], fills[2], std::max({g.samples, g.filters, Index{2}}),
+  const Operand w(weights, wide[1], fills[1], std::max<Index>(outputs, 1), tops[1]);
+  Operand dy(g.samples * y_sample, wide[2], fills[2], std::max({g.samples, outputs, Index{2}}),
              tops[2]);
   x.add_outliers(outliers[0]);
   dy.add_outliers(outliers[1]);
   const Exponents ex = x.fixed().exponents, ew = w.fixed().exponents, eg = dy.fixed().exponents;
   const float x_step = power_of_two(ex.largest()), w_step = power_of_two(ew.largest());
-  const auto filter = [&](Index i) { return g.is_transposed ? i / g.channels : i % g.filters; };
+  const auto output_of = [&](Index i) { return (g.is_transposed ? i / g.filters : i) % outputs; };
   // The unrounded gradient is such that its products are whole numbers of the sum's steps.
   std::vector<Index> whole(dy.words.size());
   std::vector<float> unrounded(whole.size());
   for (Index i = 0; i < static_cast<Index>(whole.size()); ++i) {
     whole[i] = between(-1000, 1000);
     unrounded[i] =
-        static_cast<float>(whole[i]) * eg.step(i % g.filters) * x_step / ex.step(i / y_sample);
+        static_cast<float>(whole[i]) * eg.step(i % outputs) * x_step / ex.step(i / y_sample);
   }
   std::vector<Index> y(dy.words.size()), dx(x.words.size()), dw(w.words.size());
-  each_term(g, depthwise, [&](Index a, Index b, Index c) {
+  each_term(g, [&](Index a, Index b, Index c) {
     y[c] += (x.words[a] + x.listed[a]) * w.words[b];
     dx[a] += (dy.words[c] + dy.listed[c]) * w.words[b];
     dw[b] += x.words[a] * (dy.words[c] + dy.listed[c]) + x.listed[a] * whole[c];
@@ -107,23 +113,19 @@ void compare(const Geometry& g, bool depthwise, std::array<bool, 3> wide, std::a
       right[i] = finish(static_cast<float>(sums[i]), static_cast<Index>(i));
     check(found == right, what);
   };
-  const Products& products = depthwise ? kDepthwise : kConvolution;
-  const std::vector<float> bias = normal(g.filters);
+  const std::vector<float> bias = normal(outputs);
   same(
-      y, [&](float* out) { products.output(g, x.fixed(), w.fixed(), bias.data(), out); },
+      y, [&](float* out) { output(g, x.fixed(), w.fixed(), bias.data(), out); },
       [&](float sum, Index i) {
-        return sum * ex.step(i / y_sample) * ew.step(i % g.filters) + bias[i % g.filters];
+        return sum * ex.step(i / y_sample) * ew.step(i % outputs) + bias[i % outputs];
       },
       "output");
   same(
-      dx, [&](float* out) { products.input_gradient(g, dy.fixed(), w.fixed(), out); },
+      dx, [&](float* out) { input_gradient(g, dy.fixed(), w.fixed(), out); },
       [&](float sum, Index i) { return sum * eg.step(i / x_sample) * w_step; }, "input gradient");
   same(
-      dw,
-      [&](float* out) {
-        products.weight_gradient(g, x.fixed(), dy.fixed(), unrounded.data(), out);
-      },
-      [&](float sum, Index i) { return sum * x_step * eg.step(filter(i)); }, "weight gradient");
+      dw, [&](float* out) { weight_gradient(g, x.fixed(), dy.fixed(), unrounded.data(), out); },
+      [&](float sum, Index i) { return sum * x_step * eg.step(output_of(i)); }, "weight gradient");
 }
 
 Axis any_axis(Index most) {
@@ -140,53 +142,64 @@ Axis any_axis(Index most) {
 
 void check_products(int cases) {
   for (int i = 0; i < cases; ++i) {
-    const bool depthwise = i % 5 == 0, is_large_batch = i % 7 == 0;
-    const Index most = is_large_batch ? 9 : 70;
+    const bool is_large_batch = i % 7 == 0, has_depth = i % 11 < 2;
+    const Index most = is_large_batch || has_depth ? 9 : 70;
     Geometry g = {is_large_batch ? between(32, 40) : between(0, 5), any_axis(9), any_axis(5),
                   between(0, most), between(0, most)};
-    if (depthwise) g.filters = g.channels;
-    if (!depthwise && i % 8 == 1) g = {g.samples, {}, {}, g.channels, g.filters, true};
+    if (i % 8 == 1) g.h = g.w = {};
+    if (has_depth) g.d = any_axis(5);
+    g.is_transposed = i % 5 > 1 && between(0, 2) == 0;
+    if (i % 5 < 2) {  // Every other of these is depthwise.
+      g.groups = i % 5 == 0 ? between(1, most) : between(2, 9);
+      g.channels = g.groups * (i % 5 == 0 ? 1 : between(0, most / 4));
+      g.filters = g.groups * (i % 5 == 0 ? between(1, 3) : between(0, most / 4));
+    }
     const auto most_outlier = [] {
       return std::array<Index, 4>{0, 0, 999, kWidest}[between(0, 3)];
     };
     const auto wide = [&] { return i % 3 == 0 && between(0, 1) == 0; };
     const auto fill = [] { return static_cast<Fill>(between(kAny, kLowest)); };
-    compare(g, depthwise, {wide(), wide(), wide()}, {fill(), fill(), fill()}, {127, 127, 127},
+    compare(g, {wide(), wide(), wide()}, {fill(), fill(), fill()}, {127, 127, 127},
             {most_outlier(), most_outlier()});
   }
 }
 
 void check_long_sums() {
   for (const Fill fill : {kHighest, kLowest}) {  // Past int32, in each of the products.
-    compare({1, {}, {}, 140000, 1}, false, {}, {fill, kHighest, kAny});
-    compare({1, {}, {}, 1, 140000}, false, {}, {kAny, kHighest, fill});
-    compare({140000, {}, {}, 1, 1}, false, {}, {fill, kAny, kLowest});
-    compare({140000, {}, {}, 1, 1}, true, {}, {fill, kAny, kLowest});
-    compare({3, {}, {}, 1100, 3}, false, {true, true, false}, {fill, kLowest, kHighest});
-    compare({1100, {}, {}, 3, 3}, false, {false, true, true}, {fill, kLowest, kHighest});
+    for (const Index rows : {Index{1}, kFewRows + 1}) {
+      compare({rows, {}, {}, 140000, 1}, {}, {fill, kHighest, kAny});
+      compare({rows, {}, {}, 1, 140000}, {}, {kAny, kHighest, fill});
+      compare({rows, {}, {}, 1100, 3}, {true, true, false}, {fill, kLowest, kHighest});
+      compare({rows, {}, {}, 3, 1100}, {false, true, true}, {kHighest, kLowest, fill});
+      compare({rows, {}, {}, 1100, 1100}, {false, true, false}, {fill, kLowest, fill});
+    }
+    compare({140000, {}, {}, 1, 1}, {}, {fill, kAny, kLowest});
+    compare({140000, {}, {}, 2, 2, false, 2}, {}, {fill, kAny, kLowest});
+    compare({1100, {}, {}, 3, 3}, {false, true, true}, {fill, kLowest, kHighest});
   }
-  compare({1030, {}, {}, 5, 520}, false, {}, {kAny, kAny, kAny});  // Several blocks each way.
+  compare({1030, {}, {}, 5, 520}, {}, {kAny, kAny, kAny});  // Several blocks each way.
   for (const Index most : {Index{999}, kWidest}) {  // Outliers in blocks, in chunks and in slices.
-    for (const Geometry& g : {Geometry{13, {}, {}, 530, 520, true}, Geometry{7, {}, {}, 20000, 5},
-                              Geometry{20000, {}, {}, 20, 5}})
-      compare(g, false, {}, {kAny, kHighest, kAny}, {127, 127, 127}, {most, most});
+    for (const Geometry& g :
+         {Geometry{13, {}, {}, 520, 530, true}, Geometry{kFewRows, {}, {}, 700, 600},
+          Geometry{7, {}, {}, 20000, 5}, Geometry{20000, {}, {}, 20, 5}})
+      compare(g, {}, {kAny, kHighest, kAny}, {127, 127, 127}, {most, most});
   }
   // Rows of words take in outliers, up to what an int32 holds beside the largest weights.
   for (const Index top : {1, 40, 63, 127}) {
     for (const Index most : {999, 9000, 32767}) {
-      compare({2, {}, {}, 1530, 1100}, false, {false, true, false}, {kHighest, kLowest, kHighest},
-              {top, 127, top}, {most, most});
+      compare({kFewRows + 1, {}, {}, 1530, 1100}, {false, true, false},
+              {kHighest, kLowest, kHighest}, {top, 127, top}, {most, most});
     }
   }
-  compare({70, {}, {}, 2100, 70}, false, {}, {kFewLarge, kAny, kFewLarge});
+  compare({70, {}, {}, 2100, 70}, {}, {kFewLarge, kAny, kFewLarge});
   const Axis axis = {5, 5, 3, 1, 1, 1};
-  compare({4, axis, axis, 65, 66}, false, {}, {kFewLarge, kAny, kFewLarge});
+  compare({4, axis, axis, 65, 66}, {}, {kFewLarge, kAny, kFewLarge});
   // Beside small weights, larger rows count as small. These just pass what a pair of products
   // holds.
   for (const Index top : {65, 74, 100, 126}) {
     const Index rows = 32767 / (4 * top) + 1;
     for (const Fill fill : {kHighest, kLowest})
-      compare({7, {}, {}, 300, 300}, false, {}, {kAny, fill, kAny}, {rows, top, rows});
+      compare({7, {}, {}, 300, 300}, {}, {kAny, fill, kAny}, {rows, top, rows});
   }
 }
 
@@ -209,16 +222,16 @@ void check_spans(InstructionSet kernels) {
   // Equal values reach the bound: 32 products of 32 and 32 are just too much for 16 bits.
   for (const Fill fill : {kHighest, kLowest}) {
     const Geometry g = {128, {}, {}, 128, 136};
-    compare(g, false, {}, {fill, kHighest, fill}, {31, 32, 31});
+    compare(g, {}, {fill, kHighest, fill}, {31, 32, 31});
     runs(false, true);
-    compare(g, false, {}, {fill, kHighest, fill}, {32, 32, 32});
+    compare(g, {}, {fill, kHighest, fill}, {32, 32, 32});
     runs(true, false);
   }
   // Random values lie on both sides of it, in chunks, partial spans and a convolution's runs.
   const Axis axis = {8, 8, 3, 1, 1, 1};
-  for (const Geometry& g : {Geometry{33, {}, {}, 2250, 131}, Geometry{333, {}, {}, 150, 140, true},
+  for (const Geometry& g : {Geometry{33, {}, {}, 2250, 131}, Geometry{333, {}, {}, 140, 150, true},
                             Geometry{1, axis, axis, 70, 128}}) {
-    compare(g, false, {}, {kFewLarge, kAny, kNotNegative}, {90, 50, 45}, {999, 999});
+    compare(g, {}, {kFewLarge, kAny, kNotNegative}, {90, 50, 45}, {999, 999});
     runs(true, true);
   }
   use(kernels);

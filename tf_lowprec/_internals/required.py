@@ -50,6 +50,8 @@ _REQUIRED = {
     "tensorflow.core.protobuf.saved_model_pb2": "SavedModel",
     "tensorflow.python.eager.record": "record_operation stop_recording could_possibly_record "
     "should_record_backprop record_operation_backprop_only",
+    "tensorflow.python.ops.gradients_util": "PossibleTapeGradientTypes "
+    "POSSIBLE_GRADIENT_TYPES_HIGHER_ORDER",
     "tensorflow.python.framework.op_callbacks": "add_op_callback remove_op_callback",
     "tensorflow.python.framework.op_def_registry": "get",
     "tensorflow.python.framework.ops": "_gradient_registry",

@@ -8,6 +8,7 @@ from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.eager import forwardprop_util, record, tape
+from tensorflow.python.ops import gradients_util
 
 from tf_lowprec import _scopes
 
@@ -22,6 +23,7 @@ _IN_CONTROL_FLOW = (
 _step: contextvars.ContextVar[tuple[Any, bool]] = contextvars.ContextVar(
     "step", default=(None, False)
 )
+_only_infers = contextvars.ContextVar("only_infers", default=False)
 
 
 def present_graph() -> tf.Graph | None:
@@ -38,6 +40,16 @@ def tracing_a_step(only_applies: bool = False) -> contextlib.AbstractContextMana
     return _scopes.holding(_step, (present_graph(), only_applies))
 
 
+def only_inferring() -> contextlib.AbstractContextManager[object]:
+    """Marks traces that nothing but a tape inside them differentiates, as those of `generate`."""
+    return _scopes.holding(_only_infers, True)
+
+
+def needs_no_gradient() -> bool:
+    """Whether the ops that come next are sure to get no gradient."""
+    return _only_infers.get() and not is_recording()
+
+
 def in_step() -> bool:
     """Whether ops go straight into a graph that `tracing_a_step` has marked."""
     return not tf.executing_eagerly() and _step.get()[0] is tf.compat.v1.get_default_graph()
@@ -48,9 +60,25 @@ def in_stock_step() -> bool:
     return in_step() and _step.get()[1]
 
 
+def only_tapes_differentiate() -> bool:
+    """Whether a gradient of the ops that come next is at most one that Keras's own step takes."""
+    return in_stock_step() or (in_step() and not is_recording())
+
+
 def may_be_differentiated() -> bool:
     """Whether anything may yet ask for the derivative of a gradient that is being computed."""
-    return is_recording() or not (tf.executing_eagerly() or in_stock_step())
+    if is_recording() or tf.executing_eagerly() or _only_infers.get():
+        return is_recording()
+    graph, (step, only_applies) = tf.compat.v1.get_default_graph(), _step.get()
+    while getattr(graph, "is_control_flow_graph", False):
+        graph = graph.outer_graph
+    return not (only_applies and graph is step)
+
+
+def may_get_higher_derivatives(tensors: list[tf.Tensor]) -> bool:
+    """Whether several tapes watch these tensors, or one that can differentiate its own gradient."""
+    found = gradients_util.PossibleTapeGradientTypes(tensors)
+    return bool(found == gradients_util.POSSIBLE_GRADIENT_TYPES_HIGHER_ORDER)
 
 
 def detached(x: tf.Tensor) -> tf.Tensor:
@@ -99,6 +127,8 @@ def custom_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def call(*inputs: tf.Tensor) -> Any:
+        if needs_no_gradient():
+            return function(*inputs)[0]
         gradients, count = [], len(inputs)
 
         def noted(*inputs: tf.Tensor) -> Any:

@@ -28,7 +28,7 @@ def token(source: tf.Tensor, like: tf.Tensor | None = None) -> tf.Tensor:
     gradient TensorFlow gives it a scalar zero, which is broadcast to the shape of `like`, by
     default the source's. The graph of a step holds only what it uses, and needs no stand-in.
     """
-    if _internals.in_step():
+    if _internals.in_step() or _internals.needs_no_gradient():
         return source
     shape = tf.shape(source if like is None else like)
 
@@ -38,6 +38,14 @@ def token(source: tf.Tensor, like: tf.Tensor | None = None) -> tf.Tensor:
         return scalar, lambda g: g if g is None else with_gradient_to(tf.broadcast_to(g, shape), g)
 
     return stand_in(source)
+
+
+def link(source: tf.Tensor) -> tf.Tensor:
+    """Returns what takes the gradient of `source`, so that a step need not compute `source`."""
+    if not _internals.only_tapes_differentiate():
+        return source
+    scalar = tf.raw_ops.PlaceholderWithDefault(input=0.0, shape=None)
+    return _internals.with_other_gradient([scalar], [source], lambda g: [g])[0]
 
 
 def as_gradients_of(

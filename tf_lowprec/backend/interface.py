@@ -18,12 +18,16 @@ Formats = tuple[Format | None, ...]
 
 
 class Window(NamedTuple):
-    """How a kernel or a pooling window moves along each spatial axis, and how far it gets."""
+    """How a kernel or a pooling window moves along each spatial axis, and how far it gets.
+
+    The result of a transposed convolution has `size * stride + extra` positions.
+    """
 
     strides: tuple[int, ...]
     dilation: tuple[int, ...]
     padding: str
     output_size: tuple[int | None, ...]
+    extra: tuple[int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +37,13 @@ class Product:
     Attributes:
         function: `f` on float32 tensors, in stock ops.
         kind: What `f` is: a matrix product, a batch of them, a convolution or a depthwise one with
-            channels last, or anything else. A backend may have kernels for some kinds.
+            channels last, or anything else. A backend may have kernels for some kinds. The `x` of a
+            batch may be one matrix, of which each product takes as many rows. A convolution goes in
+            groups if `w` has fewer channels than `x`.
         formats: Those of `w`, of `x` and of the gradient of `y`. Empty if all are floats.
         window: That of a convolution.
-        is_transposed: Whether the `w` of a matrix product has a row for each column of `y`.
+        is_transposed: Whether the last two axes of `w` are those of `y` and then of `x`. Such a
+            convolution is the gradient of a plain one.
     """
 
     function: Callable[[Tensor, Tensor], Tensor]

@@ -18,6 +18,8 @@ def multiply_adds(
     size = math.prod(result.shape)
     if type == "LowprecOutput":
         terms = math.prod(shapes[3][1:] if attribute("batched") else shapes[3])
+        if attribute("transposed"):  # It spreads each value of its input.
+            return math.prod(shapes[0]) * terms // shapes[0][-1], 0
         return size * terms // result.shape[-1], 0
     if type == "LowprecAttention":
         return (math.prod(shapes[0]) + size) * shapes[3][1], 0

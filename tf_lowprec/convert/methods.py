@@ -8,7 +8,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, _scopes, backend
-from tf_lowprec.convert import reloading
+from tf_lowprec.convert import generating, reloading
 from tf_lowprec.layers import hooks, parts
 from tf_lowprec.measure.watch import Watch
 from tf_lowprec.optimizers.base import LazyOptimizer
@@ -77,7 +77,9 @@ class Generates(Converted):
 
     def generate(self, *args: Any, **kwargs: Any) -> Any:
         """Generates as the float model does, on the native ops where they run."""
-        with backend.never_exported():
+        with backend.never_exported(), _internals.only_inferring(), contextlib.ExitStack() as stack:
+            if hasattr(sampler := getattr(self, "sampler", None), "run_loop"):
+                stack.callback(hooks.replace(sampler, "run_loop", generating.run_loop))
             return super().generate(*args, **kwargs)
 
 

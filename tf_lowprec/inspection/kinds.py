@@ -7,6 +7,9 @@ from tf_lowprec.inspection import layouts, normalization, tree
 
 DENSE = keras.layers.Dense, keras.layers.EinsumDense
 DEPTHWISE, TRANSPOSED = layouts.DEPTHWISE, layouts.TRANSPOSED
+CONVOLUTIONS = keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Conv3D
+# Each of these is one product of its input with its kernel.
+PRODUCTS = *DENSE, *CONVOLUTIONS, *DEPTHWISE, *TRANSPOSED
 # A layer that overrides one of these computes something that the kernels do not know.
 ARITHMETIC = ("call", "convolution_op", "kernel", "embeddings")
 
@@ -36,6 +39,11 @@ def is_reversible(layer: keras.Layer) -> bool:
     packages = ("keras.", "keras_hub.")
     classes = (c for c in type(layer).__mro__ if c.__module__.startswith(packages))
     return is_stock(layer, tuple(c for c in classes if c.__name__ == "ReversibleEmbedding"))
+
+
+def is_known(layer: keras.Layer) -> bool:
+    """Whether the layer is a stock product or lookup, whose `call` need not run."""
+    return is_stock(layer, (*PRODUCTS, keras.layers.Embedding)) or is_reversible(layer)
 
 
 def is_projected_attention(layer: keras.Layer) -> bool:

@@ -84,10 +84,10 @@ def _run(quantizer: LayerQuantizer, own_call: Any, /, *args: Any, **kwargs: Any)
         args = mode.inputs(layer, args[0]), *args[1:]
     guard = backend.guarding_exports() if mode is None else contextlib.nullcontext()
     with guard, Call(quantizer, own_call, args, kwargs, mode) as call:
-        run, call.kernel, *_ = route.of(layer, call)
+        taken = route.of(layer, call)
         # With a free length, Keras 3.16's TimeDistributed takes as many steps as there are samples.
-        if mode is None or mode.rounds_activations or run is recurrent.time_distributed:
-            return run(call)
+        if mode is None or mode.rounds_activations or taken.run is recurrent.time_distributed:
+            return route.run(call, taken)
         return by_rows.run(call) if by_rows.takes(call) else call.forward()
 
 

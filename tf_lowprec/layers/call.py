@@ -3,28 +3,47 @@
 import inspect
 import types
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Literal, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals
+from tf_lowprec import _internals, backend
+from tf_lowprec.backend import derivatives
 from tf_lowprec.backend.interface import Kind
 from tf_lowprec.backend.rounding import for_export, on_grid, straight_through
-from tf_lowprec.formats.base import Format
+from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.inspection import layouts
 from tf_lowprec.inspection.tracing import is_float
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.fusion import recognition, record
 from tf_lowprec.layers.quantizer import LayerQuantizer
+from tf_lowprec.layers.reasons import Reason
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.integer import IntegerWeight
 from tf_lowprec.weights.variables import Owner, Weight
 
 # What multiplies a layer's operands: the backend, on a `Kind` of product or on all of attention,
 # or the layer's own code, on rounded floats. The last two multiply nothing.
-Kernel = Kind | Literal["attention", "float", "lookup", "normalization"]
+Kernel = Kind | Literal["attention", "float", "lookup", "elementwise"]
+
+
+class Read(NamedTuple):
+    """A weight as a call has read it.
+
+    Attributes:
+        value: Its floats. The gradient that arrives at them is rounded.
+        parts: Its mantissas at that time, if it stores any.
+    """
+
+    weight: Weight
+    value: tf.Tensor
+    parts: Encoded | None = None
+
+    def integers(self) -> Encoded:
+        format, layout = cast(Format, self.weight.format), self.weight.layout
+        return self.parts or backend.current().split(format, self.value, layout)
 
 
 class Replay(weight_scope.Scope):
@@ -73,6 +92,7 @@ class Call(weight_scope.Scope):
         masks: Padding masks for the inputs of sublayers, by layer id, where Keras passes none.
         activated: What the layer's fused activation has returned.
         kernel: That of the call's route.
+        products: The kernel of each product in the layer's own code, and why if it is `"float"`.
     """
 
     kernel: Kernel | None = None
@@ -93,14 +113,15 @@ class Call(weight_scope.Scope):
         self.masks: dict[int, tf.Tensor] = {}
         self.activated: list[Any] = []
         self._body = tf.compat.v1.get_default_graph()
-        self._held: dict[int, tf.Tensor] = {}
+        self.products: list[tuple[Kernel, Reason | None]] = []
+        self._held: dict[int, Read] = {}
         # These are the calls around this one, as far out as they belong to the same graph.
         outer = current()
         self._around: list[Call] = outer._around + [outer] if outer else []
         if outer is None or outer.graph is not self.graph:
             self._around = []
-        self._decoded: dict[int, tf.Tensor] = {}
-        self._read: dict[int, tf.Tensor] = {}
+        self._decoded: dict[int, Read] = {}
+        self._read: dict[int, tuple[tf.Tensor, Read]] = {}
 
     def bound(self) -> inspect.BoundArguments:
         """Returns the arguments, matched to the names of the layer's own `call`."""
@@ -124,50 +145,64 @@ class Call(weight_scope.Scope):
 
     def read(self, weight: Weight) -> tf.Tensor:
         """Returns the weight on its grid, with its gradient rounded on the way back."""
-        value = self._value_of(weight)
+        read = self.reading(weight)
         if weight.format is not None:
             # In a loop's body, ops take what stands there for a value from outside.
-            self._read |= {id(x): x for x in (value, _internals.in_present_graph(value))}
-        return value
+            values = read.value, _internals.in_present_graph(read.value)
+            self._read |= {id(x): (x, read) for x in values}
+        return read.value
 
     def has_read(self, x: Any) -> bool:
         """Whether `x` is a rounded weight, or what one has read as in this call."""
         return x.format is not None if isinstance(x, Weight) else id(x) in self._read
 
-    def _value_of(self, weight: Weight) -> tf.Tensor:
+    def read_behind(self, x: Any) -> Read:
+        """Returns the read of something that this call `has_read`."""
+        return self.reading(x) if isinstance(x, Weight) else self._read[id(x)][1]
+
+    def reading(self, weight: Weight) -> Read:
+        """Reads a weight, unless this call or one around it holds it."""
         if self.mode is not None:
-            return self.mode.weights(weight)
+            return Read(weight, self.mode.weights(weight))
         if weight.format is None:
-            return weight.plain_value()
+            return Read(weight, weight.plain_value())
         key, outermost = id(weight), [*self._around, self][0]
         for call in (self, *self._around):
             if key in call._held:
                 weight.mark_read()
                 return call._held[key]
-        if self.in_control_flow() and outermost._decodes(weight):
-            weight.mark_read()
-            value = outermost._decoded[key]
-        else:
-            value = weight.stored()
-        format = None if isinstance(weight, IntegerWeight) else weight.format
         gradients = weight.owner.precision.gradients
-        gradients = gradients and gradients.for_weight_gradient()
-        return straight_through(value, format, gradients, next_seed(weight.owner), weight.layout)
+        how = gradients and gradients.for_weight_gradient(), next_seed(weight.owner), weight.layout
+        if not isinstance(weight, IntegerWeight):
+            return Read(weight, straight_through(weight.stored(), weight.format, *how))
+        if self.in_control_flow() and weight.owner is not outermost.quantizer:
+            weight.mark_read()
+            _, value, parts = outermost._decoding(weight)
+            return Read(weight, straight_through(value, None, *how), parts)
+        source, parts = weight.operands()
+        decoded = weight.format.decode(*parts)
+        if (link := derivatives.link(source)) is source:
+            value = straight_through(derivatives.with_gradient_to(decoded, source), None, *how)
+        else:  # Nothing reads the floats for the gradient's sake, so a graph may drop them.
+            link = straight_through(backend.after_reading(parts, link), None, *how)
+            value = derivatives.with_gradient_to(decoded, link)
+        return Read(weight, value, parts)
 
-    def _decodes(self, weight: Weight) -> bool:
+    def _decoding(self, weight: IntegerWeight) -> Read:
         """Decodes an inner layer's integer weight in the graph in which this call has begun.
 
         A gradient cannot leave a `tf.cond` or `tf.while_loop` for an integer variable.
         """
-        is_inner = isinstance(weight, IntegerWeight) and weight.owner is not self.quantizer
-        if is_inner and id(weight) not in self._decoded:
+        if id(weight) not in self._decoded:
             with self._body.as_default():
-                self._decoded[id(weight)] = weight.stored()
-        return is_inner
+                source, parts = weight.operands()
+                value = derivatives.with_gradient_to(weight.format.decode(*parts), source)
+            self._decoded[id(weight)] = Read(weight, value, parts)
+        return self._decoded[id(weight)]
 
     def hold(self, weights: Iterable[Weight]) -> None:
         """Reads weights once for this call, so that each one's summed gradient is rounded once."""
-        self._held.update({id(w): self.read(w) for w in weights if not self.holds(w)})
+        self._held.update({id(w): self.reading(w) for w in weights if not self.holds(w)})
 
     def holds(self, weight: Weight) -> bool:
         return any(id(weight) in call._held for call in (self, *self._around))

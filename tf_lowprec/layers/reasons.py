@@ -20,7 +20,7 @@ class Reason(enum.Enum):
     # Its weights are stored as floats.
     SIMULATED = "the simulated engine stores float32; pass `engine='integer'`"
     FLOAT_PARAMETERS = "normalization keeps float parameters and statistics"
-    NO_KERNEL = "no integer kernel for {type}"
+    VECTORS = "its weights are only vectors, which stay floats on the grid"
     FLOAT_VARIABLES = "no integer kernel is stored: floats on the grid are multiplied as mantissas"
     WEIGHT_FORMAT = "integer storage needs fixed-point weights of at most 16 bits"
     TIED_ADAPTERS = "no integer kernel for LoRA in a tied head"
@@ -31,8 +31,9 @@ class Reason(enum.Enum):
         "integer products need fixed-point activations and gradients that are not stochastic"
     )
     SUMMED_EXPONENTS = "integer products need exponents that do not vary along the summed axis"
-    CAUSAL = "a causal convolution has an exponent for each step, so it multiplies in float"
-    UNUSUAL_PRODUCT = "multiplies in float: no kernel for groups, depth multipliers or this einsum"
+    CAUSAL = "a convolution that may be causal has exponents by step, so it multiplies in float"
+    NO_KERNEL = "no integer kernel for {type}"
+    UNUSUAL_PRODUCT = "multiplies in float: no kernel for this einsum or this kind of convolution"
     UNKNOWN_BLOCKS = "its products are not known: blocks run along the channels in all of them"
     SECOND_ADAPTER = "LoRA's second adapter is multiplied in float"
     WIDE_HEAD = "a tied head multiplies in float, unless it has outliers and at most 16 bits"
@@ -43,5 +44,5 @@ class Reason(enum.Enum):
     # Only some of its calls do.
     NOT_DENSE = "multiplies in float: its input is sparse or ragged"
     SHARED_KERNEL = "multiplies in float: its kernel belongs to another layer"
-    IN_LOOP = "multiplies in float inside a loop or a condition"
+    IN_LOOP = "a table or a layer with adapters runs in float inside a loop or a condition"
     PADDING = "multiplies in float: padding needs activations per row, as in the default recipe"

@@ -9,10 +9,9 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, _scopes
-from tf_lowprec.formats.fixed_point import DynamicFixedPoint
-from tf_lowprec.formats.precision import FLOAT32, Precision
+from tf_lowprec.formats.precision import FLOAT32
 from tf_lowprec.inspection import kinds, layouts, tree
-from tf_lowprec.layers import hooks, lora, storage
+from tf_lowprec.layers import hooks, lora, operands, storage
 from tf_lowprec.layers.call import Call, Kernel
 from tf_lowprec.layers.fusion import fused
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
@@ -46,14 +45,22 @@ def of(layer: keras.Layer, call: Call | None = None) -> Route:
     if quantizer is None or not rounds(quantizer):
         return Route(_without_rounding(layer, quantizer), reason=_why_unrounded(layer, quantizer))
     if quantizer.normalizes:
-        return Route(weighted.normalization, "normalization", Reason.FLOAT_PARAMETERS)
+        return Route(weighted.normalization, "elementwise", Reason.FLOAT_PARAMETERS)
     if kinds.is_projected_attention(layer):
-        route = Route(attention.projected, *_of_attention(quantizer, call))
-    else:
-        route = _of_weights(quantizer, call)._replace(stores_integers=quantizer.stores_integers)
-    if call and (noted := _noted.get(None)) is not None:
-        noted.setdefault(layer, []).append(route)
-    return route
+        return Route(attention.projected, *_of_attention(quantizer, call))
+    return _of_weights(quantizer, call)._replace(stores_integers=quantizer.stores_integers)
+
+
+def run(call: Call, route: Route) -> Any:
+    """Runs a call on its route. The products in a layer's own code each find one as they run."""
+    call.kernel = route.kernel
+    outputs = route.run(call)
+    if (noted := _noted.get(None)) is not None and (route.kernel or call.products):
+        own = [route._replace(kernel=k, reason=why or route.reason) for k, why in call.products]
+        is_open = route.run is weighted.weighted and not weighted.multiplies_its_input(call.layer)
+        others = [route._replace(kernel="elementwise") if is_open else route]
+        noted.setdefault(call.layer, []).extend(own or others)
+    return outputs
 
 
 def noting() -> contextlib.AbstractContextManager[dict[keras.Layer, list[Route]]]:
@@ -77,8 +84,10 @@ def rounds(quantizer: LayerQuantizer | None) -> bool:
 def _without_rounding(layer: keras.Layer, quantizer: LayerQuantizer | None) -> Callable[..., Any]:
     if quantizer is not None and batch_norm.takes(quantizer):
         return batch_norm.normalize
-    is_fused = type(layer) in fused.LAYERS
-    return weighted.on_backend if is_fused else recurrent.rule_for(layer) or Call.forward
+    if type(layer) in fused.LAYERS:
+        return weighted.on_backend
+    is_container = quantizer and quantizer.precision != FLOAT32 and _internals.sublayers(layer)
+    return recurrent.rule_for(layer) or (weighted.container if is_container else Call.forward)
 
 
 def _why_unrounded(layer: keras.Layer, quantizer: LayerQuantizer | None) -> Reason:
@@ -111,7 +120,7 @@ def _of_attention(quantizer: LayerQuantizer, call: Call | None) -> tuple[Kernel,
         return "attention", None
     is_masked = any(given.get(f"{name}_mask") is not None for name in ("query", "key", "value"))
     formats: Any = quantizer.precision.formats[1:]
-    fits = all(_is_fixed(format) and format.ignores_shape for format in formats)
+    fits = all(operands.is_fixed(format) and format.ignores_shape for format in formats)
     if is_plain and fits and not is_masked and quantizer.plan.engine == "integer":
         return "batched", None
     return "float", Reason.FLOAT_ATTENTION if quantizer.plan.engine == "integer" else None
@@ -130,6 +139,12 @@ def _of_weights(quantizer: LayerQuantizer, call: Call | None) -> Route:
         reason = Reason.OPERAND_FORMATS if is_integer else Reason.SIMULATED
         reason = reason if is_known or is_table else Reason.UNKNOWN_BLOCKS
         return Route(blocked.product if is_known else weighted.weighted, in_float, reason)
+    if not weighted.multiplies_its_input(layer):
+        unfit = operands.obstacle(quantizer.precision)
+        is_wanted = operands.is_wanted(quantizer.plan.engine, quantizer.precision)
+        stored = storage.obstacle_at(quantizer) if is_integer else Reason.SIMULATED
+        kernel: Kernel = "matrix" if is_wanted and not unfit else "float"
+        return Route(weighted.weighted, kernel, stored or unfit)
     if obstacle := _obstacle(quantizer) or (call and _obstacle_in(call)):
         return Route(weighted.weighted, in_float, obstacle if is_integer else Reason.SIMULATED)
     if is_table:
@@ -155,14 +170,12 @@ def _what_stays_float(quantizer: LayerQuantizer) -> Reason | None:
 def _obstacle(quantizer: LayerQuantizer) -> Reason | None:
     """Says why no call of the layer can run on mantissas."""
     layer, precision = quantizer.layer, quantizer.precision
-    weights, _, gradients = precision.formats
-    if not kinds.is_stock(layer, kinds.DEPTHWISE) and (reason := storage.obstacle_at(quantizer)):
+    gradients: Any = precision.gradients
+    if not kinds.is_known(layer):
+        return Reason.NO_KERNEL
+    if reason := storage.obstacle_at(quantizer) or operands.obstacle(precision):
         return reason
-    if not (isinstance(weights, DynamicFixedPoint) and all(map(_is_fixed, precision.formats[1:]))):
-        return Reason.OPERAND_FORMATS
-    if weights.per == "row" or _per(precision) == "channel":
-        return Reason.SUMMED_EXPONENTS
-    if _per(precision) == "row" and layouts.is_causal(layer):
+    if operands.per(precision) == "row" and layouts.is_causal(layer):
         return Reason.CAUSAL
     if hooks.is_patched(layer, kinds.ARITHMETIC):
         return Reason.PATCHED
@@ -172,20 +185,12 @@ def _obstacle(quantizer: LayerQuantizer) -> Reason | None:
     has_no_rows = isinstance(layer, kinds.DENSE) and forms.kind_of(layer) == "other"
     if has_no_rows and not all(format and format.ignores_shape for format in precision.formats):
         return Reason.UNUSUAL_PRODUCT
-    is_wanted = quantizer.plan.engine == "integer" or _needs_mantissas(layer, precision)
-    return None if is_wanted else Reason.SIMULATED
-
-
-def _needs_mantissas(layer: keras.Layer, precision: Precision) -> bool:
-    """Whether the simulated engine has to take the integer route too, to give the same results.
-
-    Finer exponents round the gradient once for each backward product, which Keras's gradient cannot
-    do. A table's outliers per tensor are counted among the rows that were looked up.
-    """
-    gradients: Any = precision.gradients
+    engine = "integer" if lora.is_enabled(layer) else quantizer.plan.engine
+    is_wanted = operands.is_wanted(engine, precision)
     if isinstance(layer, keras.layers.Embedding):
-        return lora.is_enabled(layer) or (gradients.outliers and gradients.per == "tensor")
-    return lora.is_enabled(layer) or any(format and format.is_fine for format in precision.formats)
+        # Outliers per tensor are counted among the rows that were looked up, on either engine.
+        is_wanted = engine == "integer" or (gradients.outliers and gradients.per == "tensor")
+    return None if is_wanted else Reason.SIMULATED
 
 
 def _obstacle_in(call: Call) -> Reason | None:
@@ -195,17 +200,8 @@ def _obstacle_in(call: Call) -> Reason | None:
         return Reason.NOT_DENSE
     if not all(map(call.quantizer.owns, weights)):
         return Reason.SHARED_KERNEL
-    # A loop over time holds the weights, so that their gradient is summed before it is rounded.
-    if call.in_control_flow() or any(map(call.holds, weights)):
-        return Reason.IN_LOOP
     is_table = isinstance(call.layer, keras.layers.Embedding)
-    is_padded = not is_table and call.input_mask(x) is not None and _per(call.precision) != "row"
-    return Reason.PADDING if is_padded else None
-
-
-def _is_fixed(format: object) -> bool:
-    return isinstance(format, DynamicFixedPoint) and not format.stochastic
-
-
-def _per(precision: Precision) -> str | None:
-    return getattr(precision.activations, "per", None)
+    if (is_table or weights[1:]) and any(integer.is_read_as_floats(call, w) for w in weights):
+        return Reason.IN_LOOP
+    is_padded = call.input_mask(x) is not None and operands.per(call.precision) != "row"
+    return Reason.PADDING if is_padded and not is_table else None

@@ -68,20 +68,17 @@ class Form(NamedTuple):
 def kind_of(layer: keras.Layer) -> Kind:
     """Returns the kind of a dense or convolutional layer's product."""
     if isinstance(layer, kinds.DENSE):
-        groups = _groups(*_letters(layer, rank=52))  # Any rank that fits gives the same answer.
+        groups = groups_of(*_letters(layer, rank=52))  # Any rank that fits gives the same answer.
         return "matrix" if groups and not groups[0] else "other"
-    if isinstance(layer, kinds.DEPTHWISE):
-        return "depthwise" if layer.depth_multiplier == 1 else "other"
-    is_plain = not isinstance(layer, kinds.TRANSPOSED) and layer.groups == 1 and layer.rank < 3
-    return "convolution" if is_plain else "other"
+    return "depthwise" if isinstance(layer, kinds.DEPTHWISE) else "convolution"
 
 
 def ends_as_its_kernel(layer: keras.Layer) -> bool:
     """Whether the layer's product is a plain one whose last axis is also that of the kernel."""
     if kind_of(layer) != "matrix":
-        return kind_of(layer) == "convolution"
+        return not isinstance(layer, (*kinds.DENSE, *kinds.TRANSPOSED)) and layer.groups == 1
     letters = _letters(layer, rank=52)
-    return _groups(*letters)[-1].endswith(letters[1][-1])
+    return groups_of(*letters)[-1].endswith(letters[1][-1])
 
 
 def of_layer(layer: keras.Layer, x: tf.Tensor, w_shape: Any, formats: Formats) -> Form:
@@ -95,18 +92,43 @@ def of_layer(layer: keras.Layer, x: tf.Tensor, w_shape: Any, formats: Formats) -
 
 def of_einsum(letters: tuple[str, str, str], x_shape: Any, w_shape: Any, formats: Formats) -> Form:
     """Returns the form of an einsum that is a matrix product, or a batch of them."""
-    batch, rows, summed, columns = _groups(*letters)
+    batch, rows, summed, columns = groups_of(*letters)
     sizes = dict(zip(letters[0] + letters[1], [*x_shape, *w_shape], strict=True))
     pairs = zip(letters, [(rows, summed), (summed, columns), (rows, columns)], strict=True)
     groupings = [Grouping(own, (batch, *two) if batch else two, sizes) for own, two in pairs]
     return Form(Product(tf.matmul, "batched" if batch else "matrix", formats), *groupings)
 
 
+def with_weight(
+    letters: tuple[str, str, str], x_shape: Any, w_shape: Any, formats: Formats
+) -> Form:
+    """Does what `of_einsum` does, with rows that may have exponents, and seldom transposes `w`."""
+    form = of_einsum(letters, x_shape, w_shape, formats)
+    batch, rows, summed, columns = groups_of(*letters)
+    if batch:
+        x, y = (
+            dataclasses.replace(each, groups=(batch + rows, each.groups[-1]))
+            for each in (form.x, form.y)
+        )
+        return Form(Product(_dealt_out, "batched", formats), x, form.w, y)
+    if letters[1] != columns + summed or not (columns and summed):
+        return form
+    function = functools.partial(tf.matmul, transpose_b=True)
+    w = dataclasses.replace(form.w, groups=(columns, summed))
+    return Form(Product(function, "matrix", formats, is_transposed=True), form.x, w, form.y)
+
+
+def _dealt_out(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
+    """Multiplies each of the matrices `w` by an equal share of the rows of `x`."""
+    count, terms, columns = w.shape
+    return tf.reshape(tf.matmul(tf.reshape(x, [count, -1, terms]), w), [-1, columns])
+
+
 def _letters(layer: keras.Layer, rank: int) -> tuple[str, str, str]:
     return einsum.letters(getattr(layer, "equation", "...a,ab->...b"), rank)
 
 
-def _groups(x: str, w: str, y: str) -> tuple[str, ...]:
+def groups_of(x: str, w: str, y: str) -> tuple[str, ...]:
     """Sorts an einsum's letters into the batch, the rows, the summed axes and the columns.
 
     It returns nothing if a letter is repeated in one tensor, or occurs in only one.
@@ -122,22 +144,34 @@ def _of_convolution(layer: keras.Layer, x: tf.Tensor, formats: Formats) -> Form:
     strides, dilation = tuple(layer.strides), tuple(layer.dilation_rate)
     is_causal, is_first = layer.padding == "causal", layer.data_format == "channels_first"
     padding = "valid" if is_causal else layer.padding
-    convolve: Any = keras.ops.conv
-    if isinstance(layer, kinds.DEPTHWISE):
-        convolve = keras.ops.depthwise_conv
+    is_transposed = isinstance(layer, kinds.TRANSPOSED)
 
     def function(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:
-        if isinstance(layer, kinds.TRANSPOSED):
+        if is_transposed:
             options = strides, padding, layer.output_padding, "channels_last", dilation
             return keras.ops.conv_transpose(x, w, *options)
         if is_causal:
             x = tf.pad(x, [[0, 0], [dilation[0] * (w.shape[0] - 1), 0], [0, 0]])
-        return convolve(x, w, strides, padding, "channels_last", dilation)
+        # Keras compiles groups with XLA, which is many times as slow as the depthwise op.
+        is_apart = w.shape[-2] == 1 < x.shape[-1] and layer.rank < 3 and len(set(strides)) == 1
+        if not (is_apart or isinstance(layer, kinds.DEPTHWISE)):
+            return keras.ops.conv(x, w, strides, padding, "channels_last", dilation)
+        w = tf.reshape(w, [*w.shape[:-2], x.shape[-1], -1]) if is_apart else w
+        return keras.ops.depthwise_conv(x, w, strides, padding, "channels_last", dilation)
 
-    shape, pixels = layer.compute_output_shape(tuple(x.shape)), "dhw"[: layer.rank]
-    window = Window(strides, dilation, layer.padding, shape[2:] if is_first else shape[1:-1])
+    def size_after(shape: Any) -> tuple[Any, ...]:
+        found = tuple(layer.compute_output_shape(tuple(shape)))
+        return found[2:] if is_first else found[1:-1]
+
+    extra: tuple[int, ...] = ()
+    if is_transposed:  # An input of one pixel shows what is added to the stride.
+        channels, ones = [x.shape[1 if is_first else -1]], [1] * layer.rank
+        smallest = size_after([1, *channels, *ones] if is_first else [1, *ones, *channels])
+        extra = tuple(size - stride for size, stride in zip(smallest, strides, strict=True))
+    window = Window(strides, dilation, layer.padding, size_after(x.shape), extra)
+    pixels = "dhw"[: layer.rank]
     images = Grouping(f"bc{pixels}", f"b{pixels}c") if is_first else Grouping()
-    return Form(Product(function, kind_of(layer), formats, window), x=images, y=images)
+    return Form(Product(function, kind_of(layer), formats, window, is_transposed), images, y=images)
 
 
 def _transposed(x: tf.Tensor, before: str, after: str) -> tf.Tensor:

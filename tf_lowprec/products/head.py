@@ -72,8 +72,7 @@ class Head:
         if not self._is_due():
             return of_kernel(self._kernel)
         # TensorFlow runs every op that is given a variable's handle, whether it is needed or not.
-        scalar = tf.raw_ops.PlaceholderWithDefault(input=0.0, shape=None)
-        source = derivatives.with_gradient_to(scalar, self._kernel.source)
+        source = derivatives.link(self._kernel.source)
         return notes.attach(of_kernel(self._kernel._replace(source=source)), self)
 
     def _is_due(self) -> bool:
@@ -82,9 +81,7 @@ class Head:
         has_own = exponent is not None and exponent.shape.num_elements() == self.classes
         is_fine = has_own and gradients.outliers and gradients.per == "row"
         # Keras's own steps ask for no gradient at the logits. XLA would merge the two passes.
-        is_step = _internals.in_stock_step() or (
-            _internals.in_step() and not _internals.is_recording()
-        )
+        is_step = _internals.only_tapes_differentiate()
         return is_fine and self.classes >= LEAST_CLASSES and is_step and not _internals.in_xla()
 
     def argmax(self, dtype: tf.DType) -> tf.Tensor:

@@ -15,6 +15,7 @@ from tf_lowprec.layers import route
 from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
 from tf_lowprec.layers.reasons import Reason
 from tf_lowprec.layers.route import Route
+from tf_lowprec.layers.rules import attention
 from tf_lowprec.layers.wrapper import QuantizeWrapper, display_name
 from tf_lowprec.products.attention import covers
 from tf_lowprec.reports import overview
@@ -122,11 +123,11 @@ def stored_bytes(variable: keras.Variable) -> int:
 def _kernel(taken: Route, precision: Precision, model: keras.Model) -> str:
     """Names what multiplies a layer's operands in a training step."""
     kernel, (weights, activations, gradients) = taken.kernel, precision.formats
-    if kernel is None or kernel == "normalization":
+    if kernel is None or kernel == "elementwise":
         return "-"
     if kernel == "lookup" or kernel == "float":
         return "lookup" if kernel == "lookup" else "float32"
-    if kernel == "attention" or kernel == "batched":
+    if kernel == "attention" or taken.run is attention.projected:
         kernel, weights = "batched", activations
     return backend.for_model(model).multiplier(kernel, (weights, activations, gradients))
 

@@ -1,6 +1,5 @@
 """Multiplies mantissas on the native tiles, with exact integer sums."""
 
-import math
 from typing import Any
 
 import tensorflow as tf
@@ -14,8 +13,7 @@ from tf_lowprec.formats.base import Encoded
 
 _PADDINGS = {"valid": 0, "same": 1, "causal": 2}
 _MOST_BITS = 16
-# These are the limits that `csrc/tf_ops` checks.
-_MOST_STEP, _MOST_DEPTHWISE_TAPS = 1 << 20, 1 << 16
+_MOST_STEP = 1 << 20  # This is the limit that `csrc/tf_ops` checks.
 
 
 def multiplier(kind: Kind, formats: Formats) -> str:
@@ -24,18 +22,17 @@ def multiplier(kind: Kind, formats: Formats) -> str:
 
 
 def output(product: Product, x: Operand, w: Encoded, bias: tf.Tensor | None) -> tf.Tensor:
-    if not (geometry := _geometry(product, w.values.shape)):
+    if not (geometry := _geometry(product)):
         return portable.output(product, x, w, bias)
     y = ops().lowprec_output(*listed(x), *w, [] if bias is None else bias, **geometry)
     size = product.window.output_size if product.window else x.values.shape[1:-1]
-    channels = (x if product.kind == "depthwise" else w).values.shape[
-        0 if product.is_transposed else -1
-    ]
+    channels = w.values.shape[-2 if product.is_transposed else -1]
+    channels *= w.values.shape[-2] if product.kind == "depthwise" else 1
     return shaped(y, [x.values.shape[0], *size, channels])
 
 
 def input_gradient(product: Product, g: Operand, w: Encoded, like: tf.Tensor) -> tf.Tensor:
-    if not (geometry := _geometry(product, w.values.shape)):
+    if not (geometry := _geometry(product)):
         return portable.input_gradient(product, g, w, like)
     dx = ops().lowprec_input_gradient(*listed(g), *w, tf.shape(like), **geometry)
     return shaped(dx, like.shape)
@@ -44,7 +41,7 @@ def input_gradient(product: Product, g: Operand, w: Encoded, like: tf.Tensor) ->
 def weight_gradient(
     product: Product, x: Operand, g: Operand, like: tf.Tensor, unrounded: Any = None
 ) -> tf.Tensor:
-    if not (geometry := _geometry(product, like.shape)):
+    if not (geometry := _geometry(product)):
         return portable.weight_gradient(product, x, g, like, unrounded)
     # An op keeps its inputs in memory until it has run, whether or not it reads them.
     operands: Any = *listed(x), *listed(g), unrounded if isinstance(x, Listed) else []
@@ -57,10 +54,11 @@ def takes(window: Window) -> bool:
 
 
 def of_window(window: Window) -> dict[str, int]:
-    """Returns the attributes that describe a window along one or two axes to the ops."""
-    found = {"padding": _PADDINGS[window.padding]}
-    for axis, stride, rate in zip("hw", window.strides, window.dilation, strict=False):
-        found |= {f"stride_{axis}": stride, f"dilation_{axis}": rate}
+    """Returns the attributes that describe a window along up to three axes to the ops."""
+    found, axes = {"padding": _PADDINGS[window.padding]}, "dhw" if window.strides[2:] else "hw"
+    for name, values in {"stride": window.strides, "dilation": window.dilation}.items():
+        found |= {f"{name}_{axis}": value for axis, value in zip(axes, values, strict=False)}
+    found |= {f"extra_{axis}": value for axis, value in zip(axes, window.extra, strict=False)}
     return found
 
 
@@ -74,11 +72,9 @@ def _covers(kind: Kind, formats: Formats) -> bool:
     return fits and kind != "other" and library.core().multiplies
 
 
-def _geometry(product: Product, kernel: tf.TensorShape) -> dict[str, int] | None:
+def _geometry(product: Product) -> dict[str, int] | None:
     """Returns the attributes that the three ops share, or `None` if they do not cover the case."""
     if not _covers(product.kind, product.formats) or (product.window and not takes(product.window)):
-        return None
-    if product.kind == "depthwise" and math.prod(kernel[:-2]) > _MOST_DEPTHWISE_TAPS:
         return None
     flags = {name: int(product.kind == name) for name in ("batched", "depthwise")}
     flags["transposed"] = int(product.is_transposed)

@@ -17,14 +17,16 @@ from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.layout import sizes_of
 
 
-def covers(product: Product) -> bool:
-    """Whether the sparse product can run here.
+def covers(product: Product, x: tf.Tensor, w: tf.Tensor) -> bool:
+    """Whether the sparse product can run here, for operands of these shapes.
 
     XLA needs fixed shapes, and it may yet compile a function that is being saved. A GPU would wait
     for the number of outliers, and add their terms in no fixed order.
     """
     is_barred = _internals.in_xla() or _internals.is_saving() or devices.has_accelerator()
-    return product.kind in ("matrix", "convolution", "depthwise") and not is_barred
+    is_plain = product.kind == "convolution" and w.shape[-2] == x.shape[-1]
+    is_plain |= product.kind == "depthwise" and w.shape[-1] == 1
+    return (product.kind == "matrix" or (is_plain and not product.is_transposed)) and not is_barred
 
 
 def added_to(

@@ -47,7 +47,7 @@ def weight_gradient(
     x, largest = Encoded(after(g.values, values), exponent), tf.reduce_max(exponent)
     bulk, is_outlier = xla.over_rows(_bulk, x.values, largest, limit=of_x.limit)
     dw = tensor_float.product(by_w, parts(bulk, dataclasses.replace(of_x, outliers=False)), rounded)
-    if outlier_terms.covers(product):
+    if outlier_terms.covers(product, values, like):
         return outlier_terms.added_to(dw, product, x, is_outlier, unrounded)
     outliers = parts(tf.where(tf.cast(is_outlier, tf.bool), x.decoded(), 0.0), of_x)
     return dw + tensor_float.product(by_w, outliers, parts(unrounded, None))

@@ -24,9 +24,6 @@ from tf_lowprec.products import forms
 from tf_lowprec.products.multiply import Kernel, multiply
 from tf_lowprec.products.roundings import Blocks, Rounder
 
-_CONVOLUTIONS = keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Conv3D
-_KNOWN = *kinds.DENSE, *_CONVOLUTIONS, *kinds.DEPTHWISE, *kinds.TRANSPOSED
-
 
 def has_blocks(quantizer: LayerQuantizer) -> bool:
     """Whether the layer's activations or gradients are in a block format."""
@@ -35,7 +32,7 @@ def has_blocks(quantizer: LayerQuantizer) -> bool:
 
 def takes(layer: keras.Layer, call: Call | None) -> bool:
     """Whether the layer's product is known, so that blocks can run along the axes that it sums."""
-    if not kinds.is_stock(layer, _KNOWN) or hooks.is_patched(layer, kinds.ARITHMETIC):
+    if not kinds.is_stock(layer, kinds.PRODUCTS) or hooks.is_patched(layer, kinds.ARITHMETIC):
         return False
     is_dense = call is None or isinstance(call.bound().arguments["inputs"], tf.Tensor)
     return is_dense and not (isinstance(layer, kinds.DENSE) and forms.kind_of(layer) == "other")

@@ -8,6 +8,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.backend import derivatives
 from tf_lowprec.formats.layout import Layout, sizes_of, sizes_to_reshape
 from tf_lowprec.inspection import einsum, kinds
 from tf_lowprec.layers import lora
@@ -38,6 +39,14 @@ def _arguments(call: Call) -> tuple[tf.Tensor, Weight, list[Any]]:
     if adapters:
         adapters[1] = tf.convert_to_tensor(adapters[1]) * lora.scale_of(call.layer)
     return call.bound().arguments["inputs"], kernel, adapters
+
+
+def is_read_as_floats(call: Call, weight: Weight) -> bool:
+    """Whether the weight's gradient has to go through its floats, and is rounded there.
+
+    A loop over time holds the weights, so that their gradient is summed before it is rounded.
+    """
+    return call.in_control_flow() or call.holds(weight)
 
 
 def lookup(call: Call) -> tf.Tensor:
@@ -82,11 +91,16 @@ def product(call: Call) -> tf.Tensor:
     has_bias = layer.bias is not None and (isinstance(layer, kinds.DENSE) or layer.use_bias)
     bias = tf.convert_to_tensor(layer.bias) if has_bias else None
     inside = [tf.reshape(bias, [-1])] if bias is not None and form.takes_bias(bias.shape) else []
-    layout = Layout.vectors(2) if form.product.kind == "matrix" else kernel.layout
-    rounding, (source, stored) = FixedPoint(formats[1], formats[2], layout), kernel.operands()
+    layout: Layout | None = Layout.vectors(2) if form.product.kind == "matrix" else kernel.layout
+    if is_read_as_floats(call, kernel):
+        read = call.reading(kernel)
+        source, stored, layout = derivatives.link(read.value), read.integers(), None
+    else:
+        source, stored = kernel.operands()
+    rounding = FixedPoint(formats[1], formats[2], layout)
     given, x, w = x, form.x.merge(x), Kernel(source, stored, form.w, kernel.trainable)
     is_head = isinstance(layer, keras.layers.Dense) and layer.activation is keras.activations.linear
-    if is_head and not (adapters or call.quantizer.probe):
+    if is_head and layout and not (adapters or call.quantizer.probe):
         return Head(form.product, rounding, x, w, inside, given).logits(
             lambda w: form.y.unmerge(multiply(form.product, rounding, x, w, *inside))
         )

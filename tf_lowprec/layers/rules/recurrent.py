@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from tf_lowprec.inspection.tracing import is_float
 from tf_lowprec.layers.call import Call, broadcast_mask
+from tf_lowprec.layers.rules import gated_cells
 
 
 class _StepByStep:
@@ -33,7 +34,7 @@ def _recurrent(call: Call) -> Any:
         # The loop discards masked steps, but their values would set the shared exponent.
         bound.arguments[name] = tf.where(keep, x, tf.zeros_like(x))
     call.args, call.kwargs = bound.args, bound.kwargs
-    return call.forward(_StepByStep)
+    return call.forward(gated_cells.Hoisted if gated_cells.takes(call) else _StepByStep)
 
 
 def time_distributed(call: Call) -> Any:

@@ -19,7 +19,7 @@ def weighted(call: Call, overrides: type | None = None) -> Any:
     """Rounds any layer's weights, the other operands of their products, and those gradients."""
     layer = call.layer
     call.hold(call.quantizer.weights)
-    if not _multiplies_its_input(layer):
+    if not multiplies_its_input(layer):
         x = keras.tree.flatten([call.args, call.kwargs])[0]
         mask = call.kwargs.get("mask")
         mask = mask if isinstance(mask, tf.Tensor) else call.input_mask(x)
@@ -31,17 +31,21 @@ def weighted(call: Call, overrides: type | None = None) -> Any:
     return call.output_gradients(call.forward(overrides, *own_products.keeping_bits(call)))
 
 
-def _multiplies_its_input(layer: keras.Layer) -> bool:
+def multiplies_its_input(layer: keras.Layer) -> bool:
     """Whether the layer's first argument is known to be the operand, as that of Dense is.
 
     So is that of a layer without weights, which is here only because the user has named it.
     """
     if not _internals.own_weights(layer) or isinstance(layer, keras.layers.Attention):
         return True
-    is_keras = type(layer).call.__module__.startswith("keras.")
-    return kinds.is_stock(layer, (keras.layers.Embedding,)) or (
-        is_keras and kinds.is_dense_like(layer)
-    )
+    return kinds.is_known(layer)
+
+
+def container(call: Call) -> Any:
+    """Runs a layer that has no weights itself, and may multiply by those of its sublayers."""
+    if record.present() is not None or not recognition.may_hold_patterns(call.layer):
+        return call.forward()
+    return call.forward(None, own_products.pattern_for_sublayers(call))
 
 
 def normalization(call: Call) -> Any:
