@@ -87,6 +87,15 @@ class BuildsItsGraph(keras.Model):
         return {"width": self.width, "name": self.name}
 
 
+class Own(L.Layer):
+    def __init__(self, function, shape):
+        super().__init__()
+        self.function, self.w = function, self.add_weight(shape=shape, initializer="random_normal")
+
+    def call(self, x, other=None):
+        return self.function(x, self.w, *[other] * (other is not None))
+
+
 def built(model, x):
     model(x)
     return model, x

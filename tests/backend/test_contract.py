@@ -101,53 +101,79 @@ def test_split_gradient_for_each_product(run, per, apart):
 # A convolution of 7 positions by 3 taps, at a stride of 2 with "same" padding, as a matrix.
 LINKS = np.float64(np.arange(7) == 2 * np.arange(4)[:, None, None] + np.arange(3)[:, None] - 1)
 WINDOW = Window((2,), (1,), "same", (4,))
+SAME, UP = (2, "same"), Window((2,), (1,), "same", (7,), (-1,))
+VOLUME = Window((2,) * 3, (1,) * 3, "same", (4,) * 3)
+
+
+def up(x, w):
+    return tf.nn.conv_transpose(x, w, [len(x), 7, w.shape[1]], 2, "SAME")
+
+
+def stacked(x, w):
+    return tf.reshape(tf.reshape(x, [3, 6, 21]) @ w, [18, 9])
+
+
+def conv(x, w):
+    return keras.ops.conv(x, w, *SAME)
+
+
+def depthwise(x, w):
+    return keras.ops.depthwise_conv(x, w, *SAME)
+
+
+# The function, kind and window, and the letters of `x`, `w` and `y`. An axis may have two.
 PRODUCTS = {
-    "matrix": (tf.matmul, None, "nc,cf,nf", (6, 21), (21, 9)),
-    "batched": (tf.matmul, None, "nrc,ncf,nrf", (3, 6, 21), (3, 21, 9)),
-    "convolution": (
-        lambda x, w: keras.ops.conv(x, w, 2, "same"),
-        WINDOW,
-        "nic,tcf,nof",
-        (5, 7, 6),
-        (3, 6, 9),
-    ),
-    "depthwise": (
-        lambda x, w: keras.ops.depthwise_conv(x, w, 2, "same"),
-        WINDOW,
-        "nic,tcm,noc",
-        (5, 7, 6),
-        (3, 6, 1),
-    ),
+    "matrix": (tf.matmul, "matrix", None, "n c,c f,n f"),
+    "few rows": (tf.matmul, "matrix", None, "m c,c f,m f"),
+    "few rows, transposed": (lambda x, w: x @ tf.transpose(w), "matrix", None, "m c,f c,m f"),
+    "batched": (tf.matmul, "batched", None, "g n c,g c f,g n f"),
+    "stacked": (stacked, "batched", None, "gn c,g c f,gn f"),
+    "convolution": (conv, "convolution", WINDOW, "n i c,t c f,n o f"),
+    "groups": (conv, "convolution", WINDOW, "n i gc,t c gf,n o gf"),
+    "transposed": (up, "convolution", UP, "n o c,t f c,n i f"),
+    "volume": (conv, "convolution", VOLUME, "m i j k g,t u v g f,m o p q f"),
+    "depthwise": (depthwise, "depthwise", WINDOW, "n i c,t c e,n o ce"),
+    "depth multiplier": (depthwise, "depthwise", WINDOW, "n i c,t c m,n o cm"),
 }
+SIZES = {"n": 6, "c": 21, "f": 9, "m": 2, "g": 3, "e": 1}
+SIZES |= dict.fromkeys("ijk", 7) | dict.fromkeys("tuv", 3) | dict.fromkeys("opq", 4)
 
 
 @pytest.mark.parametrize("is_fine", [False, True], ids=["per tensor", "finer"])
-@pytest.mark.parametrize("kind", PRODUCTS)
-def test_the_three_products(run, route, kind, is_fine):
-    function, window, letters, x_shape, w_shape = PRODUCTS[kind]
-    product, (a, b, c) = Product(function, kind, INT8, window), letters.split(",")
-    rows, channels = ("row", "channel") if is_fine and kind != "batched" else ("tensor", "tensor")
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_the_three_products(run, route, name, is_fine):
+    function, kind, window, letters = PRODUCTS[name]
+    product = Product(function, kind, INT8, window, "transposed" in name)
+    a, b, c = letters.split(",")
+    rows, channels = ("row", "channel") if is_fine and name != "batched" else ("tensor", "tensor")
 
-    def oracle(first, second, equation):
-        operands = [np.ldexp(np.float64(values), exponent) for values, exponent in (first, second)]
-        links = ("oti,", [LINKS]) if window else ("", [])
-        return np.einsum(links[0] + equation, *links[1], *operands)
+    def shape(own):
+        return [np.prod([SIZES[letter] for letter in axis]) for axis in own.split()]
+
+    def oracle(result, **operands):
+        links = ["oti", "puj", "qvk"][: len(window.strides) if window else 0]
+        values = [
+            np.ldexp(np.float64(x), e).reshape([SIZES[letter] for letter in own.replace(" ", "")])
+            for own, (x, e) in operands.items()
+        ]
+        equation = ",".join([*links, *operands]) + "->" + result
+        found = np.einsum(equation.replace(" ", ""), *[LINKS] * len(links), *values, optimize=True)
+        return np.float32(found).reshape(shape(result))
 
     def largest(x):
         return x.values, np.max(x.exponent)
 
-    x = encoded(uneven(*x_shape), rows)
-    layout = Layout.of_channels(len(w_shape), *[-2, -1][kind != "depthwise" :])
-    w = Fixed(8, per=channels).split(tf.constant(uneven(*w_shape, seed=1)), layout=layout)
-    y = np.float32(oracle(x, w, f"{a},{b}->{c}"))
+    x = encoded(uneven(*shape(a)), rows)
+    axes = [-2, -1] if kind == "depthwise" else [-2 if product.is_transposed else -1]
+    layout = Layout.of_channels(len(shape(b)), *axes)
+    w = Fixed(8, per=channels).split(tf.constant(uneven(*shape(b), seed=1)), layout=layout)
+    y = oracle(c, **{a: x, b: w})
     bias, dy = normal(y.shape[-1]), uneven(*y.shape, seed=2)
     assert_same(run.output(product, x, w, tf.constant(bias)), y + bias)
     g = encoded(dy, rows)
-    dx = oracle(g, largest(w), f"{c},{b}->{a}")
-    assert_same(run.input_gradient(product, g, w, x.values), np.float32(dx))
+    assert_same(run.input_gradient(product, g, w, x.values), oracle(a, **{c: g, b: largest(w)}))
     g = encoded(dy, channels)
-    dw = oracle(largest(x), g, f"{a},{c}->{b.replace('m', '')}").reshape(w_shape)
-    assert_same(run.weight_gradient(product, x, g, w.values), np.float32(dw))
+    assert_same(run.weight_gradient(product, x, g, w.values), oracle(b, **{a: largest(x), c: g}))
     assert run.multiplier(kind, INT8).startswith("native" if route == "native" else "float32")
 
 

@@ -36,6 +36,13 @@ LAYERS = {
     "dilated": (lambda: L.Conv1D(5, 3, padding="same", dilation_rate=2), (3, 11, 18)),
     "depthwise": (lambda: L.DepthwiseConv2D(3, 2, "same"), (4, 8, 7, 40)),
     "depthwise 1D": (lambda: L.DepthwiseConv1D(4), (4, 8, 3)),
+    "multiplier": (lambda: L.DepthwiseConv2D(2, depth_multiplier=3), (2, 5, 4, 7)),
+    "groups": (lambda: L.Conv2D(12, 3, 2, "same", groups=3), (2, 7, 6, 6)),
+    "a group for each": (lambda: L.Conv2D(10, 3, padding="same", groups=5), (2, 4, 5, 5)),
+    "transposed": (lambda: L.Conv2DTranspose(5, 3, 2, "same", output_padding=1), (2, 4, 3, 6)),
+    "transposed 1D": (lambda: L.Conv1DTranspose(5, 2, 3, data_format="channels_first"), (2, 6, 4)),
+    "volume": (lambda: L.Conv3D(4, (3, 2, 2), (2, 1, 1), "same"), (2, 5, 4, 3, 3)),
+    "transposed 3D": (lambda: L.Conv3DTranspose(4, (3, 2, 2), 2), (2, 3, 2, 3, 5)),
 }
 
 

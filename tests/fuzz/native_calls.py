@@ -177,63 +177,61 @@ def window(d, name, size, taps, padding, dilates=True):
 
 def product(d):
     """The attributes of a product, and its three operands with their exponents."""
-    rank, kind = d.between(2, 4), d.pick("plain", "plain", "plain", "depthwise", "batched")
-    rank = 3 if kind == "batched" else rank
-    samples, channels, filters, *rest = d.shape(2 * rank - 1, most=2**22)
+    kind = d.pick("plain", "plain", "depthwise", "groups", "transposed", "batched")
+    rank = d.between(2, 3 if kind == "batched" else 5)
+    samples, channels, filters, groups, *rest = d.shape(2 * rank, most=2**22)
     image, taps = rest[: rank - 2], [max(count, 1) for count in rest[rank - 2 :]]
-    if math.prod([samples + 4, channels + filters + 16, *(n + 4 for n in rest)]) > 2**42:
+    widths = (groups + 1) * (channels + filters + 16)
+    if math.prod([samples + 4, widths, *(n + 4 for n in rest)]) > 2**42:
         raise TooLarge
     fits = all(count <= size for count, size in zip(taps, image, strict=True))
     attributes, out = {"padding": d.between(0 if fits else 1, 2)}, list(image)
+    attributes |= {name: int(kind == name) for name in ("batched", "depthwise", "transposed")}
+    for i, name in enumerate("" if kind == "batched" else "dhw" if rank == 5 else "hw"[: rank - 2]):
+        found, out[i] = window(d, name, image[i], taps[i], attributes["padding"])
+        attributes |= found | {f"extra_{name}": image[i] - out[i] * found[f"stride_{name}"]}
+    kernel, rows = [*taps, channels, filters], samples
     if kind == "batched":
-        taps = [samples]
-    else:
-        for i, name in enumerate("hw"[: rank - 2]):
-            found, out[i] = window(d, name, image[i], taps[i], attributes["padding"])
-            attributes |= found
-    is_depthwise = kind == "depthwise" and math.prod(taps) <= 2**16
-    attributes |= {"batched": int(kind == "batched"), "depthwise": int(is_depthwise)}
-    filters = channels if is_depthwise else filters
-
-    def operand(shape):
-        return d.integers(shape, d.pick("int8", "int8", "int16"))
-
-    def exponents(count):
-        return d.exponents_for(1 if kind == "batched" else count)
-
-    x, g = operand([samples, *image, channels]), operand([samples, *out, filters])
-    kernel = operand([*taps, channels, 1 if is_depthwise else filters])
-    attributes["transposed"] = int(rank == 2 and not is_depthwise and d.chance(0.5))
-    kernel = kernel.T.copy() if attributes["transposed"] else kernel
-    return attributes, x, kernel, g, exponents(samples), exponents(filters)
+        kernel = [samples if rank == 3 else groups, channels, filters]
+        rows, samples = samples * (image or [groups])[0], samples * (1 if image else groups)
+    elif kind == "depthwise":
+        kernel[-1] = d.pick(1, 1, filters)
+        filters = channels * kernel[-1]
+    elif kind == "groups" and channels:
+        channels, filters = channels * max(groups, 1), filters * max(groups, 1)
+        kernel[-1] = filters
+    shapes = [[samples, *image, channels], [samples, *out, filters]]
+    x, g, kernel = (
+        d.integers(shape, d.pick("int8", "int8", "int16"))
+        for shape in [*shapes[:: -1 if kind == "transposed" else 1], kernel]
+    )
+    return attributes, x, kernel, g, d.exponents_for(rows), d.exponents_for(g.shape[-1])
 
 
-def outliers(d, call, **operands):
-    """The side lists of a product's operands. A batch of products takes none."""
-    return {
-        f"{k}_outliers": d.outliers(x.size * (not call["batched"])) for k, x in operands.items()
-    }
+def outliers(d, **operands):
+    """The side lists of a product's operands."""
+    return {f"{name}_outliers": d.outliers(x.size) for name, x in operands.items()}
 
 
 @generator
 def lowprec_output(d):
     call, x, kernel, g, by_sample, by_filter = product(d)
     call |= {"x": x, "x_exponents": by_sample, "kernel": kernel, "kernel_exponents": by_filter}
-    return call | outliers(d, call, x=x) | {"bias": d.floats(d.pick([0], g.shape[-1:]))}
+    return call | outliers(d, x=x) | {"bias": d.floats(d.pick([0], g.shape[-1:]))}
 
 
 @generator
 def lowprec_input_gradient(d):
     call, x, kernel, g, by_sample, by_filter = product(d)
     call |= {"g": g, "g_exponents": by_sample, "kernel": kernel, "kernel_exponents": by_filter}
-    return call | outliers(d, call, g=g) | {"x_shape": sizes(x.shape)}
+    return call | outliers(d, g=g) | {"x_shape": sizes(x.shape)}
 
 
 @generator
 def lowprec_weight_gradient(d):
     call, x, kernel, g, by_sample, by_filter = product(d)
     call |= {"x": x, "x_exponents": by_sample, "g": g, "g_exponents": by_filter}
-    call |= outliers(d, call, x=x, g=g) | {"unrounded": d.floats(g.shape)}
+    call |= outliers(d, x=x, g=g) | {"unrounded": d.floats(g.shape)}
     return call | {"kernel_shape": sizes(kernel.shape)}
 
 
@@ -506,8 +504,14 @@ def check_result_size(name, call):
         if MOST_VALUES < math.prod(np.nan_to_num(call[key]).flat[:5].tolist()) <= 2**44:
             raise TooLarge
     if name == "lowprec_output":
-        x, filters = call["x"].shape, call["kernel"].shape[:: -1 if call["transposed"] else 1][-1:]
-        if math.prod(x[:-1] + (x[-1:] if call["depthwise"] else filters)) > 2**22:
+        x, kernel = call["x"].shape, call["kernel"].shape
+        filters = kernel[-2:-1] if call["transposed"] else kernel[-2 if call["depthwise"] else -1 :]
+        axes = "dhw" if len(x) == 5 else "hw"
+        grown = [
+            size * call.get(f"stride_{a}", 1) + call.get(f"extra_{a}", 0)
+            for a, size in zip(axes, x[1:-1], strict=False)
+        ]
+        if abs(math.prod([*x[:1], *(grown if call["transposed"] else x[1:-1]), *filters])) > 2**22:
             raise TooLarge
     if name.startswith(("lowprec_split", "lowprec_spread")):
         shape = next(call[key].shape for key in ("x", "g", "weight") if key in call)

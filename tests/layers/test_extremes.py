@@ -133,7 +133,8 @@ def test_a_window_beyond_the_native_ops(make, shape):
     with ops_run() as ran:
         found = lp.QuantizeWrapper(layer)(x)
     assert np.linalg.norm(found - right) < 0.05 * np.linalg.norm(right)
-    assert "LowprecOutput" not in ran
+    # So many taps go as groups, and the other two to the portable backend.
+    assert "LowprecOutput" not in ran or isinstance(layer, L.DepthwiseConv1D)
 
 
 def test_pooling_with_a_stride_beyond_the_native_op():

@@ -19,20 +19,12 @@ from support import (
     spiky,
     uneven,
 )
+from zoo import Own
 
 import tf_lowprec as lp
 from tf_lowprec.backend import devices
 
 COARSE = lp.Precision(4, 4, 4)
-
-
-class Own(L.Layer):
-    def __init__(self, function, shape):
-        super().__init__()
-        self.function, self.w = function, self.add_weight(shape=shape, initializer="random_normal")
-
-    def call(self, x, other=None):
-        return self.function(x, self.w, *[other] * (other is not None))
 
 
 def converted(function, shape, *inputs, precision=COARSE):

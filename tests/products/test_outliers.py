@@ -313,7 +313,7 @@ def test_a_sample_does_not_depend_on_its_batch(name, backend):
 @pytest.mark.native
 def test_the_portable_backend_takes_what_native_ops_have_rounded():
     """So does a product without a kernel, and a gradient that is traced for saving."""
-    source, x = MODELS["groups"](), spiky(3, 7, 40)
+    source, x = one(lambda: L.Conv1D(8, 2, strides=2**20 + 1))(), spiky(3, 7, 40)
     model = lp.quantize_model(source, RECIPE, engine="integer")
     with ops_run() as ran:
         found = forward_backward(model, x)

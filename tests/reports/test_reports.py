@@ -13,7 +13,7 @@ def test_summary_gives_formats_engines_bytes_and_reasons(capsys):
         L.Rescaling(2.0, name="scale"),
         L.Conv1D(4, 1, name="conv"),
         L.BatchNormalization(name="norm"),
-        L.DepthwiseConv1D(1, name="depthwise"),
+        L.PReLU(shared_axes=[1], name="slopes"),
         L.Dense(4, name="kept"),
         L.Dense(100, name="head"),
     ]
@@ -23,11 +23,11 @@ def test_summary_gives_formats_engines_bytes_and_reasons(capsys):
         ("scale", "-", "-", 0),
         ("conv", "int8", "integer", 12 + 8),
         ("norm", "float32", "-", 16 * 4),
-        ("depthwise", "int8", "simulated", 8 * 4),
+        ("slopes", "int8", "simulated", 4 * 4),
         ("kept", "float32", "-", 20 * 4),
         ("head", "int16", "integer", 500 * 2 + 8),
     ]
-    reasons = ["preprocessing", "", "runs in float", "no integer kernel", "overridden", ""]
+    reasons = ["preprocessing", "", "runs in float", "only vectors", "overridden", ""]
     for row, reason in zip(report.rows, reasons, strict=True):
         assert reason in row["note"] and bool(reason) == bool(row["note"])
     assert capsys.readouterr().out == f"{report}\n"

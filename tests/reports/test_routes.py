@@ -18,8 +18,8 @@ pytestmark = pytest.mark.native
 
 
 def products_by_layer(model, x):
-    """Runs the model, and returns the kinds of product in each layer's own code."""
-    found, running = collections.defaultdict(set), [None]
+    """Runs the model, and returns the kinds of product in each layer that the outputs need."""
+    ops, running = [], [None]
     layers = [pair for pair in tree.walk(model) if not isinstance(pair[1], QuantizeWrapper)]
     names = {layer: display_name(above, layer) for above, layer in layers}
 
@@ -29,15 +29,19 @@ def products_by_layer(model, x):
         running.pop()
         return result
 
-    def note(op, *_, **__):
-        op = tf.compat.as_str(op)
-        if op in ("LowprecOutput", "LowprecAttention"):
-            found[running[-1]].add("native")
-        elif op.startswith(("MatMul", "BatchMatMul", "Einsum", "Conv", "Depthwise", "__inference")):
-            found[running[-1]].add("float32")  # Keras compiles a grouped convolution as a function.
+    def note(op, inputs, attributes, outputs, *_, **__):
+        ops.append((running[-1], tf.compat.as_str(op), list(inputs), list(outputs)))
 
     with hooks.around_calls(names, call), on_each_op(note):
-        model(x)
+        needed = set(map(id, keras.tree.flatten(model(x))))
+    found = collections.defaultdict(set)
+    for name, op, inputs, outputs in reversed(ops):
+        if op != "Shape" and needed & set(map(id, outputs)):
+            needed |= set(map(id, inputs))
+            if op in ("LowprecOutput", "LowprecAttention"):
+                found[name].add("native")
+            elif op.startswith(("MatMul", "BatchMatMul", "Einsum", "Conv", "Depthwise")):
+                found[name].add("float32")
     return found
 
 
@@ -52,7 +56,14 @@ def unusual():
     return keras.Sequential([keras.Input((5, 2)), *layers, L.DepthwiseConv1D(2)]), normal(2, 5, 2)
 
 
+def own(function):
+    layer = zoo.Own(function, (4, 4))
+    return keras.Sequential([keras.Input((4,)), L.Dense(4), layer]), normal(2, 4)
+
+
 MODELS = {**zoo.MODELS, "padded": padded, "unusual": unusual}
+MODELS["before silu"] = lambda: own(lambda x, w: keras.ops.silu(x @ w))
+MODELS["hidden"] = lambda: own(lambda x, w: tf.identity(x @ w) @ w)
 
 
 @pytest.mark.parametrize("recipe", [PAPER, lp.Precision.with_outliers()], ids=["paper", "outliers"])

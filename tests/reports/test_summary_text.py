@@ -95,7 +95,7 @@ def test_attention_is_called_native_only_where_the_share_says_so(bits):
 
 
 def test_a_layer_without_a_kernel_runs_in_float32_beside_outliers_too():
-    _, report = text_of(keras.Sequential([keras.Input((4, 4, 2)), L.Conv2DTranspose(2, 2)]))
+    _, report = text_of(keras.Sequential([keras.Input((4, 2)), L.Conv1D(2, 2, padding="causal")]))
     assert report.rows[0]["kernel"] == "float32"
 
 

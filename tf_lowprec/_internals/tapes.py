@@ -46,8 +46,8 @@ def only_inferring() -> contextlib.AbstractContextManager[object]:
 
 
 def needs_no_gradient() -> bool:
-    """Whether the ops that come next are sure to get no gradient."""
-    return _only_infers.get() and not is_recording()
+    """Whether the ops that come next are traced, and are sure to get no gradient."""
+    return _only_infers.get() and not (is_recording() or tf.executing_eagerly())
 
 
 def in_step() -> bool:

@@ -79,14 +79,15 @@ def as_gradients_of(
     def one(index: int, value: tf.Tensor) -> tf.Tensor:
         def derivatives(arriving: tf.Tensor) -> list[tf.Tensor | None]:
             operands = list(map(with_gradient_to, decode(*kept), tokens))
-            with _internals.inner_tape([*operands, dy]) as outer:
+            g = tf.identity(dy)  # In a loop's gradient, a tape cannot follow the original.
+            with _internals.inner_tape([*operands, g]) as outer:
                 with _internals.inner_tape(operands) as inner:
                     y = function(*operands)
-                sums = tf.reduce_sum(dy, list(range(y.shape.rank - 1)))
-                in_float = [*inner.gradient(y, operands, dy), sums][index]
-            found = outer.gradient(in_float, [*operands, dy], tf.convert_to_tensor(arriving))
+                sums = tf.reduce_sum(g, list(range(y.shape.rank - 1)))
+                in_float = [*inner.gradient(y, operands, g), sums][index]
+            found = outer.gradient(in_float, [*operands, g], tf.convert_to_tensor(arriving))
             # In forward mode, multiplying by ones broadcasts a token's scalar zero.
-            return [None, *(None if g is None else g * tf.ones_like(g) for g in found)]
+            return [None, *(None if x is None else x * tf.ones_like(x) for x in found)]
 
         return _internals.custom_gradient(lambda value, *_: (value, derivatives))(
             value, *all_tokens

@@ -45,4 +45,5 @@ class Reason(enum.Enum):
     NOT_DENSE = "multiplies in float: its input is sparse or ragged"
     SHARED_KERNEL = "multiplies in float: its kernel belongs to another layer"
     IN_LOOP = "a table or a layer with adapters runs in float inside a loop or a condition"
+    HIDDEN = "a product before a custom gradient or `tf.identity` runs in float, unrounded"
     PADDING = "multiplies in float: padding needs activations per row, as in the default recipe"

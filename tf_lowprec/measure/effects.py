@@ -178,6 +178,8 @@ def _work(layer: keras.Layer, y: tf.Tensor, args: Any) -> float:
     """Counts the multiply-adds behind `y`: for each value, one channel of the largest weight."""
     if not floats_in(args):  # A lookup multiplies nothing.
         return 0
+    if any(map(_internals.own_weights, tree.layers_in(layer)[1:])):
+        return 0  # Its change includes its sublayers', so it must not be set against its own work.
     weight = max(_internals.own_weights(layer), key=lambda weight: math.prod(weight.shape))
     channels = layouts.of_weight(layer, weight).channels
     return math.prod([*y.shape, *(n for i, n in enumerate(weight.shape) if i not in channels)])

@@ -58,8 +58,14 @@ class _Normalization(NamedTuple):
 
 def activation(record: Record, node: Node) -> tf.Tensor | None:
     """A pattern for GELU and SiLU."""
-    known, x = _curve(record, node)
+    known, x = _curve(record, node) if sizes.is_worth_it(node.outputs[0]) else (None, None)
     return None if known is None else backend.current().activate(known, record.resolve(x))
+
+
+def through_silu(record: Record, node: Node) -> tf.Tensor | None:
+    """A pattern that lets others look behind TensorFlow's SiLU, which has a custom gradient."""
+    known, x = _curve(record, node) if node.type in BARRIERS else (None, None)
+    return None if known is None else known.function(record.resolve(x))
 
 
 def gate(record: Record, node: Node) -> tf.Tensor | None:
@@ -82,7 +88,7 @@ def gate(record: Record, node: Node) -> tf.Tensor | None:
 
 def normalization(record: Record, node: Node) -> tf.Tensor | None:
     """A pattern for layer and RMS normalization along the last axis, with its scale and offset."""
-    for x, vectors, steps in _formulas(record, node):
+    for x, vectors, steps in _formulas(record, node) if sizes.is_worth_it(node.outputs[0]) else ():
         size = x.shape[-1]
         is_short = size and size <= _MOST_CHANNELS
         if found := is_short and _as_normalization(steps, len(vectors), x.shape.rank, size):
@@ -113,7 +119,9 @@ def _is_like(x: Any, y: tf.Tensor) -> bool:
 
 def _formulas(record: Record, root: Node | None) -> Iterator[_Formula]:
     """Goes back from a node, and yields a formula whenever it all comes from a single tensor."""
-    if root is None or root.type not in _OPS or not sizes.is_worth_it(y := root.outputs[0]):
+    if root is None or root.type not in _OPS or not sizes.is_float32(y := root.outputs[0]):
+        return
+    if not y.shape.rank:
         return
     nodes: list[Node] = []
     sources, vectors, constants = {id(y): y}, dict[int, tf.Tensor](), dict[int, Any]()

@@ -41,8 +41,9 @@ def patterns_for(quantizer: LayerQuantizer | None) -> list[record.Pattern]:
     if products.covers(precision) and (mode is None or mode.rounds_activations):
         attend = functools.partial(_attend if mode is None else _in_stock_ops, quantizer)
         found.append(functools.partial(attention.attention, attend))
-    keeps_bytes = mode is None and _internals.is_recording() and sizes.may_keep_bytes(precision)
-    return [*found, *_FORMULAS] if keeps_bytes else found
+    keeps_bytes = _internals.is_recording() and sizes.may_keep_bytes(precision)
+    is_fused = mode is None and (keeps_bytes or _internals.needs_no_gradient())
+    return [*found, *_FORMULAS] if is_fused else found
 
 
 def may_hold_patterns(operation: keras.Operation) -> bool:

@@ -93,6 +93,15 @@ class Record:
         keys = set(map(id, tensors))
         return [n for n in self._nodes.values() if n.type == type and id(n.inputs[0]) in keys]
 
+    def behind(self, node: Node) -> list[Node]:
+        """Lists the noted ops that lead to this one."""
+        found, rest = dict[Node, None](), [node]
+        while rest:
+            new = [x for x in filter(None, map(self.node_of, rest.pop().inputs)) if x not in found]
+            found |= dict.fromkeys(new)
+            rest += new
+        return list(found)
+
     def substitute(self, x: tf.Tensor, other: tf.Tensor) -> None:
         """Makes `x` resolve to `other`."""
         self._resolved[id(x)] = other

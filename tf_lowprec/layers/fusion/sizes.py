@@ -5,6 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from tf_lowprec import _internals
 from tf_lowprec.formats.precision import Precision
 
 # With fewer values in a sample there is little to gain, so the layer stays Keras's own.
@@ -18,6 +19,8 @@ def is_float32(x: Any) -> bool:
 def is_worth_it(x: Any) -> bool:
     """Whether `x` is a float32 tensor whose samples are large enough for a fused layer."""
     is_plain = is_float32(x) and bool(x.shape.rank)
+    if _internals.needs_no_gradient():  # For one token, the number of ops is what takes time.
+        return is_plain
     return is_plain and math.prod(n or LEAST_SIZE for n in x.shape[1:]) >= LEAST_SIZE
 
 

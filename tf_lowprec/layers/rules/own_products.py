@@ -19,8 +19,8 @@ from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.inspection import kinds
 from tf_lowprec.layers import operands
 from tf_lowprec.layers.call import Call
-from tf_lowprec.layers.fusion import fused
-from tf_lowprec.layers.fusion.record import Node, Pattern, Record, shape_of
+from tf_lowprec.layers.fusion import formulas, fused
+from tf_lowprec.layers.fusion.record import BARRIERS, Node, Pattern, Record, shape_of
 from tf_lowprec.layers.reasons import Reason
 from tf_lowprec.layers.rules import own_forms, own_weights
 from tf_lowprec.products.multiply import Kernel, multiply
@@ -36,6 +36,8 @@ def pattern(call: Call, mask: tf.Tensor | None) -> Pattern:
     def product(record: Record, node: Node) -> tf.Tensor | None:
         if node.type == "GatherV2":
             return _lookup(call, record, node)
+        if node.type in BARRIERS:
+            return _behind_a_barrier(call, record, node)
         if node.type == "Relu" and _is_float32(node) and call.mode is None:
             x = tf.convert_to_tensor(record.resolve(node.inputs[0]))
             return fused.activate(keras.activations.relu, x, call.precision)
@@ -92,6 +94,15 @@ def _lookup(call: Call, record: Record, node: Node) -> tf.Tensor | None:
         return None
     call.products.append(("lookup", None))
     return call.gradient(_run(node, list(map(record.resolve, node.inputs))))
+
+
+def _behind_a_barrier(call: Call, record: Record, node: Node) -> tf.Tensor | None:
+    """Reaches the products before a SiLU. Those before any other custom gradient stay in float."""
+    if not any(_places(call, record, each) for each in record.behind(node)):
+        return None
+    if (y := formulas.through_silu(record, node)) is None:
+        call.products.append(("float", Reason.HIDDEN))
+    return y
 
 
 def _places(call: Call, record: Record, node: Node) -> tuple[int, int] | None:

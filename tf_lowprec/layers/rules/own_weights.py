@@ -4,8 +4,9 @@ That code may have transposed, reshaped or sliced the weight. The same ops then 
 mantissas. NumPy follows where the exponents go, on views that take no memory.
 """
 
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import tensorflow as tf
@@ -88,8 +89,8 @@ def integers(
     """
     shape, format = x.shape.as_list(), found and found.read.weight.format
     if found and isinstance(format, DynamicFixedPoint):
-        values, exponent = found.read.integers()
-        places = np.arange(exponent.shape.num_elements()).reshape(exponent.shape)  # type: ignore[union-attr]
+        values, exponent = cast(Any, found.read.integers())
+        places = np.arange(math.prod(exponent.shape), dtype="int32").reshape(exponent.shape)
         places = np.broadcast_to(places, values.shape)
         for node, index in found.steps:
             inputs = [values if i == _data_of(node) else y for i, y in enumerate(node.inputs)]
@@ -110,7 +111,7 @@ def _picked(exponent: Any, places: np.ndarray) -> tf.Tensor:
         return exponent
     if np.array_equal(places.ravel(), np.arange(exponent.shape.num_elements())):
         return tf.reshape(exponent, places.shape)
-    return tf.gather(tf.reshape(exponent, [-1]), places.astype("int32"))
+    return tf.gather(tf.reshape(exponent, [-1]), places)
 
 
 def _data_of(node: Node) -> int:
@@ -134,7 +135,12 @@ def _moved_in_numpy(x: np.ndarray, node: Node, index: int) -> np.ndarray:
         return np.split(x, np.cumsum([y.shape[axis] for y in node.outputs]), axis)[index]
     if node.type == "StridedSlice":
         x = x[tuple(_index(node, i, *each) for i, each in enumerate(zip(*given[1:], strict=True)))]
-    return np.reshape(x, shape)
+    y = np.reshape(x, shape)
+    if np.may_share_memory(x, y):
+        return y
+    for axis in range(y.ndim):  # A copy no longer shows where it repeats itself.
+        y = first if ((first := y.take([0], axis)) == y).all() else y
+    return np.broadcast_to(y, shape)
 
 
 def _index(node: Node, place: int, begin: int, end: int, stride: int) -> Any:
