@@ -90,9 +90,11 @@ wheel: $(VENV)/.wheel
 	PATH=$(abspath $(BIN)):$$PATH auditwheel repair --wheel-dir dist build/unrepaired/*.whl
 	cp build/unrepaired/*.tar.gz dist
 
-benchmark: hub $(VENV)-pytorch/.ready
+benchmark: hub $(VENV)-pytorch/.ready $(VENV)-llama/.ready
 	for table in steps products scaling conversion serving monitor; do $(BIN)/python -m benchmarks $$table; done
-	for table in hub_steps large large_tuning large_exports; do $(HUB)/python -m benchmarks $$table; done
+	for table in kinds hub_steps generation large large_tuning large_exports; do \
+		TF_ENABLE_ONEDNN_OPTS=1 $(HUB)/python -m benchmarks $$table; \
+	done
 
 benchmark-tools: $(READY) $(VENV)-tfmot/.ready $(VENV)-qkeras/.ready
 	for t in tfmot qkeras; do \

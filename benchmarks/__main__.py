@@ -11,7 +11,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 import keras  # noqa: E402
 import tensorflow as tf  # noqa: E402
 
-from benchmarks import costs, errors, exports, fine_tuning, large, optimizers, steps  # noqa: E402, F401
+from benchmarks import costs, errors, exports, fine_tuning, generation, large, optimizers, steps  # noqa: E402, F401
 from benchmarks.tables import TABLES  # noqa: E402
 from tf_lowprec.backend.native import library  # noqa: E402
 from tf_lowprec.reports.table import render  # noqa: E402

@@ -1,6 +1,7 @@
 import gc
 import os
 import re
+import zlib
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 # TensorFlow turns oneDNN on for some CPUs only, and that changes the last bits of float results.
@@ -39,6 +40,7 @@ NOT_IN_KERAS_3_10 = {
 def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="Stop at once if TensorFlow sees no GPU.")
     parser.addoption("--once", action="store_true", help="Skip tests that choose their backend.")
+    parser.addoption("--thinned", action="store_true", help="Run a third of each test's cases.")
 
 
 def pytest_sessionstart(session):
@@ -60,7 +62,15 @@ def pytest_collection_finish():
 
 
 def pytest_collection_modifyitems(config, items):
-    """With `--once`, leaves out the tests that run on both backends by themselves."""
+    """With `--once`, leaves out the tests that run on both backends by themselves.
+
+    With `--thinned`, a stage that repeats tests runs the first case of each, and a fixed third of
+    the others.
+    """
+    if config.getoption("thinned"):
+        first = {item.nodeid.partition("[")[0]: item for item in reversed(items)}.values()
+        kept = set(first) | {item for item in items if zlib.crc32(item.name.encode()) % 3 == 0}
+        items[:] = [item for item in items if item in kept]
     if config.getoption("once"):
         items[:] = [item for item in items if "backend" not in getattr(item, "fixturenames", ())]
 

@@ -15,6 +15,8 @@ import tensorflow as tf
 from support import assert_close, assert_same, floats
 
 import tf_lowprec as lp
+from tf_lowprec.layers.reasons import Reason
+from tf_lowprec.layers.rules import gated_cells, own_products
 
 PER_CHANNEL = {"precision": lp.Precision.per_channel(), "engine": "integer"}
 WITH_OUTLIERS = {"precision": lp.Precision.with_outliers(), "engine": "integer"}
@@ -41,6 +43,14 @@ def arrays(path):
     return list(np.load(path).values())
 
 
+@pytest.fixture
+def float_products(monkeypatch):
+    """Multiplies a cell's operands and a tied head's in float, as the files' releases did."""
+    monkeypatch.setattr(own_products, "pattern_for_sublayers", lambda call: lambda *_: None)
+    monkeypatch.setattr(own_products._Product, "_obstacle", lambda *_: Reason.SIMULATED)
+    monkeypatch.setattr(gated_cells, "takes", lambda call: False)
+
+
 def restore(model, stem, kind, has_all_state=True):
     if kind == "weights":
         model.optimizer.build(model.trainable_variables)
@@ -63,6 +73,7 @@ def restore(model, stem, kind, has_all_state=True):
     + [f"v4_defaults/{name}" for name in stored.BARE_CALLS],
 )
 @pytest.mark.filterwarnings("ignore:Skipping variable loading")
+@pytest.mark.usefixtures("float_products")
 def test_a_model_answers_and_resumes_as_it_did_also_after_another_save(files, name, tmp_path):
     before, after = arrays(files / f"{name}.npz")
     model = keras.models.load_model(files / f"{name}.keras")
@@ -82,6 +93,20 @@ def test_a_model_answers_and_resumes_as_it_did_also_after_another_save(files, na
         )
     else:
         assert_close(model(x), after, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["v3/lazy", "v4_defaults/subclassed", "v4_defaults/graph"])
+def test_with_those_products_in_integers_it_differs_by_rounding_alone(files, name):
+    before, after = arrays(files / f"{name}.npz")
+    model = keras.models.load_model(files / f"{name}.keras")
+    x, y = stored.batch(model)
+    start = model(x).numpy()
+    assert_close(start, before, 0.01)
+    for _ in range(3):
+        model.train_on_batch(x, y)
+    move = after - before
+    assert np.linalg.norm(model(x) - start - move) < 0.1 * np.linalg.norm(move)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """keras-hub's own models at tiny sizes. `make test-hub` runs these on a Keras that it supports."""
 
+import re
+
 import keras
 import keras_hub
 import numpy as np
@@ -18,6 +20,7 @@ from support import (
 )
 
 import tf_lowprec as lp
+from tf_lowprec.convert import generating
 
 M = keras_hub.models
 TOKENS = 50
@@ -50,6 +53,17 @@ def gemma():
 def t5():
     x = {f"{side}_{name}": value for side in ("encoder", "decoder") for name, value in TEXT.items()}
     return M.T5Seq2SeqLM(M.T5Backbone(**SIZES, num_heads=2)), x, NEXT
+
+
+def mixtral():
+    backbone = M.MixtralBackbone(**SIZES, num_query_heads=2, num_key_value_heads=1, num_experts=3)
+    return M.MixtralCausalLM(backbone), TEXT, NEXT
+
+
+def qwen_moe():
+    heads = {"num_query_heads": 2, "num_key_value_heads": 1}
+    experts = {"moe_intermediate_dim": 8, "shared_expert_intermediate_dim": 8, "num_experts": 3}
+    return M.QwenMoeCausalLM(M.QwenMoeBackbone(**SIZES, **heads, **experts, top_k=2)), TEXT, NEXT
 
 
 def vit():
@@ -132,6 +146,46 @@ def test_generates_what_float_generates(make, engine):
         texts.append(each.generate(prompt, stop_token_ids=None))
     assert_same(*texts)
     assert not any(np.array_equal(part, IDS) for part in keras.tree.flatten(texts[0]))
+
+
+@pytest.mark.parametrize("sampler", ["greedy", "beam", "contrastive"])
+@pytest.mark.parametrize("make", [gpt2, llama])
+def test_the_cache_in_pieces_gives_what_the_whole_one_does(make, sampler, monkeypatch):
+    source, x, _ = prepared(make)
+    model = lp.quantize_model(source, lp.Precision.with_outliers())
+    prompt = {**x, "padding_mask": np.tile(np.arange(6) < 2, (8, 1))}
+
+    def text():
+        model.compile(sampler=sampler)
+        return model.generate(prompt, stop_token_ids=None)
+
+    found = text()
+    if sampler == "greedy":
+        traced = model.generate_function.get_concrete_function(prompt, stop_token_ids=None)
+        (loop,) = (op for op in traced.graph.get_operations() if op.type.endswith("While"))
+        cache = [y for y in loop._body_graph.outputs if y.shape.rank and y.shape.rank > 2]
+        assert [y.op.inputs[0].op.type for y in cache] == ["TensorStridedSliceUpdate"] * 2
+    monkeypatch.setattr(generating, "run_loop", lambda own, *args, **kwargs: own(*args, **kwargs))
+    assert_same(found, text())
+
+
+def test_attention_with_a_learned_bias_is_not_widened_for_its_sublayers_errors():
+    model = lp.quantize_model(M.T5Backbone(100, 2, 2, 64, 128, key_value_dim=32))
+    assert "Integer: 100.0%" in str(lp.summary(model, None))
+
+
+@pytest.mark.parametrize("make", [mixtral, qwen_moe])
+def test_experts_are_integers_and_train_as_floats_do(make):
+    source, x, y = prepared(make)
+    model = lp.quantize_model(source, lp.Precision.with_outliers())
+    assert float(re.search(r"Integer: ([\d.]+)", str(lp.summary(model, None)))[1]) > 99.5
+    assert all("int" in w.mantissa.dtype for w in model.weights if w.ndim > 1)
+    loss, falls = keras.losses.SparseCategoricalCrossentropy(from_logits=True), []
+    for each, adam in [(source, keras.optimizers.Adam), (model, lp.LazyAdam)]:
+        each.compile(optimizer=adam(0.01), loss=loss, jit_compile=False)
+        losses = each.fit(x, y, epochs=20, verbose=0).history["loss"]
+        falls.append(losses[0] - losses[-1])
+    assert falls[1] == pytest.approx(falls[0], rel=0.2) and falls[0] > 0.3
 
 
 @pytest.mark.parametrize("make", [gpt2, gemma, t5])

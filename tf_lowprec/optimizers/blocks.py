@@ -72,8 +72,12 @@ def of_tied_table(gradient: Any, variable: keras.Variable) -> Blocks | None:
     def decode(index: int) -> tf.Tensor:
         block, rows = note.parts[index].decoded(), pieces[index]
         for values, ids in sparse:
-            own = tf.where((ids >= rows.start) & (ids < rows.stop), ids - rows.start, -1)
-            block += tf.math.unsorted_segment_sum(values, own, rows.stop - rows.start)
+            own = tf.where((ids >= rows.start) & (ids < rows.stop))
+            block = tf.raw_ops.ScatterNdNonAliasingAdd(  # Unlike the usual op, it works in place.
+                input=block,
+                indices=tf.gather_nd(ids, own)[:, None] - rows.start,
+                updates=tf.gather_nd(values, own),
+            )
         return block
 
     return Blocks(pieces, decode)

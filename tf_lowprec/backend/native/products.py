@@ -27,7 +27,7 @@ def output(product: Product, x: Operand, w: Encoded, bias: tf.Tensor | None) -> 
     y = ops().lowprec_output(*listed(x), *w, [] if bias is None else bias, **geometry)
     size = product.window.output_size if product.window else x.values.shape[1:-1]
     channels = w.values.shape[-2 if product.is_transposed else -1]
-    channels *= w.values.shape[-2] if product.kind == "depthwise" else 1
+    channels = channels * w.values.shape[-2] if product.kind == "depthwise" else channels
     return shaped(y, [x.values.shape[0], *size, channels])
 
 
