@@ -17,6 +17,8 @@ PORTABLE_TESTS := $(addprefix tests/,products optimizers weights test_execution.
 OLDEST_TESTS := $(addprefix tests/,test_internals.py test_checkpoints.py test_formats_on_disk.py \
 	contract convert large weights export experiments backend/test_native.py layers/test_every_layer.py \
 	layers/test_inner_gradients.py optimizers/test_keras_contract.py optimizers/test_stock.py)
+# Those two stages run every test, with about a third of its cases. `REPEATED=` runs them all.
+REPEATED ?= --thinned
 OLDEST := VENV=$(VENV)-oldest PINS=.ci/oldest.txt
 CPP := $(CORE) $(wildcard tests/native/*.cc tests/native/*.h)
 
@@ -41,14 +43,15 @@ test-slow: pretrained efficientnet
 	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/fuzz -m slow
 
 test-stock: $(READY)
-	TF_LOWPREC_KERNELS=stock $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" --once $(PORTABLE_TESTS)
+	TF_LOWPREC_KERNELS=stock $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" --once \
+		$(REPEATED) $(PORTABLE_TESTS)
 
 # One process, because TensorFlow takes all of a GPU's memory.
 test-gpu: $(READY)
 	$(BIN)/pytest -q --gpu -m "not slow" $(GPU_TESTS)
 
 test-oldest:
-	$(MAKE) test $(OLDEST) TESTS="$(OLDEST_TESTS)"
+	$(MAKE) test $(OLDEST) TESTS="$(REPEATED) $(OLDEST_TESTS)"
 
 # It downloads pretrained models. It runs the tutorials too, the exports in llama.cpp and
 # `transformers`, and the README's example from the wheel.

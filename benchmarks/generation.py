@@ -25,9 +25,12 @@ def _generator(model: Any, ids: np.ndarray) -> Callable[[], Any]:
 
 def _in_llama_cpp(model: Any, tokens: int) -> float:
     """Exports the model, and returns the seconds for a token by llama.cpp's own benchmark."""
+    from keras_hub.models import CausalLMPreprocessor
+
     program = Path(os.environ.get("LLAMA_CPP", ".venv-llama/bin"), "llama-bench")
     with tempfile.TemporaryDirectory(dir=stepping.ROOT) as folder:
         path, name = Path(folder, "model.gguf"), f"hf://{hub.LANGUAGE_MODELS['smollm2']}"
+        model.preprocessor = CausalLMPreprocessor.from_preset(name)
         lp.export_gguf(model, path, source=name)
         options = f"-p 0 -n {tokens} -r 3 -t {os.cpu_count()} -o json".split()
         return 1 / json.loads(subprocess.check_output([program, "-m", path, *options]))[0]["avg_ts"]

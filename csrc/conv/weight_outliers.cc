@@ -7,13 +7,6 @@
 namespace lowprec {
 namespace {
 
-template <class T>
-void prefetch_beyond(const T* values, Index count) {
-  const auto address = reinterpret_cast<std::uintptr_t>(values) + count * sizeof(T);
-  // NOLINTNEXTLINE(performance-no-int-to-ptr): a pointer may not go past its array's end.
-  __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);
-}
-
 // Sums each term's value times the `kBlock` values of its line, of any type, in registers.
 template <Index kLanes, class Term, class T>
 void sum_blocks(const Term* first, const Term* end, const T* lines, double* out) {
@@ -22,7 +15,7 @@ void sum_blocks(const Term* first, const Term* end, const T* lines, double* out)
   Doubles totals[kVectors] = {};
   for (const Term* term = first; term != end; ++term) {
     const T* const line = lines + term->line;
-    prefetch_beyond(line, 2 * kBlock);
+    prefetch(line, 2 * kBlock * sizeof(T));
     std::array<std::conditional_t<std::is_integral_v<T>, std::int32_t, T>, kBlock> values;
     if constexpr (std::is_same_v<T, std::int8_t>) {
       for (Index i = 0; i < kBlock; i += 2 * kLanes) {
@@ -42,23 +35,37 @@ void sum_blocks(const Term* first, const Term* end, const T* lines, double* out)
   for (int v = 0; v < kVectors; ++v) store(out + v * kLanes, totals[v]);
 }
 
-// Adds each term's value times its line to `totals`. Four at a time wait for memory together.
-template <class Term, class T>
-void add_lines(const std::vector<Term>& terms, const T* lines, double* totals, Index size) {
-  std::size_t i = 0;
-  for (; i + 4 <= terms.size(); i += 4) {
+// Writes `start(k)` plus each term's value times its line to `out`. Four terms at a time wait for
+// memory together. Most rows have no more, and so take one pass and no `totals`.
+template <class Term, class T, class Start>
+void add_lines(const std::vector<Term>& terms, const T* lines, Start start, double* totals,
+               float* out, Index size) {
+  const auto pass = [&](std::size_t i, auto before, auto* to) {
+    const auto term = [&](std::size_t j) {
+      return j < terms.size() ? terms[j] : Term{0, terms[i].line};
+    };
+    const Term a = term(i), b = term(i + 1), c = term(i + 2), d = term(i + 3);
     for (std::size_t next = i + 4; next < std::min(i + 8, terms.size()); ++next) {
       __builtin_prefetch(lines + terms[next].line);
       __builtin_prefetch(lines + terms[next].line + size / 2);
     }
-    const Term a = terms[i], b = terms[i + 1], c = terms[i + 2], d = terms[i + 3];
-    each_value(size, [=](Index k) {
-      totals[k] += (a.value * lines[a.line + k] + b.value * lines[b.line + k]) +
-                   (c.value * lines[c.line + k] + d.value * lines[d.line + k]);
-    });
-  }
-  for (; i < terms.size(); ++i)
-    each_value(size, [=, a = terms[i]](Index k) { totals[k] += a.value * lines[a.line + k]; });
+    const auto pair = [=](Term one, Term other, Index k) {
+      return one.value * lines[one.line + k] + other.value * lines[other.line + k];
+    };
+    using To = std::decay_t<decltype(*to)>;
+    if (i + 1 == terms.size())
+      return each_value(size,
+                        [=](Index k) { to[k] = To(before(k) + a.value * lines[a.line + k]); });
+    if (i + 2 == terms.size())
+      return each_value(size, [=](Index k) { to[k] = To(before(k) + pair(a, b, k)); });
+    each_value(size, [=](Index k) { to[k] = To(before(k) + (pair(a, b, k) + pair(c, d, k))); });
+  };
+  if (terms.size() <= 4) return pass(0, start, out);
+  const auto so_far = [=](Index k) { return totals[k]; };
+  pass(0, start, totals);
+  std::size_t i = 4;
+  for (; i + 4 < terms.size(); i += 4) pass(i, so_far, totals);
+  pass(i, so_far, out);
 }
 
 }  // namespace
@@ -111,7 +118,6 @@ void WeightOutliers::finish(const double* sums, const Finish& how, Index column,
 template <class Sum>
 void WeightOutliers::finish_rows(const Sum* sums, const Finish& how, Index column,
                                  Scratch& scratch) const {
-  lowprec::finish(sums, how);  // Most values get nothing from an outlier.
   scratch.totals.resize(how.columns);
   double* const totals = scratch.totals.data();
   for (const Row* row = how.rows; row != how.rows + how.row_count; ++row, sums += how.stride) {
@@ -127,23 +133,30 @@ void WeightOutliers::finish_rows(const Sum* sums, const Finish& how, Index colum
       return sums[c] * (scale * scales[c]);
     };
     float* const out = how.out + row->out;
-    const bool has_own = in_rows_.has_any_in(channel);
-    if (has_own) each_value(how.columns, [=](Index c) { totals[c] = bulk(c); });
-    for (std::size_t i = 0; i < scratch.touched.size(); ++i) {
-      const Index c = scratch.touched[i];
-      totals[c] = bulk(c) + scratch.band[i][within];
-      out[c] = static_cast<float>(totals[c]);
-    }
-    if (!has_own) continue;
-    with_type(in_rows_.other.type, [&](auto type) {
-      const auto* lines = static_cast<const decltype(type)*>(in_rows_.other.data) + column;
-      scratch.terms.clear();
-      in_rows_.each(channel, channel + 1, tap, [&](Index, double value, Index pixel) {
-        scratch.terms.push_back({value, pixel * columns_});
-      });
-      add_lines(scratch.terms, lines, totals, how.columns);
+    scratch.terms.clear();
+    in_rows_.each(channel, channel + 1, tap, [&](Index, double value, Index pixel) {
+      scratch.terms.push_back({value, pixel * columns_});
     });
-    each_value(how.columns, [=](Index c) { out[c] = static_cast<float>(totals[c]); });
+    const auto add_band = [&](auto* to) {
+      for (std::size_t i = 0; i < scratch.touched.size(); ++i) {
+        const Index c = scratch.touched[i];
+        to[c] = static_cast<std::decay_t<decltype(*to)>>(bulk(c) + scratch.band[i][within]);
+      }
+    };
+    if (scratch.terms.empty()) {
+      lowprec::finish(sums, {row, 1, how.columns, how.stride, how.scales, how.bias, how.out});
+      add_band(out);
+      continue;
+    }
+    with_type(in_rows_.other.type, [&](auto type) {
+      const auto* const lines = static_cast<const decltype(type)*>(in_rows_.other.data) + column;
+      if (scratch.touched.empty())
+        return add_lines(scratch.terms, lines, bulk, totals, out, how.columns);
+      each_value(how.columns, [=](Index c) { totals[c] = bulk(c); });
+      add_band(totals);
+      add_lines(
+          scratch.terms, lines, [=](Index c) { return totals[c]; }, totals, out, how.columns);
+    });
   }
 }
 

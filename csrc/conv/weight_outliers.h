@@ -30,9 +30,6 @@ class ChannelOutliers {
     }
   }
   [[nodiscard]] bool empty() const { return entries_.empty(); }
-  [[nodiscard]] bool has_any_in(Index channel) const {
-    return starts_[channel] != starts_[channel + 1];
-  }
 
   Values other;
 

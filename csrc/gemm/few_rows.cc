@@ -11,11 +11,7 @@ constexpr Index kMostTerms = 512;     // An int32 holds so many products of a by
 // Asks for the memory that lies a page further on. The CPU does not look past a page by itself.
 template <class T>
 void prefetch_next_page(const T* values, Index count) {
-  const auto first = reinterpret_cast<std::uintptr_t>(values) + 4096;
-  for (Index i = 0; i < count * Index{sizeof(T)}; i += kCacheLine) {
-    // NOLINTNEXTLINE(performance-no-int-to-ptr): a pointer may not go past its array's end.
-    __builtin_prefetch(reinterpret_cast<const void*>(first + i), 0, 2);
-  }
+  for (Index i = 0; i < count * Index{sizeof(T)}; i += kCacheLine) prefetch(values, 4096 + i);
 }
 
 // `X` and `W` are the types of the two operands' mantissas.

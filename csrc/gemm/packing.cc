@@ -4,17 +4,12 @@
 #include <atomic>
 
 #include "base/threads.h"
-
-// 128-bit vectors, which every CPU has, are enough: a packed value serves many products.
-#if defined(__clang__) || __GNUC__ >= 12
-#define LOWPREC_SHUFFLE(type, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-#define LOWPREC_SHUFFLE(type, a, b, ...) __builtin_shuffle(a, b, type{__VA_ARGS__})
-#endif
+#include "gemm/wide_packing.h"
 
 namespace lowprec {
 namespace {
 
+// These loops take any case, in the 128-bit vectors that every CPU has.
 using Bytes = std::int8_t __attribute__((vector_size(16)));
 using Words = std::int16_t __attribute__((vector_size(16)));
 using Groups = std::uint32_t __attribute__((vector_size(16)));
@@ -189,6 +184,45 @@ void transpose(const Packing how, Index first, Index columns, std::uint32_t* to,
   }
 }
 
+// Whether a group is four bytes of the tensor as they are.
+bool is_as_stored(const Packing& how) {
+  return how.coding == (how.from.is_wide() ? Coding::kWords : Coding::kBytes);
+}
+
+// Packs in wide vectors if all the blocks are whole. Returns whether they are.
+bool pack_wide(const Packing& how, Index first, Index columns, std::uint32_t* to, Index to_stride) {
+  if (!is_as_stored(how)) return false;
+  const Index size = bytes_of(how.coding), count = how.groups * terms_in(how.coding);
+  const Index* const terms = how.terms;
+  const auto* const from = static_cast<const std::int8_t*>(how.from.values.data);
+  if (how.stride == 1) {
+    const bool is_whole = size == 1 && columns % wide::kBytes == 0 &&
+                          std::find(terms, terms + count, kAbsent) == terms + count;
+    return is_whole && wide::run([=] {
+             for (Index g = 0; g < how.groups; ++g) {
+               for (Index c = 0; c < columns; c += wide::kBytes)
+                 wide::interleave(from + first + c, terms + 4 * g, to + g * to_stride + c);
+             }
+           });
+  }
+  const Index block = wide::kBytes / size, stride = how.stride * size;
+  Index apart = count % block | columns % wide::kGroups;
+  for (Index t = 0; t < count && apart == 0; t += block) {
+    for (Index i = 0; i < block; ++i) apart |= terms[t + i] - terms[t] - i;
+  }
+  return apart == 0 && wide::run([=] {
+           for (Index c = 0; c < columns; c += wide::kGroups) {
+             for (Index t = 0; t < count; t += block) {
+               const std::int8_t* const start = from + terms[t] * size + (first + c) * stride;
+               for (Index i = 0; i < wide::kGroups; ++i)  // The next columns follow these.
+                 prefetch(start, (wide::kGroups + i) * stride);
+               wide::transpose(start, stride, to + t / block * wide::kGroups * to_stride + c,
+                               to_stride);
+             }
+           }
+         });
+}
+
 template <Coding kCoding>
 using As = std::integral_constant<Coding, kCoding>;
 
@@ -224,6 +258,7 @@ void recode(Mantissas from, Index offset, Index count, Coding coding, std::uint8
 
 void pack(const Packing& how, Index first_column, Index columns, Index width, std::uint32_t* to,
           Index to_stride) {
+  if (columns == width && pack_wide(how, first_column, columns, to, to_stride)) return;
   with_coding(how.coding, [&](auto as) {
     if (how.stride == 1) return interleave<as()>(how, first_column, width, to, to_stride);
     transpose<as()>(how, first_column, columns, to, to_stride);

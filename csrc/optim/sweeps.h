@@ -9,11 +9,8 @@ namespace lowprec {
 // arithmetic overlaps the wait for it.
 inline void prefetch(Values values, int n) {
   const Index bytes = bytes_of(values.type);
-  const auto first = reinterpret_cast<std::uintptr_t>(values.data) + kStrip * bytes;
-  for (Index i = 0; values.data != nullptr && i < n * bytes; i += 64) {
-    // NOLINTNEXTLINE(performance-no-int-to-ptr): a pointer may not go past its array's end.
-    __builtin_prefetch(reinterpret_cast<const void*>(first + i), 0, 2);
-  }
+  for (Index i = 0; values.data != nullptr && i < n * bytes; i += 64)
+    prefetch(values.data, kStrip * bytes + i);
 }
 
 // A stored tensor during an update. Its new exponents are the old ones until a sweep finds others.

@@ -45,6 +45,13 @@ void store(T* to, Vector values) {
   std::memcpy(to, &values, sizeof values);
 }
 
+// Asks the L2 cache for the memory so many bytes on, which may lie beyond the array.
+inline void prefetch(const void* data, Index bytes) {
+  // NOLINTNEXTLINE(performance-no-int-to-ptr): a pointer may not go past its array's end.
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(data) + bytes),
+                     0, 2);
+}
+
 // Converts bytes to 32-bit integers. GCC does that lane by lane, so x86 has overloads below.
 template <int kCount>
 void widen(Width<kCount> /*count*/, const std::int8_t* from, Integers<kCount>& to) {

@@ -191,6 +191,8 @@ void check_long_sums() {
               {kHighest, kLowest, kHighest}, {top, 127, top}, {most, most});
     }
   }
+  for (const bool wide : {false, true})  // Whole blocks, which are packed in wide vectors.
+    compare({9, {}, {}, 192, 128}, {false, wide, false}, {kAny, kAny, kAny});
   compare({70, {}, {}, 2100, 70}, {}, {kFewLarge, kAny, kFewLarge});
   const Axis axis = {5, 5, 3, 1, 1, 1};
   compare({4, axis, axis, 65, 66}, {}, {kFewLarge, kAny, kFewLarge});

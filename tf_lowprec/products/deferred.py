@@ -44,17 +44,19 @@ class Deferred:
 
         return run(x)
 
-    def tap(self, z: tf.Tensor, of_results: Callable[[tf.Tensor], tf.Tensor]) -> tf.Tensor:
-        """Returns `z`, a tensor from before the loop that is added to the steps' results.
+    def tap(self, of_results: Callable[..., tf.Tensor], *added: tf.Tensor) -> list[tf.Tensor]:
+        """Returns the tensors from before the loop that are `added` to the steps' results.
 
-        `of_results` turns the gradient of `z` into that of all those results, as one matrix.
+        `of_results` turns their gradients into that of all those results, as one matrix.
         """
         chosen, w = self._backend, self._kernel.stored
 
-        def gradients(dz: tf.Tensor) -> list[tf.Tensor]:
-            g = of_results(tf.ensure_shape(dz, z.shape))
+        def gradients(*arriving: tf.Tensor) -> list[tf.Tensor]:
+            g = of_results(*map(tf.ensure_shape, arriving, [z.shape for z in added]))
             (x, _), _ = self._rounding.for_output(chosen, backend.after(g, self.inputs), w)
             _, operands, _ = self._rounding.for_gradients(chosen, g, x, w, False, True)
-            return [dz, chosen.weight_gradient(self._product, *operands, w.values, unrounded=g)]
+            dw = chosen.weight_gradient(self._product, *operands, like=w.values, unrounded=g)
+            return [dw, *arriving]
 
-        return _internals.custom_gradient(lambda z, _: (z, gradients))(z, self._kernel.source)
+        tapped = _internals.custom_gradient(lambda _, *added: (list(added), gradients))
+        return tapped(self._kernel.source, *added)

@@ -5,7 +5,7 @@ exponent of its own, so the results are those of the cell's own code, up to the 
 """
 
 import types
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import tensorflow as tf
@@ -40,6 +40,16 @@ def takes(call: Call) -> bool:
     return not _internals.may_get_higher_derivatives([*given, call.reading(cell.kernel).value])
 
 
+class _Sequences(NamedTuple):
+    """What is added to the state's product at each step. Keras's loop asks for a `shape`."""
+
+    parts: list[tf.Tensor]
+
+    @property
+    def shape(self) -> tf.TensorShape:
+        return self.parts[0].shape
+
+
 class Hoisted:
     """Overrides for an RNN layer that this file `takes`."""
 
@@ -53,31 +63,37 @@ class Hoisted:
         of_state = Deferred(product, rounding, _kernel(cell.recurrent_kernel))
         if training and 0 < cell.dropout < 1:
             sequences *= cell.get_dropout_mask(sequences[:, 0])[:, None]
-        rows, leading = _rows(sequences), sizes_of(sequences)[:2]
+        samples, steps, _ = sizes_of(sequences)
         bias, last_bias = _biases(cell, is_lstm)
-        z = multiply(product, rounding, rows, _kernel(cell.kernel), *bias)
+        z = multiply(product, rounding, _rows(sequences), _kernel(cell.kernel), *bias)
         if is_lstm:
-            z = of_state.tap(z, lambda dz: dz)
+            added = of_state.tap(lambda dz: dz, z)
         else:  # The reset gate multiplies the last third of the state's product, with its bias.
-            z = tf.concat([z, tf.broadcast_to(last_bias, [sizes_of(z)[0], units])], 1)
-            z = of_state.tap(z, lambda dz: tf.concat([dz[:, : 2 * units], dz[:, 3 * units :]], 1))
+            last = tf.broadcast_to(last_bias, [samples * steps, units])
+            added = of_state.tap(lambda dz, rest: tf.concat([dz[:, :-units], rest], 1), z, last)
 
-        def step(z: tf.Tensor, states: Any) -> Any:
-            h, *others = states
-            new = (_lstm if is_lstm else _gru)(cell, z, of_state.step(h), h, *others)
+        def step(inputs: _Sequences, states: Any) -> Any:
+            h = states[0]
+            new = (_lstm if is_lstm else _gru)(cell, of_state.step(h), *inputs.parts, *states)
             return (new[0], tf.stop_gradient(h)), new
 
         names = "stateful", "go_backwards", "unroll", "zero_output_for_mask"
         options = {name: getattr(self, name) for name in names}
         loop: Any = types.SimpleNamespace(cell=step, return_sequences=True, **options)
-        z, mask = tf.reshape(z, [*leading, 4 * units]), keras.tree.flatten(mask)[0]
-        last, (outputs, before), states = keras.layers.RNN.inner_loop(loop, z, initial_state, mask)
+        inputs = _Sequences([_swapped(tf.reshape(z, [steps, samples, z.shape[1]])) for z in added])
+        mask = keras.tree.flatten(mask)[0]
+        last, (y, before), states = keras.layers.RNN.inner_loop(loop, inputs, initial_state, mask)
         of_state.inputs = _rows(tf.reverse(before, [1]) if self.go_backwards else before)
-        return last[0], outputs, states
+        return last[0], y, states
+
+
+def _swapped(x: tf.Tensor) -> tf.Tensor:
+    return tf.transpose(x, [1, 0, 2])
 
 
 def _rows(x: tf.Tensor) -> tf.Tensor:
-    return tf.reshape(x, [-1, x.shape[-1]])
+    """Lists the vectors step by step, as Keras's loop does. A graph cancels the transposes."""
+    return tf.reshape(_swapped(x), [-1, x.shape[-1]])
 
 
 def _kernel(weight: Any) -> Kernel:
@@ -94,14 +110,14 @@ def _biases(cell: keras.Layer, is_lstm: bool) -> tuple[list[tf.Tensor], Any]:
     return [of_input + tf.pad(of_gates, [[0, cell.units]])], rest
 
 
-def _lstm(cell: Any, z: tf.Tensor, of_state: tf.Tensor, _: tf.Tensor, c: tf.Tensor) -> list[Any]:
-    entry, forget, candidate, exit = tf.split(z + of_state, 4, 1)
+def _lstm(cell: Any, of_state: tf.Tensor, z: tf.Tensor, _: tf.Tensor, c: tf.Tensor) -> list[Any]:
+    entering, forget, candidate, leaving = tf.split(z + of_state, 4, 1)
     gate = cell.recurrent_activation
-    c = gate(forget) * c + gate(entry) * cell.activation(candidate)
-    return [gate(exit) * cell.activation(c), c]
+    c = gate(forget) * c + gate(entering) * cell.activation(candidate)
+    return [gate(leaving) * cell.activation(c), c]
 
 
-def _gru(cell: Any, z: tf.Tensor, of_state: tf.Tensor, h: tf.Tensor) -> list[Any]:
-    (update, reset, candidate, bias), own = tf.split(z, 4, 1), tf.split(of_state, 3, 1)
+def _gru(cell: Any, of_state: tf.Tensor, z: tf.Tensor, bias: tf.Tensor, h: tf.Tensor) -> list[Any]:
+    (update, reset, candidate), own = tf.split(z, 3, 1), tf.split(of_state, 3, 1)
     update, reset = map(cell.recurrent_activation, (update + own[0], reset + own[1]))
     return [update * h + (1 - update) * cell.activation(candidate + reset * (own[2] + bias))]
