@@ -69,7 +69,7 @@ void correlate(const Geometry& g, Fixed input, Fixed gradient, const float* unro
   Buffer<float> found;
   found.reserve(order.size());
   if (g.is_transposed) {
-    const Repeated by_channel(gradient.exponents, how.flat.channels, 1);
+    const Repeated by_channel(gradient.exponents.part(0, g.channels), how.flat.channels, 1);
     input.exponents = by_plane.exponents();
     kImages.weight_gradient(how.flat, input, unfolded.with(by_channel.exponents()),
                             Gathered({unrounded, Type::kFloat}, how.order).floats(), found.data());

@@ -191,36 +191,40 @@ bool is_as_stored(const Packing& how) {
 
 // Packs in wide vectors if all the blocks are whole. Returns whether they are.
 bool pack_wide(const Packing& how, Index first, Index columns, std::uint32_t* to, Index to_stride) {
-  if (!is_as_stored(how)) return false;
+  const bool is_whole = how.stride == 1 ? columns % wide::kBytes == 0 && !how.from.is_wide()
+                                        : columns % wide::kGroups == 0;
+  if (!(is_whole && is_as_stored(how) && how.groups > 0 && wide::is_in_use())) return false;
   const Index size = bytes_of(how.coding), count = how.groups * terms_in(how.coding);
   const Index* const terms = how.terms;
+  const auto [least, most] = std::minmax_element(terms, terms + count);
+  if (*least < 0 || *most + (first + columns - 1) * how.stride >= how.from.size) return false;
   const auto* const from = static_cast<const std::int8_t*>(how.from.values.data);
   if (how.stride == 1) {
-    const bool is_whole = size == 1 && columns % wide::kBytes == 0 &&
-                          std::find(terms, terms + count, kAbsent) == terms + count;
-    return is_whole && wide::run([=] {
-             for (Index g = 0; g < how.groups; ++g) {
-               for (Index c = 0; c < columns; c += wide::kBytes)
-                 wide::interleave(from + first + c, terms + 4 * g, to + g * to_stride + c);
-             }
-           });
+    wide::run([=] {
+      for (Index g = 0; g < how.groups; ++g) {
+        for (Index c = 0; c < columns; c += wide::kBytes)
+          wide::interleave(from + first + c, terms + 4 * g, to + g * to_stride + c);
+      }
+    });
+    return true;
   }
   const Index block = wide::kBytes / size, stride = how.stride * size;
-  Index apart = count % block | columns % wide::kGroups;
+  Index apart = count % block;
   for (Index t = 0; t < count && apart == 0; t += block) {
     for (Index i = 0; i < block; ++i) apart |= terms[t + i] - terms[t] - i;
   }
-  return apart == 0 && wide::run([=] {
-           for (Index c = 0; c < columns; c += wide::kGroups) {
-             for (Index t = 0; t < count; t += block) {
-               const std::int8_t* const start = from + terms[t] * size + (first + c) * stride;
-               for (Index i = 0; i < wide::kGroups; ++i)  // The next columns follow these.
-                 prefetch(start, (wide::kGroups + i) * stride);
-               wide::transpose(start, stride, to + t / block * wide::kGroups * to_stride + c,
-                               to_stride);
-             }
-           }
-         });
+  if (apart != 0) return false;
+  wide::run([=] {
+    for (Index c = 0; c < columns; c += wide::kGroups) {
+      for (Index t = 0; t < count; t += block) {
+        const std::int8_t* const start = from + terms[t] * size + (first + c) * stride;
+        for (Index i = 0; i < wide::kGroups; ++i)  // These are the next columns.
+          prefetch(start, (wide::kGroups + i) * stride);
+        wide::transpose(start, stride, to + t / block * wide::kGroups * to_stride + c, to_stride);
+      }
+    }
+  });
+  return true;
 }
 
 template <Coding kCoding>

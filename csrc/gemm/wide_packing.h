@@ -73,14 +73,14 @@ inline void transpose(const std::int8_t* from, Index stride, std::uint32_t* to, 
   for (Index g = 0; g < kGroups; ++g) store(to + g * to_stride, lines[g]);
 }
 
-// Runs `body`, which may call these functions, if AVX-512 is in use. Returns whether it is.
+inline bool is_in_use() { return lanes_in_use == kGroups; }
+
+// Compiles `body`, which may call the functions above, for AVX-512. It runs only if that is in use.
 template <class Body>
-bool run(const Body& body) {
-  if (lanes_in_use != kGroups) return false;
+void run(const Body& body) {
   vectorized([&](auto width) {
     if constexpr (width() == kGroups) body();
   });
-  return true;
 }
 
 }  // namespace lowprec::wide

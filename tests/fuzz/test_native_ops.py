@@ -57,7 +57,8 @@ def run(ops, name, call):
 def taps_of(call, x, kernel, y):
     """For each tap of a convolution: its index, the inputs it reads, and the outputs they go to."""
     axes = []
-    for name, size, taps, out in zip("hw", x[1:-1], kernel[:-2], y[1:-1], strict=False):
+    names = "dhw" if len(x) == 5 else "hw"
+    for name, size, taps, out in zip(names, x[1:-1], kernel[:-2], y[1:-1], strict=False):
         stride, dilation = call[f"stride_{name}"], call[f"dilation_{name}"]
         reach = (taps - 1) * dilation
         before = [0, max((out - 1) * stride + reach + 1 - size, 0) // 2, reach][call["padding"]]
@@ -82,46 +83,54 @@ def sums_of(call, shape, x=None, kernel=None, g=None):
     role = "x" if x is None else "g" if g is None else "kernel"
     x, kernel, g = (np.zeros(shape) if a is None else np.float64(a) for a in (x, kernel, g))
     result = {"x": x, "kernel": kernel, "g": g}[role]
-    kernel = kernel.T if call["transposed"] else kernel
     if not (x.size and kernel.size and g.size):
-        links = []
-    elif call["batched"]:
+        return result
+    if call["transposed"]:  # It is the gradient of a plain product.
+        x, g, role = g, x, {"x": "g", "g": "x"}.get(role, role)
+    if call["depthwise"]:
+        kernel = kernel.reshape(*kernel.shape[:-2], 1, -1)
+    if call["batched"]:
+        x, g = (a.reshape(len(kernel), -1, a.shape[-1]) for a in (x, g))
         links = [(i, i, i) for i in range(len(x))]
     else:
         links = taps_of(call, x.shape, kernel.shape, g.shape)
+    groups = x.shape[-1] // kernel.shape[-2]
     for tap, read, written in links:
-        w, others = kernel[tap], tuple(range(x[read].ndim - 1))
-        if role == "g":
-            g[written] += x[read] * w[:, 0] if call["depthwise"] else x[read] @ w
-        elif role == "x":
-            x[read] += g[written] * w[:, 0] if call["depthwise"] else g[written] @ w.T
-        elif call["depthwise"]:
-            w[:, 0] = (x[read] * g[written]).sum(others)
-        else:
-            w[...] = np.tensordot(x[read], g[written], (others, others))
+        # These have an axis for the groups, and then those of a matrix.
+        a, w, b = (
+            z.reshape(-1, groups, z.shape[-1] // groups).swapaxes(0, 1)
+            for z in (x[read], kernel[tap], g[written])
+        )
+        found = a @ w if role == "g" else b @ w.mT if role == "x" else a.mT @ b
+        to, at = {"g": (g, written), "x": (x, read), "kernel": (kernel, tap)}[role]
+        to[at] += found.swapaxes(0, 1).reshape(to[at].shape)
     return result
 
 
 def exact_product(name, call, shape):
     """The result of one of the three products, and by how much float64 sums of it may differ."""
 
-    def steps(key, axis=None):
-        """Along an axis, or the largest if the exponents' axis is summed over."""
-        exponents = call[f"{key}_exponents"]
-        if axis is None:
-            return 2.0 ** exponents.max(initial=-100)
-        return 2.0 ** exponents.reshape([-1] + [1] * (len(shape) - 1 - axis % len(shape)))
+    def largest(key):
+        return 2.0 ** call[f"{key}_exponents"].max(initial=-100)
+
+    def by_channel(key):
+        return 2.0 ** call[f"{key}_exponents"].ravel()
+
+    def by_row(key):
+        steps, like = by_channel(key), call[key].shape
+        rows = like[:-1] if call["batched"] and steps.size != 1 else (steps.size,)
+        return steps.reshape(*rows, *[1] * (len(like) - len(rows)))
 
     if name == "lowprec_output":
         y = sums_of(call, shape, x=call["x"] + listed(call, "x"), kernel=call["kernel"])
-        y = np.float32(y * steps("x", 0) * steps("kernel", -1))
+        y = np.float32(y * by_row("x") * by_channel("kernel"))
         return y + call["bias"] if call["bias"].size else y, 0
     g = call["g"] + listed(call, "g")
     if name == "lowprec_input_gradient":
         dx = sums_of(call, shape, g=g, kernel=call["kernel"])
-        return np.float32(dx * steps("g", 0) * steps("kernel")), 0
-    dw = sums_of(call, shape, x=call["x"], g=g * steps("g", -1)) * steps("x")
-    x, unrounded = listed(call, "x") * steps("x", 0), call["unrounded"]
+        return np.float32(dx * by_row("g") * largest("kernel")), 0
+    dw = sums_of(call, shape, x=call["x"], g=g * by_channel("g")) * largest("x")
+    x, unrounded = listed(call, "x") * by_row("x"), call["unrounded"]
     # The input's outliers multiply floats, so the order of those sums matters.
     slack = 2.0**-45 * sums_of(call, shape, x=abs(x), g=abs(unrounded))
     return np.float32(dw + sums_of(call, shape, x=x, g=unrounded)), slack
