@@ -1,6 +1,7 @@
 """The private Keras and TensorFlow behaviour that `_internals` relies on, one test for each use."""
 
 import ast
+import contextlib
 import gc
 import re
 import weakref
@@ -379,3 +380,31 @@ def test_the_outermost_layer_and_the_call_s_flags_are_found_from_inside():
     assert outermost is model and not _internals.is_training()
     with as_before():
         assert _internals.is_training()
+
+
+def test_a_function_inside_a_graph_that_only_infers_keeps_its_gradients():
+    found = []
+
+    def note():
+        found.append(_internals.needs_no_gradient())
+        return tf.constant(0)
+
+    @tf.function
+    def outer(flag):
+        with _internals.only_inferring():
+            tf.cond(flag, note, note)
+            tf.function(note)()
+            with tf.GradientTape():
+                note()
+
+    outer(tf.constant(True))
+    assert found == [True, True, False, False]
+
+
+def test_a_second_tape_or_a_persistent_one_may_take_higher_derivatives():
+    x = tf.constant(1.0)
+    for count, persistent, expected in [(1, False, False), (2, False, True), (1, True, True)]:
+        with contextlib.ExitStack() as stack:
+            for _ in range(count):
+                stack.enter_context(tf.GradientTape(persistent)).watch(x)
+            assert _internals.may_get_higher_derivatives([x]) == expected

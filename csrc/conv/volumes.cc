@@ -1,10 +1,13 @@
 // A convolution along three axes, as one along two. Each plane of the result counts as a sample,
 // and the planes that its taps read are copied side by side, as if they were more channels.
+#include "base/threads.h"
 #include "conv/copies.h"
 #include "conv/kernels.h"
 
 namespace lowprec {
 namespace {
+
+constexpr Index kCopySize = 1 << 20;
 
 // That copy: of `x` for each plane of `y`, or going backward of `y` for each plane of `x`.
 struct Unfolding {
@@ -54,11 +57,25 @@ template <bool kIsForward>
 void convolve(const Geometry& g, Fixed operand, Mantissas kernel, Columns columns, float* result) {
   const Unfolding how(g, kIsForward);
   const Repeated by_plane(operand.exponents, how.flat.samples, how.planes);
-  const Copy unfolded(Indexed(operand), how.order);
-  const Order order = with_depth_inside(g, g.filters * (kIsForward ? g.channels : 1));
-  (kIsForward ? kImages.forward : kImages.backward)(how.flat, unfolded.with(by_plane.exponents()),
-                                                    Gathered(kernel.values, order).mantissas(),
-                                                    columns, result);
+  const Indexed indexed(operand);
+  const Gathered moved(kernel.values,
+                       with_depth_inside(g, g.filters * (kIsForward ? g.channels : 1)));
+  // A few planes are copied at a time, so that they are still in the cache for their product.
+  const Index at_once = ceil_div(kCopySize * threads(), how.order.size() / how.flat.samples);
+  Geometry some = how.flat;
+  for (Index first = 0; first < how.flat.samples; first += at_once) {
+    some.samples = std::min(at_once, how.flat.samples - first);
+    const Index* const starts = &how.order.starts[first * g.d.taps];
+    const Order order = {how.order.lines,
+                         how.order.step,
+                         g.d.taps,
+                         how.order.length,
+                         {starts, starts + some.samples * g.d.taps}};
+    (kIsForward ? kImages.forward : kImages.backward)(
+        some, Copy(indexed, order).with(by_plane.exponents().part(first, some.samples)),
+        moved.mantissas(), columns, result);
+    result += kIsForward ? some.y_pixels() * g.filters : some.x_pixels() * g.channels;
+  }
 }
 
 void correlate(const Geometry& g, Fixed input, Fixed gradient, const float* unrounded, float* dw) {

@@ -15,8 +15,8 @@ inline float to_root_bytes(const float* x, Index n, std::int8_t* codes) {
   LOWPREC_INDEPENDENT
   for (Index i = 0; i < n; ++i) {
     const float root = __builtin_sqrtf(__builtin_fabsf(x[i]) * inverse);
-    const float code = nearest(__builtin_copysignf(root < 127 ? root : 127, x[i]));
-    codes[i] = static_cast<std::int8_t>(static_cast<std::int32_t>(code));
+    const auto code = static_cast<std::int32_t>(nearest(root < 127 ? root : 127));
+    codes[i] = static_cast<std::int8_t>(x[i] < 0 ? -code : code);  // A NaN's sign varies by CPU.
   }
   return step;
 }

@@ -169,6 +169,16 @@ def test_the_cache_in_pieces_gives_what_the_whole_one_does(make, sampler, monkey
     assert_same(found, text())
 
 
+def test_generates_under_xla_too():
+    source, x, _ = prepared(llama)
+    model, texts = lp.quantize_model(source, lp.Precision(16, 16, 16)), []
+    for each in (source, model):
+        each.compile(sampler="greedy", jit_compile=True)
+        texts.append(each.generate({**x, "padding_mask": MASK & (np.arange(6) < 2)}, None, None))
+    assert model.jit_compile
+    assert_same(*texts)
+
+
 def test_attention_with_a_learned_bias_is_not_widened_for_its_sublayers_errors():
     model = lp.quantize_model(M.T5Backbone(100, 2, 2, 64, 128, key_value_dim=32))
     assert "Integer: 100.0%" in str(lp.summary(model, None))

@@ -103,8 +103,12 @@ def test_a_tied_head_written_by_hand_multiplies_the_tables_mantissas():
     [
         (lambda x, w: ops.conv(ops.pad(x, [[0, 0], [2, 0], [0, 0]]), w), (3, 6, 2)),
         (lambda x, w: ops.conv(x, w * EARLIER, padding="same"), (3, 6, 2)),
+        (
+            lambda x, w: ops.conv(ops.pad(x[..., None], [[0, 0], [1, 0], [0, 0], [0, 0]]), w),
+            (2, 2, 1, 3),
+        ),
     ],
-    ids=["padded", "masked"],
+    ids=["padded", "masked", "an image"],
 )
 def test_a_convolution_that_is_causal_by_hand_does_not_see_later_steps(function, shape):
     source = keras.Sequential([keras.Input((8, 6)), Own(function, shape)])

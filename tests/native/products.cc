@@ -193,6 +193,9 @@ void check_long_sums() {
   }
   for (const bool wide : {false, true})  // Whole blocks, which are packed in wide vectors.
     compare({9, {}, {}, 192, 128}, {false, wide, false}, {kAny, kAny, kAny});
+  const Axis long_axis = {200, 200, 1, 1, 1, 0};  // A volume that is copied in several parts.
+  compare({2, long_axis, long_axis, 3, 3, false, 1, {5, 5, 3, 1, 1, 1}}, {}, {kAny, kAny, kAny},
+          {127, 127, 127}, {999, 999});
   compare({70, {}, {}, 2100, 70}, {}, {kFewLarge, kAny, kFewLarge});
   const Axis axis = {5, 5, 3, 1, 1, 1};
   compare({4, axis, axis, 65, 66}, {}, {kFewLarge, kAny, kFewLarge});

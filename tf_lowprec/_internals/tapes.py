@@ -23,7 +23,7 @@ _IN_CONTROL_FLOW = (
 _step: contextvars.ContextVar[tuple[Any, bool]] = contextvars.ContextVar(
     "step", default=(None, False)
 )
-_only_infers = contextvars.ContextVar("only_infers", default=False)
+_only_infers = contextvars.ContextVar[Any]("only_infers", default=None)
 
 
 def present_graph() -> tf.Graph | None:
@@ -41,13 +41,24 @@ def tracing_a_step(only_applies: bool = False) -> contextlib.AbstractContextMana
 
 
 def only_inferring() -> contextlib.AbstractContextManager[object]:
-    """Marks traces that nothing but a tape inside them differentiates, as those of `generate`."""
-    return _scopes.holding(_only_infers, True)
+    """Marks the present graph as one that nothing but a tape inside it differentiates."""
+    return _scopes.holding(_only_infers, present_graph())
 
 
 def needs_no_gradient() -> bool:
-    """Whether the ops that come next are traced, and are sure to get no gradient."""
-    return _only_infers.get() and not (is_recording() or tf.executing_eagerly())
+    """Whether ops go into such a graph or its loops, with no tape open.
+
+    A `tf.function` inside it does not count, because its trace may serve training later.
+    """
+    graph = _only_infers.get()
+    return graph is not None and not is_recording() and graph is _around_control_flow()
+
+
+def _around_control_flow() -> tf.Graph | None:
+    graph = present_graph()
+    while getattr(graph, "is_control_flow_graph", False):
+        graph = graph.outer_graph  # type: ignore[union-attr]
+    return graph
 
 
 def in_step() -> bool:
@@ -67,12 +78,10 @@ def only_tapes_differentiate() -> bool:
 
 def may_be_differentiated() -> bool:
     """Whether anything may yet ask for the derivative of a gradient that is being computed."""
-    if is_recording() or tf.executing_eagerly() or _only_infers.get():
+    if is_recording() or tf.executing_eagerly():
         return is_recording()
-    graph, (step, only_applies) = tf.compat.v1.get_default_graph(), _step.get()
-    while getattr(graph, "is_control_flow_graph", False):
-        graph = graph.outer_graph
-    return not (only_applies and graph is step)
+    step, only_applies = _step.get()
+    return not (needs_no_gradient() or (only_applies and step is _around_control_flow()))
 
 
 def may_get_higher_derivatives(tensors: list[tf.Tensor]) -> bool:

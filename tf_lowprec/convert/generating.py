@@ -23,7 +23,8 @@ class _Stack(NamedTuple):
 
 def run_loop(own: Callable[..., Any], cond: Any, body: Any, *args: Any, **kwargs: Any) -> Any:
     """Stands in for a sampler's method of that name."""
-    if tf.executing_eagerly() or "loop_vars" not in kwargs:
+    # XLA updates in place by itself, and has no kernel for the op that does so here.
+    if tf.executing_eagerly() or _internals.in_xla() or "loop_vars" not in kwargs:
         return own(cond, body, *args, **kwargs)
     start = kwargs["loop_vars"]
     stacks = list(map(_stack_behind, keras.tree.flatten(start)))

@@ -77,10 +77,14 @@ class Generates(Converted):
 
     def generate(self, *args: Any, **kwargs: Any) -> Any:
         """Generates as the float model does, on the native ops where they run."""
-        with backend.never_exported(), _internals.only_inferring(), contextlib.ExitStack() as stack:
+        with backend.never_exported(), contextlib.ExitStack() as stack:
             if hasattr(sampler := getattr(self, "sampler", None), "run_loop"):
                 stack.callback(hooks.replace(sampler, "run_loop", generating.run_loop))
             return super().generate(*args, **kwargs)
+
+    def generate_step(self, *args: Any, **kwargs: Any) -> Any:
+        with _internals.only_inferring():
+            return super().generate_step(*args, **kwargs)
 
 
 class HasPresets(Converted):

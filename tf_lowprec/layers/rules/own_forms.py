@@ -4,6 +4,7 @@ import string
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from tf_lowprec.backend.interface import Product, Window
@@ -55,10 +56,18 @@ def spans_positions(node: Node) -> bool:
     return not (is_plain and is_pointwise and not is_first(node) and x[-1] == w[-2])
 
 
-def may_be_causal(node: Node) -> bool:
-    """Whether a convolution runs along one axis, which its layer may have padded by itself."""
-    taps = shape_of(node.inputs[1])[:-2]
-    return sum(size != 1 for size in taps) < 2 and _text(node, "padding") != "SAME"
+def may_be_causal(record: Record, node: Node) -> bool:
+    """Whether a convolution's layer may have padded the input so that no result reads ahead.
+
+    In an image that takes more padding before an axis than after it. A sequence or a video may also
+    have got its past from a cache.
+    """
+    if _text(node, "padding") == "SAME":
+        return False
+    pad = record.node_of(node.inputs[0], "Pad", "PadV2", "MirrorPad")
+    sizes = static_value(pad.inputs[1]) if pad else np.zeros((1, 2))
+    is_shifted = sizes is None or bool((sizes[:, 0] > sizes[:, 1]).any())
+    return is_shifted or sum(size != 1 for size in shape_of(node.inputs[1])[:-2]) != 2
 
 
 def layouts(node: Node, place: int, by_sample: bool) -> tuple[Layout, Layout]:

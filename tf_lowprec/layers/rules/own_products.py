@@ -190,7 +190,7 @@ class _Product:
         if kinds.is_from_keras(self.call.layer):
             return False
         is_masked = own_weights.is_masked(self.call, self.record, self.node.inputs[1])
-        return is_masked or own_forms.may_be_causal(self.node)
+        return is_masked or own_forms.may_be_causal(self.record, self.node)
 
     def _obstacle(self, spans: bool, is_causal: bool) -> Reason | None:
         call, by_row = self.call, operands.per(self.call.precision) == "row"
