@@ -57,9 +57,11 @@ def run(call: Call, route: Route) -> Any:
     outputs = route.run(call)
     if (noted := _noted.get(None)) is not None and (route.kernel or call.products):
         own = [route._replace(kernel=k, reason=why or route.reason) for k, why in call.products]
-        is_open = route.run is weighted.weighted and not weighted.multiplies_its_input(call.layer)
-        others = [route._replace(kernel="elementwise") if is_open else route]
-        noted.setdefault(call.layer, []).extend(own or others)
+        if route.run is weighted.weighted and _has_own_code(call.layer):
+            own = own or [route._replace(kernel="elementwise")]
+        elif route.kernel:
+            own = [route]
+        noted.setdefault(call.layer, []).extend(own)
     return outputs
 
 
@@ -139,7 +141,7 @@ def _of_weights(quantizer: LayerQuantizer, call: Call | None) -> Route:
         reason = Reason.OPERAND_FORMATS if is_integer else Reason.SIMULATED
         reason = reason if is_known or is_table else Reason.UNKNOWN_BLOCKS
         return Route(blocked.product if is_known else weighted.weighted, in_float, reason)
-    if not weighted.multiplies_its_input(layer):
+    if _has_own_code(layer):
         unfit = operands.obstacle(quantizer.precision)
         is_wanted = operands.is_wanted(quantizer.plan.engine, quantizer.precision)
         stored = storage.obstacle_at(quantizer) if is_integer else Reason.SIMULATED
@@ -151,6 +153,11 @@ def _of_weights(quantizer: LayerQuantizer, call: Call | None) -> Route:
         run = integer.tied_head if is_head else integer.lookup
         return Route(run, "matrix" if is_head else "lookup", _what_stays_float(quantizer))
     return Route(integer.product, forms.kind_of(layer), _what_stays_float(quantizer))
+
+
+def _has_own_code(layer: keras.Layer) -> bool:
+    """Whether the layer's products are known only once its `call` has run."""
+    return not (kinds.is_known(layer) or weighted.multiplies_its_input(layer))
 
 
 def _what_stays_float(quantizer: LayerQuantizer) -> Reason | None:

@@ -198,6 +198,8 @@ class _Product:
             return reason
         if call.mode or not operands.is_wanted(call.quantizer.plan.engine, call.precision):
             return Reason.SIMULATED
+        if kinds.is_reversible(call.layer):  # Its route has kept this call off the mantissas.
+            return Reason.WIDE_HEAD
         if is_causal and by_row:
             return Reason.CAUSAL
         return Reason.PADDING if self.mask is not None and (spans or not by_row) else None

@@ -38,7 +38,7 @@ def multiplies_its_input(layer: keras.Layer) -> bool:
     """
     if not _internals.own_weights(layer) or isinstance(layer, keras.layers.Attention):
         return True
-    return kinds.is_known(layer)
+    return kinds.is_known(layer) and not kinds.is_reversible(layer)
 
 
 def container(call: Call) -> Any:
