@@ -79,6 +79,15 @@ def prepared(make):
     return model, x, y
 
 
+def assert_both_learn_alike(source, model, x, y):
+    loss, falls = keras.losses.SparseCategoricalCrossentropy(from_logits=True), []
+    for each, adam in [(source, keras.optimizers.Adam), (model, lp.LazyAdam)]:
+        each.compile(optimizer=adam(0.01), loss=loss, jit_compile=False)
+        losses = each.fit(x, y, epochs=20, verbose=0).history["loss"]
+        falls.append(losses[0] - losses[-1])
+    assert falls[1] == pytest.approx(falls[0], rel=0.2) and falls[0] > 0.3
+
+
 ALL = [bert, gpt2, llama, gemma, t5, vit]
 
 
@@ -113,12 +122,7 @@ def test_attention_is_integer(make, recipe):
 def test_trains_saves_and_exports(make, engine, recipe, tmp_path):
     source, x, y = prepared(make)
     model = lp.quantize_model(source, recipe(), engine=engine)
-    loss, falls = keras.losses.SparseCategoricalCrossentropy(from_logits=True), []
-    for each, adam in [(source, keras.optimizers.Adam), (model, lp.LazyAdam)]:
-        each.compile(optimizer=adam(0.01), loss=loss, jit_compile=False)
-        losses = each.fit(x, y, epochs=20, verbose=0).history["loss"]
-        falls.append(losses[0] - losses[-1])
-    assert falls[1] == pytest.approx(falls[0], rel=0.2) and falls[0] > 0.3
+    assert_both_learn_alike(source, model, x, y)
 
     model.save(tmp_path / "m.keras")
     loaded = keras.saving.load_model(tmp_path / "m.keras")
@@ -190,12 +194,7 @@ def test_experts_are_integers_and_train_as_floats_do(make):
     model = lp.quantize_model(source, lp.Precision.with_outliers())
     assert float(re.search(r"Integer: ([\d.]+)", str(lp.summary(model, None)))[1]) > 99.5
     assert all("int" in w.mantissa.dtype for w in model.weights if w.ndim > 1)
-    loss, falls = keras.losses.SparseCategoricalCrossentropy(from_logits=True), []
-    for each, adam in [(source, keras.optimizers.Adam), (model, lp.LazyAdam)]:
-        each.compile(optimizer=adam(0.01), loss=loss, jit_compile=False)
-        losses = each.fit(x, y, epochs=20, verbose=0).history["loss"]
-        falls.append(losses[0] - losses[-1])
-    assert falls[1] == pytest.approx(falls[0], rel=0.2) and falls[0] > 0.3
+    assert_both_learn_alike(source, model, x, y)
 
 
 @pytest.mark.parametrize("make", [gpt2, gemma, t5])

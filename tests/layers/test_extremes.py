@@ -134,7 +134,8 @@ def test_a_window_beyond_the_native_ops(make, shape):
         found = lp.QuantizeWrapper(layer)(x)
     assert np.linalg.norm(found - right) < 0.05 * np.linalg.norm(right)
     # So many taps go as groups, and the other two to the portable backend.
-    assert "LowprecOutput" not in ran or isinstance(layer, L.DepthwiseConv1D)
+    is_native = isinstance(layer, L.DepthwiseConv1D) and "LowprecSplit" in ran
+    assert ("LowprecOutput" in ran) == is_native
 
 
 def test_pooling_with_a_stride_beyond_the_native_op():

@@ -45,6 +45,10 @@ class Read(NamedTuple):
         format, layout = cast(Format, self.weight.format), self.weight.layout
         return self.parts or backend.current().split(format, self.value, layout)
 
+    def operands(self) -> tuple[tf.Tensor, Encoded]:
+        """Does what `Weight.operands` does, for a gradient that goes through `value`."""
+        return derivatives.link(self.value), self.integers()
+
 
 class Replay(weight_scope.Scope):
     """Restores what the calls around a layer provided, when rematerialization runs it again."""

@@ -99,23 +99,24 @@ def of_einsum(letters: tuple[str, str, str], x_shape: Any, w_shape: Any, formats
     return Form(Product(tf.matmul, "batched" if batch else "matrix", formats), *groupings)
 
 
-def with_weight(
-    letters: tuple[str, str, str], x_shape: Any, w_shape: Any, formats: Formats
-) -> Form:
-    """Does what `of_einsum` does, with rows that may have exponents, and seldom transposes `w`."""
-    form = of_einsum(letters, x_shape, w_shape, formats)
+def with_weight(letters: tuple[str, str, str], x_shape: Any, w_shape: Any) -> Form:
+    """Does what `of_einsum` does, with rows that may have exponents, and seldom transposes `w`.
+
+    The product has no formats yet, since that of `w` depends on its form.
+    """
+    form = of_einsum(letters, x_shape, w_shape, ())
     batch, rows, summed, columns = groups_of(*letters)
     if batch:
         x, y = (
             dataclasses.replace(each, groups=(batch + rows, each.groups[-1]))
             for each in (form.x, form.y)
         )
-        return Form(Product(_dealt_out, "batched", formats), x, form.w, y)
+        return Form(Product(_dealt_out, "batched", ()), x, form.w, y)
     if letters[1] != columns + summed or not (columns and summed):
         return form
     function = functools.partial(tf.matmul, transpose_b=True)
     w = dataclasses.replace(form.w, groups=(columns, summed))
-    return Form(Product(function, "matrix", formats, is_transposed=True), form.x, w, form.y)
+    return Form(Product(function, "matrix", (), is_transposed=True), form.x, w, form.y)
 
 
 def _dealt_out(x: tf.Tensor, w: tf.Tensor) -> tf.Tensor:

@@ -11,7 +11,6 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals, backend
-from tf_lowprec.backend import derivatives
 from tf_lowprec.formats.layout import sizes_of
 from tf_lowprec.layers import hooks, operands
 from tf_lowprec.layers.call import Call, running
@@ -97,8 +96,7 @@ def _rows(x: tf.Tensor) -> tf.Tensor:
 
 
 def _kernel(weight: Any) -> Kernel:
-    read = running().reading(weight)
-    return Kernel(derivatives.link(read.value), read.integers(), is_trained=weight.trainable)
+    return Kernel(*running().reading(weight).operands(), is_trained=weight.trainable)
 
 
 def _biases(cell: keras.Layer, is_lstm: bool) -> tuple[list[tf.Tensor], Any]:

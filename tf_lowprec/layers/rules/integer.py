@@ -8,7 +8,6 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.backend import derivatives
 from tf_lowprec.formats.layout import Layout, sizes_of, sizes_to_reshape
 from tf_lowprec.inspection import einsum, kinds
 from tf_lowprec.layers import lora
@@ -93,8 +92,7 @@ def product(call: Call) -> tf.Tensor:
     inside = [tf.reshape(bias, [-1])] if bias is not None and form.takes_bias(bias.shape) else []
     layout: Layout | None = Layout.vectors(2) if form.product.kind == "matrix" else kernel.layout
     if is_read_as_floats(call, kernel):
-        read = call.reading(kernel)
-        source, stored, layout = derivatives.link(read.value), read.integers(), None
+        (source, stored), layout = call.reading(kernel).operands(), None
     else:
         source, stored = kernel.operands()
     rounding = FixedPoint(formats[1], formats[2], layout)

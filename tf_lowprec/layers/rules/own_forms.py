@@ -115,7 +115,7 @@ def arranged(
         pairs = zip(of_x, sizes_of(x), strict=True)
         shape = [*map(sizes.get, stack), *(sizes[a] if a in groups[0] else n for a, n in pairs)]
         x, of_x = tf.broadcast_to(x, shape), stack + of_x
-    form = forms.with_weight((of_x, of_w, of_y), sizes_to_reshape(x), map(sizes.get, of_w), ())
+    form = forms.with_weight((of_x, of_w, of_y), sizes_to_reshape(x), map(sizes.get, of_w))
     channels = [i for i, a in enumerate(sizes) if a in of_y and a not in of_x]
     return Arranged(form, x, w, channels, tuple(i for i, a in enumerate(sizes) if a not in of_w))
 
