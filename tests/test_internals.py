@@ -253,7 +253,7 @@ def test_every_private_name_in_use_is_checked_at_import():
     used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
     used = {name for name in used if name.startswith("_") and not name.endswith("__")}
     ours = {"_accepted", "_check_known", "_index_of", "_declines_xla", "_children", "_extras"}
-    ours |= {"_main_source", "_restore", "_spec"}
+    ours |= {"_main_source", "_restore", "_spec", "_array"}
     # Older layers have no gate. The others are marks that are set on objects, and tests pin them.
     unlisted = {"_gate_dense", "_keras_mask", "_keras_logits", "_should_act_as_resource_variable"}
     listed = set(" ".join(_internals.required._REQUIRED.values()).split())

@@ -22,6 +22,14 @@ inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std:
 #endif
 }
 
+// Both of these give memory that is aligned to a cache line.
+inline std::shared_ptr<void> from_the_heap(std::size_t bytes) {
+  static constexpr std::align_val_t kAlignment{64};
+  return {::operator new(bytes, kAlignment), [](void* own) { ::operator delete(own, kAlignment); }};
+}
+// The ops make this TensorFlow's allocator. The heap would keep a large block for each thread.
+inline std::shared_ptr<void> (*from_the_pool)(std::size_t bytes) = from_the_heap;
+
 // An array that is not initialized, and is aligned to a cache line.
 template <class T>
 class Buffer {
@@ -29,21 +37,20 @@ class Buffer {
   // Makes room for `count` values. The contents are lost if it has to grow.
   T* reserve(Index count) {
     if (count > capacity_ || !memory_) {
-      memory_.reset(static_cast<T*>(::operator new(count * sizeof(T), kAlignment)));
+      const std::size_t bytes = count * sizeof(T);
+      memory_.reset();
+      memory_ = bytes < kLarge ? from_the_heap(bytes) : from_the_pool(bytes);
       capacity_ = count;
-      prefer_huge_pages(data(), count * sizeof(T));
+      prefer_huge_pages(data(), bytes);
     }
     return data();
   }
-  [[nodiscard]] T* data() const { return memory_.get(); }
+  [[nodiscard]] T* data() const { return static_cast<T*>(memory_.get()); }
 
  private:
-  static constexpr std::align_val_t kAlignment{64};
-  struct Free {
-    void operator()(T* memory) const { ::operator delete(memory, kAlignment); }
-  };
+  static constexpr std::size_t kLarge = 1 << 20;
 
-  std::unique_ptr<T, Free> memory_;
+  std::shared_ptr<void> memory_;
   Index capacity_ = 0;
 };
 

@@ -1,8 +1,7 @@
 // The three products of a plain convolution along up to two axes, each as a matrix product.
 #include "base/threads.h"
+#include "conv/correlation.h"
 #include "conv/kernels.h"
-#include "conv/patches.h"
-#include "conv/weight_outliers.h"
 #include "gemm/few_rows.h"
 
 namespace lowprec {
@@ -173,21 +172,7 @@ void backward(const Geometry& g, Fixed y, Mantissas kernel, Columns columns, flo
 }
 
 void correlate(const Geometry& g, Fixed input, Fixed gradient, const float* unrounded, float* dw) {
-  const auto of_input = ChannelOutliers::of_input(g, input, unrounded);
-  const auto of_gradient = ChannelOutliers::of_gradient(g, input, gradient);
-  const std::int32_t largest = input.exponents.largest();
-  input.exponents = {&largest, 1};
-  const bool swaps = g.is_transposed, has_any = !of_input.empty() || !of_gradient.empty();
-  const Fixed &x = swaps ? gradient : input, &y = swaps ? input : gradient;
-  WeightOutliers outliers(swaps ? of_gradient : of_input, swaps ? of_input : of_gradient,
-                          g.channels, g.filters);
-  const Interleaved images(g, x.mantissas, y.mantissas);
-  const auto terms = [&](Index first, Index groups, Index* offsets) {
-    images.terms(first, groups, offsets);
-  };
-  const std::vector<float> steps = y.exponents.steps(g.filters), zeros(g.filters);
-  multiply(images.rows(x.exponents), {y.mantissas, g.filters, 1, terms},
-           {dw, steps.data(), zeros.data(), has_any ? &outliers : nullptr});
+  Correlation(g, input, gradient, unrounded).write(0, g.filters, dw);
 }
 
 }  // namespace

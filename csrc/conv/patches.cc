@@ -123,7 +123,7 @@ void Interleaved::fill_line(Mantissas x, Index set, Index y, std::vector<Index>&
   copy(right, width_ - right, 0, block_);
 }
 
-Left Interleaved::rows(Exponents exponents) const {
+Left Interleaved::rows(Exponents exponents, Index columns) const {
   const Index pixel = 4 * block_, line = width_ * pixel, taps = g_.h.taps * g_.w.taps;
   const auto locate = [=](Index first, Index count, Row* rows) {
     for (Index i = first; i < first + count; ++i) {  // By block of channels, then by tap.
@@ -133,7 +133,7 @@ Left Interleaved::rows(Exponents exponents) const {
       const Index shift =
           tap / g_.w.taps * g_.h.dilation * line + tap % g_.w.taps * g_.w.dilation * pixel;
       *rows++ = {4 * (plane * plane_ + c) + shift,
-                 (tap * g_.channels + plane * block_ + c) * g_.filters,
+                 (tap * g_.channels + plane * block_ + c) * columns,
                  exponents.step(plane * block_ + c)};
     }
   };

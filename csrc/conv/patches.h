@@ -37,8 +37,8 @@ class Interleaved {
   Interleaved(const Geometry& geometry, Mantissas x, Mantissas gradient);
 
   // Describes the left operand, which has a row for each tap and channel. `exponents` go by
-  // channel.
-  [[nodiscard]] Left rows(Exponents exponents) const;
+  // channel, and the result has so many `columns`.
+  [[nodiscard]] Left rows(Exponents exponents, Index columns) const;
   // Writes where the terms of these groups lie in the output's gradient.
   void terms(Index first_group, Index groups, Index* offsets) const;
 

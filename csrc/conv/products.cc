@@ -3,12 +3,6 @@
 namespace lowprec {
 namespace {
 
-// Whether no sum has a term. The other sizes then take no memory, and can be enormous.
-bool is_empty(const Geometry& g) {
-  return std::min({g.samples, g.channels, g.filters, g.d.in, g.h.in, g.w.in, g.d.out, g.h.out,
-                   g.w.out}) == 0;
-}
-
 // Gives each pixel of the result the bias, if there is one.
 void fill(Index pixels, Index channels, const float* bias, float* result) {
   for (Index i = 0; i < pixels * channels; ++i)
@@ -25,7 +19,7 @@ const Kernels& kernels_for(const Geometry& g) {
 }
 
 void output(const Geometry& g, Fixed input, Fixed kernel, const float* bias, float* result) {
-  if (is_empty(g))
+  if (g.is_empty())
     return fill(g.is_transposed ? g.x_pixels() : g.y_pixels(), g.outputs(), bias, result);
   const std::vector<float> steps = kernel.exponents.steps(g.outputs());
   const std::vector<float> zeros(bias == nullptr ? g.outputs() : 0);
@@ -35,7 +29,7 @@ void output(const Geometry& g, Fixed input, Fixed kernel, const float* bias, flo
 }
 
 void input_gradient(const Geometry& g, Fixed gradient, Fixed kernel, float* result) {
-  if (is_empty(g))
+  if (g.is_empty())
     return fill(g.is_transposed ? g.y_pixels() : g.x_pixels(), g.inputs(), nullptr, result);
   const std::vector<float> steps(g.inputs(), power_of_two(kernel.exponents.largest())),
       zeros(g.inputs());
@@ -45,7 +39,7 @@ void input_gradient(const Geometry& g, Fixed gradient, Fixed kernel, float* resu
 
 void weight_gradient(const Geometry& g, Fixed input, Fixed gradient, const float* unrounded,
                      float* result) {
-  if (is_empty(g)) return fill(g.taps() * (g.channels / g.groups), g.filters, nullptr, result);
+  if (g.is_empty()) return fill(g.taps() * (g.channels / g.groups), g.filters, nullptr, result);
   kernels_for(g).weight_gradient(g, input, gradient, unrounded, result);
 }
 

@@ -3,6 +3,7 @@
 
 #include "base/side_list.h"
 #include "gemm/packing.h"
+#include "quantize/rounding.h"
 
 namespace lowprec {
 
@@ -41,6 +42,10 @@ struct Geometry {
   [[nodiscard]] Index x_pixels() const { return samples * d.in * h.in * w.in; }
   [[nodiscard]] Index y_pixels() const { return samples * d.out * h.out * w.out; }
   [[nodiscard]] Index taps() const { return d.taps * h.taps * w.taps; }
+  // Whether no sum has a term. The other sizes then take no memory, and can be enormous.
+  [[nodiscard]] bool is_empty() const {
+    return std::min({samples, channels, filters, d.in, h.in, w.in, d.out, h.out, w.out}) == 0;
+  }
   // These count the channels of the layer's input and of its output.
   [[nodiscard]] Index inputs() const { return is_transposed ? filters : channels; }
   [[nodiscard]] Index outputs() const { return is_transposed ? channels : filters; }
@@ -61,5 +66,9 @@ void input_gradient(const Geometry& g, Fixed gradient, Fixed kernel, float* resu
 // outliers keep their own, and multiply the `unrounded` gradient. Without any it may be null.
 void weight_gradient(const Geometry& g, Fixed input, Fixed gradient, const float* unrounded,
                      float* result);
+// Rounds that gradient as `quantize` does. A large one never exists whole in float, if its
+// exponents go by filter.
+void split_weight_gradient(const Geometry& g, Fixed input, Fixed gradient, const float* unrounded,
+                           Shape shape, Format format, Rounded& out);
 
 }  // namespace lowprec

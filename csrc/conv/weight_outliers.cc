@@ -100,7 +100,7 @@ ChannelOutliers ChannelOutliers::of_gradient(const Geometry& g, const Fixed& x, 
 }
 
 WeightOutliers::WeightOutliers(const ChannelOutliers& in_rows, const ChannelOutliers& in_columns,
-                               Index channels, Index columns)
+                               Index channels, Columns columns)
     : in_rows_(in_rows),
       in_columns_(in_columns),
       channels_(channels),
@@ -108,11 +108,11 @@ WeightOutliers::WeightOutliers(const ChannelOutliers& in_rows, const ChannelOutl
       scratch_(threads()) {}
 
 void WeightOutliers::finish(const std::int32_t* sums, const Finish& how, Index column, int slot) {
-  finish_rows(sums, how, column, scratch_[slot]);
+  finish_rows(sums, how, columns_.first + column, scratch_[slot]);
 }
 
 void WeightOutliers::finish(const double* sums, const Finish& how, Index column, int slot) {
-  finish_rows(sums, how, column, scratch_[slot]);
+  finish_rows(sums, how, columns_.first + column, scratch_[slot]);
 }
 
 template <class Sum>
@@ -121,7 +121,8 @@ void WeightOutliers::finish_rows(const Sum* sums, const Finish& how, Index colum
   scratch.totals.resize(how.columns);
   double* const totals = scratch.totals.data();
   for (const Row* row = how.rows; row != how.rows + how.row_count; ++row, sums += how.stride) {
-    const Index index = row->out / columns_, tap = index / channels_, channel = index % channels_;
+    const Index index = row->out / columns_.count, tap = index / channels_,
+                channel = index % channels_;
     const Index within = channel % kBlock;
     if (scratch.first_row != index - within || scratch.column != column) {
       if (scratch.tap != tap || scratch.column != column)
@@ -135,7 +136,7 @@ void WeightOutliers::finish_rows(const Sum* sums, const Finish& how, Index colum
     float* const out = how.out + row->out;
     scratch.terms.clear();
     in_rows_.each(channel, channel + 1, tap, [&](Index, double value, Index pixel) {
-      scratch.terms.push_back({value, pixel * columns_});
+      scratch.terms.push_back({value, pixel * columns_.all});
     });
     const auto add_band = [&](auto* to) {
       for (std::size_t i = 0; i < scratch.touched.size(); ++i) {

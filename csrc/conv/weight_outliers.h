@@ -52,8 +52,13 @@ class ChannelOutliers {
 // channel of the other.
 class WeightOutliers : public Finisher {
  public:
+  // Of `all` channels, the result has the `count` from `first` on as its columns.
+  struct Columns {
+    Index all, first, count;
+  };
+
   WeightOutliers(const ChannelOutliers& in_rows, const ChannelOutliers& in_columns, Index channels,
-                 Index columns);
+                 Columns columns);
 
   void finish(const std::int32_t* sums, const Finish& how, Index column, int slot) override;
   void finish(const double* sums, const Finish& how, Index column, int slot) override;
@@ -84,7 +89,8 @@ class WeightOutliers : public Finisher {
   void fill_band(Index channel, Scratch& scratch) const;
 
   const ChannelOutliers &in_rows_, &in_columns_;
-  Index channels_, columns_;
+  Index channels_;
+  Columns columns_;
   std::vector<Scratch> scratch_;
 };
 

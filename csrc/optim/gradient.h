@@ -1,7 +1,8 @@
-// A gradient that is dense, or that names some rows of its variable and is zero elsewhere.
+// A gradient as floats or as mantissas, or one that names some rows and is zero elsewhere.
 #pragma once
 
 #include "optim/cells.h"
+#include "quantize/decoding.h"
 
 namespace lowprec {
 
@@ -11,9 +12,14 @@ struct Gradient {
   // A sparse one has `count` rows of `width` values. Their ids ascend, and none is repeated.
   const std::int32_t* ids = nullptr;
   Index count = 0, width = 1;
+  const Decoder* rounded = nullptr;  // If there is one, it stands for the `values`.
 
-  // Returns the `n` values from `offset` on. Those of a sparse gradient are put into `piece`.
+  // Returns the `n` values from `offset` on. Unless they are dense floats, they go into `piece`.
   const float* read(Index offset, int n, std::array<float, kPiece>& piece) const {
+    if (rounded != nullptr) {
+      rounded->read(offset, n, piece.data());
+      return piece.data();
+    }
     if (!is_sparse) return values + offset;
     std::fill_n(piece.begin(), n, 0.0F);
     Index row = std::lower_bound(ids, ids + count, offset / width) - ids;

@@ -13,6 +13,15 @@ namespace {
 constexpr std::int32_t kPrime = 65521, kPeriod = 65536;
 using Floats = std::array<float, kStrip>;
 
+// Returns the bits of `x` as a signed number, modulo the prime. Rounding may give -0 or 0,
+// depending on the compiler, and both count as 0.
+std::uint32_t digit_of(float x) {
+  constexpr std::uint32_t kOfSign = kPrime - (1U << 31) % kPrime;
+  const auto size = static_cast<std::uint32_t>(magnitude(x));
+  const std::uint32_t is_negative = (bit_cast<std::uint32_t>(x) & (0 - size)) >> 31;
+  return (size + is_negative * kOfSign) % kPrime;
+}
+
 }  // namespace
 
 // No float copy is kept: each sweep reads its strips anew.
@@ -25,7 +34,7 @@ void spread(const Variable& v) {
     std::fill_n(theta.begin(), s.size, 0.0F);
     add_strip(v.weight.values.from(s.offset).values(), theta.data(), s.size);
     const float all = old_steps.all(s), *each = old_steps.each(s);
-    for (int i = 0; i < s.size; ++i) theta[i] *= all * each[i];
+    each_value(s.size, [=, theta = theta.data()](int i) { theta[i] *= all * each[i]; });
   };
 
   Tops tops(strips, v.per);
@@ -59,13 +68,15 @@ void spread(const Variable& v) {
     Floats theta;
     read_on_grid(s, theta);
     const std::int32_t first = threshold_at(s.row, s.pixel, 0);
-    std::uint64_t sum = 0;
-    for (int i = 0; i < s.size; ++i) {
-      // Rounding may give -0 or 0, depending on the compiler, and both have to count as 0.
-      const std::int32_t digit = theta[i] == 0 ? 0 : bit_cast<std::int32_t>(theta[i]) % kPrime;
-      const std::uint32_t weight = ((thresholds[s.channel + i] + first) & (kPeriod - 1)) + 1;
-      sum += std::uint64_t{weight} * static_cast<std::uint32_t>(digit < 0 ? digit + kPrime : digit);
-    }
+    const float* const values = theta.data();
+    const std::uint64_t sum = vectorized([=, n = s.size, own = &thresholds[s.channel]](auto) {
+      std::uint64_t total = 0;
+      for (int i = 0; i < n; ++i) {
+        const std::uint32_t weight = ((own[i] + first) & (kPeriod - 1)) + 1;
+        total += weight * digit_of(values[i]);
+      }
+      return total;
+    });
     checksum += sum % kPrime;
   });
 
@@ -78,11 +89,11 @@ void spread(const Variable& v) {
     read_on_grid(s, theta);
     const std::int32_t first = threshold_at(s.row, s.pixel, 0) + shift;
     const float edge = edges.all(s), *each_edge = edges.each(s);
-    for (int i = 0; i < s.size; ++i) {
-      const auto at = static_cast<float>((thresholds[s.channel + i] + first) & (kPeriod - 1));
+    each_value(s.size, [=, theta = theta.data(), own = &thresholds[s.channel]](int i) {
+      const auto at = static_cast<float>((own[i] + first) & (kPeriod - 1));
       const float share = (at + 0.5F) / kPeriod - 0.5F;
       theta[i] = std::abs(theta[i]) == edge * each_edge[i] ? 0 : share * (2 * half) + offset;
-    }
+    });
     const Quantization how = {1, 1, most, kOnes.data(), nullptr, 0, nullptr, 1};
     quantize_strip(theta.data(), how, v.accumulator.values.from(s.offset), s.size);
   });

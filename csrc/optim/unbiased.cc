@@ -7,10 +7,10 @@ namespace lowprec {
 namespace {
 
 template <class Weight, class Word>
-void move(const Piece& piece, const float* decrements, int n) {
-  vectorized([=, &piece](auto /*width*/) {
+void move(const Piece& piece, const Part& accumulator, const float* decrements, int n) {
+  vectorized([=, &piece, &accumulator](auto /*width*/) {
     Weight weight(piece.weight);
-    const typename Weight::template Of<Word> acc(piece.accumulator);
+    const typename Weight::template Of<Word> acc(accumulator);
     const Thresholds thresholds(0, piece.coefficients.threshold, piece.first);
     const float decay = piece.coefficients.decay, scale = acc.limit + 1, inverse = 1 / scale;
     LOWPREC_INDEPENDENT
@@ -36,13 +36,19 @@ void move(const Piece& piece, const float* decrements, int n) {
 
 }  // namespace
 
+// Without an accumulator the fine steps are the weight's own, and bytes of zero stand in for it.
 void move_weights_unbiased(const Piece& piece, const float* u, int n) {
+  alignas(64) std::array<std::int8_t, kPiece> zeros;
+  Part own = piece.accumulator;
+  if (own.limit == 0) {
+    zeros.fill(0);
+    own.stored.data = zeros.data();
+  }
   with_cells(piece, piece.weight.stored.type, [&](auto* cells) {
     using Weight = std::remove_pointer_t<decltype(cells)>;
-    const Type type = piece.accumulator.stored.type;
-    if (type == Type::kInt8) return move<Weight, std::int8_t>(piece, u, n);
-    if (type == Type::kInt16) return move<Weight, std::int16_t>(piece, u, n);
-    move<Weight, std::int32_t>(piece, u, n);
+    if (own.stored.type == Type::kInt8) return move<Weight, std::int8_t>(piece, own, u, n);
+    if (own.stored.type == Type::kInt16) return move<Weight, std::int16_t>(piece, own, u, n);
+    move<Weight, std::int32_t>(piece, own, u, n);
   });
 }
 

@@ -19,7 +19,7 @@ bool update(const Variable& v, const Gradient& gradient, const Equations& equati
   const auto step = [&](const Piece& piece, Index offset, int n) {
     alignas(64) std::array<float, kPiece> u, filled;
     const float* g = gradient.read(offset, n, filled);
-    if (!gradient.is_sparse) prefetch({g, Type::kFloat}, n);
+    if (g != filled.data()) prefetch({g, Type::kFloat}, n);
     equations.decrement(g, piece, u.data(), n);
     sweeps.move(piece, u.data(), n);
   };
@@ -42,7 +42,7 @@ bool update(const Variable& v, const Gradient& gradient, const Equations& equati
 }
 
 void coarsen(const Variable& table, const Variable& rows, const Equations& equations,
-             Coefficients coefficients) {
+             Coefficients coefficients, const std::function<void()>& before) {
   const auto differs = [&](const Stored& part, Per per) {
     return part.least != nullptr &&
            !std::equal(part.least, part.least + table.shape.groups(per), part.exponents);
@@ -52,6 +52,7 @@ void coarsen(const Variable& table, const Variable& rows, const Equations& equat
     return differs(slot, equations.per_of_slots(table.per));
   });
   if (!moves && !keeps) return;
+  before();
   coefficients.decay = 0;
   Sweeps sweeps(table, equations, coefficients);
   if (moves) sweeps.weight.take(rows.weight.exponents);

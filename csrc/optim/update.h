@@ -21,7 +21,7 @@ struct Variable {
   Stored weight, accumulator;
   std::vector<Stored> slots;  // There are as many as the equations take, all of one type.
   int accumulator_bits;       // It decides the arithmetic, even where there is no accumulator.
-  bool is_unbiased = false;   // Whether the accumulator rounds by thresholds, and not to nearest.
+  bool is_unbiased = false;   // Whether the finest steps round by thresholds, and not to nearest.
 };
 
 // The two fields of a one-byte float.
@@ -58,9 +58,9 @@ bool update_rows(const Variable& table, Shape named, const Gradient& gradient,
                  const Equations& equations, Coefficients coefficients);
 
 // Rounds a table anew if some of its `rows` have changed the exponents that they share with it.
-// Those are the exponents of the parts that have a `least`.
+// Those are the exponents of the parts that have a `least`. It calls `before` first.
 void coarsen(const Variable& table, const Variable& rows, const Equations& equations,
-             Coefficients coefficients);
+             Coefficients coefficients, const std::function<void()>& before);
 
 // Fills the accumulator with values that are spread evenly within half a step of the weights.
 void spread(const Variable& variable);

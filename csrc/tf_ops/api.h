@@ -39,6 +39,7 @@ using Copy = void (*)(Context*, Tensor*, Tensor*);
   F(SetStatus, void, Status*, Code, const char*) \
   F(GetCode, Code, const Status*) \
   F(Message, const char*, const Status*) \
+  F(AllocateTensor, Tensor*, DataType, const std::int64_t*, int, std::size_t) \
   F(DeleteTensor, void, Tensor*) \
   F(TensorType, DataType, const Tensor*) \
   F(NumDims, int, const Tensor*) \

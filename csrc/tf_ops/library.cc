@@ -2,6 +2,7 @@
 // runs.
 #include <dlfcn.h>
 
+#include "base/buffer.h"
 #include "base/threads.h"
 #include "simd/cpu.h"
 #include "tf_ops/op.h"
@@ -14,6 +15,15 @@ constexpr const char* kTensorFlow = "@rpath/libtensorflow_framework.2.dylib";
 #else
 constexpr const char* kTensorFlow = "libtensorflow_framework.so.2";
 #endif
+
+std::shared_ptr<void> from_tensorflow(std::size_t bytes) {
+  const auto size = static_cast<Index>(bytes);
+  tf::Tensor* const tensor = tf::AllocateTensor(tf::kUint8, &size, 1, bytes);
+  if (tensor == nullptr) throw std::bad_alloc();
+  const std::shared_ptr<tf::Tensor> owner(tensor, tf::DeleteTensor);
+  if (tf::TensorData(tensor) == nullptr) throw std::bad_alloc();
+  return {owner, tf::TensorData(tensor)};
+}
 
 // Finds TensorFlow's C API and registers the ops. Returns the name of what is missing, or null.
 const char* register_ops() noexcept {
@@ -28,6 +38,7 @@ const char* register_ops() noexcept {
   LOWPREC_TF_FUNCTIONS(LOWPREC_REQUIRE)
 #undef LOWPREC_FIND
 #undef LOWPREC_REQUIRE
+  from_the_pool = from_tensorflow;
   for (const auto& ops : {rounding_ops(), product_ops(), layer_ops(), row_layer_ops(),
                           attention_ops(), update_ops()}) {
     for (const Op& op : ops) register_op(op);

@@ -199,6 +199,12 @@ SideList Tensor::side_list(Index values) const {
   return list;
 }
 
+Decoder Tensor::decoder(const Tensor& exponents, const Tensor& outliers) const {
+  require(size == 0 || (exponents.size > 0 && size % exponents.size == 0),
+          "the number of exponents must divide that of the mantissas");
+  return {target().values(), {exponents.integers(), exponents.size}, outliers.side_list(size)};
+}
+
 Shape Tensor::view(Index pixels_from, Index channels_from) const {
   if (pixels_from > channels_from || channels_from > static_cast<Index>(dims.size())) {
     refuse("have the axes that `pixels_from` and `channels_from` name");
@@ -242,6 +248,13 @@ Dims OpRun::exponent_dims(const Tensor& tensor) const {
   return dims;
 }
 
+Format OpRun::format(Type type) const {
+  const bool dither = flag("dither");
+  const Index most = type == Type::kInt8 ? 8 : type == Type::kInt16 || dither ? 16 : 24;
+  return {static_cast<int>(attribute("bits", 3, most)), per(), dither,
+          static_cast<int>(attribute("outliers", 0, kChannelShare))};
+}
+
 Axis OpRun::axis(const std::string& name, Index in, Index taps) const {
   enum Padding { kValid, kSame, kCausal };
   Axis axis = {in,
@@ -275,6 +288,13 @@ Tensor OpRun::output(int index, const Dims& dims) {
   check_status();
   prefer_huge_pages(tf::TensorData(tensor), bytes);
   return {tensor, name_at(node_.op.outputs, index)};
+}
+
+void OpRun::output_outliers(int index, const OutliersByTask& parts) {
+  Index count = 0;
+  for (const auto& part : parts) count += static_cast<Index>(part.size());
+  auto* to = static_cast<Outlier*>(output(index, {count}).data_of(tf::kInt64));
+  for (const auto& part : parts) to = std::copy(part.begin(), part.end(), to);
 }
 
 Tensor OpRun::output_over(int index, int input_index) {

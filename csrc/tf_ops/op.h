@@ -11,6 +11,7 @@
 #include "base/broadcast.h"
 #include "conv/products.h"
 #include "nn/dropout.h"
+#include "quantize/decoding.h"
 #include "quantize/rounding.h"
 #include "tf_ops/api.h"
 
@@ -55,6 +56,8 @@ class Tensor {
   [[nodiscard]] Exponents exponents(Index count) const;
   // Returns the tensor as the side list of one with `values` values, after checking its positions.
   [[nodiscard]] SideList side_list(Index values) const;
+  // Returns the tensor as mantissas. It holds neither itself nor the two others.
+  [[nodiscard]] Decoder decoder(const Tensor& exponents, const Tensor& outliers) const;
   // Merges its axes into three: rows before `pixels_from`, and channels from `channels_from` on.
   [[nodiscard]] Shape view(Index pixels_from, Index channels_from) const;
   // Returns the tensor as one that broadcasts against these four sizes, and has all of the last.
@@ -120,12 +123,15 @@ class OpRun {
   // Returns the shape of the exponents that `per` and `view` describe. It broadcasts against the
   // tensor, and is that of a scalar if they are per tensor.
   [[nodiscard]] Dims exponent_dims(const Tensor& tensor) const;
+  // Returns the format that `bits`, `per`, `dither` and `outliers` describe, for a target's type.
+  [[nodiscard]] Format format(Type type) const;
   // Places a window of `taps` taps along an axis, by the attributes `padding`, `stride_<name>` and
   // `dilation_<name>`.
   [[nodiscard]] Axis axis(const std::string& name, Index in, Index taps) const;
 
   Tensor input(int index);
   Tensor output(int index, const Dims& dims);
+  void output_outliers(int index, const OutliersByTask& parts);
   // Makes an output of an input's shape, in the input's memory if nothing else holds that. Call it
   // before `input`, which would hold it.
   Tensor output_over(int index, int input_index);

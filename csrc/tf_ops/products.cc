@@ -165,17 +165,45 @@ void input_gradient_op(OpRun& run) {
   });
 }
 
+// The inputs of a weight's gradient.
+struct Correlated {
+  Dims kernel;
+  Problem p;
+  Operand x, g;
+  Tensor unrounded;
+
+  explicit Correlated(OpRun& run)
+      : kernel(dims_in(run.input(7))),
+        p(run, run.input(0).dims, kernel),
+        x(p.operand(run, 0, true, true)),
+        g(p.operand(run, 3, false, true)),
+        unrounded(run.input(6)) {
+    g.values.shaped(p.y);
+    if (!x.whole.outliers.empty()) unrounded.shaped(p.y);
+  }
+
+  [[nodiscard]] const float* unrounded_for(const Fixed& input, Index i) const {
+    return input.outliers.empty() ? nullptr : p.part(unrounded, i);
+  }
+};
+
 void weight_gradient_op(OpRun& run) {
-  const Dims kernel = dims_in(run.input(7));
-  const Problem p(run, run.input(0).dims, kernel);
-  run.input(3).shaped(p.y);
-  const Operand x = p.operand(run, 0, true, true), g = p.operand(run, 3, false, true);
-  const Tensor unrounded = run.input(6), dw = run.output(0, kernel);
-  if (!x.whole.outliers.empty()) unrounded.shaped(p.y);
-  p.each(x, g, dw, [&](const Fixed& input, const Fixed& gradient, Index i) {
-    const float* const own = input.outliers.empty() ? nullptr : p.part(unrounded, i);
-    weight_gradient(p.geometry, input, gradient, own, p.part(dw, i));
+  const Correlated c(run);
+  const Tensor dw = run.output(0, c.kernel);
+  c.p.each(c.x, c.g, dw, [&](const Fixed& input, const Fixed& gradient, Index i) {
+    weight_gradient(c.p.geometry, input, gradient, c.unrounded_for(input, i), c.p.part(dw, i));
   });
+}
+
+// Does what `LowprecSplit` would do with the result of `LowprecWeightGradient`.
+void split_weight_gradient_op(OpRun& run) {
+  require(!run.flag("batched"), "this product takes no batch");
+  const Correlated c(run);
+  const Tensor dw = run.output(0, c.kernel), exponents = run.output(1, run.exponent_dims(dw));
+  Rounded out = {dw.target(), exponents.integers()};
+  split_weight_gradient(c.p.geometry, c.x.whole, c.g.whole, c.unrounded_for(c.x.whole, 0),
+                        run.view(dw), run.format(out.mantissas.type), out);
+  run.output_outliers(2, out.outliers);
 }
 
 }  // namespace
@@ -186,6 +214,14 @@ std::vector<Op> product_ops() {
       "stride_w: int = 1",  "dilation_d: int = 1", "dilation_h: int = 1", "dilation_w: int = 1",
       "extra_d: int = 0",   "extra_h: int = 0",    "extra_w: int = 0",    "padding: int = 0",
       "depthwise: int = 0", "batched: int = 0",    "transposed: int = 0"};
+  const Definitions correlated = {"x: A",
+                                  "x_exponents: int32",
+                                  "x_outliers: int64",
+                                  "g: B",
+                                  "g_exponents: int32",
+                                  "g_outliers: int64",
+                                  "unrounded: float",
+                                  "kernel_shape: int32"};
   return {
       {"LowprecOutput",
        {"x: A", "x_exponents: int32", "x_outliers: int64", "kernel: B", "kernel_exponents: int32",
@@ -199,12 +235,13 @@ std::vector<Op> product_ops() {
        {"dx: float"},
        geometry,
        input_gradient_op},
-      {"LowprecWeightGradient",
-       {"x: A", "x_exponents: int32", "x_outliers: int64", "g: B", "g_exponents: int32",
-        "g_outliers: int64", "unrounded: float", "kernel_shape: int32"},
-       {"dw: float"},
-       geometry,
-       weight_gradient_op},
+      {"LowprecWeightGradient", correlated, {"dw: float"}, geometry, weight_gradient_op},
+      {"LowprecSplitWeightGradient",
+       correlated,
+       {"mantissas: T", "exponents: int32", "side_list: int64"},
+       joined(geometry, {"bits: int", "per: int", "dither: int", "outliers: int = 0",
+                         "pixels_from: int", "channels_from: int", "T: {int8, int16}"}),
+       split_weight_gradient_op},
   };
 }
 

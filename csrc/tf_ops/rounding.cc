@@ -1,37 +1,32 @@
 // The ops that round. The attribute `per` is 0 for the tensor, 1 for rows and 2 for channels.
 // base/side_list.h describes a list of outliers. It is empty if the attribute `outliers` is 0.
+#include "base/threads.h"
 #include "tf_ops/op.h"
 
 namespace lowprec {
 namespace {
 
-int share_of(const OpRun& run) {
-  return static_cast<int>(run.attribute("outliers", 0, kChannelShare));
-}
-
-Format format_of(const OpRun& run, Type type) {
-  const bool dither = run.flag("dither");
-  const Index most = type == Type::kInt8 ? 8 : type == Type::kInt16 || dither ? 16 : 24;
-  return {static_cast<int>(run.attribute("bits", 3, most)), run.per(), dither, share_of(run)};
-}
-
-void put_outliers(OpRun& run, int index, const OutliersByTask& parts) {
-  Index count = 0;
-  for (const auto& part : parts) count += static_cast<Index>(part.size());
-  auto* to = static_cast<Outlier*>(run.output(index, {count}).data_of(tf::kInt64));
-  for (const auto& part : parts) to = std::copy(part.begin(), part.end(), to);
-}
-
 void round(OpRun& run) {
   const Tensor y = run.output_over(0, 0), x = run.input(0);
-  quantize(x.floats(), run.view(x), format_of(run, Type::kFloat), y.target(), nullptr);
+  quantize(x.floats(), run.view(x), run.format(Type::kFloat), y.target(), nullptr);
 }
 
 void split(OpRun& run) {
   const Tensor x = run.input(0), mantissas = run.output(0, x.dims);
-  put_outliers(run, 2,
-               quantize(x.floats(), run.view(x), format_of(run, mantissas.target().type),
-                        mantissas.target(), run.output(1, run.exponent_dims(x)).integers()));
+  run.output_outliers(
+      2, quantize(x.floats(), run.view(x), run.format(mantissas.target().type), mantissas.target(),
+                  run.output(1, run.exponent_dims(x)).integers()));
+}
+
+// The exponents repeat along the mantissas: there is one, or one for each channel.
+void decode(OpRun& run) {
+  const Tensor mantissas = run.input(0), exponents = run.input(1), outliers = run.input(2);
+  const Decoder decoder = mantissas.decoder(exponents, outliers);
+  float* const y = run.output(0, mantissas.dims).floats();
+  in_ranges(mantissas.size, Index{64} * kStrip, [&](Index first, Index end) {
+    for (Index i = first; i < end; i += kStrip)
+      decoder.read(i, static_cast<int>(std::min<Index>(kStrip, end - i)), y + i);
+  });
 }
 
 // The gradient's first axis has its rows, and its last the channels. If all exponents are per
@@ -42,8 +37,8 @@ void split_gradient_op(OpRun& run) {
   require(g.dims.size() >= 2, "the gradient must have at least 2 axes");
   const Shape shape = g.view(1, static_cast<Index>(g.dims.size()) - 1);
   const bool per_tensor = run.per() == Per::kTensor, with_sums = run.flag("with_sums");
-  const bool once =
-      per_tensor && of_input.dims.empty() && of_weight.dims.empty() && share_of(run) == 0;
+  const bool once = per_tensor && of_input.dims.empty() && of_weight.dims.empty() &&
+                    run.attribute("outliers", 0, kChannelShare) == 0;
   const bool twice = !run.flag("input_only") && !once;
   const auto rounded = [&](int index, const Dims& dims, std::size_t axis) {
     Dims exponents(per_tensor ? 0 : g.dims.size(), 1);
@@ -52,14 +47,14 @@ void split_gradient_op(OpRun& run) {
   };
   Rounded for_input = rounded(0, g.dims, 0);
   Rounded for_weight = rounded(3, twice ? g.dims : Dims{0}, g.dims.size() - 1);
-  const Format format = format_of(run, for_input.mantissas.type);
+  const Format format = run.format(for_input.mantissas.type);
   float* sums = run.output(6, {with_sums ? shape.channels : 0}).floats();
   if (!twice) std::fill_n(for_weight.exponents, per_tensor ? 1 : shape.channels, 0);
   split_gradient(g.floats(), shape, format, of_input.exponents(shape.rows),
                  of_weight.exponents(shape.channels), once, for_input,
                  twice ? &for_weight : nullptr, with_sums ? sums : nullptr);
-  put_outliers(run, 2, for_input.outliers);
-  put_outliers(run, 5, for_weight.outliers);
+  run.output_outliers(2, for_input.outliers);
+  run.output_outliers(5, for_weight.outliers);
 }
 
 }  // namespace
@@ -75,6 +70,11 @@ std::vector<Op> rounding_ops() {
        {"mantissas: T", "exponents: int32", "side_list: int64"},
        joined(viewed, {type}),
        split},
+      {"LowprecDecode",
+       {"mantissas: T", "exponents: int32", "side_list: int64"},
+       {"y: float"},
+       {type},
+       decode},
       {"LowprecSplitGradient",
        {"g: float", "x_exponents: int32", "kernel_exponents: int32"},
        {"for_input: T", "row_exponents: int32", "row_outliers: int64", "for_weight: T",

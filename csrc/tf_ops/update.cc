@@ -5,11 +5,14 @@
 //
 // The coefficients are the weight's decay, the slots' rounding threshold, whether this is the first
 // step, and then those of the equations that `kernel` names. With `spreads`, the first step starts
-// the accumulator anew before the update. With `unbiased`, the accumulator is right on average.
+// the accumulator anew before the update. With `unbiased`, the accumulator is right on average,
+// or the weight itself if there is none.
 //
 // `LowprecUpdateRows` takes the gradient of the rows that `ids` names. Those ascend, and may be
 // padded at the end with the number of rows. With `only_rows` it leaves all other rows alone, and
 // otherwise it updates them with a gradient of zero.
+//
+// `LowprecUpdateSplit` takes the gradient as `LowprecDecode` does, in a shape of the same size.
 #include "optim/update.h"
 
 #include "tf_ops/op.h"
@@ -60,7 +63,8 @@ Variable variable_in(const OpRun& run, const std::vector<Tensor>& tensors, const
     v.accumulator = take_stored(v.accumulator_bits, false, v.per);
   } else {
     require(!run.flag("spreads"), "there is no accumulator to spread");
-    require(!v.is_unbiased, "there is no accumulator to round without bias");
+    require(!v.is_unbiased || v.weight.bits != 0, "weights that are not rounded have no bias");
+    if (v.is_unbiased) v.accumulator_bits = 1;  // A sign alone adds no finer steps.
   }
   for (int i = 0; i < equations.slots; ++i) {
     const int bits = bits_of(run, "state_bits", 3);
@@ -89,6 +93,17 @@ void update_tensors(OpRun& run, const std::vector<Tensor>& tensors) {
   const Tensor given = run.input(0);
   const Variable v = variable_in(run, tensors, given, equations);
   const Gradient gradient = {given.floats()};
+  step(run, v, equations, [&](Coefficients k) { return update(v, gradient, equations, k); });
+}
+
+void update_split_op(OpRun& run) {
+  const std::vector<Tensor> tensors = run.variables(4);
+  const Equations& equations = run.kernel(all_equations());
+  const Variable v = variable_in(run, tensors, tensors.at(0), equations);
+  const Tensor mantissas = run.input(0), exponents = run.input(2), outliers = run.input(3);
+  const Decoder decoder = mantissas.with_size(tensors[0].size).decoder(exponents, outliers);
+  Gradient gradient = {nullptr};
+  gradient.rounded = &decoder;
   step(run, v, equations, [&](Coefficients k) { return update(v, gradient, equations, k); });
 }
 
@@ -150,6 +165,12 @@ std::vector<Op> update_ops() {
        {"finite: bool", "updated: T"},
        joined(attributes, {"T: list({int8, int16, int32, float})"}),
        [](OpRun& run) { update_tensors(run, run.copies(2, 1)); }},
+      {"LowprecUpdateSplit",
+       {"mantissas: T", "coefficients: float", "exponents: int32", "side_list: int64",
+        "variables: N * resource"},
+       {"finite: bool"},
+       joined(attributes, {"T: {int8, int16}", "N: int >= 1"}),
+       update_split_op},
       {"LowprecUpdateRows",
        {"gradient: float", "coefficients: float", "ids: int32", "variables: N * resource"},
        {"finite: bool"},

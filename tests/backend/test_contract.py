@@ -11,7 +11,20 @@ from scipy.stats import norm
 from support import assert_close, assert_same, integers, normal, q_apart, spiky, uneven
 
 from tf_lowprec import DynamicFixedPoint as Fixed
-from tf_lowprec.backend import Backend, Product, Scoring, State, Update, Window, native, portable
+from tf_lowprec import _scopes
+from tf_lowprec.backend import (
+    Backend,
+    Product,
+    Scoring,
+    State,
+    Update,
+    Window,
+    native,
+    notes,
+    portable,
+    tracing,
+)
+from tf_lowprec.backend.side_list import Listed
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.layout import Layout
 from tf_lowprec.layers.fusion import fused
@@ -175,6 +188,52 @@ def test_the_three_products(run, route, name, is_fine):
     g = encoded(dy, channels)
     assert_same(run.weight_gradient(product, x, g, w.values), oracle(b, **{a: largest(x), c: g}))
     assert run.multiplier(kind, INT8).startswith("native" if route == "native" else "float32")
+
+
+@pytest.mark.parametrize(
+    "inputs, outputs, format",
+    [
+        (19, 33, Fixed(8)),
+        (19, 33, Fixed(12, per="channel")),
+        (2050, 1100, Fixed(8, per="channel", outliers=True)),  # The native op takes it in bands.
+    ],
+)
+def test_rounded_weight_gradient_and_the_update_that_reads_it(run, inputs, outputs, format):
+    """The operands are small integers and a few outliers, so that all sums are exact."""
+    x, g = (
+        np.float32(np.round(20 * normal(7, inputs))),
+        np.float32(np.round(20 * normal(7, outputs, seed=1))),
+    )
+    x[:, 3], g[2, -1], g[5, 1] = 2**11, 2**9, -(2**9)
+    by_row = Fixed(8, per="row", outliers=True)
+    product, layout = Product(tf.matmul, "matrix", (Fixed(8), by_row, by_row)), Layout.vectors(2)
+    operands = listed(x, [7, 1]), listed(g, [1, outputs])
+    weight = tf.Variable(tf.zeros((inputs, outputs)))
+
+    @tf.function
+    def step():
+        like = tf.zeros(weight.shape, tf.int8)
+        with _scopes.holding(tracing.updates_at_once, True):
+            dw = run.rounded_weight_gradient(
+                format, layout, product, *operands, like=like, unrounded=g
+            )
+        assert (notes.parts_of(dw) is not None) == (run is native)
+        descent = Update(DESCENT, spread_start, "sgd", None, None, 16, layout)
+        run.update(
+            descent, State(Encoded(weight), None, {}), dw, tf.constant([0, 0.5, 0, 1]), None, False
+        )
+        return dw
+
+    right = format.round(tf.constant(x.T @ g), None, layout)
+    assert_same([step(), -weight], [right, right])
+
+
+def listed(x, exponent_shape):
+    """Whole numbers as mantissas of 8 bits, with the larger ones in a list."""
+    places = np.flatnonzero(abs(x) > 127)
+    outliers = places << 24 | np.int64(x.flat[places]) & 0xFFFFFF
+    bulk = np.int8(np.where(abs(x) > 127, 0, x))
+    return Listed(tf.constant(bulk), tf.zeros(exponent_shape, tf.int32), tf.constant(outliers))
 
 
 @pytest.mark.parametrize("run", [native, portable])

@@ -236,6 +236,27 @@ def lowprec_weight_gradient(d):
 
 
 @generator
+def lowprec_split_weight_gradient(d):
+    call = lowprec_weight_gradient(d)
+    if call["batched"]:
+        raise TooLarge
+    return call | mantissa_format(d) | view(d, call["kernel_shape"].tolist())[0]
+
+
+def decodable(d, shape):
+    """Mantissas whose exponents go by some of their last axes."""
+    count = math.prod(_fitting(shape[d.between(0, len(shape)) :]))
+    mantissas = d.integers(shape, d.pick("int8", "int16"))
+    call = {"mantissas": mantissas, "exponents": d.exponents([count])}
+    return call | {"side_list": d.outliers(mantissas.size)}
+
+
+@generator
+def lowprec_decode(d):
+    return decodable(d, d.shape(d.between(0, 4)))
+
+
+@generator
 def lowprec_activation(d):
     return {"x": d.floats(d.shape(d.between(0, 4))), "kernel": d.pick(*KEPT_BYTES)}
 
@@ -436,7 +457,7 @@ def lowprec_update_copies(d, least_rank=0):
         variables += [d.array(shape, dtype), *[d.exponents([groups])] * (dtype != "float32")]
     for _ in range(slots * is_compact):
         variables += [d.array(shape, "int8"), d.exponents([1])]
-    call |= {"unbiased": d.between(0, lazy)}
+    call |= {"unbiased": d.between(0, int(weight != "unrounded"))}
     call |= {"weight_bits": 0} if weight == "unrounded" else {}
     call |= {
         "kernel": kernel,
@@ -455,6 +476,13 @@ def lowprec_update(d):
 
 
 @generator
+def lowprec_update_split(d):
+    call = lowprec_update_copies(d)
+    shape = list(call.pop("gradient").shape)
+    return call | decodable(d, shape)
+
+
+@generator
 def lowprec_update_rows(d):
     call = lowprec_update_copies(d, least_rank=1)
     weight = call["variables"][0]
@@ -462,6 +490,7 @@ def lowprec_update_rows(d):
     if rows >= 2**31:
         raise TooLarge
     ids = np.unique(d.rng.integers(max(rows, 1), size=d.pick(1, 3, 40) * (rows > 0)))
+    ids = np.arange(ids[0], min(ids[0] + 9, rows)) if rows and d.chance(0.3) else ids
     ids = np.int32([*ids, *[rows] * padding])
     only_rows = d.between(0, int(weight.dtype != "float32" or not call["weight_bits"]))
     gradient = d.floats([len(ids), *weight.shape[1:]])
@@ -515,6 +544,8 @@ def check_result_size(name, call):
             raise TooLarge
     if name.startswith(("lowprec_split", "lowprec_spread")):
         shape = next(call[key].shape for key in ("x", "g", "weight") if key in call)
+        if "kernel_shape" in call:
+            shape = np.nan_to_num(call["kernel_shape"]).flat[:5].tolist()
         if (call["per"] or call.get("with_sums")) and math.prod(filter(None, shape)) > 2**22:
             raise TooLarge
 

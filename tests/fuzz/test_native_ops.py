@@ -19,7 +19,7 @@ from fuzz.native_calls import GENERATORS, draw_call
 from tf_lowprec.backend.native import library
 
 PRODUCTS = {"lowprec_output", "lowprec_input_gradient", "lowprec_weight_gradient"}
-IN_PLACE = {"lowprec_update", "lowprec_update_rows"}
+IN_PLACE = {"lowprec_update", "lowprec_update_rows", "lowprec_update_split"}
 
 # This has to happen on import, because a process can load only one build.
 if os.environ.get("FUZZ_LIBRARY"):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from scipy.special import logsumexp
+from support import assert_same
 
 import tf_lowprec as lp
 from tf_lowprec.products import head
@@ -98,6 +99,26 @@ def test_compact_adam_on_pieces_follows_that_on_the_whole_table(monkeypatch):
     for a, b in zip(found, changes(whole, 4), strict=True):
         assert np.linalg.norm(a - b) < 0.1 * np.linalg.norm(b)
     assert largest_float(whole) >= CLASSES * IDS.size
+
+
+@pytest.mark.parametrize("options", [{}, {"global_clipnorm": 0.1}], ids=str)
+def test_for_few_tokens_the_table_s_gradient_is_computed_late_and_is_the_same(options, monkeypatch):
+    calls, own = [], head.Head._of_table
+    monkeypatch.setattr(head.Head, "_of_table", lambda *args: calls.append(1) or own(*args))
+
+    def trained(tokens):
+        """Only a fixed number of tokens is known to be few."""
+        model = language_model("tied", lp.LazyAdam.compact(3e-3, **options))
+        specs = (tf.TensorSpec((1, tokens), tf.int32),) * 2
+        step = tf.function(model.train_step).get_concrete_function(specs)
+        for row in range(2):
+            step((tf.constant(IDS[None, row]), tf.constant(LABELS[None, row])))
+        return model.get_weights()
+
+    early = trained(None)
+    assert not calls
+    assert_same(trained(7), early)
+    assert calls
 
 
 def test_a_label_outside_the_classes_is_an_error():

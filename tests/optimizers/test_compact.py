@@ -9,6 +9,7 @@ from support import PAPER, assert_same, floats, mlp, normal, ops_run, uneven
 import tf_lowprec as lp
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.formats.byte_float import ByteFloat
+from tf_lowprec.layers.quantizer import quantizers_in
 from tf_lowprec.weights.integer import stored_variables
 
 PRECISIONS = {"tensor": lp.Precision(), "channel": lp.Precision.per_channel()}
@@ -34,8 +35,9 @@ def test_a_byte_float_keeps_its_own_values_and_rounds_others_without_bias(fields
 
 
 def rest(optimizer):
-    """The accumulator of the optimizer's only variable."""
-    return np.ldexp(np.float64(optimizer.variables[-2]), optimizer.variables[-1].numpy())
+    """The accumulator of the optimizer's only variable, or zero if it is empty."""
+    values, exponent = (v.numpy() for v in optimizer.variables[-2:])
+    return np.ldexp(np.float64(values), exponent) if values.size else 0
 
 
 def movement(optimizer, start, gradient, steps):
@@ -85,6 +87,15 @@ def test_updates_far_below_the_accumulators_step_add_up(backend, share):
     assert moved.mean() == pytest.approx(-1000 * rate, rel=0.03)
 
 
+def test_weights_of_16_bits_follow_small_updates_without_an_accumulator(backend):
+    start, rate = np.full((64, 64), 120 / 128, "float32"), 1e-2 * 2.0**-15
+    optimizer = lp.LazyAdam.compact(rate, weight_bits=16)
+    moved = movement(optimizer, start, lambda _: tf.ones((64, 64)), 1000)
+    assert optimizer.variables[-2].shape == (0,)
+    assert moved.mean() == pytest.approx(-1000 * rate, rel=0.03)
+    assert abs(moved + 1000 * rate).max() < 3 * 2.0**-15
+
+
 def test_small_updates_carry_the_largest_weight_past_a_power_of_two(backend):
     start, rate = np.full((8, 8), 127 / 128, "float32"), 2.0**-16
     optimizer = lp.LazyAdam.compact(rate, weight_bits=8)
@@ -126,6 +137,7 @@ def trained(precision, engine, make, steps=6):
         (PRECISIONS["tensor"], "integer", {}),
         (PRECISIONS["channel"], "integer", {"amsgrad": True}),
         pytest.param(lp.Precision(18, 8, 8), "simulated", {}, marks=pytest.mark.slow),
+        (lp.Precision(16, 8, 8), "integer", {"weight_decay": 0.25}),
         (lp.Precision(6, 8, 8), "integer", {"lazy": False, "weight_decay": 0.25}),
     ],
 )
@@ -152,11 +164,11 @@ def test_a_gradient_that_overflows_changes_nothing(backend, size):
     assert_same([v.numpy() for v in (w, *optimizer.variables[3:])], before)
 
 
-@pytest.mark.parametrize("per", PRECISIONS)
-def test_a_parameter_takes_at_most_4_15_bytes(per):
+@pytest.mark.parametrize("precision", [*PRECISIONS.values(), lp.Precision(16, 8, 8)])
+def test_a_parameter_takes_at_most_4_15_bytes(precision):
     table = keras.Sequential([keras.Input((1,), dtype="int32"), keras.layers.Embedding(500, 64)])
     for network in (mlp(256, 256, 10, inputs=256), table):
-        model = lp.quantize_model(network, PRECISIONS[per], engine="integer")
+        model = lp.quantize_model(network, precision, engine="integer")
         model.compile(lp.LazyAdam.compact(), "mse")
         model.optimizer.build(model.trainable_variables)
         stored = sum(
@@ -177,9 +189,9 @@ def test_other_formats_of_weights_follow_adam(format):
     assert np.mean((start - w.numpy()) * np.sign(gradient)) == pytest.approx(0.2, rel=0.05)
 
 
-def compiled(optimizer):
+def compiled(optimizer, precision=PAPER):
     keras.utils.set_random_seed(0)
-    model = lp.quantize_model(mlp(8, 3), PAPER, engine="integer")
+    model = lp.quantize_model(mlp(8, 3), precision, engine="integer")
     model.compile(optimizer, "mse")
     optimizer.build(model.trainable_variables)
     return model
@@ -194,6 +206,47 @@ def test_a_resumed_run_ends_on_the_same_bits(tmp_path):
     for model in (first, second):
         model.fit(*data, 4, shuffle=False, verbose=0)
     assert_same(*([*m.variables, *m.optimizer.variables] for m in (first, second)))
+
+
+def state_of(model):
+    return [v.numpy() for v in (*model.variables, *model.optimizer.variables)]
+
+
+@pytest.mark.parametrize("file", ["m.weights.h5", "checkpoint"])
+@pytest.mark.parametrize(
+    "saved_bits, had_accumulators, bits", [(16, True, 16), (16, False, 8)]
+)
+def test_a_run_resumes_with_the_accumulators_that_it_had(
+    saved_bits, had_accumulators, bits, file, tmp_path, monkeypatch
+):
+    """Earlier releases kept an accumulator beside 16-bit weights too."""
+    data, path = (normal(4, 6), normal(4, 3)), str(tmp_path / file)
+    with monkeypatch.context() as patch:
+        if had_accumulators:
+            patch.setattr(lp.LazyAdam, "_needs_accumulator", lambda *_: True)
+        first = compiled(lp.LazyAdam.compact(0.01), lp.Precision(saved_bits, 8, 8))
+        first.train_on_batch(*data)
+    second = compiled(lp.LazyAdam.compact(0.01), lp.Precision(bits, 8, 8))
+    second.train_on_batch(*data)  # Its step is traced for the accumulators that it has now.
+    if file == "checkpoint":
+        tf.train.Checkpoint(second).read(tf.train.Checkpoint(first).write(path))
+    else:
+        first.save_weights(path)
+        second.load_weights(path)
+    for model in (first, second):
+        model.train_on_batch(*data)
+    assert_same(state_of(first), state_of(second))
+    assert any(v.shape == (0,) for v in second.optimizer.variables) != had_accumulators
+
+
+def test_weights_that_become_narrow_get_an_accumulator():
+    model = compiled(lp.LazyAdam.compact(1e-4), lp.Precision(16, 8, 8))
+    for quantizer in quantizers_in(model):
+        quantizer.reformat(PAPER)
+    model.train_on_batch(normal(4, 6), normal(4, 3))
+    assert all(
+        model.optimizer._state(w).accumulator.values.numpy().any() for w in model.weights[::2]
+    )
 
 
 def test_fixed_point_slots_of_one_byte_are_not_read_as_compact_ones(tmp_path):

@@ -18,5 +18,6 @@ from tf_lowprec._internals.loader import *
 from tf_lowprec._internals.models import *
 from tf_lowprec._internals.operations import *
 from tf_lowprec._internals.optimizers import *
+from tf_lowprec._internals.sharing import *
 from tf_lowprec._internals.tapes import *
 from tf_lowprec._internals.variables import *

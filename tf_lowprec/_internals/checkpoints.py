@@ -4,11 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 from keras.src.saving import saving_lib
 from tensorflow.core.protobuf.saved_model_pb2 import SavedModel as SavedModel
 from tensorflow.python.trackable.data_structures import TrackableDataStructure
 from tensorflow.python.training.saving.saveable_object import SaveSpec
+
+from tf_lowprec._internals.variables import raw
 
 _Trackable: Any = tf.__internal__.tracking.Trackable
 _PythonState: Any = tf.train.experimental.PythonState
@@ -173,3 +176,24 @@ def limit_files_in_memory(may_copy: Callable[[Any], bool]) -> None:
     """
     own = saving_lib.is_memory_sufficient
     saving_lib.is_memory_sufficient = lambda model: may_copy(model) and own(model)
+
+
+class _Shared:
+    """Gives `np.array` an array without the copy that it asks for."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array = array
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self._array
+
+
+def write(store: Any, key: str, variable: keras.Variable) -> None:
+    """Puts a variable's value into a store. A file's store is given the very bytes.
+
+    Keras would copy them twice, though it writes them at once and keeps nothing.
+    """
+    value = tf.convert_to_tensor(raw(variable))
+    is_file = type(store).__module__ == saving_lib.__name__
+    is_plain = value.dtype.is_integer or value.dtype == tf.float32
+    store[key] = _Shared(np.asarray(memoryview(value))) if is_file and is_plain else value.numpy()

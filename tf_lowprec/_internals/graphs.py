@@ -10,6 +10,7 @@ import tensorflow as tf
 from tensorflow.python.framework import kernels, ops
 from tensorflow.python.saved_model import save_context
 
+from tf_lowprec._internals.sharing import sharing_sizes
 from tf_lowprec._internals.tapes import present_graph, tracing_a_step
 
 
@@ -60,7 +61,13 @@ def scratch_graph() -> Iterator[None]:
     """Traces into a graph that never runs, with Keras's state updates switched off."""
     graph = tf.__internal__.FuncGraph("scratch")
     try:
-        with keras.StatelessScope(), keras.SymbolicScope(), graph.as_default(), tracing_a_step():
+        with (
+            keras.StatelessScope(),
+            keras.SymbolicScope(),
+            graph.as_default(),
+            tracing_a_step(),
+            sharing_sizes(),
+        ):
             yield
     finally:
         _forget_custom_gradients(graph)

@@ -34,7 +34,7 @@ _REQUIRED = {
     "_model_variables_moving_average _checkpoint_adapter _distribution_strategy _learning_rate "
     "_exclude_from_weight_decay _exclude_from_weight_decay_pattern",
     "keras.optimizers:Adam": "_momentums _velocities _velocity_hats",
-    "tensorflow:Graph": "_variable_creator_stack",
+    "tensorflow:Graph": "_variable_creator_stack _create_op_internal",
     "tensorflow.train:CheckpointView": "_object_graph_proto",
     "tensorflow.python.distribute.collective_all_reduce_strategy:CollectiveAllReduceExtended": (
         "_num_workers _in_multi_worker_mode"

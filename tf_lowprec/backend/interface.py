@@ -130,6 +130,15 @@ class Backend(Updates, Protocol):
         `g`. It is needed only if the format of `x` has outliers.
         """
 
+    def rounded_weight_gradient(
+        self, format: Format, layout: Layout, product: Product, *operands: Any, **options: Any
+    ) -> Tensor:
+        """Rounds what `weight_gradient` makes of the other arguments.
+
+        A traced result has an `OnGrid` note. If that holds mantissas, `update` reads those, and the
+        graph drops the floats unless something else needs them.
+        """
+
     def attend(
         self,
         scoring: Scoring,

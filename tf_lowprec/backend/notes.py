@@ -4,12 +4,13 @@ A graph drops the ops of a tensor that nothing reads. So code that follows a not
 the tensor, and all other code finds it as it should be.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.backend.side_list import Operand
+from tf_lowprec.backend.side_list import Listed
 from tf_lowprec.formats.base import Format
 
 T = TypeVar("T")
@@ -19,15 +20,27 @@ _PIECE, _MOST_PIECES = 4096, 32
 
 
 class OnGrid(NamedTuple):
-    """Says that a weight's gradient is rounded to this format, so that mantissas can hold it."""
+    """Says that a weight's gradient is rounded to this format, so that mantissas can hold it.
+
+    Attributes:
+        parts: Those mantissas, if the gradient is decoded from them. Their shape may be another.
+    """
 
     format: Format
+    parts: Listed | None = None
 
 
 class InPieces(NamedTuple):
-    """Holds a table's gradient as mantissas, for each of the `pieces` of its rows."""
+    """Holds a table's gradient in fewer bytes, for each of the `pieces` of its rows.
 
-    parts: list[Operand]
+    Attributes:
+        waiting: The tensors that are kept until then.
+        resumed: Takes tensors to wait for. What it returns makes the floats of the piece with an
+            index, in new ops on each call.
+    """
+
+    waiting: list[tf.Tensor]
+    resumed: Callable[[list[tf.Tensor]], Callable[[int], tf.Tensor]]
 
 
 def pieces(count: int) -> list[slice]:
@@ -55,3 +68,14 @@ def behind(x: Any, kind: type[T], *passes: str) -> T | None:
 def grid_of(gradient: Any) -> OnGrid | None:
     """Finds `OnGrid` on a weight's gradient, or on the one that it is a copy of."""
     return behind(gradient, OnGrid, "Identity", "IdentityN")
+
+
+def parts_of(gradient: Any) -> Listed | None:
+    """Finds the mantissas that a weight's gradient is decoded from. They wait for what it does."""
+    note, waits = behind(gradient, OnGrid, "Identity"), list[tf.Operation]()
+    if note is None or note.parts is None:
+        return None
+    while gradient.op.type == "Identity":
+        waits, gradient = waits + gradient.op.control_inputs, gradient.op.inputs[0]
+    with tf.control_dependencies(waits):
+        return note.parts._replace(values=tf.identity(note.parts.values)) if waits else note.parts

@@ -45,7 +45,8 @@ class Update:
         kernel: The name of the same equations in `csrc/optim/equations.cc`, if they are there.
         weights, state: The formats of the weight and of the slots. `None` is float. A tuple has the
             format of each slot.
-        unbiased: Whether the accumulator is right on average, or rounds to nearest.
+        unbiased: Whether the accumulator is right on average, or rounds to nearest. If the state
+            has none, this holds for the weight.
         keep: Like `apply`, but it moves nothing, and so only rounds the state anew.
         only_rows: Whether a sparse gradient leaves alone the rows that it does not name. Otherwise
             they are updated with a gradient of zero. It needs `keep`.

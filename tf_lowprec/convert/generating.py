@@ -36,7 +36,7 @@ def run_loop(own: Callable[..., Any], cond: Any, body: Any, *args: Any, **kwargs
         return keras.tree.pack_sequence_as(start, list(map(_whole, stacks, pieces)))
 
     def step(*pieces: Any) -> tuple[Any, ...]:
-        with _internals.on_each_op(_without_a_copy):
+        with _internals.on_each_op(_without_a_copy), _internals.sharing_sizes():
             return apart(body(*whole(pieces)))
 
     kwargs["loop_vars"] = apart(start)

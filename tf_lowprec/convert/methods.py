@@ -7,7 +7,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, _scopes, backend
+from tf_lowprec import _heap, _internals, _scopes, backend
 from tf_lowprec.convert import generating, reloading
 from tf_lowprec.layers import hooks, parts
 from tf_lowprec.measure.watch import Watch
@@ -17,6 +17,11 @@ from tf_lowprec.optimizers.base import LazyOptimizer
 def _without_a_second_trace(build: Any, *args: Any, **kwargs: Any) -> None:
     with _internals.outside_the_trace():
         build(*args, **kwargs)
+
+
+def _on_first_use(function: Any) -> contextlib.AbstractContextManager[None]:
+    """Keeps a step's new graph from coming on top of the memory that earlier steps have freed."""
+    return _heap.for_a_new_graph() if function is None else contextlib.nullcontext()
 
 
 class Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
@@ -34,9 +39,17 @@ class Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
             watch.looks = True
             return super().fit(*args, **kwargs)
 
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        with _on_first_use(self.test_function):
+            return super().evaluate(*args, **kwargs)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        with _on_first_use(self.predict_function):
+            return super().predict(*args, **kwargs)
+
     def train_step(self, *args: Any, **kwargs: Any) -> Any:
         is_stock = getattr(super().train_step, "__func__", None) is keras.Model.train_step
-        with backend.never_exported(), contextlib.ExitStack() as stack:
+        with backend.never_exported(), _internals.sharing_sizes(), contextlib.ExitStack() as stack:
             stack.enter_context(_internals.tracing_a_step(only_applies=is_stock))
             if isinstance(self.optimizer, LazyOptimizer) and not tf.executing_eagerly():
                 stack.enter_context(_scopes.holding(backend.updates_at_once, True))
@@ -48,11 +61,11 @@ class Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
             return self._for_workers(super().train_step(*args, **kwargs))
 
     def test_step(self, *args: Any, **kwargs: Any) -> Any:
-        with backend.never_exported(), _internals.tracing_a_step():
+        with backend.never_exported(), _internals.tracing_a_step(), _internals.sharing_sizes():
             return self._for_workers(super().test_step(*args, **kwargs))
 
     def predict_step(self, *args: Any, **kwargs: Any) -> Any:
-        with backend.never_exported(), _internals.tracing_a_step():
+        with backend.never_exported(), _internals.tracing_a_step(), _internals.sharing_sizes():
             return super().predict_step(*args, **kwargs)
 
     def save(self, *args: Any, **kwargs: Any) -> Any:
@@ -78,12 +91,13 @@ class Generates(Converted):
     def generate(self, *args: Any, **kwargs: Any) -> Any:
         """Generates as the float model does, on the native ops where they run."""
         with backend.never_exported(), contextlib.ExitStack() as stack:
+            stack.enter_context(_on_first_use(getattr(self, "generate_function", self)))
             if hasattr(sampler := getattr(self, "sampler", None), "run_loop"):
                 stack.callback(hooks.replace(sampler, "run_loop", generating.run_loop))
             return super().generate(*args, **kwargs)
 
     def generate_step(self, *args: Any, **kwargs: Any) -> Any:
-        with _internals.only_inferring():
+        with _internals.only_inferring(), _internals.sharing_sizes():
             return super().generate_step(*args, **kwargs)
 
 

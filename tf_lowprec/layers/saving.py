@@ -33,8 +33,7 @@ def save(quantizer: LayerQuantizer, own: Callable[[Any], None], store: Any) -> N
         stored = [v.mantissa if i in integers else v for i, v in enumerate(variables)]
         stored += [weight.exponent for weight in integers.values()]
         for i, variable in enumerate(stored + [quantizer.seed] * (quantizer.seed is not None)):
-            # Keras copies what it is given, so this array shares the variable's bytes.
-            store[str(i)] = np.asarray(memoryview(tf.convert_to_tensor(_internals.raw(variable))))
+            _internals.write(store, str(i), variable)
         for i, weight in integers.items():
             for key, part in zip(_accumulator_keys(i), weight.accumulated() or (), strict=False):
                 store[key] = part.numpy()

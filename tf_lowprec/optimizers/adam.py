@@ -1,7 +1,7 @@
 """Adam with the lazy update."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import keras
 import numpy as np
@@ -11,6 +11,7 @@ from tf_lowprec import _versioning
 from tf_lowprec.compat import adam as stock
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.byte_float import ByteFloat
+from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.precision import FormatLike
 from tf_lowprec.optimizers.base import LazyOptimizer
 from tf_lowprec.optimizers.hyperparameters import as_number, checked
@@ -122,7 +123,8 @@ class LazyAdam(LazyOptimizer):
         """Makes an Adam that keeps one byte each for the accumulator and the two moments.
 
         With int8 weights that is four bytes a parameter. The moments are one-byte floats, and all
-        three are rounded so that they are right on average.
+        three are rounded so that they are right on average. So are 16-bit weights themselves, which
+        need no accumulator, and take four bytes too.
 
         >>> optimizer = lp.LazyAdam.compact(5e-5, weight_decay=0.01)
 
@@ -142,6 +144,11 @@ class LazyAdam(LazyOptimizer):
     @property
     def _is_unbiased(self) -> bool:  # type: ignore[override]
         return self._is_compact
+
+    def _needs_accumulator(self, weights: Format | None) -> bool:
+        # Two bytes of a weight are as fine as one beside a byte of accumulator.
+        is_wide = isinstance(weights, DynamicFixedPoint) and weights.bits >= 16
+        return not (self._is_compact and is_wide and cast(Any, weights).rounding == "nearest")
 
     def _equations(self, weights: Format | None) -> Equations:
         if self._is_compact and weights is not None:

@@ -67,10 +67,12 @@ def of_tied_table(gradient: Any, variable: keras.Variable) -> Blocks | None:
     whole, sparse = gradients.dense_and_rows(gradient)
     if (note := notes.behind(whole, notes.InPieces)) is None:
         return None
-    pieces = notes.pieces(variable.shape[0])
+    pieces, looked_up = notes.pieces(variable.shape[0]), [values for values, _ in sparse]
+    of_head = note.resumed(looked_up)
 
     def decode(index: int) -> tf.Tensor:
-        block, rows = note.parts[index].decoded(), pieces[index]
+        with tf.control_dependencies(looked_up):  # These come last.
+            block, rows = of_head(index), pieces[index]
         for values, ids in sparse:
             own = tf.where((ids >= rows.start) & (ids < rows.stop))
             block = tf.raw_ops.ScatterNdNonAliasingAdd(  # Unlike the usual op, it works in place.

@@ -26,14 +26,14 @@ class SpreadStart(LazyState):
 
     def _starts_spread(self, variable: keras.Variable) -> bool:
         """Whether the variable's accumulator starts spread over a step, and not at zero."""
-        return self.lazy and (weight := weight_of(variable)) is not None and weight.moves_in_step
+        return _moves_in_step(variable) and self._state(variable).accumulator is not None
 
     def _spread(self, variable: keras.Variable) -> Encoded:
         weight = replicas.first(weight_parts(variable))
         return backend.for_updates().spread(self._update_of(variable), weight)
 
     def _first_accumulator(self, variable: keras.Variable) -> Encoded | None:
-        if not self._starts_spread(variable):
+        if not _moves_in_step(variable):
             return None
         remainder = cast(Weight, weight_of(variable)).remainder
         with tf.init_scope():
@@ -49,7 +49,7 @@ class SpreadStart(LazyState):
             tf.cond(self._updates_so_far() == 0, lambda: self._start(variables), lambda: None)
 
     def _start(self, variables: Sequence[keras.Variable]) -> None:
-        kept = [v for v in variables if id(v) in self._from_remainders]
+        kept = [v for v in variables if id(v) in self._from_remainders and self._starts_spread(v)]
         self._restart_accumulators([v for v in variables if id(v) not in self._from_remainders])
         # A remainder is a share of a step, which suits any weight once it has that weight's step.
         for variable in kept:
@@ -71,7 +71,16 @@ class SpreadStart(LazyState):
                     replicas.assign(stored, value)
 
 
+def _moves_in_step(variable: keras.Variable) -> bool:
+    return (weight := weight_of(variable)) is not None and weight.moves_in_step
+
+
 def restart_accumulators(optimizer: keras.Optimizer | None, weights: Sequence[Weight]) -> None:
     """Fits a lazy optimizer to weights with new formats. Half of their old step would move them."""
     if isinstance(lazy := lazy_state_in(optimizer), SpreadStart) and lazy.built:
+        known = set(map(id, lazy._known_variables()))
+        for weight in (w for w in weights if lazy.lazy and id(w) in known):
+            if not lazy._needs_accumulator(weight.format):
+                lazy._from_remainders.discard(id(weight))
+                lazy._reset_accumulator(weight, is_needed=False)
         lazy._restart_accumulators(weights)

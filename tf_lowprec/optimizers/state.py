@@ -7,7 +7,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from tf_lowprec import _internals, backend
+from tf_lowprec import _heap, _internals, backend
 from tf_lowprec.backend.updates import ACCUMULATOR, Gradient, State, Update
 from tf_lowprec.compat import slots as former
 from tf_lowprec.formats import seeds
@@ -15,7 +15,9 @@ from tf_lowprec.formats.base import Encoded, Format, checked_bits
 from tf_lowprec.formats.byte_float import ByteFloat
 from tf_lowprec.formats.fixed_point import MAX_BITS, MIN_EXPONENT, DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
+from tf_lowprec.optimizers import loading
 from tf_lowprec.optimizers.gradients import float_dtype
+from tf_lowprec.optimizers.loading import EMPTY
 from tf_lowprec.optimizers.skips import SkipWarning
 from tf_lowprec.updates import replicas
 from tf_lowprec.updates.equations import DESCENT, Equations
@@ -26,6 +28,7 @@ from tf_lowprec.weights.variables import weight_of
 SlotFormats = dict[str, Format | ByteFloat | None]
 # What making more of them leaves in a cache outweighs that other functions have to start anew.
 _MANY_VARIABLES = 512
+_WIDE = DynamicFixedPoint(MAX_BITS)
 
 
 class LazyState(_internals.OptimizerAccess):
@@ -91,6 +94,10 @@ class LazyState(_internals.OptimizerAccess):
             return {ACCUMULATOR: weights.accumulator(self.accumulator_bits)}
         return {}
 
+    def _needs_accumulator(self, weights: Format | None) -> bool:
+        """Whether weights of this format would lose small updates without one."""
+        return True
+
     def _former_slots(self, variable: keras.Variable) -> former.Former:
         """Lists the slots that format 1 kept for the variable, if they were others."""
         format = former.format_of(variable)
@@ -102,6 +109,7 @@ class LazyState(_internals.OptimizerAccess):
         if self.built:
             return
         super().build(variables)
+        _heap.drain()  # A slot may be given more room than it fills.
         for weight in map(weight_of, variables):
             # What was written to a weight goes over from its own accumulator to this optimizer's.
             if isinstance(weight, IntegerWeight) and weight.accumulated():
@@ -134,31 +142,54 @@ class LazyState(_internals.OptimizerAccess):
                     format.exponent_shape(variable.shape, layout),
                     slots[name],
                 )
-                if exponent.shape != shape:
+                if values.shape != variable.shape:
+                    is_needed = self._needs_accumulator(self._format_of(variable))
+                    self._reset_accumulator(variable, is_needed)
+                elif exponent.shape != shape:
                     with _internals.real_variables():
                         old = replicas.first(Encoded(*map(_internals.raw, (values, exponent))))
                         new = format.split(old.decoded(), layout=layout)
                         _internals.hold(values, new.values)
                         _internals.hold(exponent, new.exponent)
 
+    def _reset_accumulator(self, variable: keras.Variable, is_needed: bool) -> None:
+        """Makes the accumulator zero, or else empty."""
+        format: Any = self._slot_formats(self._format_of(variable))[ACCUMULATOR]
+        values, exponent = self._slot_variables[self._index_of(variable)][ACCUMULATOR]
+        shape = format.exponent_shape(variable.shape, layout_of(variable))
+        if is_needed or (values.shape, exponent.shape) != (EMPTY, shape):
+            with _internals.real_variables():
+                zeros = tf.zeros(variable.shape if is_needed else EMPTY, format.dtype)
+                _internals.hold(values, zeros)
+                _internals.hold(exponent, tf.fill(shape, MIN_EXPONENT))
+
     def _add_slots(self, variable: keras.Variable) -> dict[str, list[keras.Variable]]:
-        slots = {}
-        for name, format in self._slot_formats(self._format_of(variable)).items():
+        slots, weights = {}, self._format_of(variable)
+        for name, format in self._slot_formats(weights).items():
             # Zeros have the least exponent, from which a sparse update can let it rise.
             start: list[Any] = ["zeros", keras.initializers.Constant(MIN_EXPONENT)]
-            if name == ACCUMULATOR and (parts := self._first_accumulator(variable)):
+            is_empty = name == ACCUMULATOR and not self._needs_accumulator(weights)
+            if (
+                name == ACCUMULATOR
+                and not is_empty
+                and (parts := self._first_accumulator(variable))
+            ):
                 start = [lambda shape, dtype, part=part: part for part in parts]
             exponents = format and format.exponent_shape(variable.shape, layout_of(variable))
             if format is None or exponents is None:
                 slots[name] = [self.add_variable_from_reference(variable, name, start[0])]
                 continue
+            shape = EMPTY if is_empty else variable.shape
             slots[name] = [
-                self._add_like(variable, name, variable.shape, format.dtype.name, start[0]),
+                self._add_like(variable, name, shape, format.dtype.name, start[0]),
                 self._add_like(variable, f"{name}_exponent", exponents, "int32", start[1]),
             ]
             if isinstance(format, DynamicFixedPoint):
-                exponent = slots[name][1]
-                _internals.restore_through(exponent, functools.partial(_load_exponent, exponent))
+                values, exponent = slots[name]
+                _internals.restore_through(exponent, functools.partial(loading.exponent, exponent))
+                if name == ACCUMULATOR and not self._needs_accumulator(_WIDE):
+                    load = functools.partial(loading.accumulator, variable, values)
+                    _internals.restore_through(values, load)
         return slots
 
     def _first_accumulator(self, variable: keras.Variable) -> Encoded | None:
@@ -186,6 +217,13 @@ class LazyState(_internals.OptimizerAccess):
         with _internals.creating(dtype):
             return self.add_variable(tuple(shape), initializer, dtype, name=f"{path}_{name}")
 
+    def save_own_variables(self, store: Any) -> None:
+        self._save(store, self.variables)
+
+    def _save(self, store: Any, variables: Sequence[keras.Variable]) -> None:
+        for i, variable in enumerate(variables):
+            _internals.write(store, str(i), variable)
+
     def _load(self, store: Any, variables: Sequence[keras.Variable]) -> None:
         """Loads a store with an entry for each variable, and refuses slots of another format.
 
@@ -194,7 +232,7 @@ class LazyState(_internals.OptimizerAccess):
         self._fit_slots(self._known_variables())
         # Each entry is read twice, because all of them at once would double the memory.
         for i, variable in enumerate(variables):
-            _check_saved(variable, store[str(i)])
+            loading.check(variable, store[str(i)])
         for i, variable in enumerate(variables):
             getattr(variable, "restore", variable.assign)(store[str(i)][()])
 
@@ -206,7 +244,11 @@ class LazyState(_internals.OptimizerAccess):
     def _state(self, variable: keras.Variable) -> State:
         slots = self._slot_variables[self._index_of(variable)]
         stored = {name: Encoded(*map(_internals.raw, slot)) for name, slot in slots.items()}
-        return State(weight_parts(variable), stored.pop(ACCUMULATOR, None), stored)
+        if (
+            accumulator := stored.pop(ACCUMULATOR, None)
+        ) and accumulator.values.shape != variable.shape:
+            accumulator = None
+        return State(weight_parts(variable), accumulator, stored)
 
     def _seed_of(self, variable: keras.Variable) -> tf.Tensor | None:
         """Returns this step's seed for the variable, if any format is stochastic."""
@@ -277,25 +319,6 @@ def lazy_state_in(optimizer: Any) -> LazyState | None:
     if optimizer is None or isinstance(optimizer, LazyState):
         return optimizer
     return lazy_state_in(getattr(optimizer, "inner_optimizer", None))
-
-
-def _check_saved(variable: keras.Variable, saved: Any) -> None:
-    # Fixed point's exponents may be those of a weight in another format: one, or one a channel.
-    is_other = hasattr(variable, "restore") and () in (saved.shape, variable.shape)
-    fits = saved.shape == variable.shape or (is_other and variable.name.endswith("_exponent"))
-    is_cast = variable.name.endswith(_internals.GRADIENT_SUM) and hasattr(variable, "restore")
-    if not (fits and (is_cast or tf.as_dtype(saved.dtype) == variable.dtype)):
-        raise ValueError(
-            f"The saved optimizer holds {variable.name!r} as {saved.dtype.name}, and this "
-            f"one as {variable.dtype}, with shapes {saved.shape} and {variable.shape}. Use "
-            f"the same `state_bits` and `accumulator_bits`, and `LazyAdam.compact` for "
-            f"both or for neither."
-        )
-
-
-def _load_exponent(variable: keras.Variable, saved: Any) -> None:
-    _check_saved(variable, saved)
-    _internals.hold(variable, saved)
 
 
 def probe_of(variable: keras.Variable) -> Any:

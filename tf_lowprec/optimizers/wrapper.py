@@ -156,8 +156,7 @@ class Lazy(SpreadStart):
     # Keras saves the inner optimizer as a child, so these two leave its variables out.
 
     def save_own_variables(self, store: Any) -> None:
-        for i, variable in enumerate(super().variables):
-            store[str(i)] = variable.numpy()
+        self._save(store, super().variables)
 
     def load_own_variables(self, store: Any) -> None:
         own = super().variables

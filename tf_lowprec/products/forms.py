@@ -30,6 +30,11 @@ class Grouping:
         """The letters as they come in the groups."""
         return "".join(self.groups)
 
+    @property
+    def transposes(self) -> bool:
+        """Whether the values come in another order."""
+        return self.order != self.letters
+
     def merge(self, x: tf.Tensor) -> tf.Tensor:
         """Rearranges `x`, whose axes may also have size 1. A scalar stays a scalar."""
         x = _transposed(x, self.letters, self.order) if x.shape.rank else x

@@ -145,26 +145,50 @@ class Head:
 
     def _gradients(self, labels: tf.Tensor, scales: tf.Tensor, dy: tf.Tensor) -> list[tf.Tensor]:
         chosen, x, dy = self._backend, self._scan.x, tf.convert_to_tensor(dy)
-        is_trained, format = self._kernel.is_trained, self._rounding.gradients.for_weight_gradient()
-        dx, dws, dbs, earlier = None, [], [], [dy, scales]
-        for kept, part in zip(self._scan.logits, self._pieces, strict=True):
-            logits, w = self._again(kept, part, earlier), self._weights(part)
+        is_trained, is_tied = self._kernel.is_trained, self._product.is_transposed
+        format, (rows, width) = self._rounding.gradients.for_weight_gradient(), self._x.shape
+        # A table's gradient has to wait for its lookups. For few rows it is quickly computed then.
+        is_late = is_tied and rows is not None and 4 * rows < width
+
+        def of_logits(index: int, earlier: list[tf.Tensor]) -> tf.Tensor:
+            part = self._pieces[index]
+            logits = self._again(self._scan.logits[index], part, earlier)
             with tf.control_dependencies(earlier):
                 g = chosen.cross_entropy_gradient(logits, labels - part.start, scales, dy)
-            g = g if self._cap is None else g * (1 - tf.square(logits / self._cap))
+            return g if self._cap is None else g * (1 - tf.square(logits / self._cap))
+
+        dx, dws, dbs, earlier = None, [], [], [dy, scales]
+        for index, part in enumerate(self._pieces):
+            g, w = of_logits(index, earlier), self._weights(part)
             for_input, for_weight, db = self._rounding.for_gradients(
-                chosen, g, x, w, bool(self._bias), is_trained
+                chosen, g, x, w, bool(self._bias), is_trained and not is_late
             )
             own = chosen.input_gradient(self._product, *for_input, like=x.values)
             dx = own if dx is None else dx + own
-            dw = chosen.weight_gradient(self._product, *for_weight, like=w.values, unrounded=g)
-            dws.append(chosen.split(format, dw, self._rounding.kernel_layout))  # type: ignore[arg-type]
+            if not is_late:
+                dw = chosen.weight_gradient(self._product, *for_weight, like=w.values, unrounded=g)
+                dws.append(chosen.split(format, dw, self._rounding.kernel_layout))  # type: ignore[arg-type]
             dbs.append(db)
-            earlier = [dx, dws[-1].values] if is_trained else [dx]
+            earlier = [dx, dws[-1].values] if is_trained and dws else [dx]
         # No weight is updated, and no earlier layer starts, until the last piece is done.
         with tf.control_dependencies(earlier):
             dws = [each._replace(values=tf.identity(each.values)) for each in dws]
             dx, dbs = tf.identity(dx), [tf.concat(dbs, 0)] if self._bias else []
-        dw = tf.concat([each.decoded() for each in dws], self._axis)
-        note = notes.InPieces(dws) if self._product.is_transposed else notes.OnGrid(format)
+
+        def resumed(earlier: list[tf.Tensor]) -> Callable[[int], tf.Tensor]:
+            if not is_late:
+                return lambda index: dws[index].decoded()
+            # The whole table is read before any piece is updated, or it would have to be copied.
+            gs = tf.identity_n([of_logits(i, [dx, *earlier]) for i in range(len(self._pieces))])
+            return lambda index: self._of_table(gs[index], self._pieces[index])
+
+        dw = tf.concat(list(map(resumed([]), range(len(self._pieces)))), self._axis)
+        note = notes.InPieces([x.values for x in dws], resumed) if is_tied else notes.OnGrid(format)
         return [dx, notes.attach(dw, note), *dbs]
+
+    def _of_table(self, g: tf.Tensor, part: slice) -> tf.Tensor:
+        """Computes a piece of the table's gradient from that of its logits."""
+        chosen, w = self._backend, self._weights(part)
+        _, operands, _ = self._rounding.for_gradients(chosen, g, self._scan.x, w, False, True)
+        product = self._rounding.weight_product(chosen)
+        return product(self._product, *operands, like=w.values, unrounded=g)

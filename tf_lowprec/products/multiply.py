@@ -15,7 +15,7 @@ from tf_lowprec import _internals, backend
 from tf_lowprec.backend import derivatives, notes
 from tf_lowprec.formats.base import Encoded
 from tf_lowprec.products.forms import Grouping
-from tf_lowprec.products.roundings import FixedPoint, Rounding
+from tf_lowprec.products.roundings import Rounding
 
 
 class Kernel(NamedTuple):
@@ -72,15 +72,16 @@ def multiply(
             dx = chosen.input_gradient(product, *for_input, like=kept[0].values)
             if not (needs_dw or _internals.may_be_differentiated()):
                 return [dx, None, db] if bias else [dx, None]
-            dw = chosen.weight_gradient(product, *for_weight, like=w.values, unrounded=g)
-            dw = grouping.unmerge(rounding.of_weight_gradient(chosen, dw))
+            dw = rounding.weight_product(chosen)(product, *for_weight, like=w.values, unrounded=g)
+            note, last_reader = notes.grid_of(dw), (notes.parts_of(dw) or [dw])[0]
+            dw = grouping.unmerge(dw)
+            if note is not None:
+                notes.attach(dw, note._replace(parts=None) if grouping.transposes else note)
             # An update copies mantissas that the input's product is still reading. One of many ops
             # does not wait for that, or it would fall behind the backward pass.
             dw = backend.after_reading([w, dx if needs_dx else None], dw)
-            if isinstance(rounding, FixedPoint) and rounding.kernel_layout is not None:
-                notes.attach(dw, notes.OnGrid(rounding.gradients.for_weight_gradient()))
             if is_trained:  # Otherwise earlier layers may start while this one still holds `g`.
-                dx = backend.after(dw, backend.after(db, dx) if bias else dx)
+                dx = backend.after(last_reader, backend.after(db, dx) if bias else dx)
             exact = [dx, dw, db] if bias else [dx, dw]
             return derivatives.as_gradients_of(in_float, exact, dy, rounded, decoded, tokens)
 

@@ -1,6 +1,7 @@
 """The two ways in which the operands of a product and of its gradients are rounded."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -49,10 +50,12 @@ class FixedPoint:
         )
         return (for_input, w), (x, for_weight), sums
 
-    def of_weight_gradient(self, backend: Backend, dw: tf.Tensor) -> tf.Tensor:
-        """Rounds the result of `weight_gradient`."""
+    def weight_product(self, backend: Backend) -> Callable[..., tf.Tensor]:
+        """Returns the backend's `weight_gradient`, with any rounding of its result."""
         format, layout = self.gradients.for_weight_gradient(), self.kernel_layout
-        return dw if layout is None else backend.round(format, dw, None, layout)
+        if layout is None:
+            return backend.weight_gradient
+        return functools.partial(backend.rounded_weight_gradient, format, layout)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,8 +85,10 @@ class Blocks:
         for_weight = _rounded(self.weight_gradient, g, x.values)[::-1]
         return _rounded(self.input_gradient, g, w.values), for_weight, None
 
-    def of_weight_gradient(self, backend: Backend, dw: tf.Tensor) -> tf.Tensor:
-        return dw  # The weight rounds its own gradient, where the layer reads it.
+    def weight_product(self, backend: Backend) -> Callable[..., tf.Tensor]:
+        return (
+            backend.weight_gradient
+        )  # The weight rounds its own gradient, where the layer reads it.
 
 
 Rounding = FixedPoint | Blocks

@@ -142,8 +142,10 @@ def _variables(model: keras.Model, optimizer: keras.optimizers.Optimizer) -> Ite
         if isinstance(optimizer, LazyState):
             slots: dict[str, Any] = optimizer._slot_formats(optimizer._format_of(variable))
             for name, format in slots.items():
-                kind = "accumulators" if name == ACCUMULATOR else "optimizer state"
-                yield item(kind, format, _size(format))
+                if name != ACCUMULATOR:
+                    yield item("optimizer state", format, _size(format))
+                elif optimizer._needs_accumulator(optimizer._format_of(variable)):
+                    yield item("accumulators", format, _size(format))
 
 
 def _item(

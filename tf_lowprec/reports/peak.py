@@ -64,9 +64,9 @@ def _as_updated(gradient: Any) -> list[tf.Tensor]:
     """Lists the tensors that an optimizer reads of a gradient."""
     whole, rows = gradients.dense_and_rows(gradient)
     if (note := notes.behind(whole, notes.InPieces)) is None:
-        return [gradients.values_of(gradient)]
+        return [(notes.parts_of(gradient) or [gradients.values_of(gradient)])[0]]
     # The pieces wait for the rows that were looked up, which come last.
-    waiting = [*(part.values for part in note.parts), *(values for values, _ in rows)]
+    waiting = [*note.waiting, *(values for values, _ in rows)]
     return tf.identity_n(waiting)[:1]
 
 

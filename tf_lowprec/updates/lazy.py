@@ -48,7 +48,7 @@ def lazy_update(
     format, layout, accumulator_bits = update.weights, update.layout, update.accumulator_bits
     pruned = is_pruned(theta, u)
     if isinstance(format, DynamicFixedPoint):
-        if acc is not None and how.accumulator is not None:
+        if how.accumulator is not None:
             return _in_fine_steps(theta, acc, u, format, update, how)
         is_narrow = format.bits + accumulator_bits <= _FLOAT32_BITS
         t = (_target if is_narrow else _wide_target)(theta, acc, u)
@@ -117,12 +117,12 @@ def _in_steps(
 
 def _in_fine_steps(
     theta: tf.Tensor,
-    acc: tf.Tensor,
+    acc: tf.Tensor | None,
     u: tf.Tensor,
     format: DynamicFixedPoint,
     update: Update,
     how: Rounding,
-) -> tuple[Encoded, Encoded]:
+) -> tuple[Encoded, Encoded | None]:
     """Does the lazy update in fixed point, with an accumulator that is right on average.
 
     It first rounds `t` to the accumulator's fine steps, by the thresholds. Whole steps of each kind
@@ -130,8 +130,11 @@ def _in_fine_steps(
 
     A tie moves the weight up, and never down. So each mantissa has exactly one step's worth of fine
     steps. If both ties stayed, every weight would trail its updates by a fine step.
+
+    Without an accumulator, the fine steps are the weight's own.
     """
-    pruned, shift = is_pruned(theta, u), update.accumulator_bits - 1
+    pruned, shift = is_pruned(theta, u), 0 if acc is None else update.accumulator_bits - 1
+    acc = tf.zeros_like(theta) if acc is None else acc
     # Without a fine step of margin, small updates could never lift a weight past a power of two.
     top = ((theta - acc) - u) * (1 + 2.0 ** (1 - format.bits - shift))
     exponent = bounded(format.exponent(top, update.layout, ~pruned), how.bounds)
@@ -144,6 +147,8 @@ def _in_fine_steps(
     threshold = format.threshold_for(theta, how.weight, update.layout)
     change = tf.floor(change + 0.5) if threshold is None else tf.math.ceil(change - threshold)
     mantissa = tf.where(pruned, 0.0, format.clip(whole + change))
+    if not shift:
+        return Encoded(mantissa, exponent), None
     rest = format.accumulator(shift + 1).clip((mantissa - whole) * 2.0**shift - fine)
     return Encoded(mantissa, exponent), Encoded(rest, exponent - shift)
 

@@ -28,6 +28,7 @@ class Owner(Protocol):
     layer: keras.Layer
     precision: Precision
     probe: Any
+    models: Any
     normalizes: bool
     on_restore: Callable[..., None]
 

@@ -4,7 +4,13 @@
 
 from tf_lowprec.backend.native.attention import attend, attend_gradient
 from tf_lowprec.backend.native.layers import activate, batch_norm, dropout, kept_bits, max_pool
-from tf_lowprec.backend.native.products import input_gradient, multiplier, output, weight_gradient
+from tf_lowprec.backend.native.products import (
+    input_gradient,
+    multiplier,
+    output,
+    rounded_weight_gradient,
+    weight_gradient,
+)
 from tf_lowprec.backend.native.rounding import round, split, split_gradient
 from tf_lowprec.backend.native.row_layers import (
     cross_entropy,

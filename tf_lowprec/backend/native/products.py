@@ -1,15 +1,16 @@
 """Multiplies mantissas on the native tiles, with exact integer sums."""
 
-from typing import Any
+from typing import Any, cast
 
 import tensorflow as tf
 
-from tf_lowprec.backend import portable
+from tf_lowprec.backend import notes, portable, tracing
 from tf_lowprec.backend.interface import Formats, Kind, Product, Window
 from tf_lowprec.backend.native import library, rounding
 from tf_lowprec.backend.native.library import ops, shaped
 from tf_lowprec.backend.side_list import Listed, Operand
-from tf_lowprec.formats.base import Encoded
+from tf_lowprec.formats.base import Encoded, Format
+from tf_lowprec.formats.layout import Layout
 
 _PADDINGS = {"valid": 0, "same": 1, "causal": 2}
 _MOST_BITS = 16
@@ -43,9 +44,28 @@ def weight_gradient(
 ) -> tf.Tensor:
     if not (geometry := _geometry(product)):
         return portable.weight_gradient(product, x, g, like, unrounded)
+    dw = ops().lowprec_weight_gradient(*_correlated(x, g, like, unrounded), **geometry)
+    return shaped(dw, like.shape)
+
+
+def rounded_weight_gradient(
+    format: Format, layout: Layout, product: Product, *operands: Any, **options: Any
+) -> tf.Tensor:
+    geometry, shape = _geometry(product), options["like"].shape
+    found = rounding.attributes(format, layout, shape.rank, _MOST_BITS)
+    is_covered = geometry and found and not geometry["batched"] and found["per"] != rounding.ROW
+    if not (is_covered and tracing.updates_at_once.get()):
+        dw = rounding.round(format, weight_gradient(product, *operands, **options), None, layout)
+        return notes.attach(dw, notes.OnGrid(format))
+    attributes = cast(Any, geometry) | found | {"T": cast(Any, format).bulk_dtype}
+    parts = ops().lowprec_split_weight_gradient(*_correlated(*operands, **options), **attributes)
+    dw = shaped(ops().lowprec_decode(*parts), shape)
+    return notes.attach(dw, notes.OnGrid(format, Listed(shaped(parts[0], shape), *parts[1:])))
+
+
+def _correlated(x: Operand, g: Operand, like: tf.Tensor, unrounded: Any = None) -> tuple[Any, ...]:
     # An op keeps its inputs in memory until it has run, whether or not it reads them.
-    operands: Any = *listed(x), *listed(g), unrounded if isinstance(x, Listed) else []
-    return shaped(ops().lowprec_weight_gradient(*operands, tf.shape(like), **geometry), like.shape)
+    return *listed(x), *listed(g), unrounded if isinstance(x, Listed) else [], tf.shape(like)
 
 
 def takes(window: Window) -> bool:

@@ -15,18 +15,19 @@ from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
 from tf_lowprec.formats.layout import Layout
 
-_PER = {"tensor": 0, "row": 1, "channel": 2}
+ROW = 1
+_PER = {"tensor": 0, "row": ROW, "channel": 2}
 
 
 def round(format: Format, x: tf.Tensor, threshold: Any, layout: Layout | None) -> tf.Tensor:
-    found = threshold is None and _attributes(format, layout, x.shape.rank, 24)
+    found = threshold is None and attributes(format, layout, x.shape.rank, 24)
     if not found:
         return portable.round(format, x, threshold, layout)
     return shaped(ops().lowprec_round(_internals.detached(x), **found), x.shape)
 
 
 def split(format: Format, x: tf.Tensor, layout: Layout) -> Operand:
-    if not (found := _attributes(format, layout, x.shape.rank, 16)):
+    if not (found := attributes(format, layout, x.shape.rank, 16)):
         return portable.split(format, x, layout)
     parts = ops().lowprec_split(_internals.detached(x), T=cast(Any, format).bulk_dtype, **found)
     return _operand(format, parts, x.shape, format.exponent_shape(x.shape, layout))
@@ -104,7 +105,7 @@ def of_format(format: DynamicFixedPoint) -> dict[str, int]:
     return {"bits": format.bits, "per": _PER[format.per], **flags}
 
 
-def _attributes(format: Any, layout: Layout | None, rank: int, bits: int) -> dict[str, int] | None:
+def attributes(format: Any, layout: Layout | None, rank: int, bits: int) -> dict[str, int] | None:
     """Returns the attributes of the rounding ops, or `None` if they do not cover the case."""
     dithers = format.rounding == "dithered"
     found = view(format.per, layout, rank, dithers) if covers(format, bits) else None

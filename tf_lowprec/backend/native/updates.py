@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from tf_lowprec.backend import portable
+from tf_lowprec.backend import notes, portable
 from tf_lowprec.backend.native import library, rounding
 from tf_lowprec.backend.native.library import ops, shaped
 from tf_lowprec.backend.sparse import Rows
@@ -42,6 +42,9 @@ def update(
     if isinstance(g, Rows):
         found |= {"variables": [v.handle for v in variables], "only_rows": int(update.only_rows)}
         finite = ops().lowprec_update_rows(g.values, coefficients, g.ids, **found)
+    elif in_place and (split := notes.parts_of(g)):
+        found["variables"] = [v.handle for v in variables]
+        finite = ops().lowprec_update_split(split.values, coefficients, *split[1:], **found)
     elif in_place:
         finite = ops().lowprec_update(g, coefficients, [v.handle for v in variables], **found)
     else:

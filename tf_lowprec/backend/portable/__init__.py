@@ -16,6 +16,12 @@ from tf_lowprec.backend.portable.layers import (
     rotate,
     softmax_scales,
 )
-from tf_lowprec.backend.portable.products import input_gradient, multiplier, output, weight_gradient
+from tf_lowprec.backend.portable.products import (
+    input_gradient,
+    multiplier,
+    output,
+    rounded_weight_gradient,
+    weight_gradient,
+)
 from tf_lowprec.backend.portable.rounding import round, split, split_gradient
 from tf_lowprec.backend.portable.updates import spread, spread_on_first_step, update

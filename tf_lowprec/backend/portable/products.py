@@ -10,13 +10,15 @@ from typing import Any
 import tensorflow as tf
 
 from tf_lowprec import _internals
+from tf_lowprec.backend import notes
 from tf_lowprec.backend.interface import Formats, Kind, Product
-from tf_lowprec.backend.portable import outlier_terms, tensor_float, xla
+from tf_lowprec.backend.portable import outlier_terms, rounding, tensor_float, xla
 from tf_lowprec.backend.portable.tensor_float import parts
 from tf_lowprec.backend.side_list import Operand, dense
 from tf_lowprec.backend.tracing import after
 from tf_lowprec.formats import bits
-from tf_lowprec.formats.base import Encoded
+from tf_lowprec.formats.base import Encoded, Format
+from tf_lowprec.formats.layout import Layout
 
 
 def multiplier(kind: Kind, formats: Formats) -> str:
@@ -51,6 +53,13 @@ def weight_gradient(
         return outlier_terms.added_to(dw, product, x, is_outlier, unrounded)
     outliers = parts(tf.where(tf.cast(is_outlier, tf.bool), x.decoded(), 0.0), of_x)
     return dw + tensor_float.product(by_w, outliers, parts(unrounded, None))
+
+
+def rounded_weight_gradient(
+    format: Format, layout: Layout, product: Product, *operands: Any, **options: Any
+) -> tf.Tensor:
+    dw = rounding.round(format, weight_gradient(product, *operands, **options), None, layout)
+    return notes.attach(dw, notes.OnGrid(format))
 
 
 def _formats(product: Product) -> Any:
