@@ -82,15 +82,19 @@ def _held_out_loss(model: keras.Model) -> float:
     return model.evaluate(x, y, batch_size=1, verbose=0, return_dict=True)["loss"]
 
 
+def _peak() -> str:
+    return f"{stepping.peak() / 2**30:.2f}"
+
+
 def tuned(work: str, arm: str, path: str) -> dict[str, Any]:
     """Trains for 100 steps, and saves a converted model."""
     model = _model(work, arm)
     row = {"loss before": f"{_held_out_loss(model):.4f}"}
     _train(model, 100, 256)
-    row["after"] = f"{_held_out_loss(model):.4f}"
+    row |= {"after": f"{_held_out_loss(model):.4f}", "peak, GiB": _peak()}
     if arm != "fp32":
         model.save(path)
-    return row | {"peak, GiB": f"{stepping.peak() / 2**30:.2f}"}
+    return row | {"once saved or generated": _peak(), "text": ""}
 
 
 def resumed(path: str) -> dict[str, Any]:
@@ -98,15 +102,13 @@ def resumed(path: str) -> dict[str, Any]:
     import keras_hub  # noqa: F401  It registers the model's classes.
 
     model = keras.saving.load_model(path)
-    row = {"loss before": f"{_held_out_loss(model):.4f}"}
     _train(model, 2, 256)
     assert int(model.optimizer.iterations.numpy()) == 102
-    row["after"] = f"{_held_out_loss(model):.4f}"
-    prompt = hub.token_ids("smollm2", _PROMPT)
-    ids = np.int32([prompt + [0] * 12])
+    ids, row = np.int32([hub.token_ids("smollm2", _PROMPT) + [0] * 12]), {"peak, GiB": _peak()}
     found = model.generate({"token_ids": ids, "padding_mask": ids > 0}, stop_token_ids=None)
-    text = hub.tokenizer_of("smollm2").decode(found["token_ids"][0].tolist())
-    return row | {"peak, GiB": f"{stepping.peak() / 2**30:.2f}", "text": text}
+    row["once saved or generated"] = _peak()
+    row["text"] = hub.tokenizer_of("smollm2").decode(found["token_ids"][0].tolist())
+    return {"loss before": "", "after": f"{_held_out_loss(model):.4f}"} | row
 
 
 @table(["1.7B 256", "360M 256"], ["int8", "resumed", "fp32"])
@@ -118,7 +120,7 @@ def large_tuning(work: str, options: Namespace) -> Rows:
             if arm == "resumed":
                 yield {"arm": arm} | stepping.apart(resumed, path)
             elif arm != "fp32" or work != _TOO_LARGE:
-                yield {"arm": arm} | stepping.apart(tuned, work, arm, path) | {"text": ""}
+                yield {"arm": arm} | stepping.apart(tuned, work, arm, path)
 
 
 def exported(work: str, arm: str, folder: str) -> dict[str, Any]:

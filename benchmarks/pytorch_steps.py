@@ -24,6 +24,7 @@ from benchmarks import stepping
 # Each has its class, its name on the Hub, and the shapes of its inputs and its labels.
 WORK: dict[str, Any] = {
     "smollm2": (LlamaForCausalLM, "HuggingFaceTB/SmolLM2-135M", (4, 128), (4, 128)),
+    "smollm2-360M": (LlamaForCausalLM, "HuggingFaceTB/SmolLM2-360M", (1, 256), (1, 256)),
     "distilgpt2": (GPT2LMHeadModel, "distilbert/distilgpt2", (4, 128), (4, 128)),
     "distilgpt2_long": (GPT2LMHeadModel, "distilbert/distilgpt2", (5, 1024), (5, 1024)),
     "distilbert": (

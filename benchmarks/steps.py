@@ -15,8 +15,9 @@ from benchmarks.stepping import Worker
 from benchmarks.tables import Rows, table
 
 HUB = ("smollm2", "smollm2_lora", "distilgpt2", "distilbert", "vit", "resnet50")
-# These have longer texts: so many, of so many tokens.
-LONG = {"distilgpt2_long": (5, 1024), "smollm2_1024": (1, 1024), "smollm2_2048": (1, 2048)}
+# These have other texts: so many, of so many tokens.
+LONG = {"smollm2-360M": (1, 256), "distilgpt2_long": (5, 1024)}
+LONG |= {"smollm2_1024": (1, 1024), "smollm2_2048": (1, 2048)}
 # An arm whose name starts with one of these runs that module, in the environment `.venv-NAME`.
 TOOLS = {"pytorch": "pytorch_steps", "tfmot": "rivals", "qkeras": "rivals"}
 
@@ -69,7 +70,7 @@ def kinds(work: str, options: Namespace) -> Rows:
     return steps(work, options)
 
 
-@table(HUB, ["fp32", "mixed_bfloat16", "pytorch", "int8"], LONG)
+@table([*HUB, "smollm2-360M"], ["fp32", "mixed_bfloat16", "pytorch", "int8"], LONG)
 def hub_steps(work: str, options: Namespace) -> Rows:
     """The same for fine-tuning models from the Hugging Face Hub."""
     return steps(work, options)

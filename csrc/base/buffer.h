@@ -48,7 +48,7 @@ class Buffer {
   [[nodiscard]] T* data() const { return static_cast<T*>(memory_.get()); }
 
  private:
-  static constexpr std::size_t kLarge = 1 << 20;
+  static constexpr std::size_t kLarge = 1 << 18;
 
   std::shared_ptr<void> memory_;
   Index capacity_ = 0;

@@ -114,6 +114,17 @@ void Interleaved::fill_line(Mantissas x, Index set, Index y, std::vector<Index>&
     const Packing how = {x, how_.coding, terms.data() + first * terms_, pixels, 1};
     pack(how, channel, values, values, to + channel / block_ * plane_ + first * block_, block_);
   };
+  if (g_.channels > block_ && width_ == 1) {  // One call packs many blocks, which then part.
+    constexpr Index kMany = 32 * kBlock;
+    alignas(64) std::array<std::uint32_t, kMany> groups;
+    for (Index c = 0; c < g_.channels; c += kMany) {
+      const Index count = round_up(std::min(kMany, g_.channels - c), kBlock);
+      pack({x, how_.coding, terms.data(), 1, 1}, c, count, count, groups.data(), count);
+      for (Index i = 0; i < count; i += kBlock)
+        std::copy_n(&groups[i], kBlock, to + (c + i) / kBlock * plane_);
+    }
+    return;
+  }
   if (g_.channels > block_) {
     for (Index c = 0; c < g_.channels; c += block_) copy(0, width_, c, block_);
     return;

@@ -184,26 +184,52 @@ void transpose(const Packing how, Index first, Index columns, std::uint32_t* to,
   }
 }
 
-// Whether a group is four bytes of the tensor as they are.
-bool is_as_stored(const Packing& how) {
-  return how.coding == (how.from.is_wide() ? Coding::kWords : Coding::kBytes);
+// Whether all terms exist, for the columns up to `end`.
+bool is_inside(const Packing& how, Index end) {
+  const auto [least, most] =
+      std::minmax_element(how.terms, how.terms + how.groups * terms_in(how.coding));
+  return how.groups > 0 && *least >= 0 && *most + (end - 1) * how.stride < how.from.size;
+}
+
+// Packs neighbouring columns as words, in vectors of any width.
+template <class T>
+void pair_up(const Packing& how, Index first, Index columns, std::uint32_t* to, Index to_stride) {
+  const T* const from = static_cast<const T*>(how.from.values.data) + first;
+  vectorized([=](auto /*width*/) {
+    for (Index g = 0; g < how.groups; ++g) {
+      const T *low = from + how.terms[2 * g], *high = from + how.terms[2 * g + 1];
+      LOWPREC_INDEPENDENT
+      for (Index c = 0; c < columns; ++c) {
+        to[g * to_stride + c] = static_cast<std::uint16_t>(low[c]) |
+                                std::uint32_t{static_cast<std::uint16_t>(high[c])} << 16;
+      }
+    }
+  });
 }
 
 // Packs in wide vectors if all the blocks are whole. Returns whether they are.
 bool pack_wide(const Packing& how, Index first, Index columns, std::uint32_t* to, Index to_stride) {
-  const bool is_whole = how.stride == 1 ? columns % wide::kBytes == 0 && !how.from.is_wide()
-                                        : columns % wide::kGroups == 0;
-  if (!(is_whole && is_as_stored(how) && how.groups > 0 && wide::is_in_use())) return false;
+  if (how.stride == 1 && how.coding == Coding::kWords) {
+    if (columns % wide::kBytes != 0 || !is_inside(how, first + columns)) return false;
+    (how.from.is_wide() ? pair_up<std::int16_t> : pair_up<std::int8_t>)(how, first, columns, to,
+                                                                        to_stride);
+    return true;
+  }
+  const bool is_raised = how.coding == Coding::kOffsetBytes && how.stride == 1;
+  const bool is_as_stored = how.coding == (how.from.is_wide() ? Coding::kWords : Coding::kBytes);
+  const bool is_whole = columns % (how.stride == 1 ? wide::kBytes : wide::kGroups) == 0;
+  if (!(is_whole && (is_as_stored || is_raised) && wide::is_in_use() &&
+        is_inside(how, first + columns)))
+    return false;
   const Index size = bytes_of(how.coding), count = how.groups * terms_in(how.coding);
   const Index* const terms = how.terms;
-  const auto [least, most] = std::minmax_element(terms, terms + count);
-  if (*least < 0 || *most + (first + columns - 1) * how.stride >= how.from.size) return false;
   const auto* const from = static_cast<const std::int8_t*>(how.from.values.data);
   if (how.stride == 1) {
     wide::run([=] {
       for (Index g = 0; g < how.groups; ++g) {
         for (Index c = 0; c < columns; c += wide::kBytes)
-          wide::interleave(from + first + c, terms + 4 * g, to + g * to_stride + c);
+          wide::interleave(from + first + c, terms + 4 * g, is_raised ? 0x80808080 : 0,
+                           to + g * to_stride + c);
       }
     });
     return true;
@@ -244,6 +270,9 @@ void with_coding(Coding coding, Body body) {
 
 bool Mantissas::has_negatives() const {
   constexpr Index kPart = 1 << 18;
+  const auto* const all = static_cast<const std::int8_t*>(values.data);
+  // Most tensors that have any show that at once.
+  if (std::any_of(all, all + std::min(size, kCacheLine), [](int x) { return x < 0; })) return true;
   std::atomic<bool> found{false};
   parallel_for(ceil_div(size, kPart), [&](Index part, int /*slot*/) {
     if (found) return;
@@ -257,6 +286,12 @@ bool Mantissas::has_negatives() const {
 }
 
 void recode(Mantissas from, Index offset, Index count, Coding coding, std::uint8_t* to) {
+  if (terms_in(coding) == 4 && count >= 4 * kCacheLine && offset >= 0 &&
+      offset + count <= from.size) {
+    const auto* const bytes = static_cast<const std::uint8_t*>(from.values.data) + offset;
+    const std::uint8_t flipped = coding == Coding::kOffsetBytes ? 128 : 0;
+    return each_value(count, [=](Index i) { to[i] = bytes[i] ^ flipped; });
+  }
   with_coding(coding, [&](auto as) { recode_as<as()>(from, offset, count, to); });
 }
 

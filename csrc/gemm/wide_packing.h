@@ -1,4 +1,4 @@
-// Packs whole blocks of 64 bytes with AVX-512, where they need no other coding.
+// Packs whole blocks of 64 bytes with AVX-512, where each term keeps its width.
 #pragma once
 
 #include <utility>
@@ -35,11 +35,13 @@ Groups zip(Groups a, Groups b) {
 
 inline Groups groups_at(const std::int8_t* bytes) { return (Groups)load<kBytes>(bytes); }
 
-// Writes the groups of 64 neighbouring columns, from the lines of their four terms.
-inline void interleave(const std::int8_t* from, const Index* terms, std::uint32_t* to) {
+// Writes the groups of 64 neighbouring columns, from the lines of their four terms. The bits of
+// `flipped` change in each group.
+inline void interleave(const std::int8_t* from, const Index* terms, std::uint32_t flipped,
+                       std::uint32_t* to) {
   Groups lines[4];
   for (int t = 0; t < 4; ++t) {
-    const Groups line = groups_at(from + terms[t]);
+    const Groups line = groups_at(from + terms[t]) ^ flipped;
     // The quick shuffles stay within quarters of a vector, so each quarter gets its columns first.
     lines[t] =
         LOWPREC_SHUFFLE(Groups, line, line, 0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);

@@ -24,6 +24,13 @@ std::uint32_t digit_of(float x) {
 
 }  // namespace
 
+void follow_steps(const Variable& v) {
+  for (Index i = 0; i < v.shape.groups(v.per); ++i) {
+    const Index finer = Index{v.weight.exponents[i]} - (v.accumulator.bits - 1);
+    v.accumulator.exponents[i] = static_cast<std::int32_t>(finer);
+  }
+}
+
 // No float copy is kept: each sweep reads its strips anew.
 void spread(const Variable& v) {
   const Strips strips(v.shape);

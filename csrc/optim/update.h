@@ -65,4 +65,7 @@ void coarsen(const Variable& table, const Variable& rows, const Equations& equat
 // Fills the accumulator with values that are spread evenly within half a step of the weights.
 void spread(const Variable& variable);
 
+// Gives the accumulator the exponents that go with those of the weight.
+void follow_steps(const Variable& variable);
+
 }  // namespace lowprec

@@ -5,8 +5,8 @@
 //
 // The coefficients are the weight's decay, the slots' rounding threshold, whether this is the first
 // step, and then those of the equations that `kernel` names. With `spreads`, the first step starts
-// the accumulator anew before the update. With `unbiased`, the accumulator is right on average,
-// or the weight itself if there is none.
+// the accumulator anew before the update, or with `keeps_shares` only its exponents. With
+// `unbiased`, the accumulator is right on average, or the weight itself if there is none.
 //
 // `LowprecUpdateRows` takes the gradient of the rows that `ids` names. Those ascend, and may be
 // padded at the end with the number of rows. With `only_rows` it leaves all other rows alone, and
@@ -66,6 +66,8 @@ Variable variable_in(const OpRun& run, const std::vector<Tensor>& tensors, const
     require(!v.is_unbiased || v.weight.bits != 0, "weights that are not rounded have no bias");
     if (v.is_unbiased) v.accumulator_bits = 1;  // A sign alone adds no finer steps.
   }
+  require(!run.flag("keeps_shares") || v.weight.exponents != nullptr,
+          "weights must be integers for `keeps_shares`");
   for (int i = 0; i < equations.slots; ++i) {
     const int bits = bits_of(run, "state_bits", 3);
     v.slots.push_back(take_stored(bits, false, equations.per_of_slots(v.per)));
@@ -84,7 +86,7 @@ void step(OpRun& run, const Variable& v, const Equations& equations, Apply apply
   const Tensor given = run.input(1);
   const float* k = given.shaped({3 + equations.coefficients}).floats();
   bool* finite = static_cast<bool*>(run.output(0, {}).data_of(tf::kBool));
-  if (run.flag("spreads") && k[2] != 0) spread(v);
+  if (run.flag("spreads") && k[2] != 0) run.flag("keeps_shares") ? follow_steps(v) : spread(v);
   *finite = apply(Coefficients{k[0], k[1], k + 3});
 }
 
@@ -152,8 +154,9 @@ void spread_op(OpRun& run) {
 std::vector<Op> update_ops() {
   const Definitions weight = {"weight_bits: int", "accumulator_bits: int", "per: int",
                               "pixels_from: int", "channels_from: int"};
-  const Definitions attributes = joined(weight, {"kernel: string", "lazy: int", "state_bits: int",
-                                                 "spreads: int = 0", "unbiased: int = 0"});
+  const Definitions attributes =
+      joined(weight, {"kernel: string", "lazy: int", "state_bits: int", "spreads: int = 0",
+                      "keeps_shares: int = 0", "unbiased: int = 0"});
   return {
       {"LowprecUpdate",
        {"gradient: float", "coefficients: float", "variables: N * resource"},

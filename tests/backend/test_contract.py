@@ -328,6 +328,24 @@ def test_spread_and_the_first_step(run, per):
     assert_same(state.accumulator, right)
 
 
+@pytest.mark.parametrize("is_first", [0, 1])
+def test_a_start_that_keeps_its_shares_takes_the_weight_s_steps(run, is_first):
+    """The accumulator holds a quarter of a step, in steps that are eight times too large."""
+    format, layout = Fixed(8, per="channel"), Layout.vectors(2)
+    parts = [
+        np.int8([[100, -90]]),
+        np.int32([[-7, -4]]),
+        np.int8([[32, 32]]),
+        np.int32([[-11, -8]]),
+    ]
+    w, exponent, acc, finer = map(tf.Variable, parts)
+    state = State(Encoded(w, exponent), Encoded(acc, finer), {})
+    update = Update(DESCENT, spread_start, "sgd", format, None, 8, layout, keeps_shares=True)
+    run.update(update, state, tf.zeros((1, 2)), tf.constant([0, 0.5, is_first, 1]), None, True)
+    right = ([[100, -90]], [[32, 32]]) if is_first else ([[98, -92]], [[0, 0]])
+    assert_same([w, acc, finer], [*map(np.int8, right), np.int32([[-14, -11]])])
+
+
 def test_spread_takes_a_weight_that_rounds_to_zero_for_zero(run):
     """A float weight can lie off its grid, and a small negative one rounds to -0."""
     update, theta = update_of(DESCENT, "tensor"), np.float32(q_apart(normal(9, 40), ()))

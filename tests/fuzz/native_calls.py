@@ -465,6 +465,7 @@ def lowprec_update_copies(d, least_rank=0):
         "state_bits": 8 if is_compact else state_bits,
         "spreads": d.between(0, lazy),
     }
+    call["keeps_shares"] = d.between(0, int(weight == "integer"))
     coefficients = d.rng.uniform(0.01, 0.99, count).astype("float32")
     call["coefficients"] = coefficients if d.is_tame or d.chance(0.5) else d.floats([count])
     return call | {"gradient": d.floats(shape), "variables": variables}

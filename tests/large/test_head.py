@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from support import assert_same
 
 import tf_lowprec as lp
+from tf_lowprec.backend.native import library
 from tf_lowprec.products import head
 
 CLASSES, WIDTH = 9000, 32
@@ -119,6 +120,19 @@ def test_for_few_tokens_the_table_s_gradient_is_computed_late_and_is_the_same(op
     assert not calls
     assert_same(trained(7), early)
     assert calls
+
+
+@pytest.mark.native
+@pytest.mark.parametrize("tokens", [7, None])
+def test_a_tied_table_is_updated_where_it_lies(tokens):
+    if not library.core().reaches_variables:
+        pytest.skip("This TensorFlow lets no op write to a variable")
+    model, specs = language_model("tied", "adam"), (tf.TensorSpec((1, tokens), tf.int32),) * 2
+    step, places = tf.function(model.train_step).get_concrete_function(specs), set()
+    for row in range(4):
+        step((tf.constant(IDS[None, row]), tf.constant(LABELS[None, row])))
+        places.add(np.asarray(memoryview(model.weights[0].parts.values.value())).ctypes.data)
+    assert len(places) == 1
 
 
 def test_a_label_outside_the_classes_is_an_error():

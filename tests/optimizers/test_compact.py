@@ -213,9 +213,7 @@ def state_of(model):
 
 
 @pytest.mark.parametrize("file", ["m.weights.h5", "checkpoint"])
-@pytest.mark.parametrize(
-    "saved_bits, had_accumulators, bits", [(16, True, 16), (16, False, 8)]
-)
+@pytest.mark.parametrize("saved_bits, had_accumulators, bits", [(16, True, 16), (16, False, 8)])
 def test_a_run_resumes_with_the_accumulators_that_it_had(
     saved_bits, had_accumulators, bits, file, tmp_path, monkeypatch
 ):

@@ -50,6 +50,8 @@ class Update:
         keep: Like `apply`, but it moves nothing, and so only rounds the state anew.
         only_rows: Whether a sparse gradient leaves alone the rows that it does not name. Otherwise
             they are updated with a gradient of zero. It needs `keep`.
+        keeps_shares: Whether the accumulator's start only gives it the exponents that go with
+            those of the weight, which has to have some.
     """
 
     apply: Callable[..., State]
@@ -62,6 +64,7 @@ class Update:
     unbiased: bool = False
     keep: Any = None
     only_rows: bool = False
+    keeps_shares: bool = False
 
 
 class Updates(Protocol):

@@ -14,7 +14,7 @@ import keras
 import tensorflow as tf
 
 from tf_lowprec import _internals
-from tf_lowprec.inspection import tree
+from tf_lowprec.inspection import normalization, tree
 from tf_lowprec.inspection.kinds import original_class
 from tf_lowprec.layers import hooks
 from tf_lowprec.layers.quantizer import quantizer_of
@@ -107,7 +107,7 @@ class Copier:
         is_wrapped_graph = id(old) in self._wrapped_graphs
         if tree.is_graph(old):
             _internals.copy_graph(old, new, self._place if is_wrapped_graph else self)
-        self._fill(old, new)
+        normalization.carry_over(old, self._fill(old, new))
         # A graph computes nothing itself. Its policy only tells `compile` to scale the loss.
         is_float = new.quantization_mode is None and keras.backend.is_float_dtype(new.compute_dtype)
         if is_float and not (is_wrapped_graph and new.variable_dtype == "float32"):

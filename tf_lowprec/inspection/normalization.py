@@ -59,6 +59,12 @@ def is_over_positions(layer: keras.Layer) -> bool:
     return _examined(layer).over_positions
 
 
+def carry_over(old: keras.Layer, new: keras.Layer) -> None:
+    """Spares a layer's copy the trace that the layer has had."""
+    if old in _findings:
+        _findings[new] = _findings[old]
+
+
 def _examined(layer: keras.Layer) -> _Finding:
     weights = _internals.own_weights(layer)
     if (

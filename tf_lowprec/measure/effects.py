@@ -20,7 +20,7 @@ import tensorflow as tf
 from tf_lowprec import _internals
 from tf_lowprec.backend.rounding import on_grid
 from tf_lowprec.formats.base import Format
-from tf_lowprec.inspection import layouts, tree
+from tf_lowprec.inspection import kinds, layouts, tree
 from tf_lowprec.inspection.batches import Batch
 from tf_lowprec.inspection.tracing import is_float
 from tf_lowprec.layers import hooks, lora, route
@@ -28,6 +28,7 @@ from tf_lowprec.layers.quantizer import LayerQuantizer, quantizer_of
 from tf_lowprec.layers.wrapper import display_name
 from tf_lowprec.measure import portions, progress
 from tf_lowprec.measure.error import NotFiniteError, OutputError, floats_in, sampled, square
+from tf_lowprec.products import forms
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.variables import rows_of
 from tf_lowprec.weights.weight_scope import Mode, Scope
@@ -185,6 +186,34 @@ def _work(layer: keras.Layer, y: tf.Tensor, args: Any) -> float:
     return math.prod([*y.shape, *(n for i, n in enumerate(weight.shape) if i not in channels)])
 
 
+def _input_gradient(
+    layer: keras.Layer, run: Callable[..., tf.Tensor], x: tf.Tensor
+) -> Callable[[tf.Tensor], list[tf.Tensor]] | None:
+    """Makes a better way back through a layer than the tape's, if there is one.
+
+    The tape would compute a dense kernel's gradient too, and keep a kernel with adapters merged.
+    """
+    mode = getattr(weight_scope.active(), "mode", None)
+
+    def by_the_kernel(dy: tf.Tensor) -> list[tf.Tensor]:
+        with keras.StatelessScope(), Scope(mode):
+            w = tf.convert_to_tensor(layer.kernel)
+        form = forms.of_layer(layer, x, w.shape, ())
+        dx = tf.matmul(form.y.merge(tf.convert_to_tensor(dy)), form.w.merge(w), transpose_b=True)
+        return [form.x.unmerge(dx)]
+
+    def by_a_second_run(dy: tf.Tensor) -> list[tf.Tensor]:
+        with _internals.inner_tape(x) as tape, keras.StatelessScope(), Scope(mode):
+            y = run(x)
+        return [tape.gradient(y, x, dy)]
+
+    if kinds.is_stock(layer, kinds.DENSE) and not hooks.is_patched(layer, kinds.ARITHMETIC):
+        is_linear = layer.activation in (None, keras.activations.linear)
+        if is_linear and forms.kind_of(layer) == "matrix":
+            return by_the_kernel
+    return by_a_second_run if lora.is_enabled(layer) else None
+
+
 class _Recorder:
     """Notes during one pass how rounding would change each layer's float results.
 
@@ -203,9 +232,10 @@ class _Recorder:
         """Stands in for a layer's `call`, and returns its float result."""
         if self._is_rounding or not tf.executing_eagerly():
             return own(*args, **kw)
-        merges = lora.is_enabled(layer) and len(args) == 1 and is_float(args[0]) and self.has_tape
         run = functools.partial(own, **kw)
-        result = self._keeping_no_kernel(run, *args) if merges else run(*args)
+        is_single = len(args) == 1 and is_float(args[0]) and self.has_tape
+        gradient = _input_gradient(layer, run, args[0]) if is_single else None
+        result = run(*args) if gradient is None else self._with_gradient(run, args[0], gradient)
         self._is_rounding = True  # The layers inside this one have been noted already.
         with (
             self.tape.stop_recording(),
@@ -217,15 +247,9 @@ class _Recorder:
         self._work[id(layer)] += sum(_work(layer, y, args) for y in floats_in(result)[:1])
         return keras.tree.map_structure(functools.partial(self._copy, layer, {}), result, rounded)
 
-    def _keeping_no_kernel(self, run: Callable[..., tf.Tensor], x: tf.Tensor) -> tf.Tensor:
-        """Runs a layer with adapters again for its gradient. A tape would keep a merged kernel."""
-        mode = getattr(weight_scope.active(), "mode", None)
-
-        def gradient(dy: tf.Tensor) -> list[tf.Tensor]:
-            with _internals.inner_tape(x) as tape, keras.StatelessScope(), Scope(mode):
-                y = run(x)
-            return [tape.gradient(y, x, dy)]
-
+    def _with_gradient(
+        self, run: Callable[..., tf.Tensor], x: tf.Tensor, gradient: Callable[..., list[tf.Tensor]]
+    ) -> tf.Tensor:
         with self.tape.stop_recording():
             y = run(x)
         if _internals.logits_of(y) is not None:

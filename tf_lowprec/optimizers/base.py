@@ -23,6 +23,7 @@ from tf_lowprec.optimizers.state import (
     constraint_of,
     layout_of,
     probe_of,
+    weight_parts,
 )
 from tf_lowprec.updates import replicas
 from tf_lowprec.updates.equations import DESCENT, OVERWRITE, Equations, Scalar, exact_weight
@@ -190,9 +191,10 @@ class LazyOptimizer(SpreadStart):
         # Weights may have been loaded since `build`, so the first step spreads the accumulators
         # anew. Each update does that itself, so that no gradient is held until all are spread. That
         # leaves those without a gradient, those that the monitor reads before their update, and
-        # those that start from a remainder.
+        # floats that start from a remainder.
         itself = {id(v) for v in variables if self._starts_spread(v) and not probe_of(v)}
-        itself -= self._from_remainders
+        floats = {id(v) for v in variables if weight_parts(v).exponent is None}
+        itself -= self._from_remainders & floats
         self._start_on_first_step([v for v in self._known_variables() if id(v) not in itself])
         coefficients = functools.cache(functools.partial(self._for_step, self.learning_rate))
         turn, finite = list[tf.Tensor](), []
@@ -240,9 +242,11 @@ class LazyOptimizer(SpreadStart):
         """Applies one gradient, and then the variable's constraint. See `Backend.update`."""
         equations = self._equations(self._format_of(variable))
         g = Rows.nonzero(g) if only_rows and not isinstance(g, Rows) else g
-        move = functools.partial(
-            self._run, equations, variable, g, coefficients, starts, only_rows=only_rows
-        )
+        options = {
+            "only_rows": only_rows,
+            "keeps_shares": starts and id(variable) in self._from_remainders,
+        }
+        move = functools.partial(self._run, equations, variable, g, coefficients, starts, **options)
 
         def wanted() -> tf.Tensor:
             state, seed = replicas.first(self._state(variable)), self._seed_of(variable)

@@ -179,7 +179,9 @@ class Head:
             if not is_late:
                 return lambda index: dws[index].decoded()
             # The whole table is read before any piece is updated, or it would have to be copied.
-            gs = tf.identity_n([of_logits(i, [dx, *earlier]) for i in range(len(self._pieces))])
+            gs = [of_logits(i, [dx, *earlier]) for i in range(len(self._pieces))]
+            with tf.control_dependencies(gs):
+                gs = list(map(tf.identity, gs))
             return lambda index: self._of_table(gs[index], self._pieces[index])
 
         dw = tf.concat(list(map(resumed([]), range(len(self._pieces)))), self._axis)

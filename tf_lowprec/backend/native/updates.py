@@ -39,6 +39,7 @@ def update(
         return portable.update(update, state, g, coefficients, seed, starts)
     found |= {"kernel": update.kernel, "state_bits": state_bits, "spreads": int(starts)}
     found["lazy"] = int(state.accumulator is not None)
+    found["keeps_shares"] = int(update.keeps_shares)
     if isinstance(g, Rows):
         found |= {"variables": [v.handle for v in variables], "only_rows": int(update.only_rows)}
         finite = ops().lowprec_update_rows(g.values, coefficients, g.ids, **found)

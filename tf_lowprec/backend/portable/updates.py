@@ -22,6 +22,9 @@ def spread(update: Update, weight: Encoded) -> Encoded:
 def spread_on_first_step(update: Update, state: State, coefficients: tf.Tensor) -> None:
     """Writes the accumulator's start, if the coefficients are those of the first step."""
     parts, is_first = in_place.leaves(state.accumulator), coefficients[2] != 0
+    if update.keeps_shares:
+        finer = tf.convert_to_tensor(state.weight.exponent) - (update.accumulator_bits - 1)
+        return in_place.assign(parts[1:], [tf.where(is_first, finer, parts[1])])
     tf.cond(is_first, lambda: in_place.assign(parts, spread(update, state.weight)), lambda: None)
 
 
