@@ -156,3 +156,11 @@ TOWERS = {
 def towers(name):
     width, engine, optimizer = TOWERS[name]
     return compiled(lp.quantize_model(Towers(width), lp.Precision(), engine=engine), optimizer())
+
+
+def with_wide_weights():
+    """Compact Adam kept an accumulator for such weights too."""
+    model = keras.Sequential([keras.Input((4, 3)), L.Flatten(), L.Dense(5, "tanh"), L.Dense(1)])
+    model = lp.quantize_model(model, lp.Precision(16, 8, 8), engine="integer")
+    model.compile(lp.LazyAdam.compact(0.01), "mse")
+    return model

@@ -251,3 +251,17 @@ def test_state_in_the_former_order_of_the_weights_goes_on(files, name, kind, tmp
         zeros = [tf.zeros(v.shape) for v in model.trainable_variables]
         model.optimizer.apply(zeros, model.trainable_variables)
     assert_close(model(stored.SIGNALS) - start, after - before, 0.1)
+
+
+@pytest.mark.parametrize("kind", ["keras", "weights", "checkpoint", "deferred"])
+def test_the_accumulators_of_wide_weights_are_kept(files, kind):
+    stem, model = files / "v3_wide/compact", stored.with_wide_weights()
+    if kind == "keras":
+        model = keras.saving.load_model(f"{stem}.keras")
+    else:
+        restore(model, stem, kind)
+    before = arrays(f"{stem}.optimizer.npz")
+    assert_same([v.numpy() for v in model.optimizer.variables], before)
+    model.train_on_batch(stored.SIGNALS, np.ones(len(stored.SIGNALS), "float32"))
+    accumulator = model.optimizer.variables[7].numpy()
+    assert accumulator.shape == (12, 5) and (accumulator != before[7]).any()

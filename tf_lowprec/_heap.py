@@ -41,11 +41,13 @@ def drain() -> None:
 
 
 @contextlib.contextmanager
-def for_a_new_graph() -> Iterator[None]:
+def for_a_new_graph(is_new: bool) -> Iterator[None]:
     """Makes room for tracing and optimizing a graph, and frees what that leaves behind."""
-    drain()
-    with repeating(trim, 0.25):
-        yield
+    if is_new:
+        drain()
+    yield
+    if is_new:
+        trim()
 
 
 @contextlib.contextmanager

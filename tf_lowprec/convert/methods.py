@@ -19,11 +19,6 @@ def _without_a_second_trace(build: Any, *args: Any, **kwargs: Any) -> None:
         build(*args, **kwargs)
 
 
-def _on_first_use(function: Any) -> contextlib.AbstractContextManager[None]:
-    """Keeps a step's new graph from coming on top of the memory that earlier steps have freed."""
-    return _heap.for_a_new_graph() if function is None else contextlib.nullcontext()
-
-
 class Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
     """What every converted model does differently."""
 
@@ -40,11 +35,13 @@ class Converted(_internals.BuildsOnOneReplica, _internals.MayDeclineXla):
             return super().fit(*args, **kwargs)
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
-        with _on_first_use(self.test_function):
+        """Evaluates as Keras does."""
+        with _heap.for_a_new_graph(self.test_function is None):
             return super().evaluate(*args, **kwargs)
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
-        with _on_first_use(self.predict_function):
+        """Predicts as Keras does."""
+        with _heap.for_a_new_graph(self.predict_function is None):
             return super().predict(*args, **kwargs)
 
     def train_step(self, *args: Any, **kwargs: Any) -> Any:
@@ -91,7 +88,8 @@ class Generates(Converted):
     def generate(self, *args: Any, **kwargs: Any) -> Any:
         """Generates as the float model does, on the native ops where they run."""
         with backend.never_exported(), contextlib.ExitStack() as stack:
-            stack.enter_context(_on_first_use(getattr(self, "generate_function", self)))
+            is_first = getattr(self, "generate_function", self) is None
+            stack.enter_context(_heap.for_a_new_graph(is_first))
             if hasattr(sampler := getattr(self, "sampler", None), "run_loop"):
                 stack.callback(hooks.replace(sampler, "run_loop", generating.run_loop))
             return super().generate(*args, **kwargs)

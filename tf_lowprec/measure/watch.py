@@ -95,7 +95,8 @@ class Watch:
         start, run, self.instead = time.perf_counter(), self.instead or self.step, None
         # To optimize a step's graph takes hundreds of megabytes, which are free before it runs.
         is_new, self._has_run = self._has_run is not self.step, self.step
-        with _heap.for_a_new_graph() if is_new else contextlib.nullcontext():
+        trimming = _heap.repeating(_heap.trim, 0.25) if is_new else contextlib.nullcontext()
+        with _heap.for_a_new_graph(is_new), trimming:
             logs = run(iterator)
         for quantizer in quantizers_in(model) if is_due else ():
             for weight in (weight for weight in quantizer.weights if not weight.trainable):
