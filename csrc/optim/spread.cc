@@ -80,7 +80,8 @@ void spread(const Variable& v) {
       std::uint64_t total = 0;
       for (int i = 0; i < n; ++i) {
         const std::uint32_t weight = ((own[i] + first) & (kPeriod - 1)) + 1;
-        total += weight * digit_of(values[i]);
+        const std::uint32_t term = weight * digit_of(values[i]);  // It is below 2^32.
+        total += term;
       }
       return total;
     });
