@@ -29,6 +29,7 @@ NOT_IN_KERAS_3_10 = {
     "has no such layer": r"ReversibleEmbedding|reversible_embedding|TernaryDense|narrow_tied_head"
     r"|outputs_or_tokens.*untied|a_tied_table_takes|so_does_naming_no_classifier|a_tied_head_trains"
     r"|rows_of_a_lookup_are_added|size_of_the_logits_or|compact_adam_on_pieces"
+    r"|is_computed_late|updated_where_it_lies"
     r"|(those_of_the_logits|float_gradient_does)\[.*(tied|capped)",
     "convolves only channels last on a CPU": r"near_float\[\w+-channels_first"
     r"|would_compile_with_xla|channels_first_layers",
