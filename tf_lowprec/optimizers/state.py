@@ -168,18 +168,15 @@ class LazyState(_internals.OptimizerAccess):
         for name, format in self._slot_formats(weights).items():
             # Zeros have the least exponent, from which a sparse update can let it rise.
             start: list[Any] = ["zeros", keras.initializers.Constant(MIN_EXPONENT)]
-            is_empty = name == ACCUMULATOR and not self._needs_accumulator(weights)
-            if (
-                name == ACCUMULATOR
-                and not is_empty
-                and (parts := self._first_accumulator(variable))
-            ):
+            shape = variable.shape
+            if name == ACCUMULATOR and not self._needs_accumulator(weights):
+                shape = EMPTY
+            elif name == ACCUMULATOR and (parts := self._first_accumulator(variable)):
                 start = [lambda shape, dtype, part=part: part for part in parts]
             exponents = format and format.exponent_shape(variable.shape, layout_of(variable))
             if format is None or exponents is None:
                 slots[name] = [self.add_variable_from_reference(variable, name, start[0])]
                 continue
-            shape = EMPTY if is_empty else variable.shape
             slots[name] = [
                 self._add_like(variable, name, shape, format.dtype.name, start[0]),
                 self._add_like(variable, f"{name}_exponent", exponents, "int32", start[1]),
@@ -244,9 +241,8 @@ class LazyState(_internals.OptimizerAccess):
     def _state(self, variable: keras.Variable) -> State:
         slots = self._slot_variables[self._index_of(variable)]
         stored = {name: Encoded(*map(_internals.raw, slot)) for name, slot in slots.items()}
-        if (
-            accumulator := stored.pop(ACCUMULATOR, None)
-        ) and accumulator.values.shape != variable.shape:
+        accumulator = stored.pop(ACCUMULATOR, None)
+        if accumulator and accumulator.values.shape != variable.shape:  # It is empty.
             accumulator = None
         return State(weight_parts(variable), accumulator, stored)
 

@@ -86,9 +86,8 @@ class Blocks:
         return _rounded(self.input_gradient, g, w.values), for_weight, None
 
     def weight_product(self, backend: Backend) -> Callable[..., tf.Tensor]:
-        return (
-            backend.weight_gradient
-        )  # The weight rounds its own gradient, where the layer reads it.
+        # The weight rounds its own gradient, where the layer reads it.
+        return backend.weight_gradient
 
 
 Rounding = FixedPoint | Blocks

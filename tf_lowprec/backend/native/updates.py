@@ -40,14 +40,15 @@ def update(
     found |= {"kernel": update.kernel, "state_bits": state_bits, "spreads": int(starts)}
     found["lazy"] = int(state.accumulator is not None)
     found["keeps_shares"] = int(update.keeps_shares)
+    if in_place:
+        found["variables"] = [v.handle for v in variables]
     if isinstance(g, Rows):
-        found |= {"variables": [v.handle for v in variables], "only_rows": int(update.only_rows)}
+        found["only_rows"] = int(update.only_rows)
         finite = ops().lowprec_update_rows(g.values, coefficients, g.ids, **found)
     elif in_place and (split := notes.parts_of(g)):
-        found["variables"] = [v.handle for v in variables]
         finite = ops().lowprec_update_split(split.values, coefficients, *split[1:], **found)
     elif in_place:
-        finite = ops().lowprec_update(g, coefficients, [v.handle for v in variables], **found)
+        finite = ops().lowprec_update(g, coefficients, **found)
     else:
         values = list(map(tf.convert_to_tensor, variables))
         finite, updated = ops().lowprec_update_copies(g, coefficients, values, **found)
