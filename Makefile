@@ -7,6 +7,8 @@ READY := $(VENV)/.ready
 HUB := $(VENV)-hub/bin
 # Most of TensorFlow's modules are never imported, so compiling them would be wasted.
 INSTALL := pip install --quiet --no-compile
+# The others are compiled on first use. Unless Python may keep that, each process takes 8 s longer.
+unexport PYTHONDONTWRITEBYTECODE
 CORE := $(shell find csrc -name '*.cc' -o -name '*.h')
 GPU_TESTS := $(addprefix tests/,backend formats products layers optimizers weights test_execution.py \
 	test_checkpoints.py test_formats_on_disk.py)
