@@ -114,6 +114,16 @@ def test_the_passes_do_not_grow_with_the_layers():
     assert passes(1) == passes(6) == 2
 
 
+@pytest.mark.parametrize(("scale", "passes"), [(1, 1), (100, 4)])
+def test_a_sound_model_takes_one_backward_pass(scale, passes):
+    calls = []
+    counted = tf.custom_gradient(lambda x: (tf.identity(x), lambda g: calls.append(g) or g))
+    model = keras.Sequential([keras.Input((12,)), with_a_raw_column(), L.Lambda(counted)])
+    x = normal(8, 12) * np.float32([scale] + [1] * 11)
+    lp.quantize_model(model, RECIPE, example_inputs=x, engine="simulated")
+    assert len(calls) == passes
+
+
 def test_a_layer_that_only_batch_statistics_expose_is_found():
     """The second channel is tiny, until normalization by the batch's variance magnifies it."""
     layers = [

@@ -145,9 +145,10 @@ def _in_float(copier: Copier) -> Mode:
 def _measured(trial: keras.Model, in_float: Mode, batches: list[Batch]) -> list[effects.Effects]:
     """Measures the model in inference, and on batch statistics too if training would use them."""
     options = trial, batches, in_float, effects.ROUNDED
-    found = [effects.by_layer(*options)]
     with effects.on_batch_statistics(trial) as differs:
-        return [*found, effects.by_layer(*options)] if differs else found
+        found = [effects.by_layer(*options)] if differs else []
+    # Below this error no layer is widened, unless the other measurement has a larger one.
+    return [effects.by_layer(*options, enough=0 if differs else limits.ENOUGH), *found]
 
 
 def _chosen(measured: list[effects.Effects], narrow: set[int]) -> dict[int, float]:

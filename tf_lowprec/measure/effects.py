@@ -138,16 +138,17 @@ def on_batch_statistics(model: keras.Model) -> Iterator[bool]:
 
 
 def by_layer(
-    model: keras.Model, batches: list[Batch], exact: Mode, rounded: Mode | None
+    model: keras.Model, batches: list[Batch], exact: Mode, rounded: Mode | None, enough: float = 0
 ) -> Effects:
     """Estimates the `total` that each layer with weights would give alone.
 
     A layer that is not called, or only inside a `tf.function`, has no entry. Samples that are too
-    large for a tape share the total out by the errors of the layers' own results.
+    large for a tape share the total out by the errors of the layers' own results. While the total
+    is below `enough`, the estimate is rough, and much quicker.
     """
     layers = [q.layer for _, q in rounding_layers(model) if _internals.own_weights(q.layer)]
     samples = sum(map(portions.count_of, batches))
-    projections = min(math.ceil(_DRAWS / max(samples, 1)), _MOST_PROJECTIONS)
+    most = min(math.ceil(_DRAWS / max(samples, 1)), _MOST_PROJECTIONS)
     rng, error = np.random.default_rng(0), OutputError()
     squares: dict[int, float] = collections.defaultdict(float)
     work: dict[int, float] = collections.defaultdict(float)
@@ -160,6 +161,7 @@ def by_layer(
             outputs = error.add(outputs, found)
         for key, share in recorder.own_errors:
             squares[key] += share * sum(map(square, outputs))
+        projections = 1 if error.error < enough**2 * error.size else most
         for _ in range(projections if recorder.has_tape else 0):
             signs = [
                 tf.cast(rng.integers(2, size=y.shape, dtype="int8") * 2 - 1, y.dtype)

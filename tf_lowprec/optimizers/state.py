@@ -211,7 +211,7 @@ class LazyState(_internals.OptimizerAccess):
         initializer: Any = "zeros",
     ) -> keras.Variable:
         path = getattr(variable, "path", variable.name).replace("/", "_").replace(":", "_")
-        with _internals.creating(dtype):
+        with _internals.creating(dtype), tf.variable_creator_scope(_under_one_name):
             return self.add_variable(tuple(shape), initializer, dtype, name=f"{path}_{name}")
 
     def save_own_variables(self, store: Any) -> None:
@@ -336,6 +336,11 @@ def constraint_of(variable: keras.Variable) -> Any:
 def weight_parts(variable: keras.Variable) -> Encoded:
     weight = weight_of(variable)
     return Encoded(_internals.raw(variable)) if weight is None else weight.parts
+
+
+def _under_one_name(create: Any, **options: Any) -> tf.Variable:
+    """Makes the `tf.Variable` behind a slot. For each new name TensorFlow would build a kernel."""
+    return create(**options | {"name": "slot"})
 
 
 def _decoded(state: State) -> list[tf.Tensor]:
