@@ -103,20 +103,19 @@ class Worker {
     pass_ = pass;
     const Attention& a = job.a;
     width_ = round_up(a.keys, kPadding);
-    const Index depth = std::max(a.depth, a.value_depth);
-    line_.reserve(std::max({depth, kQueries}));
+    line_.reserve(std::max(a.depth, a.value_depth));
     floats_.reserve(4 * width_);
-    const Index first = sample * a.keys * a.key_heads + key_head;
+    first_key_ = sample * a.keys * a.key_heads + key_head;
     groups_.resize(ceil_div(a.keys, kKeys));
     for (Index key = 0; key < a.keys; key += kKeys) {
       KeyGroup& group = groups_[key / kKeys];
       group.first = key;
       group.count = std::min(kKeys, a.keys - key);
-      read_keys(group, first + key * a.key_heads);
+      read_keys(group, first_key_ + key * a.key_heads);
     }
-    if (pass == Pass::kBackward) {
-      dk_.assign(a.depth * width_, 0);
-      dv_.assign(a.value_depth * width_, 0);
+    for (Index key = 0; pass == Pass::kBackward && key < a.keys; ++key) {
+      std::fill_n(of_key(job.out.dk, key, a.depth), a.depth, 0.0F);
+      std::fill_n(of_key(job.out.dv, key, a.value_depth), a.value_depth, 0.0F);
     }
     const Index sharing = a.heads / a.key_heads;
     const Index size = ceil_div(a.queries, ceil_div(a.queries, kQueries));
@@ -124,14 +123,16 @@ class Worker {
       for (Index query = 0; query < a.queries; query += size)
         run_block({sample, head, query, std::min(size, a.queries - query)});
     }
-    if (pass != Pass::kBackward) return;
-    write_transposed(dk_, a.depth, job.out.dk + first * a.depth);
-    write_transposed(dv_, a.value_depth, job.out.dv + first * a.value_depth);
   }
 
  private:
   [[nodiscard]] bool goes_back() const {
     return pass_ == Pass::kLookBack || pass_ == Pass::kBackward;
+  }
+
+  // Returns this head's vector at a key, in a tensor that has the shape of the keys or the values.
+  [[nodiscard]] float* of_key(float* all, Index key, Index depth) const {
+    return all + (first_key_ + key * job_->a.key_heads) * depth;
   }
 
   // Reads `count` vectors of an operand, which lie `stride` vectors apart from the `first`.
@@ -189,7 +190,7 @@ class Worker {
     const Index depth = round_up(std::max(a.depth, a.value_depth), kPadding);
     const Index rows = block.count + kMaxTileRows;
     sums_.reserve(
-        std::max(rows * std::max(width_, depth), (depth + kMaxTileRows) * std::min(width_, kKeys)));
+        std::max(rows * std::max(width_, depth), depth * (std::min(width_, kKeys) + kMaxTileRows)));
     read(a.q, first, block.count, a.heads, a.depth, q_);
     if (goes_back()) {
       other_sums_.reserve(rows * width_);
@@ -216,8 +217,10 @@ class Worker {
     if (pass_ != Pass::kBackward) return;
     write(most, a.depth, job_->out.dq + first * a.depth);
     each_group(most, [&](const KeyGroup& group, Index keys) {
-      add_over_queries(q_, a.depth, group.gradient, keys, dk_.data() + group.first);
-      add_over_queries(dy_, a.value_depth, group.weights, keys, dv_.data() + group.first);
+      add_over_queries(q_, a.depth, group.gradient, keys,
+                       of_key(job_->out.dk, group.first, a.depth));
+      add_over_queries(dy_, a.value_depth, group.weights, keys,
+                       of_key(job_->out.dv, group.first, a.value_depth));
     });
   }
 
@@ -233,7 +236,7 @@ class Worker {
     float *p = floats_.data(), *w = p + width_, *g = w + width_, *slopes = g + width_;
     const Index row = score_row(block, r);
     softmax(width, block, r, n, p, slopes);
-    drop_weights(block, r, n, p, w);
+    drop_weights(width, block, r, n, p, w);
     if (pass_ == Pass::kLook) return job_->of_weights.look(w, n);
     if (pass_ == Pass::kLookBack) {
       job_->of_weights.look(w, n);
@@ -251,11 +254,11 @@ class Worker {
       scaled(other_sums_.data() + r * width_ + group.first, dy_.steps[r], group.v.steps.data(), 1,
              keys, g + group.first);
     });
-    drop_weights(block, r, n, g, g);
+    drop_weights(width, block, r, n, g, g);
     each_of(n, [=](Index i) { w[i] = g[i] * p[i]; });
     const float mean = sum_of(width, w, n);
     each_of(n, [=](Index i) { g[i] = (g[i] - mean) * p[i]; });
-    replace_unless(a.mask.row(block.sample, block.head, block.first + r), 0, n, g);
+    replace_unless(width, a.mask.row(block.sample, block.head, block.first + r), 0, n, g);
     if (float* dbias = job_->out.dbias)
       std::fill_n(std::copy_n(g, n, dbias + row * a.keys), a.keys - n, 0);
     if (a.cap != 0) each_of(n, [=](Index i) { g[i] *= slopes[i]; });
@@ -285,7 +288,7 @@ class Worker {
     }
     if (const float* bias = a.bias.row(block.sample, block.head, block.first + r))
       each_of(n, [=](Index i) { p[i] += bias[i]; });
-    replace_unless(a.mask.row(block.sample, block.head, block.first + r), a.fill, n, p);
+    replace_unless(width, a.mask.row(block.sample, block.head, block.first + r), a.fill, n, p);
     const float largest = largest_of(p, n);
     each_of(n, [=](Index i) { p[i] = decay(largest - p[i]); });
     const float inverse = 1 / sum_of(width, p, n);
@@ -293,14 +296,16 @@ class Worker {
   }
 
   // Applies `keeps` and the dropout to a row of weights, or to their gradient.
-  void drop_weights(const Block& block, Index r, Index n, const float* from, float* to) const {
+  template <class Lanes>
+  void drop_weights(Lanes width, const Block& block, Index r, Index n, const float* from,
+                    float* to) const {
     const Attention& a = job_->a;
     if (a.dropout.rate > 0) {
       each_of(n, [=, own = factors_.data() + r * a.keys](Index i) { to[i] = from[i] * own[i]; });
     } else {
       each_of(n, [=, scale = a.dropout.scale](Index i) { to[i] = from[i] * scale; });
     }
-    replace_unless(a.keeps.row(block.sample, block.head, block.first + r), 0, n, to);
+    replace_unless(width, a.keeps.row(block.sample, block.head, block.first + r), 0, n, to);
   }
 
   template <class Body>
@@ -314,8 +319,20 @@ class Worker {
     each_of(n, [=](Index i) { to[i] = static_cast<float>(sums[i]) * (step * steps[i]) * scale; });
   }
 
-  static void replace_unless(const std::uint8_t* mask, float fill, Index n, float* x) {
-    if (mask != nullptr) each_of(n, [=](Index i) { x[i] = mask[i] != 0 ? x[i] : fill; });
+  // A compiler would take a whole vector of the mask's bytes at a time, which short rows lack.
+  template <int kLanes>
+  static void replace_unless(Width<kLanes> width, const std::uint8_t* mask, float fill, Index n,
+                             float* x) {
+    if (mask == nullptr) return;
+    Index i = 0;
+    for (; i + kLanes <= n; i += kLanes) {
+      Integers<kLanes> keeps;
+      widen(width, reinterpret_cast<const std::int8_t*>(mask + i), keeps);
+      keeps = keeps != 0;
+      store(x + i, ((Integers<kLanes>)load<kLanes>(x + i) & keeps) |
+                       (bit_cast<std::int32_t>(fill) & ~keeps));
+    }
+    for (; i < n; ++i) x[i] = mask[i] != 0 ? x[i] : fill;
   }
 
   // Multiplies the folded rows over the first `n` keys, and writes a vector for each query.
@@ -334,46 +351,32 @@ class Worker {
     });
   }
 
-  // Adds `vectors.T @ scores` to `totals`, which have a row for each of the `depth` channels.
+  // Adds `scores.T @ vectors` to this head's vectors of so many keys, from `totals` on.
   void add_over_queries(const Words& vectors, Index depth, const Words& scores, Index keys,
                         float* totals) {
-    const Index count = vectors.rows, stride = round_up(keys, kPadding);
-    folded_.reset(depth, count);
-    for (Index c = 0; c < depth; ++c) {
-      float* const line = line_.data();
-      for (Index r = 0; r < count; ++r)
-        line[r] = static_cast<float>(vectors.row(r)[c]) * vectors.steps[r];
-      folded_.fold(c, line, count, 1, scores);
-    }
-    over_queries_.take(scores, keys);
-    over_queries_.multiply(folded_, count, keys, sums_.data(), stride);
-    vectorized([=, sums = sums_.data()](auto /*width*/) {
-      for (Index c = 0; c < depth; ++c) {
-        float* const to = totals + c * width_;
-        each_of(keys, [=, from = sums + c * stride, step = folded_.steps[c]](Index i) {
-          to[i] += static_cast<float>(from[i]) * step;
+    const Index stride = round_up(depth, kPadding), out_stride = job_->a.key_heads * depth;
+    folded_.fold_columns(vectors, scores);
+    vectors_.take(folded_, depth);
+    scores_.take(scores, keys);
+    vectors_.multiply(scores_, sums_.data(), stride);
+    vectorized([=, sums = sums_.data(), steps = folded_.steps.data()](auto /*width*/) {
+      for (Index key = 0; key < keys; ++key) {
+        each_of(depth, [=, to = totals + key * out_stride, from = sums + key * stride](Index c) {
+          to[c] += static_cast<float>(from[c]) * steps[c];
         });
       }
     });
   }
 
-  void write_transposed(const std::vector<float>& totals, Index depth, float* out) const {
-    const Attention& a = job_->a;
-    for (Index key = 0; key < a.keys; ++key) {
-      for (Index c = 0; c < depth; ++c)
-        out[key * a.key_heads * depth + c] = totals[c * width_ + key];
-    }
-  }
-
   Job* job_ = nullptr;
   Pass pass_ = Pass::kForward;
-  Index width_ = 0;  // The keys, in whole vectors.
+  Index width_ = 0;      // The keys, in whole vectors.
+  Index first_key_ = 0;  // The index of its first vector among the keys.
   std::vector<KeyGroup> groups_;
   Words q_, dy_, folded_;
-  WordPanels over_queries_;
+  WordPanels vectors_, scores_;
   Buffer<std::int32_t> sums_, other_sums_;
   Buffer<float> line_, floats_, factors_;
-  std::vector<float> dk_, dv_;
 };
 
 void run(Job& job, Pass pass) {

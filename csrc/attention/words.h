@@ -27,6 +27,10 @@ class Words {
   // the steps of those rows, and gets as many bits as the sums have room for. `values` is used up.
   void fold(Index r, float* values, Index n, float step, const Words& right);
 
+  // Becomes `from`, for a product that sums along its rows and those of `other`. Each column is
+  // treated as `fold` treats a row, so the `steps` then go by column.
+  void fold_columns(const Words& from, const Words& other);
+
   Index rows = 0, columns = 0;  // The columns include the padding.
   std::vector<float> steps;
 
@@ -41,22 +45,38 @@ class Words {
 class WordPanels {
  public:
   // The product will sum along the columns of `words`, and have a column for each of its rows.
-  void take_transposed(const Words& words);
+  void take_transposed(const Words& words) {
+    take(words, words.columns, words.rows, 1, words.columns);
+  }
   // The product will sum along the rows of `words`, and have its first `columns` columns.
-  void take(const Words& words, Index columns);
+  void take(const Words& words, Index columns) {
+    take(words, words.rows, columns, words.columns, 1);
+  }
 
   // Multiplies the first `terms` columns of `left`. It writes the first `columns` columns of the
   // sums, rounded up to `kPadding`, in rows that are `stride` apart. Below the rows of `left`,
   // `sums` needs room for a tile.
   void multiply(const Words& left, Index terms, Index columns, std::int32_t* sums,
                 Index stride) const;
+  // Does the same with the columns of `left` for rows. Both have taken as many rows of words.
+  void multiply(const WordPanels& left, std::int32_t* sums, Index stride) const;
 
  private:
+  void take(const Words& words, Index terms, Index columns, Index term_step, Index column_step);
+
+  // These are `count` rows of `groups` groups. Rows are `apart` bytes apart, and groups `step`.
+  struct Rows {
+    const void* first;
+    Index count, apart, groups, step;
+  };
+  void multiply(Rows left, Index columns, std::int32_t* sums, Index stride) const;
+
   // Calls `body(first_column, columns, groups)` for each panel.
   template <class Body>
   void each_panel(Body body) const;
 
   Buffer<std::uint32_t> data_;
+  Buffer<Index> offsets_;
   Index groups_ = 0, width_ = 0;
 };
 

@@ -110,28 +110,18 @@ void Interleaved::fill_line(Mantissas x, Index set, Index y, std::vector<Index>&
   }
   std::uint32_t* to = buffer_.data() + (set * height_ + y) * width_ * block_;
   const Index left = std::min(g_.w.before, width_), right = std::min(left + g_.w.in, width_);
-  const auto copy = [&](Index first, Index pixels, Index channel, Index values) {
-    const Packing how = {x, how_.coding, terms.data() + first * terms_, pixels, 1};
-    pack(how, channel, values, values, to + channel / block_ * plane_ + first * block_, block_);
+  const auto copy = [&](Index first, Index pixels, Index values, Index block) {
+    pack({x, how_.coding, terms.data() + first * terms_, pixels, 1}, 0, values, values,
+         {to + first * block_, block_, block});
   };
-  if (g_.channels > block_ && width_ == 1) {  // One call packs many blocks, which then part.
-    constexpr Index kMany = 32 * kBlock;
-    alignas(64) std::array<std::uint32_t, kMany> groups;
-    for (Index c = 0; c < g_.channels; c += kMany) {
-      const Index count = round_up(std::min(kMany, g_.channels - c), kBlock);
-      pack({x, how_.coding, terms.data(), 1, 1}, c, count, count, groups.data(), count);
-      for (Index i = 0; i < count; i += kBlock)
-        std::copy_n(&groups[i], kBlock, to + (c + i) / kBlock * plane_);
-    }
-    return;
-  }
+  const Index values = round_up(g_.channels, block_);
+  copy(0, left, values, plane_);
   if (g_.channels > block_) {
-    for (Index c = 0; c < g_.channels; c += block_) copy(0, width_, c, block_);
-    return;
+    copy(left, right - left, values, plane_);
+  } else {  // The pixels lie side by side, so they are packed as one.
+    copy(left, left < right ? 1 : 0, (right - left) * block_, kBlock);
   }
-  copy(0, left, 0, block_);
-  copy(left, left < right ? 1 : 0, 0, (right - left) * block_);  // The pixels lie side by side.
-  copy(right, width_ - right, 0, block_);
+  copy(right, width_ - right, values, plane_);
 }
 
 Left Interleaved::rows(Exponents exponents, Index columns) const {

@@ -10,26 +10,29 @@ namespace {
 // Sums each term's value times the `kBlock` values of its line, of any type, in registers.
 template <Index kLanes, class Term, class T>
 void sum_blocks(const Term* first, const Term* end, const T* lines, double* out) {
-  using Doubles = typename VectorOf<double, kLanes>::Type;
   constexpr int kVectors = kBlock / kLanes;
-  Doubles totals[kVectors] = {};
+  Doubles<kLanes> totals[kVectors] = {};
+  const auto add = [&totals](const auto* values, double factor) {
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) {
+      Doubles<kLanes> part;
+      widen(Width<kLanes>{}, values + v * kLanes, part);
+      totals[v] += part * factor;
+    }
+  };
   for (const Term* term = first; term != end; ++term) {
     const T* const line = lines + term->line;
     prefetch(line, 2 * kBlock * sizeof(T));
-    std::array<std::conditional_t<std::is_integral_v<T>, std::int32_t, T>, kBlock> values;
-    if constexpr (std::is_same_v<T, std::int8_t>) {
+    if constexpr (sizeof(T) == 4) {
+      add(line, term->value);
+    } else {
+      std::array<std::int32_t, kBlock> values;
       for (Index i = 0; i < kBlock; i += 2 * kLanes) {
         Integers<2 * kLanes> wide;
         widen(Width<2 * kLanes>{}, line + i, wide);
         store(values.data() + i, wide);
       }
-    } else {
-      std::copy_n(line, kBlock, values.begin());
-    }
-#pragma GCC unroll 8
-    for (int v = 0; v < kVectors; ++v) {
-      const auto part = load<kLanes>(values.data() + v * kLanes);
-      totals[v] += __builtin_convertvector(part, Doubles) * term->value;
+      add(values.data(), term->value);
     }
   }
   for (int v = 0; v < kVectors; ++v) store(out + v * kLanes, totals[v]);

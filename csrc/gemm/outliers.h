@@ -21,6 +21,20 @@ struct Panels {
   Index groups, width, panel;
 };
 
+// Adds `factor` times a vector of integers to as many doubles, `kPart` of them at a time.
+template <int kCount, int kPart>
+void add_doubles(Integers<kCount> integers, double factor, void* to) {
+  std::array<std::int32_t, kCount> values;
+  store(values.data(), integers);
+#pragma GCC unroll 2
+  for (int i = 0; i < kCount; i += kPart) {
+    double* const at = static_cast<double*>(to) + i;
+    Doubles<kPart> part;
+    widen(Width<kPart>{}, values.data() + i, part);
+    store(at, load<kPart>(at) + part * factor);
+  }
+}
+
 // Adds `weight` times the products of one row's outliers to its sums. A few vectors of `Lane`s stay
 // in registers meanwhile. Integer ones are unsigned, because a panel's spare columns hold anything.
 template <class Lane, Index kLanes, class Sum>
@@ -33,11 +47,13 @@ void add_to_row(const RowOutlier* first, const RowOutlier* end, Panels right, in
     constexpr int kVectors = vectors();
     std::array<const std::uint32_t*, kVectors> groups;
     Index within = column % right.panel, start = column - within;
-    for (const std::uint32_t*& one : groups) {
-      one = right.data + start * right.groups + within;
+    Lanes totals[kVectors];
+#pragma GCC unroll 8
+    for (int v = 0; v < kVectors; ++v) {
+      groups[v] = right.data + start * right.groups + within;
       if ((within += kLanes) == right.panel) start += std::exchange(within, 0);
+      totals[v] = Lanes{};
     }
-    Lanes totals[kVectors] = {};
     for (const RowOutlier* each = first; each != end; ++each) {
       const auto factor = static_cast<Lane>(each->mantissa);
       const int up = down - 8 * (each->byte & 3);
@@ -45,18 +61,22 @@ void add_to_row(const RowOutlier* first, const RowOutlier* end, Panels right, in
 #pragma GCC unroll 8
       for (int v = 0; v < kVectors; ++v) {
         const auto terms = (Integers<kLanes>)(load<kLanes>(groups[v] + line) << up) >> down;
-        totals[v] += __builtin_convertvector(terms, Lanes) * factor;
+        if constexpr (std::is_integral_v<Lane>) {
+          totals[v] += (Lanes)terms * factor;
+        } else {
+          add_doubles<kLanes, kLanes>(terms, factor, &totals[v]);
+        }
       }
     }
+#pragma GCC unroll 8
     for (int v = 0; v < kVectors; ++v) {
       Sum* const at = sums + column + v * kLanes;
       if constexpr (std::is_integral_v<Sum>) {
         store(at, (Lanes)load<kLanes>(at) + totals[v]);
+      } else if constexpr (std::is_integral_v<Lane>) {
+        add_doubles<kLanes, kLanes / 2>((Integers<kLanes>)totals[v], weight, at);
       } else {
-        std::array<std::conditional_t<std::is_integral_v<Lane>, std::int32_t, Sum>, kLanes> found;
-        store(found.data(), totals[v]);
-        LOWPREC_INDEPENDENT
-        for (int i = 0; i < kLanes; ++i) at[i] += static_cast<Sum>(found[i]) * weight;
+        store(at, load<kLanes>(at) + totals[v] * static_cast<double>(weight));
       }
     }
   };

@@ -72,18 +72,6 @@ template <Coding kCoding>
   }
 }
 
-template <Coding kCoding>
-void recode_as(const Mantissas& from, Index offset, Index count, std::uint8_t* to) {
-  for (Index i = 0; i < count; i += kBlock, to += kBlock * bytes_of(kCoding)) {
-    const auto block = load_coded<kCoding>(from, offset < 0 ? offset : offset + i);
-    if (i + kBlock <= count) {
-      std::memcpy(to, &block, sizeof block);
-    } else {
-      std::memcpy(to, &block, (count - i) * bytes_of(kCoding));
-    }
-  }
-}
-
 // Packs one group for each of sixteen neighbouring columns.
 template <Coding kCoding>
 std::array<Groups, 4> interleaved(const Mantissas& from, const Index* terms, Index column) {
@@ -102,9 +90,9 @@ std::array<Groups, 4> interleaved(const Mantissas& from, const Index* terms, Ind
 }
 
 template <Coding kCoding>
-void interleave(const Packing how, Index first, Index width, std::uint32_t* to, Index to_stride) {
+void interleave(const Packing how, Index first, Index width, Packed to) {
   constexpr Index kTerms = terms_in(kCoding), kAhead = 8;
-  for (Index g = 0; g < how.groups; ++g, to += to_stride) {
+  for (Index g = 0; g < how.groups; ++g) {
     const Index* terms = how.terms + g * kTerms;
     for (Index t = 0; t < kTerms && g + kAhead < how.groups; ++t) {
       const Index ahead = terms[kAhead * kTerms + t];
@@ -113,11 +101,11 @@ void interleave(const Packing how, Index first, Index width, std::uint32_t* to, 
     for (Index c = 0; c < width; c += kBlock) {
       const auto block = interleaved<kCoding>(how.from, terms, first + c);
       if (c + kBlock <= width) {
-        std::memcpy(to + c, &block, sizeof block);
+        std::memcpy(to.at(g, c), &block, sizeof block);
       } else if (c + kBlock / 2 == width) {
-        std::memcpy(to + c, &block, sizeof block / 2);
+        std::memcpy(to.at(g, c), &block, sizeof block / 2);
       } else {
-        std::memcpy(to + c, &block, (width - c) * 4);
+        std::memcpy(to.at(g, c), &block, (width - c) * 4);
       }
     }
   }
@@ -153,7 +141,7 @@ std::uint32_t gathered(const Packing& how, const Index* terms, Index column) {
 }
 
 template <Coding kCoding>
-void transpose(const Packing how, Index first, Index columns, std::uint32_t* to, Index to_stride) {
+void transpose(const Packing how, Index first, Index columns, Packed to) {
   constexpr Index kTerms = terms_in(kCoding), kGroups = kBlock / kTerms;
   const auto side_by_side = [&](Index g) {
     const Index* terms = how.terms + g * kTerms;
@@ -174,79 +162,90 @@ void transpose(const Packing how, Index first, Index columns, std::uint32_t* to,
     }
     for (Index c = 0; c < columns; c += is_block ? 4 : 1) {
       if (is_block) {
-        transpose_block<kCoding>(how, terms[0] + (first + c) * how.stride, to + g * to_stride + c,
-                                 to_stride);
+        transpose_block<kCoding>(how, terms[0] + (first + c) * how.stride, to.at(g, c), to.stride);
       } else {
-        to[g * to_stride + c] = gathered<kCoding>(how, terms, first + c);
+        *to.at(g, c) = gathered<kCoding>(how, terms, first + c);
       }
     }
     g += is_block ? kGroups : 1;
   }
 }
 
-// Whether all terms exist, for the columns up to `end`.
-bool is_inside(const Packing& how, Index end) {
-  const auto [least, most] =
-      std::minmax_element(how.terms, how.terms + how.groups * terms_in(how.coding));
-  return how.groups > 0 && *least >= 0 && *most + (end - 1) * how.stride < how.from.size;
-}
-
-// Packs neighbouring columns as words, in vectors of any width.
-template <class T>
-void pair_up(const Packing& how, Index first, Index columns, std::uint32_t* to, Index to_stride) {
+// Packs whole blocks of neighbouring columns as words, in vectors of any width.
+template <Coding kCoding, class T>
+void pair_up(const Packing& how, Index first, Index columns, Packed to) {
   const T* const from = static_cast<const T*>(how.from.values.data) + first;
-  vectorized([=](auto /*width*/) {
+  vectorized([=](auto width) {
     for (Index g = 0; g < how.groups; ++g) {
       const T *low = from + how.terms[2 * g], *high = from + how.terms[2 * g + 1];
-      LOWPREC_INDEPENDENT
-      for (Index c = 0; c < columns; ++c) {
-        to[g * to_stride + c] = static_cast<std::uint16_t>(low[c]) |
-                                std::uint32_t{static_cast<std::uint16_t>(high[c])} << 16;
+      for (Index c = 0; c < columns; c += kBlock) {
+        std::uint32_t* const groups = to.at(g, c);
+        for (Index i = 0; i < kBlock; i += width()) {
+          using Lanes = typename VectorOf<std::uint32_t, width()>::Type;
+          Integers<width()> a, b;
+          widen(width, low + c + i, a);
+          widen(width, high + c + i, b);
+          constexpr int kShift = kCoding == Coding::kHighWords ? 8 : 0;
+          constexpr std::uint32_t kKept = kCoding == Coding::kLowWords ? 0xFF : 0xFFFF;
+          store(groups + i, ((Lanes)(a >> kShift) & kKept) | ((Lanes)(b >> kShift) & kKept) << 16);
+        }
       }
     }
   });
 }
 
-// Packs in wide vectors if all the blocks are whole. Returns whether they are.
-bool pack_wide(const Packing& how, Index first, Index columns, std::uint32_t* to, Index to_stride) {
-  if (how.stride == 1 && how.coding == Coding::kWords) {
-    if (columns % wide::kBytes != 0 || !is_inside(how, first + columns)) return false;
-    (how.from.is_wide() ? pair_up<std::int16_t> : pair_up<std::int8_t>)(how, first, columns, to,
-                                                                        to_stride);
-    return true;
+// Whether the wide loops can take these terms: all exist for the columns up to `end`, and unless
+// the columns are neighbours, the terms lie side by side in whole blocks.
+bool is_regular(const Packing& how, Index end) {
+  const Index count = how.groups * terms_in(how.coding);
+  const Index last = how.from.size - 1 - (end - 1) * how.stride;
+  Index outside = 0, apart = 0;
+  for (Index t = 0; t < count; ++t) outside |= how.terms[t] | (last - how.terms[t]);
+  if (how.stride != 1) {
+    const Index block = wide::kBytes / bytes_of(how.coding);
+    if (count % block != 0) return false;
+    for (Index t = 0; t < count; t += block) {
+      for (Index i = 0; i < block; ++i) apart |= how.terms[t + i] - how.terms[t] - i;
+    }
   }
-  const bool is_raised = how.coding == Coding::kOffsetBytes && how.stride == 1;
-  const bool is_as_stored = how.coding == (how.from.is_wide() ? Coding::kWords : Coding::kBytes);
-  const bool is_whole = columns % (how.stride == 1 ? wide::kBytes : wide::kGroups) == 0;
-  if (!(is_whole && (is_as_stored || is_raised) && wide::is_in_use() &&
-        is_inside(how, first + columns)))
-    return false;
-  const Index size = bytes_of(how.coding), count = how.groups * terms_in(how.coding);
-  const Index* const terms = how.terms;
+  return outside >= 0 && apart == 0;
+}
+
+// Packs regular terms in wide vectors, if there is a loop for this case. Returns whether there is.
+template <Coding kCoding>
+bool pack_wide(const Packing& how, Index first, Index columns, Packed to) {
+  if (columns % kBlock != 0) return false;
+  if constexpr (terms_in(kCoding) == 2) {
+    if (how.stride == 1) {
+      (how.from.is_wide() ? pair_up<kCoding, std::int16_t>
+                          : pair_up<Coding::kWords, std::int8_t>)(how, first, columns, to);
+      return true;
+    }
+  }
+  if (!wide::is_in_use()) return false;
   const auto* const from = static_cast<const std::int8_t*>(how.from.values.data);
   if (how.stride == 1) {
+    if (columns % wide::kBytes != 0) return false;
+    constexpr std::uint32_t kFlipped = kCoding == Coding::kOffsetBytes ? 0x80808080 : 0;
     wide::run([=] {
       for (Index g = 0; g < how.groups; ++g) {
         for (Index c = 0; c < columns; c += wide::kBytes)
-          wide::interleave(from + first + c, terms + 4 * g, is_raised ? 0x80808080 : 0,
-                           to + g * to_stride + c);
+          wide::interleave(from + first + c, how.terms + 4 * g, kFlipped, to.at(g, c), to.block);
       }
     });
     return true;
   }
-  const Index block = wide::kBytes / size, stride = how.stride * size;
-  Index apart = count % block;
-  for (Index t = 0; t < count && apart == 0; t += block) {
-    for (Index i = 0; i < block; ++i) apart |= terms[t + i] - terms[t] - i;
-  }
-  if (apart != 0) return false;
+  if (kCoding != (how.from.is_wide() ? Coding::kWords : Coding::kBytes)) return false;
+  constexpr Index kSize = bytes_of(kCoding);
+  const Index stride = how.stride * kSize;
   wide::run([=] {
     for (Index c = 0; c < columns; c += wide::kGroups) {
-      for (Index t = 0; t < count; t += block) {
-        const std::int8_t* const start = from + terms[t] * size + (first + c) * stride;
+      for (Index g = 0; g < how.groups; g += wide::kGroups) {
+        const std::int8_t* const start =
+            from + how.terms[g * terms_in(kCoding)] * kSize + (first + c) * stride;
         for (Index i = 0; i < wide::kGroups; ++i)  // These are the next columns.
           prefetch(start, (wide::kGroups + i) * stride);
-        wide::transpose(start, stride, to + t / block * wide::kGroups * to_stride + c, to_stride);
+        wide::transpose(start, stride, to.at(g, c), to.stride);
       }
     }
   });
@@ -264,6 +263,14 @@ void with_coding(Coding coding, Body body) {
   if (coding == Coding::kLowWords) return body(As<Coding::kLowWords>{});
   if (coding == Coding::kHighWords) return body(As<Coding::kHighWords>{});
   body(As<Coding::kBytes>{});
+}
+
+void pack(const Packing& how, Index first, Index columns, Index width, Packed to, bool regular) {
+  with_coding(how.coding, [&](auto as) {
+    if (regular && columns == width && pack_wide<as()>(how, first, columns, to)) return;
+    if (how.stride == 1) return interleave<as()>(how, first, width, to);
+    transpose<as()>(how, first, columns, to);
+  });
 }
 
 }  // namespace
@@ -286,22 +293,19 @@ bool Mantissas::has_negatives() const {
 }
 
 void recode(Mantissas from, Index offset, Index count, Coding coding, std::uint8_t* to) {
-  if (terms_in(coding) == 4 && count >= 4 * kCacheLine && offset >= 0 &&
-      offset + count <= from.size) {
-    const auto* const bytes = static_cast<const std::uint8_t*>(from.values.data) + offset;
-    const std::uint8_t flipped = coding == Coding::kOffsetBytes ? 128 : 0;
-    return each_value(count, [=](Index i) { to[i] = bytes[i] ^ flipped; });
+  if (count == 0) return;
+  const auto* const bytes = static_cast<const std::int8_t*>(from.values.from(offset).data);
+  if (coding == Coding::kOffsetBytes)
+    return each_value(count, [=](Index i) { to[i] = bytes[i] + 128; });
+  if (bytes_of(coding) == bytes_of(from.values.type)) {
+    std::memcpy(to, bytes, count * bytes_of(coding));
+    return;
   }
-  with_coding(coding, [&](auto as) { recode_as<as()>(from, offset, count, to); });
+  each_value(count, [=](Index i) { store(to + 2 * i, std::int16_t{bytes[i]}); });
 }
 
-void pack(const Packing& how, Index first_column, Index columns, Index width, std::uint32_t* to,
-          Index to_stride) {
-  if (columns == width && pack_wide(how, first_column, columns, to, to_stride)) return;
-  with_coding(how.coding, [&](auto as) {
-    if (how.stride == 1) return interleave<as()>(how, first_column, width, to, to_stride);
-    transpose<as()>(how, first_column, columns, to, to_stride);
-  });
+void pack(const Packing& how, Index first_column, Index columns, Index width, Packed to) {
+  pack(how, first_column, columns, width, to, is_regular(how, first_column + columns));
 }
 
 // Lines that lie a power of two apart compete for a few places in the cache. So where columns are
@@ -318,10 +322,11 @@ void pack_panels(const Packing& how, Index first_column, Index columns, Index wi
     }
     const Packing part = {how.from, how.coding, how.terms + g * terms,
                           std::min(band, how.groups - g), how.stride};
+    const bool regular = is_regular(part, first_column + columns);
     for (Index c = 0; c < width; c += panel) {
       const Index own = std::min(panel, width - c);
-      pack(part, first_column + c, std::min(own, columns - c), own, to + c * how.groups + g * own,
-           own);
+      pack(part, first_column + c, std::min(own, columns - c), own,
+           {to + c * how.groups + g * own, own}, regular);
     }
   }
 }

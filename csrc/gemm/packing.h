@@ -47,19 +47,30 @@ struct Mantissas {
   }
 };
 
-// Copies `count` values from `offset` on into a coding. With `kAbsent` it writes zeros.
+// Copies `count` values from `offset` on into bytes, offset bytes or words.
 void recode(Mantissas from, Index offset, Index count, Coding coding, std::uint8_t* to);
 
-// Group `g` of column `c` holds the values at `terms[g * terms_in(coding) + t] + c * stride`. It
-// goes to `to[g * to_stride + c]`. The columns from `columns` up to `width` get arbitrary values.
+// Group `g` of column `c` holds the values at `terms[g * terms_in(coding) + t] + c * stride`.
 struct Packing {
   Mantissas from;
   Coding coding;
   const Index* terms;
   Index groups, stride;
 };
-void pack(const Packing& how, Index first_column, Index columns, Index width, std::uint32_t* to,
-          Index to_stride);
+
+// Where packed groups go: in lines that are `stride` apart. A line's blocks of `kBlock` columns are
+// `block` apart, so by default they are neighbours.
+struct Packed {
+  std::uint32_t* data;
+  Index stride, block = kBlock;
+
+  [[nodiscard]] std::uint32_t* at(Index group, Index column) const {
+    return data + group * stride + column / kBlock * block + column % kBlock;
+  }
+};
+
+// The columns from `columns` up to `width` get arbitrary values.
+void pack(const Packing& how, Index first_column, Index columns, Index width, Packed to);
 
 // Packs into panels of `panel` columns, one after the other. The last may be narrower.
 void pack_panels(const Packing& how, Index first_column, Index columns, Index width, Index panel,

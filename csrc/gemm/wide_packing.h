@@ -36,9 +36,9 @@ Groups zip(Groups a, Groups b) {
 inline Groups groups_at(const std::int8_t* bytes) { return (Groups)load<kBytes>(bytes); }
 
 // Writes the groups of 64 neighbouring columns, from the lines of their four terms. The bits of
-// `flipped` change in each group.
+// `flipped` change in each group. Each 16 columns go `block` groups further on.
 inline void interleave(const std::int8_t* from, const Index* terms, std::uint32_t flipped,
-                       std::uint32_t* to) {
+                       std::uint32_t* to, Index block) {
   Groups lines[4];
   for (int t = 0; t < 4; ++t) {
     const Groups line = groups_at(from + terms[t]) ^ flipped;
@@ -50,9 +50,9 @@ inline void interleave(const std::int8_t* from, const Index* terms, std::uint32_
                           zip<std::int8_t, 16, 1>(lines[0], lines[1])};
   const Groups second[] = {zip<std::int8_t, 16, 0>(lines[2], lines[3]),
                            zip<std::int8_t, 16, 1>(lines[2], lines[3])};
-  for (Index half = 0; half < 2; ++half, to += 2 * kGroups) {
+  for (Index half = 0; half < 2; ++half, to += 2 * block) {
     store(to, zip<std::int16_t, 8, 0>(first[half], second[half]));
-    store(to + kGroups, zip<std::int16_t, 8, 1>(first[half], second[half]));
+    store(to + block, zip<std::int16_t, 8, 1>(first[half], second[half]));
   }
 }
 

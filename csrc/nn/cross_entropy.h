@@ -12,8 +12,9 @@ struct CrossEntropy {
   float* scales;  // Each row has two: its largest logit, and the sum of `exp(logit - largest)`.
 };
 
-// Each label has to be one of the classes.
-void cross_entropy(const CrossEntropy& how, float* losses);
+// Each label has to be one of the classes. `best` gets each row's first class with its largest
+// logit.
+void cross_entropy(const CrossEntropy& how, float* losses, std::int64_t* best);
 
 // `dlogits` may be the logits. These may be some of the classes, with the scales of all, and a
 // label may then lie outside them.

@@ -5,8 +5,6 @@
 
 namespace lowprec {
 
-// The loops take at most this many values at once.
-constexpr int kPiece = 256;
 constexpr int kMostSlots = 3;
 
 // One stored tensor's share of a piece. Each table has one entry, unless exponents are per channel.
@@ -23,7 +21,7 @@ struct Coefficients {
   const float* own;  // Those of the optimizer's equations.
 };
 
-// Everything that the loops need to update up to `kPiece` neighbouring weights.
+// Everything that the loops need to update the weights of one strip.
 struct Piece {
   Coefficients coefficients;
   bool per_channel;

@@ -15,7 +15,7 @@ struct Gradient {
   const Decoder* rounded = nullptr;  // If there is one, it stands for the `values`.
 
   // Returns the `n` values from `offset` on. Unless they are dense floats, they go into `piece`.
-  const float* read(Index offset, int n, std::array<float, kPiece>& piece) const {
+  const float* read(Index offset, int n, std::array<float, kStrip>& piece) const {
     if (rounded != nullptr) {
       rounded->read(offset, n, piece.data());
       return piece.data();

@@ -79,7 +79,7 @@ void move_with(const Piece& piece, const Part& accumulator, const float* u, int 
 void move_weights(const Piece& piece, const float* u, int n) {
   const Part& own = piece.accumulator;
   if (own.stored.type != Type::kInt8) return move_with(piece, own, u, n);
-  alignas(64) std::int16_t words[kPiece] = {};
+  alignas(64) std::int16_t words[kStrip] = {};
   auto* bytes = static_cast<std::int8_t*>(own.stored.data);
   Part copy = own;
   copy.stored = {words, Type::kInt16};

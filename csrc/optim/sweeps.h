@@ -5,7 +5,7 @@
 
 namespace lowprec {
 
-// Asks the cache for the memory that the piece one strip further on will need, so that the
+// Asks the cache for the memory that the next strip will need, so that the
 // arithmetic overlaps the wait for it.
 inline void prefetch(Values values, int n) {
   const Index bytes = bytes_of(values.type);
@@ -29,18 +29,12 @@ class Changing {
                 ? std::vector<std::int32_t>(strips.shape.groups(per))
                 : std::vector(stored.exponents, stored.exponents + strips.shape.groups(per))) {}
 
-  // Returns its share of the piece that starts `first` values into the strip.
-  Part part(const Strip& strip, int first) {
-    const Index ahead = per_ == Per::kChannel ? first : 0;
+  // Returns its share of a strip.
+  Part part(const Strip& s) {
     const float limit = stored_.bits == 0 ? 0 : largest_mantissa(stored_.bits);
-    const Target values = stored_.values.from(stored_.values.data ? strip.offset + first : 0);
-    prefetch(values.values(), std::min(kPiece, strip.size - first));
-    return {values,
-            limit,
-            old_steps_.of(strip) + ahead,
-            steps_.of(strip) + ahead,
-            inverse_steps_.of(strip) + ahead,
-            tops_.of(strip) + ahead};
+    const Target values = stored_.values.from(stored_.values.data ? s.offset : 0);
+    prefetch(values.values(), s.size);
+    return {values, limit, old_steps_.of(s), steps_.of(s), inverse_steps_.of(s), tops_.of(s)};
   }
 
   // Takes the exponents that the last sweep has found. Returns whether they differ.
@@ -113,14 +107,16 @@ class Sweeps {
   void run(bool writes, const Body& body) {
     const bool two_terms = v_.weight.bits != 0 && v_.weight.bits + v_.accumulator_bits > 24;
     strips_.sweep([&](const Strip& s) {
-      Piece piece = {coefficients_, v_.per == Per::kChannel, two_terms, writes, 0, {}, {}, {}};
-      for (int first = 0; first < s.size; first += kPiece) {
-        piece.first = static_cast<std::uint32_t>(s.offset + first);
-        piece.weight = weight.part(s, first);
-        piece.accumulator = accumulator.part(s, first);
-        for (std::size_t i = 0; i < slots.size(); ++i) piece.slots[i] = slots[i].part(s, first);
-        body(piece, s.offset + first, std::min(kPiece, s.size - first));
-      }
+      Piece piece = {coefficients_,
+                     v_.per == Per::kChannel,
+                     two_terms,
+                     writes,
+                     static_cast<std::uint32_t>(s.offset),
+                     weight.part(s),
+                     accumulator.part(s),
+                     {}};
+      for (std::size_t i = 0; i < slots.size(); ++i) piece.slots[i] = slots[i].part(s);
+      body(piece, s.offset, s.size);
     });
   }
 

@@ -38,7 +38,7 @@ void move(const Piece& piece, const Part& accumulator, const float* decrements, 
 
 // Without an accumulator the fine steps are the weight's own, and bytes of zero stand in for it.
 void move_weights_unbiased(const Piece& piece, const float* u, int n) {
-  alignas(64) std::array<std::int8_t, kPiece> zeros;
+  alignas(64) std::array<std::int8_t, kStrip> zeros;
   Part own = piece.accumulator;
   if (own.limit == 0) {
     zeros.fill(0);

@@ -17,7 +17,7 @@ bool update(const Variable& v, const Gradient& gradient, const Equations& equati
   }
   Sweeps sweeps(v, equations, coefficients);
   const auto step = [&](const Piece& piece, Index offset, int n) {
-    alignas(64) std::array<float, kPiece> u, filled;
+    alignas(64) std::array<float, kStrip> u, filled;
     const float* g = gradient.read(offset, n, filled);
     if (g != filled.data()) prefetch({g, Type::kFloat}, n);
     equations.decrement(g, piece, u.data(), n);
@@ -60,7 +60,7 @@ void coarsen(const Variable& table, const Variable& rows, const Equations& equat
     sweeps.slots[i].take(rows.slots[i].exponents);
   }
   sweeps.run(true, [&](const Piece& piece, Index /*offset*/, int n) {
-    static constexpr std::array<float, kPiece> kZeros = {};
+    static constexpr std::array<float, kStrip> kZeros = {};
     if (keeps) equations.keep(piece, n);
     if (moves) sweeps.move(piece, kZeros.data(), n);
   });

@@ -35,6 +35,9 @@ struct VectorOf {
 template <int kCount>
 using Integers = typename VectorOf<std::int32_t, kCount>::Type;
 
+template <int kCount>
+using Doubles = typename VectorOf<double, kCount>::Type;
+
 template <int kCount, class T>
 typename VectorOf<T, kCount>::Type load(const T* from) {
   return *reinterpret_cast<const typename VectorOf<T, kCount>::Type*>(from);
@@ -52,10 +55,11 @@ inline void prefetch(const void* data, Index bytes) {
                      0, 2);
 }
 
-// Converts bytes to 32-bit integers. GCC does that lane by lane, so x86 has overloads below.
-template <int kCount>
-void widen(Width<kCount> /*count*/, const std::int8_t* from, Integers<kCount>& to) {
-  to = __builtin_convertvector(load<kCount>(from), Integers<kCount>);
+// Converts a vector's worth of values to a wider type. GCC does that in parts or lane by lane, so
+// x86 has overloads below.
+template <int kCount, class T, class Vector>
+void widen(Width<kCount> /*count*/, const T* from, Vector& to) {
+  to = __builtin_convertvector(load<kCount>(from), Vector);
 }
 
 // `flatten` inlines the loop and all that it calls, which compiles them for the instruction set.
@@ -64,6 +68,15 @@ void widen(Width<kCount> /*count*/, const std::int8_t* from, Integers<kCount>& t
 LOWPREC_AVX2 inline void widen(Width<8> /*count*/, const std::int8_t* from, Integers<8>& to) {
   to = (Integers<8>)_mm256_cvtepi8_epi32(_mm_loadu_si64(from));
 }
+LOWPREC_AVX2 inline void widen(Width<8> /*count*/, const std::int16_t* from, Integers<8>& to) {
+  to = (Integers<8>)_mm256_cvtepi16_epi32((__m128i)load<8>(from));
+}
+LOWPREC_AVX2 inline void widen(Width<4> /*count*/, const std::int32_t* from, Doubles<4>& to) {
+  to = _mm256_cvtepi32_pd((__m128i)load<4>(from));
+}
+LOWPREC_AVX2 inline void widen(Width<4> /*count*/, const float* from, Doubles<4>& to) {
+  to = _mm256_cvtps_pd(load<4>(from));
+}
 #else
 #define LOWPREC_AVX2
 #endif
@@ -71,6 +84,15 @@ LOWPREC_AVX2 inline void widen(Width<8> /*count*/, const std::int8_t* from, Inte
 #define LOWPREC_AVX512 __attribute__((target("avx512f,avx512bw,avx512dq,avx512vl"), flatten))
 LOWPREC_AVX512 inline void widen(Width<16> /*count*/, const std::int8_t* from, Integers<16>& to) {
   to = (Integers<16>)_mm512_maskz_cvtepi8_epi32(0xFFFF, (__m128i)load<16>(from));
+}
+LOWPREC_AVX512 inline void widen(Width<16> /*count*/, const std::int16_t* from, Integers<16>& to) {
+  to = (Integers<16>)_mm512_maskz_cvtepi16_epi32(0xFFFF, (__m256i)load<16>(from));
+}
+LOWPREC_AVX512 inline void widen(Width<8> /*count*/, const std::int32_t* from, Doubles<8>& to) {
+  to = _mm512_maskz_cvtepi32_pd(0xFF, (__m256i)load<8>(from));
+}
+LOWPREC_AVX512 inline void widen(Width<8> /*count*/, const float* from, Doubles<8>& to) {
+  to = _mm512_maskz_cvtps_pd(0xFF, load<8>(from));
 }
 #else
 #define LOWPREC_AVX512

@@ -199,10 +199,13 @@ SideList Tensor::side_list(Index values) const {
   return list;
 }
 
-Decoder Tensor::decoder(const Tensor& exponents, const Tensor& outliers) const {
+Decoder Tensor::decoder(const Tensor& exponents, const Tensor& outliers, bool by_row) const {
   require(size == 0 || (exponents.size > 0 && size % exponents.size == 0),
           "the number of exponents must divide that of the mantissas");
-  return {target().values(), {exponents.integers(), exponents.size}, outliers.side_list(size)};
+  return {target().values(),
+          {exponents.integers(), exponents.size},
+          outliers.side_list(size),
+          by_row && size > 0 ? size / exponents.size : 1};
 }
 
 Shape Tensor::view(Index pixels_from, Index channels_from) const {

@@ -57,7 +57,8 @@ class Tensor {
   // Returns the tensor as the side list of one with `values` values, after checking its positions.
   [[nodiscard]] SideList side_list(Index values) const;
   // Returns the tensor as mantissas. It holds neither itself nor the two others.
-  [[nodiscard]] Decoder decoder(const Tensor& exponents, const Tensor& outliers) const;
+  [[nodiscard]] Decoder decoder(const Tensor& exponents, const Tensor& outliers,
+                                bool by_row = false) const;
   // Merges its axes into three: rows before `pixels_from`, and channels from `channels_from` on.
   [[nodiscard]] Shape view(Index pixels_from, Index channels_from) const;
   // Returns the tensor as one that broadcasts against these four sizes, and has all of the last.

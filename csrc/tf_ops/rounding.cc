@@ -18,10 +18,11 @@ void split(OpRun& run) {
                   run.output(1, run.exponent_dims(x)).integers()));
 }
 
-// The exponents repeat along the mantissas: there is one, or one for each channel.
+// The exponents repeat along the mantissas: there is one, or one for each channel. With
+// `by_row`, there is one for each row.
 void decode(OpRun& run) {
   const Tensor mantissas = run.input(0), exponents = run.input(1), outliers = run.input(2);
-  const Decoder decoder = mantissas.decoder(exponents, outliers);
+  const Decoder decoder = mantissas.decoder(exponents, outliers, run.flag("by_row"));
   float* const y = run.output(0, mantissas.dims).floats();
   in_ranges(mantissas.size, Index{64} * kStrip, [&](Index first, Index end) {
     for (Index i = first; i < end; i += kStrip)
@@ -73,7 +74,7 @@ std::vector<Op> rounding_ops() {
       {"LowprecDecode",
        {"mantissas: T", "exponents: int32", "side_list: int64"},
        {"y: float"},
-       {type},
+       {type, "by_row: int = 0"},
        decode},
       {"LowprecSplitGradient",
        {"g: float", "x_exponents: int32", "kernel_exponents: int32"},

@@ -81,7 +81,8 @@ void cross_entropy_op(OpRun& run) {
                                 std::to_string(how.classes) + ")");
   }
   how.scales = run.output(1, {how.rows, 2}).floats();
-  cross_entropy(how, run.output(0, {how.rows}).floats());
+  auto* const best = static_cast<std::int64_t*>(run.output(2, {how.rows}).data_of(tf::kInt64));
+  cross_entropy(how, run.output(0, {how.rows}).floats(), best);
 }
 
 void cross_entropy_gradient_op(OpRun& run) {
@@ -123,7 +124,7 @@ std::vector<Op> row_layer_ops() {
        rotate_op},
       {"LowprecCrossEntropy",
        {"logits: float", "labels: int64"},
-       {"losses: float", "scales: float"},
+       {"losses: float", "scales: float", "best: int64"},
        {},
        cross_entropy_op},
       {"LowprecCrossEntropyGradient",

@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 from scipy.special import expit, logsumexp, softmax
 from scipy.stats import norm
-from support import assert_close, assert_same, integers, normal, q_apart, spiky, uneven
+from support import assert_close, assert_same, integers, normal, ops_run, q_apart, spiky, uneven
 
 from tf_lowprec import DynamicFixedPoint as Fixed
 from tf_lowprec import _scopes
@@ -79,6 +79,18 @@ def test_round_and_split(run, per, rounding):
         assert found.values.dtype == tf.int8
         assert found.exponent.shape == format.exponent_shape(x.shape, layout)
         assert_same(np.ldexp(np.float32(found.values), found.exponent), right)
+
+
+@pytest.mark.parametrize("shape", [(7, 300), (3, 2500), (40, 1)])
+@pytest.mark.parametrize("per", AXES)
+def test_decode(run, per, shape):
+    x, layout = spiky(*shape), Layout.samples(2)
+    format = Fixed(8, per=per, outliers=True)
+    right = format.round(tf.constant(x), None, layout)
+    parts = run.split(format, tf.constant(x), layout)
+    with ops_run() as ran:
+        assert_same(run.decode(parts), right)
+    assert ("LowprecDecode" in ran) == (run is native)
 
 
 @pytest.mark.parametrize("run", [native, portable])
@@ -529,7 +541,10 @@ def test_cross_entropy(run):
     assert_close(found, [losses, gradient], 1e-6)
     with pytest.raises(tf.errors.InvalidArgumentError, match="outside the valid range"):
         run.cross_entropy(tf.constant(logits), tf.constant(labels + 2500))
-    scales = run.softmax_scales(tf.constant(logits))
+    logits[3, [1100, 1500, 2400]] = 99
+    scales, best = run.softmax_scales(tf.constant(logits))
+    assert best.numpy().tolist() == logits.argmax(1).tolist()
+    gradient = (softmax(np.float64(logits), 1) - np.eye(2500)[labels]) * dy[:, None]
     assert_close([tf.math.log(scales[:, 1]) + scales[:, 0]], [logsumexp(logits, 1)], 1e-6)
     some = tf.constant(logits[:, 1000:1700]), tf.constant(labels - 1000, tf.int64)
     found = run.cross_entropy_gradient(*some, scales, tf.constant(dy))

@@ -253,7 +253,7 @@ def decodable(d, shape):
 
 @generator
 def lowprec_decode(d):
-    return decodable(d, d.shape(d.between(0, 4)))
+    return decodable(d, d.shape(d.between(0, 4))) | {"by_row": d.between(0, 1)}
 
 
 @generator

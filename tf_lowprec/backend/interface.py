@@ -88,6 +88,9 @@ class Backend(Updates, Protocol):
         The result is an `Encoded`. For a format with outliers it may be any `Operand`.
         """
 
+    def decode(self, x: Operand) -> Tensor:
+        """Turns a result of `split` into floats."""
+
     def split_gradient(
         self,
         format: DynamicFixedPoint,
@@ -195,8 +198,11 @@ class Backend(Updates, Protocol):
     def cross_entropy(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Computes the softmax cross-entropy of each row of a matrix, against a class's index."""
 
-    def softmax_scales(self, logits: Tensor) -> Tensor:
-        """Finds two columns: each row's largest logit, and its sum of `exp(logit - largest)`."""
+    def softmax_scales(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        """Finds two columns: each row's largest logit, and its sum of `exp(logit - largest)`.
+
+        The second result is the int64 index at which each row first has that logit.
+        """
 
     def cross_entropy_gradient(
         self, logits: Tensor, labels: Tensor, scales: Tensor, dy: Tensor

@@ -89,6 +89,7 @@ def packed(gradient: Any, variable: keras.Variable) -> Blocks | None:
     """Keeps only the mantissas of a gradient that a layer has rounded."""
     if (note := notes.grid_of(gradient)) is None:
         return None
-    parts = backend.for_updates().split(note.format, gradient, weight_of(variable).layout)  # type: ignore[union-attr]
+    chosen = backend.for_updates()
+    parts = chosen.split(note.format, gradient, weight_of(variable).layout)  # type: ignore[union-attr]
     half = backend.after(parts.values, tf.nn.l2_loss(gradient))
-    return Blocks([slice(0, variable.shape[0])], lambda _: parts.decoded(), half)
+    return Blocks([slice(0, variable.shape[0])], lambda _: chosen.decode(parts), half)

@@ -28,11 +28,12 @@ def capped(logits: tf.Tensor, cap: float | None) -> tf.Tensor:
 
 
 class _Scan(NamedTuple):
-    """The rounded input, and the logits and the `softmax_scales` of each piece."""
+    """The rounded input, and the logits and both results of `softmax_scales` for each piece."""
 
     x: backend.Operand
     logits: list[tf.Tensor]
     scales: tf.Tensor
+    best: tf.Tensor
 
 
 class Head:
@@ -86,9 +87,8 @@ class Head:
 
     def argmax(self, dtype: tf.DType) -> tf.Tensor:
         """Finds the first of the classes with the largest logit, at each position."""
-        _, logits, scales = self._scan
-        best = [tf.argmax(y, 1) + part.start for y, part in zip(logits, self._pieces, strict=True)]
-        chosen = tf.gather(tf.stack(best, 1), tf.argmax(scales[..., 0], 1), batch_dims=1)
+        best = self._scan.best + [part.start for part in self._pieces]
+        chosen = tf.gather(best, tf.argmax(self._scan.scales[..., 0], 1), batch_dims=1)
         return tf.reshape(tf.cast(chosen, dtype), self.sizes()[:-1])
 
     def cross_entropy(self, labels: tf.Tensor) -> tf.Tensor:
@@ -117,12 +117,12 @@ class Head:
     @functools.cached_property
     def _scan(self) -> _Scan:
         (x, _), _ = self._rounding.for_output(self._backend, self._x, self._kernel.stored)
-        logits, scales = list[tf.Tensor](), list[tf.Tensor]()
+        logits, found = list[tf.Tensor](), list[tuple[tf.Tensor, tf.Tensor]]()
         for part in self._pieces:
-            with tf.control_dependencies(scales[-1:]):
+            with tf.control_dependencies([scales for scales, _ in found[-1:]]):
                 logits.append(self._logits(x, part))
-            scales.append(self._backend.softmax_scales(logits[-1]))
-        return _Scan(x, logits, tf.stack(scales, 1))
+            found.append(self._backend.softmax_scales(logits[-1]))
+        return _Scan(x, logits, *(tf.stack(each, 1) for each in zip(*found, strict=True)))
 
     def _weights(self, part: slice) -> Encoded:
         index = (slice(None),) * self._axis + (part,)
@@ -177,7 +177,7 @@ class Head:
 
         def resumed(earlier: list[tf.Tensor]) -> Callable[[int], tf.Tensor]:
             if not is_late:
-                return lambda index: dws[index].decoded()
+                return lambda index: chosen.decode(dws[index])
             # The whole table is read before any piece is updated, or it would have to be copied.
             gs = [of_logits(i, [dx, *earlier]) for i in range(len(self._pieces))]
             with tf.control_dependencies(gs):

@@ -11,7 +11,7 @@ from tf_lowprec.backend.native.products import (
     rounded_weight_gradient,
     weight_gradient,
 )
-from tf_lowprec.backend.native.rounding import round, split, split_gradient
+from tf_lowprec.backend.native.rounding import decode, round, split, split_gradient
 from tf_lowprec.backend.native.row_layers import (
     cross_entropy,
     cross_entropy_gradient,

@@ -33,6 +33,16 @@ def split(format: Format, x: tf.Tensor, layout: Layout) -> Operand:
     return _operand(format, parts, x.shape, format.exponent_shape(x.shape, layout))
 
 
+def decode(x: Operand) -> tf.Tensor:
+    sizes = x.exponent.shape if isinstance(x, Listed) else tf.TensorShape(None)
+    count = sizes.num_elements()
+    # The op takes an exponent for each index of the first axis, or of the last.
+    if not count or count not in (1, *sizes[:1], *sizes[-1:]):
+        return portable.decode(x)
+    by_row = count not in (1, *sizes[-1:])
+    return shaped(ops().lowprec_decode(*x, by_row=int(by_row)), x.values.shape)
+
+
 def split_gradient(
     format: DynamicFixedPoint,
     g: tf.Tensor,

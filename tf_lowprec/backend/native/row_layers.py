@@ -69,7 +69,7 @@ def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
         return -tf.reduce_sum(tf.nn.log_softmax(logits) * tf.one_hot(labels, logits.shape[1]), 1)
 
     def forward(logits: tf.Tensor) -> list[tf.Tensor]:
-        losses, scales = ops().lowprec_cross_entropy(logits, labels)
+        losses, scales, _ = ops().lowprec_cross_entropy(logits, labels)
         return [shaped(losses, logits.shape[:1]), logits, scales]
 
     def backward(dy: tf.Tensor, logits: tf.Tensor, scales: tf.Tensor) -> tf.Tensor:
@@ -78,9 +78,9 @@ def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
     return derivatives.by_kernels(forward, backward, in_float, lambda x, _: [x], logits)
 
 
-def softmax_scales(logits: tf.Tensor) -> tf.Tensor:
-    _, scales = ops().lowprec_cross_entropy(logits, tf.zeros(tf.shape(logits)[:1], tf.int64))
-    return shaped(scales, [logits.shape[0], 2])
+def softmax_scales(logits: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    _, scales, best = ops().lowprec_cross_entropy(logits, tf.zeros(tf.shape(logits)[:1], tf.int64))
+    return shaped(scales, [logits.shape[0], 2]), shaped(best, logits.shape[:1])
 
 
 def cross_entropy_gradient(

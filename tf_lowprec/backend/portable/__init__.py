@@ -23,5 +23,5 @@ from tf_lowprec.backend.portable.products import (
     rounded_weight_gradient,
     weight_gradient,
 )
-from tf_lowprec.backend.portable.rounding import round, split, split_gradient
+from tf_lowprec.backend.portable.rounding import decode, round, split, split_gradient
 from tf_lowprec.backend.portable.updates import spread, spread_on_first_step, update

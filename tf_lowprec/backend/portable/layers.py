@@ -107,9 +107,10 @@ def cross_entropy(logits: tf.Tensor, labels: tf.Tensor) -> tf.Tensor:
     return tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits)
 
 
-def softmax_scales(logits: tf.Tensor) -> tf.Tensor:
+def softmax_scales(logits: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     largest = tf.reduce_max(logits, 1)
-    return tf.stack([largest, tf.reduce_sum(tf.exp(logits - largest[:, None]), 1)], 1)
+    total = tf.reduce_sum(tf.exp(logits - largest[:, None]), 1)
+    return tf.stack([largest, total], 1), tf.argmax(logits, 1)
 
 
 def cross_entropy_gradient(

@@ -25,6 +25,10 @@ def split(format: Format, x: tf.Tensor, layout: Layout) -> Encoded:
     return Encoded(_like(x, values), exponent)
 
 
+def decode(x: Operand) -> tf.Tensor:
+    return x.decoded()
+
+
 def split_gradient(
     format: DynamicFixedPoint,
     g: tf.Tensor,
