@@ -10,7 +10,7 @@ from keras import layers as L
 from support import PAPER, assert_same, floats, integers, mirrored, mlp, normal
 
 import tf_lowprec as lp
-from tf_lowprec.measure import watch
+from tf_lowprec.measure import effects, watch
 
 RECIPE, PER_CHANNEL = lp.Precision.with_outliers(), lp.Precision.per_channel()
 LOGITS = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
@@ -168,6 +168,35 @@ def test_a_later_look_finds_what_the_first_batch_lacked(monkeypatch):
         shuffle=False,
     )
     assert "'first'" in message
+
+
+class InAFunction(L.Layer):
+    def __init__(self, inner, **kwargs):
+        super().__init__(**kwargs)
+        self.inner = inner
+
+    def build(self, shape):
+        self.inner.build(shape)
+
+    def call(self, x):
+        return tf.function(lambda x: self.inner(x))(x)
+
+
+@pytest.mark.filterwarnings("error:`fit` cannot examine")
+@pytest.mark.parametrize("kind", ["groups", "dense", "table"])
+def test_a_weight_that_is_read_in_a_function_is_examined(kind):
+    """Keras runs a grouped convolution in one."""
+    layer, x = {
+        "groups": (L.Conv1D(8, 3, groups=2), normal(8, 5, 4)),
+        "dense": (InAFunction(L.Dense(8)), normal(8, 5, 4)),
+        "table": (InAFunction(L.Embedding(9, 8)), integers(9, 8, 5)),
+    }[kind]
+    source = keras.Sequential([keras.Input(x.shape[1:], dtype=x.dtype.name), layer, L.Flatten()])
+    model = lp.quantize_model(source)
+    (unrounded,) = effects.outputs_of(model, effects.UNROUNDED, x)
+    np.testing.assert_allclose(unrounded, source(x), atol=1e-4)
+    model.compile("adam", "mse")
+    model.fit(x, np.zeros(unrounded.shape), verbose=0)
 
 
 def test_a_model_that_cannot_be_examined_says_so_once_and_trains():

@@ -84,7 +84,7 @@ class IntegerWeight(Weight, _internals.StoragelessVariable):
 
     def unrounded_rows(self, ids: tf.Tensor | slice) -> tf.Tensor:
         """Decodes only these rows."""
-        if self._is_written():
+        if self._is_written() or not tf.executing_eagerly():
             return super().unrounded_rows(ids)
         values, exponent = cast(Any, self.operands()[1])
         if exponent.shape.rank:

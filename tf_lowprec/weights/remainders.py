@@ -26,6 +26,9 @@ class Remainder(NamedTuple):
 
     def added_to(self, rounded: Encoded) -> tf.Tensor:
         """Returns the floats again, to eight more bits than `rounded` has."""
+        if not tf.executing_eagerly():  # A layer may read its weight in a `tf.function`.
+            steps = tf.cast(self.parts, tf.float32) / _PARTS + tf.cast(rounded.values, tf.float32)
+            return steps * rounded.step()
         # NumPy works in place, where each of TensorFlow's ops would take another copy.
         room = np.empty(self.parts.size + _ALIGNMENT // 4, np.float32)
         floats = room[-room.ctypes.data % _ALIGNMENT // 4 :][: self.parts.size]
