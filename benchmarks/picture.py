@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parent.parent / "docs"
 PICTURE = DOCS / "images" / "hub-models.png"
-COLOURS = {"FP32": "#bbbbbb", "PyTorch": "#cc7a5c", "INT8": "#1f66a8"}
+COLOURS = {"FP32": "#bbbbbb", "mixed_bfloat16": "#8fae8b", "PyTorch": "#cc7a5c", "INT8": "#1f66a8"}
 # For each model and arm, a panel has the length of a bar and its label.
 Panel = dict[str, dict[str, tuple[float, str]]]
 
@@ -62,13 +62,13 @@ def draw(axes: Any, panel: Panel) -> None:
 
 
 def main() -> None:
-    found, figure, legend = panels(), Figure((11, 5.6), layout="constrained"), {}
+    found, figure, legend = panels(), Figure((11, 7), layout="constrained"), {}
     for axes, (title, panel) in zip(figure.subplots(1, 3), found.items(), strict=True):
         draw(axes, panel)
         axes.set_title(title, loc="left", fontsize=11)
         handles, arms = axes.get_legend_handles_labels()
         legend |= dict(zip(arms, handles, strict=True))
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=4, frameon=False)
     # A test reads the figures back, and fails if the tables have changed since.
     figure.savefig(PICTURE, dpi=100, metadata={"Description": json.dumps(found)})
 
