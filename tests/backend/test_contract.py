@@ -535,16 +535,15 @@ def test_rotate(run, leading):
 def test_cross_entropy(run):
     logits, labels, dy = 10 * normal(9, 2500), integers(2500, 9), normal(9)
     logits[:, (labels[0] + 1) % 2500] = -np.inf
+    logits[3, [1100, 1500, 2400]] = 99  # The first of equal logits is the best.
     losses = logsumexp(np.float64(logits), 1) - logits[range(9), labels]
     gradient = (softmax(np.float64(logits), 1) - np.eye(2500)[labels]) * dy[:, None]
     found = with_gradients(lambda x: run.cross_entropy(x, tf.constant(labels)), [logits], dy)
     assert_close(found, [losses, gradient], 1e-6)
     with pytest.raises(tf.errors.InvalidArgumentError, match="outside the valid range"):
         run.cross_entropy(tf.constant(logits), tf.constant(labels + 2500))
-    logits[3, [1100, 1500, 2400]] = 99
     scales, best = run.softmax_scales(tf.constant(logits))
     assert best.numpy().tolist() == logits.argmax(1).tolist()
-    gradient = (softmax(np.float64(logits), 1) - np.eye(2500)[labels]) * dy[:, None]
     assert_close([tf.math.log(scales[:, 1]) + scales[:, 0]], [logsumexp(logits, 1)], 1e-6)
     some = tf.constant(logits[:, 1000:1700]), tf.constant(labels - 1000, tf.int64)
     found = run.cross_entropy_gradient(*some, scales, tf.constant(dy))

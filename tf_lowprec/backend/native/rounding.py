@@ -34,12 +34,12 @@ def split(format: Format, x: tf.Tensor, layout: Layout) -> Operand:
 
 
 def decode(x: Operand) -> tf.Tensor:
-    sizes = x.exponent.shape if isinstance(x, Listed) else tf.TensorShape(None)
-    count = sizes.num_elements()
-    # The op takes an exponent for each index of the first axis, or of the last.
-    if not count or count not in (1, *sizes[:1], *sizes[-1:]):
+    if not isinstance(x, Listed) or not (count := x.exponent.shape.num_elements()):
         return portable.decode(x)
-    by_row = count not in (1, *sizes[-1:])
+    # The op takes one exponent, or one for each index of the last axis or of the first.
+    by_row = count != 1 and count != x.exponent.shape[-1]
+    if by_row and count != x.exponent.shape[0]:
+        return portable.decode(x)
     return shaped(ops().lowprec_decode(*x, by_row=int(by_row)), x.values.shape)
 
 
