@@ -41,6 +41,8 @@ void Strips::sweep(const std::function<void(const Strip&)>& body) const {
       const Index pixels = std::min(pixels_per_strip, shape.pixels - strip.pixel);
       const Index left = pixels * shape.channels - strip.channel;
       strip.size = static_cast<int>(std::min<Index>(left, kStrip));
+      strip.row_entry = shape.has_cycle() ? strip.row % shape.cycle : strip.row;
+      strip.channel_entry = strip.channel + (shape.has_cycle() ? strip.row_entry * width : 0);
       body(strip);
       strip.offset += strip.size;
       strip.channel = strip.size < left ? strip.channel + strip.size : 0;
@@ -56,15 +58,18 @@ void Strips::sweep(const std::function<void(const Strip&)>& body) const {
 Tops::Tops(const Strips& strips, Per per)
     : per_(per),
       groups_(strips.shape.groups(per)),
-      entries_(per == Per::kChannel ? strips.width : groups_),
+      entries_(per == Per::kChannel ? strips.table_size() : groups_),
       stride_(entries_ + 16),  // No two threads share a cache line.
+      run_(per == Per::kChannel ? strips.shape.channels : groups_),
+      width_(per == Per::kChannel ? strips.width : groups_),
       tops_(stride_ * (strips.tasks > 1 ? threads() : 1)) {}
 
 std::vector<std::int32_t> Tops::largest() const {
   std::vector<std::int32_t> found(groups_);
   for (std::size_t slot = 0; slot < tops_.size(); slot += stride_) {
-    for (Index first = 0; first < entries_; first += groups_) {
-      for (Index i = 0; i < groups_; ++i) found[i] = std::max(found[i], tops_[slot + first + i]);
+    for (Index first = 0; first < entries_; first += run_) {
+      std::int32_t* const own = &found[first / width_ * run_];
+      for (Index i = 0; i < run_; ++i) own[i] = std::max(own[i], tops_[slot + first + i]);
     }
   }
   return found;

@@ -16,16 +16,21 @@ constexpr int kStrip = 1024;
 // A tensor seen as three axes. Rows and channels may have exponents of their own.
 struct Shape {
   Index rows, pixels, channels;
+  // In a cycle of so many rows, each has exponents of its own: one, or one for each channel. The
+  // later rows share those in turn. It is negative if there is no cycle.
+  Index cycle = -1;
 
+  [[nodiscard]] bool has_cycle() const { return cycle >= 0; }
   [[nodiscard]] Index size() const { return rows * pixels * channels; }
   [[nodiscard]] Index groups(Per per) const {
     if (per == Per::kTensor) return 1;
-    return per == Per::kRow ? rows : channels;
+    if (per == Per::kRow) return has_cycle() ? cycle : rows;
+    return has_cycle() ? cycle * channels : channels;
   }
   // Merges the axes that make no difference to these groups, so that strips are longer.
   [[nodiscard]] Shape merged(Per per) const {
-    if (per == Per::kChannel) return {1, rows * pixels, channels};
-    return per == Per::kRow ? Shape{rows, pixels * channels, 1} : Shape{1, size(), 1};
+    if (per == Per::kChannel) return has_cycle() ? *this : Shape{1, rows * pixels, channels};
+    return per == Per::kRow ? Shape{rows, pixels * channels, 1, cycle} : Shape{1, size(), 1};
   }
 };
 
@@ -36,6 +41,7 @@ struct Strip {
   Index row, pixel, channel;  // The position of its first value.
   Index task;
   int slot;
+  Index row_entry = 0, channel_entry = 0;  // Its places in a list by row, and in a `table`.
 };
 
 class Strips {
@@ -45,15 +51,18 @@ class Strips {
   // Calls `body` on every strip, in parallel.
   void sweep(const std::function<void(const Strip&)>& body) const;
 
-  // Makes a table of `of_channel(c)`. From `strip.channel` on, it has an entry for each value of
-  // any strip.
+  // Makes a table of `of_channel(c)`, where `c` counts on through the rows of a cycle. From
+  // `strip.channel_entry` on, it has an entry for each value of any strip.
   template <class Entry>
   auto table(Entry of_channel) const {
-    std::vector<decltype(of_channel(0))> entries(width);
-    for (Index c = 0; c < shape.channels; ++c) entries[c] = of_channel(c);
-    for (Index i = shape.channels; i < width; ++i) entries[i] = entries[i - shape.channels];
+    std::vector<decltype(of_channel(0))> entries(table_size());
+    for (Index first = 0, c = 0; first < table_size(); first += width) {
+      for (Index i = first; i < first + width; ++i)
+        entries[i] = i - first < shape.channels ? of_channel(c++) : entries[i - shape.channels];
+    }
     return entries;
   }
+  [[nodiscard]] Index table_size() const { return shape.has_cycle() ? shape.cycle * width : width; }
 
   const Shape shape;
   const Index pixels_per_strip, width;
@@ -74,12 +83,13 @@ class Tops {
 
   static Index entry_of(const Strip& strip, Per per) {
     if (per == Per::kTensor) return 0;
-    return per == Per::kRow ? strip.row : strip.channel;
+    return per == Per::kRow ? strip.row_entry : strip.channel_entry;
   }
 
  private:
   Per per_;
   Index groups_, entries_, stride_;
+  Index run_, width_;  // In each `width_` entries, the same `run_` groups repeat.
   std::vector<std::int32_t> tops_;
 };
 

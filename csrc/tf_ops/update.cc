@@ -8,6 +8,9 @@
 // the accumulator anew before the update, or with `keeps_shares` only its exponents. With
 // `unbiased`, the accumulator is right on average, or the weight itself if there is none.
 //
+// With `cycle_from`, exponents vary along the axes from that one up to `pixels_from`, and if they
+// are per channel along the channels too. They are the same along the axes before it.
+//
 // `LowprecUpdateRows` takes the gradient of the rows that `ids` names. Those ascend, and may be
 // padded at the end with the number of rows. With `only_rows` it leaves all other rows alone, and
 // otherwise it updates them with a gradient of zero.
@@ -39,6 +42,16 @@ Variable described(const OpRun& run, const Tensor& weight) {
           static_cast<int>(run.attribute("accumulator_bits", 2, 24))};
 }
 
+Index cycle_in(const OpRun& run, const Tensor& weight, Shape shape) {
+  const Index end = run.attribute("pixels_from", 0, static_cast<Index>(weight.dims.size()));
+  const Index first = run.attribute("cycle_from", -1, end);
+  if (first < 0) return -1;
+  require(!run.flag("spreads"), "`spreads` takes no `cycle_from`");
+  const Index cycle = weight.view(first, end).pixels;
+  checked_product({cycle, shape.channels});  // An empty tensor may have too many groups to count.
+  return cycle;
+}
+
 // Checks the tensors of a variable that these equations are to update, and that is shaped `like`.
 Variable variable_in(const OpRun& run, const std::vector<Tensor>& tensors, const Tensor& like,
                      const Equations& equations) {
@@ -48,6 +61,7 @@ Variable variable_in(const OpRun& run, const std::vector<Tensor>& tensors, const
     return tensors[next++];
   };
   Variable v = described(run, like);
+  v.shape.cycle = cycle_in(run, like, v.shape);
   const auto take_stored = [&](int bits, bool may_be_float, Per per) {
     const Tensor& values = take().shaped(like.dims);
     const bool is_float = values.target().type == Type::kFloat;
@@ -130,6 +144,7 @@ void update_rows_op(OpRun& run) {
   }
   require(v.weight.bits == 0 || v.weight.exponents != nullptr,
           "rounded weights must be integers for `only_rows`");
+  require(!v.shape.has_cycle(), "`only_rows` takes no `cycle_from`");
   named.dims[0] = gradient.count;
   step(run, v, equations,
        [&](Coefficients k) { return update_rows(v, run.view(named), gradient, equations, k); });
@@ -156,7 +171,7 @@ std::vector<Op> update_ops() {
                               "pixels_from: int", "channels_from: int"};
   const Definitions attributes =
       joined(weight, {"kernel: string", "lazy: int", "state_bits: int", "spreads: int = 0",
-                      "keeps_shares: int = 0", "unbiased: int = 0"});
+                      "keeps_shares: int = 0", "unbiased: int = 0", "cycle_from: int = -1"});
   return {
       {"LowprecUpdate",
        {"gradient: float", "coefficients: float", "variables: N * resource"},

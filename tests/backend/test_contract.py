@@ -81,6 +81,23 @@ def test_round_and_split(run, per, rounding):
         assert_same(np.ldexp(np.float32(found.values), found.exponent), right)
 
 
+# Shapes of weights, and their channels: a transposed convolution's, and those of some einsums.
+SCATTERED = {
+    "middle": ((3, 5, 24), (1,)),
+    "stack": ((3, 9, 40), (0, 2)),
+    "apart": ((2, 3, 2, 1100), (3, 1)),
+    "reversed": ((9, 3, 5), (2, 1)),
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"rounding": "dithered"}, {"outliers": True}], ids=str)
+@pytest.mark.parametrize("name", SCATTERED)
+def test_round_takes_channels_along_any_axes(run, name, options):
+    (shape, axes), format = SCATTERED[name], Fixed(8, per="channel", **options)
+    x, layout = tf.constant(spiky(*shape)), Layout.of_channels(len(shape), *axes)
+    assert_same(run.round(format, x, None, layout), format.round(x, None, layout))
+
+
 @pytest.mark.parametrize("shape", [(7, 300), (3, 2500), (40, 1)])
 @pytest.mark.parametrize("per", AXES)
 def test_decode(run, per, shape):
@@ -256,13 +273,13 @@ def test_any_other_product_is_multiplied_in_float(run):
     assert run.multiplier("other", INT8) == "float32"
 
 
-def update_of(equations, per):
-    weights, state = Fixed(8, per=per), Fixed(16, per=per)
-    return Update(equations, spread_start, equations.kernel, weights, state, 16, Layout.vectors(2))
+def update_of(equations, per, layout=None):
+    weights, state, layout = Fixed(8, per=per), Fixed(16, per=per), layout or Layout.vectors(2)
+    return Update(equations, spread_start, equations.kernel, weights, state, 16, layout)
 
 
-def stored(x, format):
-    return Encoded(*map(tf.Variable, format.split(tf.constant(x))))
+def stored(x, format, layout=None):
+    return Encoded(*map(tf.Variable, format.split(tf.constant(x), layout=layout)))
 
 
 def momentum(g, k, store, m):
@@ -290,21 +307,31 @@ EQUATIONS = {
 }
 
 
-@pytest.mark.parametrize("per", ["tensor", "channel"])
-@pytest.mark.parametrize("name", EQUATIONS)
-def test_update(run, name, per):
+WEIGHTS = {"tensor": ((9, 40), ()), "channel": ((9, 40), (1,)), **SCATTERED}
+
+
+@pytest.mark.parametrize(
+    "name, kind",
+    [(name, kind) for name in EQUATIONS for kind in ("tensor", "channel")]
+    + [("adam", kind) for kind in SCATTERED],
+)
+def test_update(run, name, kind):
     equations, own, oracle = EQUATIONS[name]
-    update, axes, decay, threshold = update_of(equations, per), AXES[per], 2.0**-7, 0.25
-    slots = [np.abs(normal(9, 40, seed=3 + i)) + 0.5 for i in range(len(equations.slots))]
-    slots = {key: stored(x, update.state) for key, x in zip(equations.slots, slots, strict=True)}
-    weight = stored(normal(9, 40), update.weights)
-    rest = tf.Variable(np.int16(4000 * normal(9, 40, seed=1)))
+    (shape, axes), decay, threshold = WEIGHTS[kind], 2.0**-7, 0.25
+    layout = Layout.of_channels(len(shape), *axes or [-1])
+    update = update_of(equations, "channel" if axes else "tensor", layout)
+    slots = {
+        key: stored(np.abs(normal(*shape, seed=3 + i)) + 0.5, update.state, layout)
+        for i, key in enumerate(equations.slots)
+    }
+    weight = stored(normal(*shape), update.weights, layout)
+    rest = tf.Variable(np.int16(4000 * normal(*shape, seed=1)))
     state = State(weight, Encoded(rest, tf.Variable(weight.exponent - 15)), slots)
     theta, acc, *before = (x.decoded().numpy() for x in (*state[:2], *slots.values()))
-    g, after = normal(9, 40, seed=2), {}
+    g, after = normal(*shape, seed=2), {}
 
     def step_of(x, bits):
-        top = np.abs(x).max(0 if axes else None)
+        top = np.abs(x).max(tuple(set(range(x.ndim)) - set(axes)), keepdims=True)
         return np.float32(2.0 ** (np.frexp(top)[1] - bits + 1))
 
     def store(index, x):
@@ -338,6 +365,30 @@ def test_spread_and_the_first_step(run, per):
     state = State(weight, Encoded(*(tf.Variable(np.zeros_like(x)) for x in right)), {})
     run.update(update, state, tf.ones((9, 40)), tf.constant([0.0, 0, 1, 0]), None, True)
     assert_same(state.accumulator, right)
+
+
+@pytest.mark.native
+@pytest.mark.parametrize("name", SCATTERED)
+def test_the_native_start_and_compact_update_take_channels_along_any_axes(name):
+    shape, axes = SCATTERED[name]
+    layout = Layout.of_channels(len(shape), *axes)
+    update = update_of(adam._COMPACT, "channel", layout)
+    options = {"state": adam._COMPACT.byte_floats, "accumulator_bits": 8, "unbiased": True}
+    update = dataclasses.replace(update, **options)
+    weight, g = stored(uneven(*shape), update.weights, layout), tf.constant(uneven(*shape, seed=1))
+    start, coefficients = spread_start(weight, update), tf.constant([0, 0.25, 1, *ADAM])
+
+    def zeros(*like):
+        return Encoded(*(tf.Variable(np.zeros_like(x)) for x in like))
+
+    slots = {key: zeros(weight.values, np.int32(0)) for key in adam._COMPACT.slots}
+    right = update.apply(update, State(weight, start, slots), g, coefficients, None)
+    state = State(weight, zeros(*start), slots)
+    with ops_run() as ran:
+        assert native.update(update, state, g, coefficients, None, True)
+    assert ran & {"LowprecUpdate", "LowprecUpdateCopies"}
+    assert "LowprecSpread" in ran or name == "reversed"  # There the update's own op spreads.
+    assert_same(*([x.decoded() for x in each.parts().values()] for each in (state, right)))
 
 
 @pytest.mark.parametrize("is_first", [0, 1])

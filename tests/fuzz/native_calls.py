@@ -446,6 +446,10 @@ def lowprec_update_copies(d, least_rank=0):
     shape, kernel = d.shape(d.between(least_rank, 4), most=2**17), d.pick(*EQUATIONS)
     slots, count = EQUATIONS[kernel]
     call, groups = weight_format(d, shape)
+    if has_cycle := d.chance(0.3):
+        first = call["cycle_from"] = d.between(0, call["pixels_from"])
+        cycle = math.prod(shape[first : call["pixels_from"]])
+        groups = [1, cycle, cycle * groups][call["per"]]
     weight = d.pick("unrounded", "float", "integer", "integer")
     lazy, state_bits = int(weight != "unrounded" and d.chance(0.7)), d.pick(0, d.between(3, 24))
     dtypes = [holding(d, call["weight_bits"]) if weight == "integer" else "float32"]
@@ -463,7 +467,7 @@ def lowprec_update_copies(d, least_rank=0):
         "kernel": kernel,
         "lazy": lazy,
         "state_bits": 8 if is_compact else state_bits,
-        "spreads": d.between(0, lazy),
+        "spreads": d.between(0, lazy * (not has_cycle)),
     }
     call["keeps_shares"] = d.between(0, int(weight == "integer"))
     coefficients = d.rng.uniform(0.01, 0.99, count).astype("float32")
@@ -494,6 +498,7 @@ def lowprec_update_rows(d):
     ids = np.arange(ids[0], min(ids[0] + 9, rows)) if rows and d.chance(0.3) else ids
     ids = np.int32([*ids, *[rows] * padding])
     only_rows = d.between(0, int(weight.dtype != "float32" or not call["weight_bits"]))
+    only_rows *= "cycle_from" not in call
     gradient = d.floats([len(ids), *weight.shape[1:]])
     return call | {"gradient": gradient, "ids": ids, "only_rows": only_rows}
 

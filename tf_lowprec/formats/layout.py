@@ -45,6 +45,21 @@ class Layout:
         channels = tuple(axis % rank for axis in channels)
         return cls(tuple(axis for axis in range(rank) if axis not in channels), channels)
 
+    def in_usual_order(self, rank: int) -> tuple[list[int], Self]:
+        """Sorts the axes so that rows come first and channels last, which changes no `pattern`.
+
+        Returns their order, and the layout of a tensor that is transposed to it.
+        """
+        order = sorted(
+            range(rank),
+            key=lambda axis: (
+                axis not in self.rows,
+                axis in self.channels and axis not in self.rows,
+            ),
+        )
+        rows, channels = (tuple(sorted(map(order.index, x))) for x in (self.rows, self.channels))
+        return order, type(self)(rows, channels)
+
     def pattern(self, like: tf.Tensor) -> tf.Tensor:
         """Gives each position an int32 below `PERIOD`, in a pattern that is even along every axis.
 

@@ -1,8 +1,10 @@
 """Rounds to dynamic fixed point with the native ops."""
 
 import functools
+import re
 from typing import Any, cast
 
+import numpy as np
 import tensorflow as tf
 
 from tf_lowprec import _internals
@@ -13,17 +15,21 @@ from tf_lowprec.backend.side_list import Listed, Operand
 from tf_lowprec.formats import outliers
 from tf_lowprec.formats.base import Encoded, Format
 from tf_lowprec.formats.fixed_point import DynamicFixedPoint
-from tf_lowprec.formats.layout import Layout
+from tf_lowprec.formats.layout import Layout, layout_of
 
 ROW = 1
 _PER = {"tensor": 0, "row": ROW, "channel": 2}
 
 
 def round(format: Format, x: tf.Tensor, threshold: Any, layout: Layout | None) -> tf.Tensor:
-    found = threshold is None and attributes(format, layout, x.shape.rank, 24)
-    if not found:
-        return portable.round(format, x, threshold, layout)
-    return shaped(ops().lowprec_round(_internals.detached(x), **found), x.shape)
+    if threshold is None and covers(format):
+        if found := attributes(format, layout, x.shape.rank, 24):
+            return shaped(ops().lowprec_round(_internals.detached(x), **found), x.shape)
+        order, usual = layout_of(x, layout).in_usual_order(x.shape.rank)
+        if attributes(format, usual, x.shape.rank, 24):
+            y = round(format, tf.transpose(x, order), None, usual)
+            return tf.transpose(y, np.argsort(order))
+    return portable.round(format, x, threshold, layout)
 
 
 def split(format: Format, x: tf.Tensor, layout: Layout) -> Operand:
@@ -84,6 +90,7 @@ def view(per: str, layout: Layout | None, rank: int, has_pattern: bool) -> dict[
     if per == "tensor" and not has_pattern:
         return {"per": 0, "pixels_from": 0, "channels_from": 0}
     layout, axes = layout or Layout.vectors(rank), tuple(range(rank))
+    layout = Layout(tuple(sorted(layout.rows)), tuple(sorted(layout.channels)))
     rows, channels = layout.rows, tuple(a for a in layout.channels if a not in layout.rows)
     if per == "channel" and layout.channels == rows:  # An embedding's channels are its rows.
         per = "row"
@@ -95,6 +102,20 @@ def view(per: str, layout: Layout | None, rank: int, has_pattern: bool) -> dict[
     if not per or rows != axes[: len(rows)] or channels != axes[rank - len(channels) :]:
         return None
     return {"per": _PER[per], "pixels_from": len(rows), "channels_from": rank - len(channels)}
+
+
+def cyclic_view(per: str, layout: Layout, rank: int) -> dict[str, int] | None:
+    """Describes a weight to the update if its exponents vary along axes that `view` cannot name.
+
+    Those are neighbours in any place, as in a transposed convolution, and perhaps the last axes
+    too, as in a stack of matrices.
+    """
+    apart = layout.rows if per == "row" else layout.channels
+    marks = "".join("x" if axis in apart else "." for axis in range(rank))
+    if not (found := re.fullmatch(r"\.*(x+)\.*(x*)", marks)):
+        return None
+    axes = dict(zip(("cycle_from", "pixels_from"), found.span(1), strict=True))
+    return axes | {"channels_from": found.start(2), "per": _PER["channel" if found[2] else "row"]}
 
 
 def encoded(parts: Any, shape: Any, exponent_shape: Any) -> Encoded:

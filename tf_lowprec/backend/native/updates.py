@@ -1,7 +1,9 @@
 """Runs the lazy update and the accumulator's start as native ops, for fixed point and float32."""
 
+import dataclasses
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from tf_lowprec.backend import notes, portable
@@ -14,11 +16,19 @@ from tf_lowprec.formats.base import Encoded
 
 def spread(update: Update, weight: Encoded) -> Encoded:
     format, (values, exponent) = update.weights, weight
-    if not (format and (found := _of_weights(update, values, has_pattern=True))):
+    order, layout = update.layout.in_usual_order(values.shape.rank)
+    usual = dataclasses.replace(update, layout=layout)
+    if not (format and (found := _of_weights(usual, values, has_pattern=True))):
         return portable.spread(update, weight)
+    if order != sorted(order):
+        return _transposed(spread(usual, _transposed(weight, order)), np.argsort(order))
     dtype = format.accumulator(update.accumulator_bits).dtype
     parts = ops().lowprec_spread(values, 0 if exponent is None else exponent, T=dtype, **found)
     return rounding.encoded(parts, values.shape, format.exponent_shape(values.shape, update.layout))
+
+
+def _transposed(x: Encoded, order: Any) -> Encoded:
+    return Encoded(*(p if p is None or not p.shape.rank else tf.transpose(p, order) for p in x))
 
 
 def update(
@@ -26,7 +36,7 @@ def update(
 ) -> tf.Tensor:
     if starts and not _of_weights(update, state.weight.values, has_pattern=True):
         # The op cannot follow the start's pattern along these axes, but may still do the update.
-        portable.spread_on_first_step(update, state, coefficients)
+        portable.spread_on_first_step(spread, update, state, coefficients)
         starts = False
     found: Any = update.kernel and _of_weights(update, state.weight.values, has_pattern=starts)
     parts = state.weight, state.accumulator, *state.slots.values()
@@ -35,7 +45,8 @@ def update(
     # To find the exponent that rows of floats share, the op would have to read the whole table.
     lacks_exponents = update.only_rows and update.weights and state.weight.exponent is None
     state_bits = _state_bits(update) if found else None
-    if state_bits is None or (isinstance(g, Rows) and (lacks_exponents or not in_place)):
+    takes_rows = found and in_place and not lacks_exponents and "cycle_from" not in found
+    if state_bits is None or (isinstance(g, Rows) and not takes_rows):
         return portable.update(update, state, g, coefficients, seed, starts)
     found |= {"kernel": update.kernel, "state_bits": state_bits, "spreads": int(starts)}
     found["lazy"] = int(state.accumulator is not None)
@@ -74,5 +85,7 @@ def _of_weights(update: Update, weight: tf.Variable, has_pattern: bool) -> dict[
         return None
     per, bits = (format.per, format.bits) if format else ("tensor", 0)
     view = rounding.view(per, update.layout, weight.shape.rank, has_pattern)
+    if not (view or has_pattern):
+        view = rounding.cyclic_view(per, update.layout, weight.shape.rank)
     widths = {"weight_bits": bits, "accumulator_bits": update.accumulator_bits}
     return view and view | widths | {"unbiased": int(update.unbiased)}

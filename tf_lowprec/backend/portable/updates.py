@@ -1,5 +1,6 @@
 """Runs an update, or the accumulator's start, in stock ops that XLA compiles."""
 
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
@@ -19,8 +20,13 @@ def spread(update: Update, weight: Encoded) -> Encoded:
     return xla.run(update.start, weight, jit=is_large, update=update)
 
 
-def spread_on_first_step(update: Update, state: State, coefficients: tf.Tensor) -> None:
-    """Writes the accumulator's start, if the coefficients are those of the first step."""
+def spread_on_first_step(
+    spread: Callable[[Update, Encoded], Encoded],
+    update: Update,
+    state: State,
+    coefficients: tf.Tensor,
+) -> None:
+    """Writes what a backend's `spread` gives, if the coefficients are those of the first step."""
     parts, is_first = in_place.leaves(state.accumulator), coefficients[2] != 0
     if update.keeps_shares:
         finer = tf.convert_to_tensor(state.weight.exponent) - (update.accumulator_bits - 1)
@@ -32,7 +38,7 @@ def update(
     update: Update, state: State, g: Gradient, coefficients: tf.Tensor, seed: Any, starts: bool
 ) -> tf.Tensor:
     if starts:
-        spread_on_first_step(update, state, coefficients)
+        spread_on_first_step(spread, update, state, coefficients)
     if isinstance(g, Rows):
         g = _padded(g, state.weight.values.shape[0])
         if update.only_rows:
