@@ -4,12 +4,14 @@ import gc
 import weakref
 
 import keras
+import numpy as np
 import pytest
 import zoo
 from keras import layers as L
-from support import PAPER, integers, mlp, normal
+from support import PAPER, assert_close, integers, mlp, normal, ops_run
 
 import tf_lowprec as lp
+from tf_lowprec.measure import effects
 
 
 @pytest.mark.parametrize("name", zoo.MODELS)
@@ -71,3 +73,19 @@ def test_blocks_that_only_look_equal_are_converted():
     assert lp.quantize_model(keras.Sequential(layers), PAPER, engine="simulated")(
         normal(3, 6, 4)
     ).shape == (3, 2)
+
+
+@pytest.mark.parametrize("data_format", ["channels_last", "channels_first"])
+def test_a_grouped_convolution_is_measured_without_xla(data_format):
+    def built(layer):
+        return keras.Sequential([keras.Input((6, 6, 6)), layer])
+
+    model = built(L.Conv2D(12, 3, 2, "same", data_format, groups=6))
+    twin = built(L.DepthwiseConv2D(3, 2, "same", 2))
+    twin.layers[0].kernel.assign(model.layers[0].kernel.numpy().reshape(3, 3, 6, 2))
+    x, model = normal(2, 6, 6, 6), lp.quantize_model(model, lp.Precision(24, 8, 8))
+    with ops_run() as ran:
+        (found,) = effects.outputs_of(model, effects.UNROUNDED, x)
+    assert not any(op.startswith("__inference") for op in ran)
+    order = (0, 2, 3, 1) if data_format == "channels_first" else range(4)
+    assert_close(np.transpose(found, order), twin(x.transpose(order)))

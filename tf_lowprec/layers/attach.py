@@ -19,7 +19,7 @@ from tf_lowprec.layers.call import Call, current
 from tf_lowprec.layers.fusion import graphs, recognition, record
 from tf_lowprec.layers.plan import Plan
 from tf_lowprec.layers.quantizer import QUANTIZER, SEED, LayerQuantizer, quantizer_of
-from tf_lowprec.layers.rules import by_rows, recurrent
+from tf_lowprec.layers.rules import by_rows, grouped, recurrent
 from tf_lowprec.weights import weight_scope
 from tf_lowprec.weights.integer import IntegerWeight
 from tf_lowprec.weights.variables import Weight, weight_of
@@ -88,7 +88,9 @@ def _run(quantizer: LayerQuantizer, own_call: Any, /, *args: Any, **kwargs: Any)
         # With a free length, Keras 3.16's TimeDistributed takes as many steps as there are samples.
         if mode is None or mode.rounds_activations or taken.run is recurrent.time_distributed:
             return route.run(call, taken)
-        return by_rows.run(call) if by_rows.takes(call) else call.forward()
+        if by_rows.takes(call):
+            return by_rows.run(call)
+        return call.forward(grouped.AsItsForm if grouped.takes(call) else None)
 
 
 def refuse_quantize(*_: Any, **__: Any) -> None:
