@@ -73,9 +73,10 @@ def kinds(work: str, options: Namespace) -> Rows:
 @table([*HUB, "smollm2-360M"], ["fp32", "mixed_bfloat16", "pytorch", "int8"], LONG)
 def hub_steps(work: str, options: Namespace) -> Rows:
     """The same for fine-tuning models from the Hugging Face Hub."""
-    # The arms run side by side, and all four of the largest model would take over 24 GiB.
-    fitting = [arm for arm in options.arms if (work, arm) != ("smollm2-360M", "mixed_bfloat16")]
-    return steps(work, Namespace(**vars(options) | {"arms": fitting}))
+    # The arms run side by side, and four of the largest model would take over 24 GiB.
+    if work == "smollm2-360M" and len(options.arms) > 3:
+        options = Namespace(**vars(options) | {"arms": ["fp32", "pytorch", "int8"]})
+    return steps(work, options)
 
 
 @table(workloads.SPEED, ["paper"])
