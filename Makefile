@@ -22,6 +22,10 @@ OLDEST_TESTS := $(addprefix tests/,test_internals.py test_checkpoints.py test_fo
 # Those two stages run every test, with about a third of its cases. `REPEATED=` runs them all.
 REPEATED ?= --thinned
 OLDEST := VENV=$(VENV)-oldest PINS=.ci/oldest.txt
+# Tracing makes many small objects, so the tests take a quicker allocator if it is installed.
+TCMALLOC := $(firstword $(wildcard /usr/lib/*/libtcmalloc_minimal.so.4))
+QUICKLY := $(if $(TCMALLOC),LD_PRELOAD=$(TCMALLOC) PYTHONMALLOC=malloc)
+PYTEST := -m pytest -q -n 2 --dist worksteal
 CPP := $(CORE) $(wildcard tests/native/*.cc tests/native/*.h)
 
 # Python is not built with the sanitizers, so their runtime is preloaded, and with it the C++ one
@@ -39,13 +43,13 @@ demo: $(READY)
 	$(BIN)/tf-lowprec demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/fuzz -m "not slow" $(TESTS)
+	$(QUICKLY) $(BIN)/python $(PYTEST) --ignore tests/fuzz -m "not slow" $(TESTS)
 
 test-slow: pretrained efficientnet
-	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/fuzz -m slow
+	$(QUICKLY) $(BIN)/python $(PYTEST) --ignore tests/fuzz -m slow
 
 test-stock: $(READY)
-	TF_LOWPREC_KERNELS=stock $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" --once \
+	TF_LOWPREC_KERNELS=stock $(QUICKLY) $(BIN)/python $(PYTEST) -m "not slow" --once \
 		$(REPEATED) $(PORTABLE_TESTS)
 
 # One process, because TensorFlow takes all of a GPU's memory.
@@ -59,7 +63,7 @@ test-oldest:
 # `transformers`, and the README's example from the wheel.
 test-hub: hub wheel $(VENV)-llama/.ready $(VENV)-pytorch/.ready
 	LLAMA_CPP=$(abspath $(VENV)-llama/bin) PYTORCH_PYTHON=$(abspath $(VENV)-pytorch/bin/python) \
-	$(HUB)/python -m pytest -q -n 2 --dist worksteal tests/hub
+	$(QUICKLY) $(HUB)/python $(PYTEST) tests/hub
 
 # These two need the Debian packages that .ci/run names.
 test-native:

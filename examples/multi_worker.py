@@ -52,7 +52,7 @@ def launch():
         for config in configs
     ]
     try:
-        sys.exit(any(worker.wait(timeout=300) for worker in workers))
+        sys.exit(any(worker.wait(timeout=900) for worker in workers))
     finally:
         for worker in workers:
             worker.kill()

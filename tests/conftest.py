@@ -2,6 +2,7 @@ import gc
 import os
 import re
 import zlib
+from unittest import mock
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 # TensorFlow turns oneDNN on for some CPUs only, and that changes the last bits of float results.
@@ -12,6 +13,7 @@ import pytest  # noqa: E402
 import tensorflow as tf  # noqa: E402
 from keras.src.backend.common import global_state  # noqa: E402
 from support import ops_run, products_in  # noqa: E402
+from tensorflow.python.util import tf_stack  # noqa: E402
 
 from tf_lowprec.backend.native import library  # noqa: E402
 
@@ -60,6 +62,28 @@ def pytest_collection_finish():
     gc.collect()
     gc.freeze()
     gc.set_threshold(50_000, 20, 100)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def without_earlier_objects():
+    """Keeps what earlier files have left, such as cached traces, out of each collection."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def without_the_stacks_of_ops():
+    """TensorFlow notes the stack at each op that it traces, and pytest's is deep."""
+    stack = tf_stack.extract_stack()
+    with mock.patch.object(tf_stack, "extract_stack", lambda *_, **__: stack):
+        yield
+
+
+@pytest.fixture
+def usual_allocator(monkeypatch):
+    """Gives new processes the allocator that users have, whichever the Makefile has chosen."""
+    for name in ("LD_PRELOAD", "PYTHONMALLOC"):
+        monkeypatch.delenv(name, raising=False)
 
 
 def pytest_collection_modifyitems(config, items):

@@ -267,7 +267,7 @@ print(peak())
 
 @pytest.mark.slow
 @pytest.mark.native
-def test_fit_takes_no_more_memory_than_its_steps():
+def test_fit_takes_no_more_memory_than_its_steps(usual_allocator):
     fit, steps = (int(run_python("-c", PEAK, way, cwd=ROOT)) for way in ("fit", "on_batch"))
     assert fit < 1.1 * steps
 

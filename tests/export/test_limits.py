@@ -66,7 +66,7 @@ def test_litert_refuses_a_model_past_2_gb_before_any_work(tmp_path, monkeypatch)
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads the peak from /proc")
-def test_litert_takes_at_most_30_bytes_of_memory_a_weight(tmp_path):
+def test_litert_takes_at_most_30_bytes_of_memory_a_weight(tmp_path, usual_allocator):
     script = """
 import ctypes, pathlib, keras, tf_lowprec as lp
 

@@ -9,7 +9,7 @@ import tarfile
 import pytest
 from support import ROOT, python_blocks, run_python
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("usual_allocator")]
 
 AFTER = """
 assert "/installed/" in lp.__file__, lp.__file__

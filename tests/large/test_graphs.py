@@ -82,6 +82,6 @@ assert all(tf.reduce_all(x == 2 * i + 1) for i, x in enumerate(tensors))
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="It asks Linux for the memory")
-def test_draining_frees_the_gaps_of_the_pool_and_keeps_its_tensors():
+def test_draining_frees_the_gaps_of_the_pool_and_keeps_its_tensors(usual_allocator):
     env = os.environ | {"TF_ENABLE_ONEDNN_OPTS": "1"}
     subprocess.run([sys.executable, "-c", DRAINING], env=env, check=True)

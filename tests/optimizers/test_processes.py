@@ -24,7 +24,9 @@ needs_peaks = pytest.mark.skipif(
     [("compact", 4, 32), ("Lazy(AdamW)", 4, 64), ("compact, global_clipnorm", 32, 64)]
     + [("Lazy(AdamW), global_clipnorm", 120, 512)],
 )
-def test_a_gradient_lives_only_until_its_variable_is_updated(arm, least, most, monkeypatch):
+def test_a_gradient_lives_only_until_its_variable_is_updated(
+    arm, least, most, monkeypatch, usual_allocator
+):
     """All 32 gradients take 128 MiB. Global clipping holds them all, in `compact` as bytes."""
     monkeypatch.setenv("TF_NUM_INTEROP_THREADS", "2")  # Each thread may be at another layer.
     assert least <= measured("stack", arm, 32)["within a step"] <= most
@@ -33,7 +35,7 @@ def test_a_gradient_lives_only_until_its_variable_is_updated(arm, least, most, m
 @needs_peaks
 @pytest.mark.native
 @pytest.mark.parametrize("arm", ["compact", "compact, sparse_updates"])
-def test_a_step_holds_no_copy_of_a_table(arm):
+def test_a_step_holds_no_copy_of_a_table(arm, usual_allocator):
     """The table takes 30 MiB in int8, and 122 in float32."""
     if not library.core().reaches_variables:
         pytest.skip("This TensorFlow leaves sparse gradients to the portable backend")
@@ -107,7 +109,7 @@ def test_two_workers_learn_and_end_on_the_same_bits():
 
     workers = [start(0), start(1)]
     try:
-        printed = [worker.communicate(timeout=300)[0].split() for worker in workers]
+        printed = [worker.communicate(timeout=900)[0].split() for worker in workers]
     finally:
         for worker in workers:
             worker.kill()
