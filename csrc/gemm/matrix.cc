@@ -100,7 +100,7 @@ class Product {
       scratch.slot = slot;
       const Block block = block_of(task);
       left_.locate(block.row, block.rows, scratch.rows.reserve(block.rows));
-      if (chunks_.size() == 1 && codings_.size() == 1) {
+      if (packs_once()) {
         if (packed[slot] != block.column) pack_block(block, chunks_[0], codings_[0], scratch);
         packed[slot] = block.column;
         return short_sums(block, scratch);
@@ -126,6 +126,8 @@ class Product {
   }
 
  private:
+  [[nodiscard]] bool packs_once() const { return chunks_.size() == 1 && codings_.size() == 1; }
+
   // Cuts the product into enough tasks to keep all threads busy. A long sum is cut into slices,
   // and otherwise the blocks get fewer rows.
   void divide() {
@@ -136,14 +138,16 @@ class Product {
     column_blocks_ = ceil_div(right_.columns, block_columns_);
     const double work = 1.0 * static_cast<double>(left_.rows * right_.columns) *
                         static_cast<double>(groups * chunks);
-    const double most = threads() == 1 ? 1 : 8.0 * threads();
+    // A thread that keeps its packed block can take small tasks, so that all end together.
+    const Index finer = packs_once() ? 4 : 1;
+    const auto most = static_cast<double>(threads() == 1 ? 1 : 8 * finer * threads());
     const auto wanted = static_cast<Index>(std::clamp(work / kLeastWork, 1.0, most));
     row_blocks_ = ceil_div(left_.rows, kBlockRows);
     const Index missing = ceil_div(wanted, row_blocks_ * column_blocks_);
     if (chunks >= 4 * missing) {
       slices_ = missing;
     } else {
-      row_blocks_ = std::clamp(left_.rows / kLeastRows, row_blocks_, row_blocks_ * missing);
+      row_blocks_ = std::clamp(finer * left_.rows / kLeastRows, row_blocks_, row_blocks_ * missing);
     }
     block_rows_ = round_up(ceil_div(left_.rows, row_blocks_), tiles_.rows);
     row_blocks_ = ceil_div(left_.rows, block_rows_);
