@@ -16,6 +16,8 @@ constexpr Index kQueries = 64;       // A block has at most so many.
 constexpr float kNegligible = -1e8;  // A score this low gets a weight of zero beside any other.
 // A 32-bit sum runs over at most so many keys. With more, each weight would get too few bits.
 constexpr Index kKeys = 512;
+// Few heads of keys are cut into about so many tasks. Each reads the keys anew, for so many blocks.
+constexpr Index kTasks = 16, kLeastBlocks = 8;
 
 // Rounds a matrix of the scores' shape row by row. With one exponent for the whole tensor, a first
 // pass over all heads only looks for the largest magnitude.
@@ -85,6 +87,12 @@ struct Block {
   Index sample, head, first, count;
 };
 
+// One head of one sample's keys, and one part of the blocks of queries that attend to it.
+struct Task {
+  Index sample, key_head, part, parts;
+  float *dk, *dv;  // Each part adds up gradients of its own.
+};
+
 // Up to `kKeys` neighbouring keys with their values, and a block's rows of words over them.
 struct KeyGroup {
   Index first = 0, count = 0;
@@ -95,17 +103,18 @@ struct KeyGroup {
   [[nodiscard]] Index among(Index n) const { return std::clamp<Index>(n - first, 0, count); }
 };
 
-// A thread's memory, and its work on one head of the keys with the heads of queries that share it.
+// A thread's memory, and its work on a task.
 class Worker {
  public:
-  void run(Job& job, Pass pass, Index sample, Index key_head) {
+  void run(Job& job, Pass pass, const Task& task) {
     job_ = &job;
     pass_ = pass;
+    task_ = task;
     const Attention& a = job.a;
     width_ = round_up(a.keys, kPadding);
     line_.reserve(std::max(a.depth, a.value_depth));
     floats_.reserve(4 * width_);
-    first_key_ = sample * a.keys * a.key_heads + key_head;
+    first_key_ = task.sample * a.keys * a.key_heads + task.key_head;
     groups_.resize(ceil_div(a.keys, kKeys));
     for (Index key = 0; key < a.keys; key += kKeys) {
       KeyGroup& group = groups_[key / kKeys];
@@ -114,14 +123,15 @@ class Worker {
       read_keys(group, first_key_ + key * a.key_heads);
     }
     for (Index key = 0; pass == Pass::kBackward && key < a.keys; ++key) {
-      std::fill_n(of_key(job.out.dk, key, a.depth), a.depth, 0.0F);
-      std::fill_n(of_key(job.out.dv, key, a.value_depth), a.value_depth, 0.0F);
+      std::fill_n(of_key(task.dk, key, a.depth), a.depth, 0.0F);
+      std::fill_n(of_key(task.dv, key, a.value_depth), a.value_depth, 0.0F);
     }
-    const Index sharing = a.heads / a.key_heads;
-    const Index size = ceil_div(a.queries, ceil_div(a.queries, kQueries));
-    for (Index head = key_head * sharing; head < (key_head + 1) * sharing; ++head) {
-      for (Index query = 0; query < a.queries; query += size)
-        run_block({sample, head, query, std::min(size, a.queries - query)});
+    const Index sharing = a.heads / a.key_heads, blocks = ceil_div(a.queries, kQueries);
+    const Index size = ceil_div(a.queries, blocks);
+    // The parts take turns, since under a causal mask later blocks see more keys.
+    for (Index i = task.part; i < sharing * blocks; i += task.parts) {
+      const Index head = task.key_head * sharing + i / blocks, query = i % blocks * size;
+      run_block({task.sample, head, query, std::min(size, a.queries - query)});
     }
   }
 
@@ -217,10 +227,9 @@ class Worker {
     if (pass_ != Pass::kBackward) return;
     write(most, a.depth, job_->out.dq + first * a.depth);
     each_group(most, [&](const KeyGroup& group, Index keys) {
-      add_over_queries(q_, a.depth, group.gradient, keys,
-                       of_key(job_->out.dk, group.first, a.depth));
+      add_over_queries(q_, a.depth, group.gradient, keys, of_key(task_.dk, group.first, a.depth));
       add_over_queries(dy_, a.value_depth, group.weights, keys,
-                       of_key(job_->out.dv, group.first, a.value_depth));
+                       of_key(task_.dv, group.first, a.value_depth));
     });
   }
 
@@ -370,6 +379,7 @@ class Worker {
 
   Job* job_ = nullptr;
   Pass pass_ = Pass::kForward;
+  Task task_{};
   Index width_ = 0;      // The keys, in whole vectors.
   Index first_key_ = 0;  // The index of its first vector among the keys.
   std::vector<KeyGroup> groups_;
@@ -379,12 +389,45 @@ class Worker {
   Buffer<float> line_, floats_, factors_;
 };
 
+// A gradient that is added up in parts. The first goes straight into the result.
+class PartialSums {
+ public:
+  PartialSums(float* result, Index size, Index parts)
+      : result_(result), size_(result == nullptr ? 0 : size), parts_(parts) {
+    others_.reserve((parts - 1) * size_);
+  }
+
+  [[nodiscard]] float* of(Index part) const {
+    return part == 0 ? result_ : others_.data() + (part - 1) * size_;
+  }
+  void add_up() const {
+    for (Index part = 1; part < parts_; ++part)
+      each_value(size_, [to = result_, from = of(part)](Index i) { to[i] += from[i]; });
+  }
+
+ private:
+  float* result_;
+  Index size_, parts_;
+  Buffer<float> others_;
+};
+
+// The cut into tasks follows from the shapes alone, so no sum depends on the number of threads.
 void run(Job& job, Pass pass) {
+  const Attention& a = job.a;
+  const Index heads = a.samples * a.key_heads, vectors = heads * a.keys;
+  const Index blocks = a.heads / a.key_heads * ceil_div(a.queries, kQueries);
+  const Index parts = std::clamp<Index>(blocks / kLeastBlocks, 1, ceil_div(kTasks, heads));
+  const AttentionGradients out = pass == Pass::kBackward ? job.out : AttentionGradients{};
+  const PartialSums dk(out.dk, vectors * a.depth, parts),
+      dv(out.dv, vectors * a.value_depth, parts);
   std::vector<Worker> workers(threads());
-  const Index heads = job.a.key_heads;
-  parallel_for(job.a.samples * heads, [&](Index task, int slot) {
-    workers[slot].run(job, pass, task / heads, task % heads);
+  parallel_for(heads * parts, [&](Index i, int slot) {
+    const Index head = i / parts, part = i % parts;
+    workers[slot].run(
+        job, pass, {head / a.key_heads, head % a.key_heads, part, parts, dk.of(part), dv.of(part)});
   });
+  dk.add_up();
+  dv.add_up();
 }
 
 }  // namespace

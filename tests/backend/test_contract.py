@@ -620,20 +620,26 @@ OF_ATTENTION = {
 }
 
 
+# So many heads of the queries share one of the keys. With 13, three tasks share that head too.
+ATTENDED = {name: (steps, 2) for name, steps in SCORINGS.items()} | {
+    "in parts": (SCORINGS["causal"], 13)
+}
+
+
 @pytest.mark.parametrize("formats", OF_ATTENTION.values(), ids=OF_ATTENTION)
-@pytest.mark.parametrize("steps", SCORINGS.values(), ids=SCORINGS)
-def test_attention(run, steps, formats):
+@pytest.mark.parametrize(("steps", "sharing"), ATTENDED.values(), ids=ATTENDED)
+def test_attention(run, steps, sharing, formats):
     def rounded(x, format):
         axes, dither = (0, 1, 2) * (format.per == "row"), format.rounding == "dithered"
         return q_apart(x, axes, format.bits, dither, outliers=format.outliers)
 
-    # Each two heads of the queries share one of the keys.
-    shapes = (2, QUERIES, 4, 24), (2, KEYS, 2, 24), (2, KEYS, 2, 19), (2, QUERIES, 4, 19)
+    heads = 2 * sharing
+    shapes = (2, QUERIES, heads, 24), (2, KEYS, 2, 24), (2, KEYS, 2, 19), (2, QUERIES, heads, 19)
     given = [normal(*shape, seed=i) for i, shape in enumerate(shapes)]
     given = [x * np.where(normal(*x.shape, seed=9) > 2.2, 6, 1).astype("float32") for x in given]
     own = [formats[0]] * 3 + [formats[1]]
     q, k, v, dy = map(rounded, given, own)
-    k, v = np.repeat(k, 2, 2), np.repeat(v, 2, 2)
+    k, v = np.repeat(k, sharing, 2), np.repeat(v, sharing, 2)
     s, slopes = 2**-5 * np.einsum("bqhd,bkhd->bhqk", q, k), 2**-5
     if cap := steps.get("cap"):
         s, slopes = cap * np.tanh(s), slopes * cap / np.cosh(s) ** 2
@@ -647,7 +653,9 @@ def test_attention(run, steps, formats):
     ds = rounded(dbias * slopes, formats[1])
     dk, dv = (np.einsum("bhqk,bqhd->bkhd", *pair) for pair in ((ds, q), (w, dy)))
     right = [np.einsum("bhqk,bkhd->bqhd", *pair) for pair in ((w, v), (ds, k))]
-    right += [x.reshape(2, KEYS, 2, 2, -1).sum(3) for x in (dk, dv)] + [dbias] * ("bias" in steps)
+    right += [x.reshape(2, KEYS, 2, sharing, -1).sum(3) for x in (dk, dv)] + [dbias] * (
+        "bias" in steps
+    )
 
     tensors = {name: tf.constant(x) for name, x in steps.items() if isinstance(x, np.ndarray)}
     scoring = Scoring(2**-5, **steps | tensors)

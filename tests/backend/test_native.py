@@ -396,7 +396,11 @@ optimizer = lp.LazyAdam()
 for seed in range(3):
     gradients = forward_backward(model, normal(16, 32, 32, 3, seed=seed), training=True)[2]
     optimizer.apply(gradients, model.trainable_weights)
-state = b"".join(v.numpy().tobytes() for v in model.weights + optimizer.variables)
+x = keras.Input((400, 16))  # One head of keys, which several tasks share.
+shared = keras.Model(x, L.GroupQueryAttention(8, 4, 1)(x, x))
+gradients = forward_backward(lp.quantize_model(shared), normal(1, 400, 16), training=True)[2]
+gradients = [g + 0 for g in gradients]  # The sign of a zero may differ.
+state = b"".join(v.numpy().tobytes() for v in [*model.weights, *optimizer.variables, *gradients])
 print(hashlib.sha256(state).hexdigest())
 """
     slow = {library.SETTING: "scalar", "TF_NUM_INTRAOP_THREADS": "1"}

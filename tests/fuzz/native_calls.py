@@ -389,7 +389,7 @@ def attention_format(d, prefix):
 
 @generator
 def lowprec_attention(d):
-    (samples, queries, keys), group = d.shape(3, most=2**15), d.pick(1, 1, 3)
+    (samples, queries, keys), group = d.shape(3, most=2**15), d.pick(1, 1, 3, 25)
     key_heads, depth, value_depth = (max(n, 1) for n in _fitting(d.shape(3, most=2**10)))
     if max(key_heads, depth, value_depth) > 2**10:
         raise TooLarge
