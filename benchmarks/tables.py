@@ -17,7 +17,7 @@ class Table(NamedTuple):
     more_work: Collection[str]
 
     def __str__(self) -> str:
-        return f"{self.rows.__doc__}\n    {' '.join([*self.work, *self.more_work])}"
+        return f"{self.rows.__doc__}\n    {' '.join(dict.fromkeys([*self.work, *self.more_work]))}"
 
 
 TABLES: dict[str, Table] = {}
