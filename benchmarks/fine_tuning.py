@@ -139,11 +139,11 @@ def trained(task: Task, arm: str, seed: int) -> keras.Model:
 @table(TASKS, ["fp32", "int8"])
 def fine_tuning(work: str, options: Namespace) -> Rows:
     """The test accuracy in percent after training, or a language model's held-out loss."""
-    task = TASKS[work](work, options.data_dir)
+    task, quietly = TASKS[work](work, options.data_dir), {"verbose": 0, "return_dict": True}
     for arm in options.arms:
         models = (trained(task, arm, seed) for seed in options.seeds)
-        figures = (model.evaluate(*task.test, task.batch_size, verbose=0) for model in models)
-        found = [loss if task.test[1].ndim > 1 else 100 * right for loss, right in figures]
+        logs = (model.evaluate(*task.test, task.batch_size, **quietly) for model in models)
+        found = [log["loss"] if task.test[1].ndim > 1 else 100 * log["accuracy"] for log in logs]
         spread = f" ± {statistics.stdev(found):.3f}" if found[1:] else ""
         yield {"arm": arm, "result": f"{statistics.fmean(found):.4f}{spread}"}
 
