@@ -69,8 +69,9 @@ def start(work: str, arm: str) -> tuple[Callable[[], float], float]:
 def large(size: str, length: str, *options: str) -> None:
     """Prints a step's seconds and the process's peak, for a row of the table `large`.
 
-    It saves what memory it can: blocks are recomputed on long texts, and frozen weights stay in
-    bfloat16. Trained ones cannot, since most updates would be too small to move them.
+    It saves what memory it can. Blocks are recomputed, except for 135M, which has rows for both
+    ways. Frozen weights stay in bfloat16. Trained ones cannot, since most updates would be too
+    small to move them.
     """
     dtype = torch.bfloat16 if "lora" in options else torch.float32
     model = LlamaForCausalLM.from_pretrained(f"HuggingFaceTB/SmolLM2-{size}", dtype=dtype).train()
